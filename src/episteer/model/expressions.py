@@ -1,0 +1,158 @@
+"""The expression tree. Operators are calls too, so a walker has only a few cases."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from episteer.errors import Span
+
+
+@dataclass(frozen=True, slots=True)
+class Loop:
+    """An index variable that takes the whole numbers from `start` up to, not including, `stop`."""
+
+    name: str
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+
+@dataclass(frozen=True, slots=True)
+class Index:
+    """A position along an axis, from 0: `offset` plus each (loop name, factor) of `terms`."""
+
+    offset: int = 0
+    terms: tuple[tuple[str, int], ...] = ()
+
+    @staticmethod
+    def along(loop: Loop) -> Index:
+        """The position that is 0 on the loop's first turn."""
+        return Index(-loop.start, ((loop.name, 1),))
+
+    def at(self, bound: Mapping[str, int]) -> int:
+        return self.offset + sum(factor * bound[name] for name, factor in self.terms)
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    value: float
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Time:
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Ref:
+    """One element of a variable. The running total of flow `f` is the variable `total(f)`."""
+
+    name: str
+    indices: tuple[Index, ...] = ()
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class LoopValue:
+    """A loop's variable used as a number."""
+
+    name: str
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Data:
+    """One element of a literal array or a table. Only in params, inputs and starting values."""
+
+    values: np.ndarray
+    indices: tuple[Index, ...]
+    span: Span | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """An operator or function of `functions.FUNCTIONS`."""
+
+    function: str
+    args: tuple[Expr, ...]
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Sum:
+    loop: Loop
+    body: Expr
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+Expr = Number | Time | Ref | LoopValue | Data | Call | Sum
+
+
+def call(function: str, *args: Expr | float) -> Call:
+    """A call in which plain numbers stand for themselves."""
+    return Call(
+        function, tuple(Number(float(arg)) if isinstance(arg, int | float) else arg for arg in args)
+    )
+
+
+def add_all(terms: Sequence[Expr]) -> Expr:
+    """The sum of `terms` as a balanced tree, so that a long sum is not a deep one."""
+    if len(terms) <= 1:
+        return terms[0] if terms else Number(0.0)
+    middle = (len(terms) + 1) // 2
+    return Call("add", (add_all(terms[:middle]), add_all(terms[middle:])))
+
+
+def children(expr: Expr) -> tuple[Expr, ...]:
+    if isinstance(expr, Call):
+        return expr.args
+    return (expr.body,) if isinstance(expr, Sum) else ()
+
+
+def walk(expr: Expr) -> Iterator[Expr]:
+    """Every node, parents first, left to right."""
+    pending = [expr]
+    while pending:
+        node = pending.pop()
+        yield node
+        pending.extend(reversed(children(node)))
+
+
+def names_in(expr: Expr) -> set[str]:
+    return {node.name for node in walk(expr) if isinstance(node, Ref)}
+
+
+def loops_in(expr: Expr) -> set[str]:
+    """The names of the enclosing loops that `expr` depends on."""
+    match expr:
+        case Ref(indices=indices) | Data(indices=indices):
+            return {name for index in indices for name, _ in index.terms}
+        case LoopValue(name=name):
+            return {name}
+        case Sum(loop=loop, body=body):
+            return loops_in(body) - {loop.name}
+    return set().union(*map(loops_in, children(expr)))
+
+
+def rewrite(expr: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+    """Apply `rule` to every node, children first."""
+    if isinstance(expr, Call):
+        expr = replace(expr, args=tuple([rewrite(arg, rule) for arg in expr.args]))
+    elif isinstance(expr, Sum):
+        expr = replace(expr, body=rewrite(expr.body, rule))
+    return rule(expr)
+
+
+def turns(loops: Sequence[Loop]) -> Iterator[dict[str, int]]:
+    """Every binding of `loops`, the last varying fastest. No loops give one empty binding."""
+    names = [loop.name for loop in loops]
+    for values in itertools.product(*(range(loop.start, loop.stop) for loop in loops)):
+        yield dict(zip(names, values, strict=True))

@@ -1,0 +1,10 @@
+"""The sizes past which Episteer refuses, rather than run out of time or memory."""
+
+MAX_FILE_BYTES = 20_000_000
+MAX_DEPTH = 150
+MAX_NODES = 500_000
+MAX_STATES = 200_000
+MAX_ELEMENTS = 50_000_000
+MAX_TERMS_PER_STEP = 200_000_000
+MAX_STEPS = 20_000_000
+MAX_RESULT_NUMBERS = 500_000_000

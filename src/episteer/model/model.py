@@ -1,0 +1,197 @@
+"""The checked, immutable model."""
+
+from __future__ import annotations
+
+import html
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+from episteer.errors import UsageError, did_you_mean
+from episteer.model import checks
+from episteer.model.expressions import Expr, Index, Number, Ref, names_in
+from episteer.model.parts import (
+    COMPUTED,
+    Assignment,
+    Event,
+    Flow,
+    Group,
+    Kind,
+    Limit,
+    Variable,
+    total_name,
+)
+
+T = TypeVar("T")
+_MEMO_ENTRIES = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A population model. Get one from `load`, `parse` or `linear`.
+
+    `states`, `params`, `inputs` and `outputs` name its numbers, one name for each element of a
+    group. `dt` is the length of a step in discrete time, and None in continuous time.
+    """
+
+    variables: tuple[Variable, ...]
+    flows: tuple[Flow, ...] = ()
+    equations: tuple[Assignment, ...] = ()
+    events: tuple[Event, ...] = ()
+    limits: tuple[Limit, ...] = ()
+    groups: tuple[Group, ...] = ()
+    clamped: tuple[str, ...] = ()
+    infected: tuple[str, ...] = ()
+    dt: float | None = None
+    time_unit: str = "day"
+    until: float | None = None
+    title: str = ""
+    name: str = "model"
+    text: str = ""
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        checks.check(self)
+
+    @property
+    def discrete(self) -> bool:
+        return self.dt is not None
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        return self._elements(Kind.STATE)
+
+    @cached_property
+    def params(self) -> tuple[str, ...]:
+        return self._elements(Kind.PARAM)
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        return self._elements(Kind.INPUT)
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        return self._elements(Kind.OUTPUT)
+
+    def _elements(self, kind: Kind) -> tuple[str, ...]:
+        return tuple(itertools.chain.from_iterable(v.elements for v in self.of_kind(kind)))
+
+    def of_kind(self, *kinds: Kind) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.by_name.values() if variable.kind in kinds)
+
+    @cached_property
+    def by_name(self) -> Mapping[str, Variable]:
+        """Every variable, with the running total of each flow."""
+        totals = [_total_of(v) for v in self.variables if v.kind is Kind.FLOW]
+        return {variable.name: variable for variable in (*self.variables, *totals)}
+
+    @cached_property
+    def reads(self) -> Mapping[str, frozenset[str]]:
+        """The names that each variable's definition uses."""
+        return {
+            name: frozenset().union(*(names_in(piece.value) for piece in variable.definition))
+            for name, variable in self.by_name.items()
+        }
+
+    @cached_property
+    def order(self) -> tuple[Variable, ...]:
+        """Every variable, after all that its definition uses."""
+        return checks.definition_order(self)
+
+    def needs(self, names: Iterable[str], through: tuple[Kind, ...] = COMPUTED) -> set[str]:
+        """`names` and all that they use, following the definitions of the kinds in `through`."""
+        found = set(names)
+        pending = list(found)
+        while pending:
+            name = pending.pop()
+            if self.by_name[name].kind in through:
+                fresh = self.reads[name] - found
+                found |= fresh
+                pending.extend(fresh)
+        return found
+
+    def assignments(self) -> Iterator[Assignment]:
+        """Every definition, equation and event assignment."""
+        for variable in self.variables:
+            yield from variable.definition
+        yield from self.equations
+        for event in self.events:
+            yield from event.assignments
+
+    def locate(self, name: str) -> tuple[Variable, tuple[int, ...] | None]:
+        """The variable that `name` means, and the position in it if `name` is like `I[child]`."""
+        if name in self.by_name:
+            return self.by_name[name], None
+        if not isinstance(name, str):
+            raise UsageError(f"a name must be text, not {name!r}")
+        base, bracket, rest = (part.strip() for part in name.partition("["))
+        variable = self.by_name.get(base)
+        if variable is None:
+            known = [v.name for v in self.variables if v.name.isidentifier()]
+            hint = did_you_mean(base, known) or f"the model has {', '.join(known[:20])}"
+            raise UsageError(f"unknown name '{base}'", hint=hint)
+        if not bracket:
+            return variable, None
+        inside = rest.removesuffix("]")
+        labels = [inside] if len(variable.axes) == 1 else inside.split(",")
+        if len(labels) != len(variable.axes) or not rest.endswith("]"):
+            form = f"{base}[{', '.join(a.name for a in variable.axes)}]" if variable.axes else base
+            raise UsageError(f"'{name}' does not match the declaration {form}")
+        return variable, tuple(map(self._position, variable.axes, labels))
+
+    def _position(self, axis: Group, label: str) -> int:
+        positions = self.memo(
+            ("positions", id(axis)), lambda: {text: at for at, text in enumerate(axis.labels)}
+        )
+        label = label.strip().strip("\"'")
+        if label not in positions:
+            hint = did_you_mean(label, axis.labels) or f"it has {', '.join(axis.labels[:12])}"
+            raise UsageError(f"the group '{axis.name}' has no '{label}'", hint=hint)
+        return positions[label]
+
+    def ref(self, name: str) -> Ref:
+        """The expression for one element, given its name in results."""
+        variable, position = self.locate(name)
+        if position is None and variable.axes:
+            raise UsageError(
+                f"'{name}' has {variable.size} elements",
+                hint=f"name one, such as {variable.elements[0]}",
+            )
+        return Ref(variable.name, tuple(Index(at) for at in position or ()))
+
+    def with_outputs(self, outputs: Mapping[str, Expr]) -> Model:
+        """This model with further scalar outputs."""
+        added = (Variable.scalar(name, Kind.OUTPUT, value) for name, value in outputs.items())
+        return replace(self, variables=(*self.variables, *added), text="")
+
+    def memo(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Keep something derived from this model, such as a kernel, for the next call."""
+        kept = self.__dict__.setdefault("_memo", {})
+        try:
+            return kept[key]
+        except KeyError:
+            pass
+        if len(kept) >= _MEMO_ENTRIES:
+            kept.clear()
+        made = kept[key] = make()
+        return made
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        time = "discrete" if self.discrete else "continuous"
+        states = ", ".join(variable.name for variable in self.of_kind(Kind.STATE))
+        return f"<Model {(self.title or self.name)!r}: {time} time; states {states}>"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.text or repr(self))}</pre>"
+
+
+def _total_of(flow: Variable) -> Variable:
+    loops, element = flow.over_all()
+    name = total_name(flow.name)
+    zero = Assignment(Ref(name, element.indices), Number(0.0), loops)
+    return Variable(name, Kind.TOTAL, (zero,), flow.axes, span=flow.span)

@@ -1,0 +1,194 @@
+"""What a model is made of: groups, variables, flows, events and limits."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from episteer.errors import Span
+from episteer.model.expressions import Expr, Index, Loop, Ref, call
+
+
+class Kind(StrEnum):
+    PARAM = "param"
+    INPUT = "input"
+    STATE = "state"
+    LET = "let"
+    OUTPUT = "output"
+    FLOW = "flow"
+    TOTAL = "total"
+
+
+SETTABLE = (Kind.PARAM, Kind.INPUT, Kind.STATE)
+COMPUTED = (Kind.LET, Kind.OUTPUT, Kind.FLOW)
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    """An index set. `first` is the first label's number when the labels count up by one."""
+
+    name: str
+    labels: tuple[str, ...]
+    first: int | None = None
+    description: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    """`target = value`, on every turn of `loops`."""
+
+    target: Ref
+    value: Expr
+    loops: tuple[Loop, ...] = ()
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Variable:
+    """A named number, or an array of them over `axes`.
+
+    `definition` gives every element once. For a param, an input or a state it is the value at the
+    start, and each name in it means that name's value at the start.
+    """
+
+    name: str
+    kind: Kind
+    definition: tuple[Assignment, ...]
+    axes: tuple[Group, ...] = ()
+    bounds: tuple[float, float] | None = None
+    description: str = ""
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+    @staticmethod
+    def scalar(
+        name: str,
+        kind: Kind,
+        value: Expr,
+        bounds: tuple[float, float] | None = None,
+        description: str = "",
+    ) -> Variable:
+        definition = (Assignment(Ref(name), value, span=value.span),)
+        return Variable(name, kind, definition, (), bounds, description, value.span)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.labels) for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        """The names that results use, such as `I[child]` or `C[child,adult]`, in row order."""
+        if not self.axes:
+            return (self.name,)
+        labels = itertools.product(*(axis.labels for axis in self.axes))
+        return tuple(f"{self.name}[{','.join(label)}]" for label in labels)
+
+    def over_all(self) -> tuple[tuple[Loop, ...], Ref]:
+        """Loops that visit every element, and the reference to the element visited."""
+        loops = tuple(Loop(f"#{axis}", 0, size) for axis, size in enumerate(self.shape))
+        return loops, Ref(self.name, tuple(map(Index.along, loops)))
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """One side's share of a flow: `count` individuals of a state for each unit of the flow."""
+
+    state: Ref
+    count: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    """Who a flow moves. Its rate is the variable of the same name, of kind FLOW.
+
+    That variable has one axis for each of `loops`. A flow that the user left unnamed has a name
+    that no user can write, such as `I->R`.
+    """
+
+    name: str
+    sources: tuple[Term, ...]
+    targets: tuple[Term, ...]
+    loops: tuple[Loop, ...] = ()
+
+    @property
+    def named(self) -> bool:
+        return self.name.isidentifier()
+
+    @property
+    def rate(self) -> Ref:
+        return Ref(self.name, tuple(map(Index.along, self.loops)))
+
+    @property
+    def changes(self) -> tuple[Term, ...]:
+        """The net change of each state for one unit of the flow; losses are negative."""
+        net: dict[Ref, float] = {}
+        for sign, side in ((-1, self.sources), (1, self.targets)):
+            for term in side:
+                net[term.state] = net.get(term.state, 0.0) + sign * term.count
+        return tuple(Term(state, count) for state, count in net.items() if count)
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Assignments made together: at the time `trigger` if `timed`, else when it turns true.
+
+    A condition that is true at the start fires there if `fires_at_start`. Events that fall due
+    together happen in order, each seeing what the earlier ones did, except that one with
+    `sees_trigger_values` computes its right sides before any of them happens.
+    """
+
+    trigger: Expr
+    assignments: tuple[Assignment, ...]
+    timed: bool = False
+    fires_at_start: bool = True
+    sees_trigger_values: bool = False
+    description: str = ""
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    """`value <= bound` if `upper`, else `value >= bound`. `label` is the text of `value`.
+
+    The bound depends on params only.
+    """
+
+    label: str
+    value: Expr
+    bound: Expr
+    upper: bool = True
+    description: str = ""
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def excess(self) -> Expr:
+        """How far the limit is broken: positive when it is."""
+        sides = (self.value, self.bound) if self.upper else (self.bound, self.value)
+        return call("sub", *sides)
+
+
+class Reduction(StrEnum):
+    PEAK = "peak"
+    LOW = "low"
+    FINAL = "final"
+    INTEGRAL = "integral"
+    PEAK_TIME = "peak_time"
+    ONSET = "onset"
+
+
+@dataclass(frozen=True, slots=True)
+class Measure:
+    """One number from a whole run. ONSET is the first time at which `value` is above zero."""
+
+    reduction: Reduction
+    value: Expr
+    label: str = field(default="", compare=False)
+
+
+def total_name(flow: str) -> str:
+    return f"total({flow})"
