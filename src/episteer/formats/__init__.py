@@ -1,0 +1,1 @@
+"""Models in files: the model language, SBML, matrices and LaTeX."""

@@ -1,0 +1,394 @@
+"""From the syntax of an expression to the model's expression tree."""
+
+from __future__ import annotations
+
+import math
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from episteer.errors import ModelError, did_you_mean
+from episteer.language import sugar
+from episteer.language.indexing import (
+    Binding,
+    Indexer,
+    Scope,
+    count_turns,
+    extent,
+    label_of,
+    over,
+    unbracketed,
+    unrolled,
+)
+from episteer.language.source import Node, Source
+from episteer.model import limits
+from episteer.model.expressions import (
+    Call,
+    Expr,
+    Index,
+    Loop,
+    LoopValue,
+    Number,
+    Ref,
+    Sum,
+    Time,
+    call,
+)
+from episteer.model.parts import Group, Kind, Variable, total_name
+from episteer.model.scalars import Floats
+from episteer.progress import checkpoint
+
+OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "and": "and", "or": "or"}
+OPERATORS |= {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf, "nan": math.nan, "true": 1, "false": 0}
+_JOINERS = {"sum": "add", "product": "mul", "all": "and", "any": "or", "power": "pow"}
+_REDUCERS = {"sum": "add", "mean": "add", "prod": "mul", "min": "min", "max": "max"}
+_SPECIAL = ("total", "start", "position", "table")
+
+
+def start_name(name: str) -> str:
+    """The param that holds the value of `name` at the start."""
+    return f"start({name})"
+
+
+def constant_value(expr: Expr) -> float | None:
+    """The value of an expression of numbers alone."""
+    if isinstance(expr, Number):
+        return expr.value
+    if not isinstance(expr, Call):
+        return None
+    args = [value for value in map(constant_value, expr.args) if value is not None]
+    return Floats().call(expr.function, args) if len(args) == len(expr.args) else None
+
+
+class Lowering:
+    """Needs only the name, kind and axes of each of `variables`.
+
+    `array` gives the meaning of a list or a table, where a statement allows one. `started` collects
+    the variables of which `start(...)` is used.
+    """
+
+    def __init__(self, source: Source, variables: Mapping[str, Variable], indexer: Indexer) -> None:
+        self.source = source
+        self.variables = variables
+        self.indexer = indexer
+        self.array: Callable[[Node, Scope], Expr] | None = None
+        self.started: dict[str, Node] = {}
+        self._size = 0
+
+    def lower(self, node: Node, scope: Scope) -> Expr:
+        node = unbracketed(node)
+        self._size += 1
+        span = self.source.span(node)
+        match node.kind:
+            case "NUMBER":
+                return Number(float(node.text), span)
+            case "NAME":
+                return self._name(node, scope)
+            case "element":
+                return self.element(node, scope)
+            case "signed":
+                result = self.lower(node.parts[0], scope)
+                result = sugar.negate(result) if node.keyword == "-" else result
+            case "negation":
+                result = call("not", self.lower(node.parts[0], scope))
+            case "comparison":
+                result = self._comparison(node, scope)
+            case "call":
+                result = self._call(node, scope)
+            case kind if kind in _JOINERS:
+                operands = [self.lower(part, scope) for part in node.parts]
+                functions = [OPERATORS[sign.text] for sign in node.signs]
+                result = sugar.chain(operands, functions, _JOINERS[kind])
+            case "list" | "NUMBERS":
+                result = self._array(node, scope)
+            case _:
+                raise self._not_a_value(node)
+        return replace(result, span=span)
+
+    def number(self, node: Node, what: str) -> float:
+        value = constant_value(self.lower(node, {}))
+        if value is None or math.isnan(value):
+            raise self.source.error(node, f"{what} must be a plain number", "write out its value")
+        return value
+
+    def each_turn(self, node: Node, scope: Scope, bindings: Sequence[Binding]) -> list[Scope]:
+        """The scopes in which to write out `node` once for each turn of `bindings`."""
+        checkpoint()
+        count = count_turns(bindings)
+        if self._size + count * self._weight(node) > limits.MAX_NODES:
+            message = f"written out, the model has more than {limits.MAX_NODES:,} operations"
+            raise self.source.error(node, message, "use a smaller range, a sum or a table")
+        return list(unrolled(scope, bindings))
+
+    def _weight(self, node: Node) -> int:
+        """The size of `node`, of which a list adds only one entry to each turn."""
+        return 1 if node.kind == "list" else 1 + sum(map(self._weight, node.parts))
+
+    def _not_a_value(self, node: Node) -> ModelError:
+        if node.kind == "TEXT":
+            hint = "put a number or an expression here; a description comes after it"
+            return self.source.error(node, "a quoted text is not a value", hint)
+        hint = "an index is declared on the left of a statement, or in sum(a in group, ...)"
+        return self.source.error(node, "a range cannot stand here", hint)
+
+    def _array(self, node: Node, scope: Scope) -> Expr:
+        if self.array is None:
+            hint = "declare it as a param with a group, such as: param N[age] = ..."
+            raise self.source.error(node, "a list or a table cannot stand here", hint)
+        return self.array(node, scope)
+
+    def _name(self, node: Node, scope: Scope) -> Expr:
+        name, span = node.text, self.source.span(node)
+        if name in scope:
+            if name in self.variables:
+                message = f"'{name}' is both an index and a {self.variables[name].kind}"
+                raise self.source.error(node, message, "give the index another name")
+            return replace(self._label_value(node, scope[name]), span=span)
+        if name == "t" and not node.quoted:
+            return Time(span)
+        if name in CONSTANTS and name not in self.variables:
+            return Number(float(CONSTANTS[name]), span)
+        return self.element(node, scope)
+
+    def _label_value(self, node: Node, binding: Binding) -> Expr:
+        """An index as a number: that which its label spells."""
+        if binding.group is None:
+            return _counter(binding)
+        try:
+            numbers = [float(label) for label in binding.labels]
+        except ValueError:
+            message = f"'{node.text}' runs over the labels of '{binding.group.name}', not numbers"
+            hint = f"compare it with a label, or use position({node.text})"
+            raise self.source.error(node, message, hint) from None
+        self._size += 5 * len(numbers)
+        self.each_turn(node, {}, ())
+        pairs = zip(binding.values, numbers, strict=True)
+        return sugar.fold(
+            "add", [call("if", call("eq", _counter(binding), at), x, 0) for at, x in pairs]
+        )
+
+    def variable(self, node: Node) -> Variable:
+        """The variable that a name means. Letters that look alike, such as µ and μ, are one."""
+        if node.kind != "NAME":
+            raise self.source.error(node, "a name must stand here")
+        name = node.text
+        found = self.variables.get(name) or self._by_look.get(unicodedata.normalize("NFKC", name))
+        if found is None:
+            raise self.source.error(node, f"unknown name '{name}'", self._hint_for(name))
+        return found
+
+    @cached_property
+    def _by_look(self) -> dict[str, Variable]:
+        return {unicodedata.normalize("NFKC", name): v for name, v in self.variables.items()}
+
+    def _hint_for(self, name: str) -> str:
+        if name in self.indexer.groups:
+            return f"it is a group; declare an index over it, such as 'a in {name}'"
+        if name in ("time", "e"):
+            return {"time": "the time is t", "e": "declare it, or write exp(x) for e^x"}[name]
+        if name in sugar.FORMS:
+            return f"it is a function: write {name}(...)"
+        for cut in range(1, min(len(name), 20)):
+            if name[:cut] in self.variables and name[cut:] in self.variables:
+                return f"did you mean '{name[:cut]}*{name[cut:]}'?"
+        known = [known for known in self.variables if known.isidentifier()]
+        return did_you_mean(name[:100], known) or "declare it with param, input, state or let"
+
+    def element(self, node: Node, scope: Scope) -> Ref:
+        """`x`, `x[a]`, `total(f[a])` or `total(f)[a]`."""
+        name, axes, subscripts = self._array_named(node)
+        if len(subscripts) != len(axes):
+            raise self.wrong_subscripts(node, name, axes, len(subscripts))
+        pairs = zip(subscripts, axes, strict=True)
+        indices = tuple([self.indexer.index(item, axis, scope) for item, axis in pairs])
+        return Ref(name, indices, self.source.span(node))
+
+    def wrong_subscripts(self, node: Node, name: str, axes: Sequence[Group], n: int) -> ModelError:
+        if not axes:
+            return self.source.error(node, f"'{name}' has no group", "remove the index")
+        groups = ", ".join(axis.name for axis in axes)
+        given = f"{n} indices" if n > 1 else f"{n or 'no'} index"
+        message = f"'{name}' is declared over [{groups}], but has {given} here"
+        example = ", ".join(axis.labels[0] for axis in axes)
+        hint = f"write {name}[{example}] or an index for one element, or sum({name}) for all"
+        return self.source.error(node, message, hint)
+
+    def _array_named(self, node: Node) -> tuple[str, tuple[Group, ...], tuple[Node, ...]]:
+        """The variable's name in the model, its axes, and the subscripts that `node` gives."""
+        if node.kind == "element":
+            name, axes, inner = self._array_named(node.parts[0])
+            return name, axes, inner + node.parts[1].parts
+        if node.kind != "call":
+            variable = self.variable(node)
+            return variable.name, variable.axes, ()
+        function, args = node.parts[0].text, node.parts[1].parts
+        if function not in ("total", "start"):
+            raise self.source.error(node, "only a declared name can take an index")
+        if len(args) != 1 or not _is_reference(args[0]) or args[0].text == "t":
+            example = "total(infection)" if function == "total" else "start(S)"
+            raise self.source.error(node, f"'{function}' takes one name", f"such as {example}")
+        name, axes, subscripts = self._array_named(args[0])
+        variable = self.variables.get(name)
+        if function == "start" and variable is not None:
+            self.started.setdefault(name, node)
+            return start_name(name), axes, subscripts
+        if variable is None or variable.kind is not Kind.FLOW:
+            hint = (
+                f"to add up a group, write sum({name})" if axes else "name a flow: flow name: ..."
+            )
+            raise self.source.error(args[0], f"'{name}' is not a flow", hint)
+        return total_name(name), axes, subscripts
+
+    def _comparison(self, node: Node, scope: Scope) -> Expr:
+        sides = self._as_positions(node, scope) or [self.lower(part, scope) for part in node.parts]
+        for middle in sides[1:-1]:
+            sugar.repeatable(middle)
+        span = self.source.span(node)
+        pairs = zip(node.signs, sides, sides[1:], strict=False)
+        return sugar.fold("and", [Call(OPERATORS[sign.text], (a, b), span) for sign, a, b in pairs])
+
+    def _as_positions(self, node: Node, scope: Scope) -> list[Expr] | None:
+        """The sides of `a == child` or `a < b`, which compare places in a group."""
+        bindings = [scope.get(part.text) if part.kind == "NAME" else None for part in node.parts]
+        groups = [binding.group for binding in bindings if binding and binding.group]
+        if not groups or any(part.kind not in ("NAME", "TEXT") for part in node.parts):
+            return None
+        group = max(groups, key=lambda group: len(group.labels))
+        labels = self.indexer.positions(group)
+        for part, binding in zip(node.parts, bindings, strict=True):
+            if binding and not binding.group:
+                return None
+            if not binding and part.text in self.variables and label_of(part) not in labels:
+                return None
+        return [_as_number(self.indexer.index(part, group, scope)) for part in node.parts]
+
+    def _call(self, node: Node, scope: Scope) -> Expr:
+        name, args = node.parts[0].text, node.parts[1].parts
+        if name in ("total", "start"):
+            return self.element(node, scope)
+        if name == "table":
+            return self._array(node, scope)
+        if name == "position":
+            return self._position(node, scope)
+        ranges = len(args) == 1 or self.indexer.binds(args[0], scope)
+        if name in _REDUCERS and (ranges or name not in sugar.FORMS):
+            return self._reduction(node, scope)
+        return self._form(node).build(*[self.lower(arg, scope) for arg in args])
+
+    def _form(self, node: Node) -> sugar.Form:
+        head, count = node.parts[0], len(node.parts[1].parts)
+        name = head.text
+        form = sugar.FORMS.get(name)
+        if form is None:
+            raise self.source.error(head, f"unknown function '{name}'", self._function_hint(name))
+        if name == "if" and (count < 3 or count % 2 == 0):
+            hint = "write if(test, a, b), or if(test, a, test, b, otherwise)"
+            raise self.source.error(node, f"'if' cannot take {count} values", hint)
+        if not form.least <= count <= form.most:
+            wanted = f"{form.least}" if form.least == form.most else f"{form.least} or {form.most}"
+            values = "value" if wanted == "1" else "values"
+            raise self.source.error(node, f"'{name}' takes {wanted} {values}, not {count}")
+        return form
+
+    def _function_hint(self, name: str) -> str:
+        if name in self.variables:
+            grouped = self.variables[name].axes
+            return f"write {name}[...]" if grouped else f"write {name} alone, or {name}*(...)"
+        if name in ("ifelse", "piecewise", "where"):
+            return "did you mean 'if'?"
+        return did_you_mean(name[:100], [*sugar.FORMS, *_REDUCERS, *_SPECIAL])
+
+    def _position(self, node: Node, scope: Scope) -> Expr:
+        args = node.parts[1].parts
+        binding = scope.get(args[0].text) if len(args) == 1 else None
+        if binding is None or binding.whole is None:
+            raise self.source.error(node, "'position' takes one index over a group")
+        first = binding.whole.first
+        return call("sub", _counter(binding), first) if first else _counter(binding)
+
+    def _reduction(self, node: Node, scope: Scope) -> Expr:
+        """`sum(a in age, b in age, ...)`, `sum(I)`, and the same with mean, prod, min or max."""
+        name, (*heads, body) = node.parts[0].text, node.parts[1].parts
+        inner, tests = dict(scope), []
+        for head in heads:
+            if not self.indexer.binds(head, {}):
+                hint = f"write {name}(a in group, expression)"
+                raise self.source.error(head, "an index must be declared here", hint)
+            binding, test = self._bind(head, inner, allow_moving=name == "sum")
+            inner[binding.loop.name] = binding
+            tests += test
+        whole = None if heads else self._whole_array(body, name, inner)
+        bindings = list(inner.values())[len(scope) :]
+        if _REDUCERS[name] != "add":
+            terms = []
+            for turn in self.each_turn(body, inner, bindings):
+                terms.append(element_at(whole, turn) if whole else self.lower(body, turn))
+            self._size += len(terms)
+            return sugar.fold(_REDUCERS[name], terms)
+        result = whole or self.lower(body, inner)
+        if tests:
+            result = call("if", sugar.fold("and", tests), result, 0)
+        for binding in reversed(bindings):
+            result = Sum(binding.loop, result, self.source.span(node))
+        return call("div", result, count_turns(bindings)) if name == "mean" else result
+
+    def _bind(self, head: Node, scope: Scope, allow_moving: bool) -> tuple[Binding, list[Expr]]:
+        """A sum's index. If its range moves with another index, tests pick the turns that count."""
+        spare, domain = f"#{len(scope)}", head.parts[-1] if head.parts else head
+        moving = any(part.kind == "NAME" and part.text in scope for part in domain.walk())
+        if head.kind == "NAME" and moving:
+            hint = f"name this one, as in 'b in {head.text}'"
+            raise self.source.error(head, f"'{head.text}' is already an index here", hint)
+        if not (allow_moving and moving and domain.kind == "range" and head.kind == "binder"):
+            return self.indexer.bind(head, scope, spare), []
+        name = head.parts[0].text
+        first, last = (self.indexer.affine(end, scope) for end in domain.parts)
+        if name in scope or any(scope[n.text].group for n in domain.walk() if n.kind == "NAME"):
+            hint = f"sum over the whole group with a new index, and use if({name} <= ..., ..., 0)"
+            raise self.source.error(head, "this range cannot move with that index", hint)
+        start = extent(first, scope)[0]
+        loop = Loop(name, start, max(start, extent(last, scope)[1]) + 1)
+        inside = [(_as_number(first), LoopValue(name)), (LoopValue(name), _as_number(last))]
+        return Binding(loop), [Call("le", pair) for pair in inside]
+
+    def _whole_array(self, node: Node, function: str, scope: dict[str, Binding]) -> Ref:
+        """The element that a bare grouped name stands for, with its new indices put in `scope`."""
+        name, axes, subscripts = self._array_named(node) if _is_reference(node) else ("", (), ())
+        if subscripts or not axes:
+            hint = f"write {function}(a in group, expression), or {function}(x) for a grouped x"
+            raise self.source.error(
+                node, f"there is nothing here for '{function}' to run over", hint
+            )
+        indices = []
+        for axis in axes:
+            binding = over(f"#{len(scope)}", axis)
+            scope[binding.loop.name] = binding
+            indices.append(Index.along(binding.loop))
+        return Ref(name, tuple(indices), self.source.span(node))
+
+
+def _is_reference(node: Node) -> bool:
+    if node.kind == "call":
+        return node.parts[0].text in ("total", "start")
+    return node.kind in ("NAME", "element")
+
+
+def _counter(binding: Binding) -> Expr:
+    return LoopValue(binding.loop.name) if binding.fixed is None else Number(float(binding.fixed))
+
+
+def _as_number(index: Index) -> Expr:
+    terms: list[Expr] = [
+        LoopValue(name) if factor == 1 else call("mul", factor, LoopValue(name))
+        for name, factor in index.terms
+    ]
+    if index.offset or not terms:
+        terms.append(Number(float(index.offset)))
+    return sugar.fold("add", terms)
+
+
+def element_at(ref: Ref, scope: Scope) -> Ref:
+    bound = {name: binding.values.start for name, binding in scope.items()}
+    return replace(ref, indices=tuple(Index(index.at(bound)) for index in ref.indices))

@@ -1,0 +1,103 @@
+"""What a statement that does not parse was probably meant to say."""
+
+from __future__ import annotations
+
+import re
+
+from episteer.errors import ModelError, did_you_mean
+from episteer.language.source import Node, Source
+
+FORMS = {
+    "title": "title Some words",
+    "time": "time continuous day, or: time discrete year, or: time discrete second step 0.1",
+    "until": "until 300",
+    "group": 'group age = child, adult, "65+" (quote a label that is not a name or a number)',
+    "param": "param beta = 0.3 in [0, 1]",
+    "input": "input u = 0 in [0, 1]",
+    "state": "state S = 1000",
+    "let": "let force = beta*I",
+    "output": "output ill = E + I",
+    "deriv": "deriv x = -x",
+    "next": "next x = 0.5*x",
+    "flow": "flow name: S -> I = beta*S*I",
+    "clamp": "clamp S, I",
+    "infected": "infected E, I",
+    "keep": "keep I <= 0.1",
+    "at": "at 30: S = S - 100",
+    "when": "when I > 0.1: u = 0.5",
+}
+_SYNONYMS = {
+    **dict.fromkeys(("parameter", "const", "constant"), "param"),
+    **dict.fromkeys(("compartment", "var", "variable", "init", "initial", "species"), "state"),
+    **dict.fromkeys(("reaction", "transition"), "flow"),
+    "update": "next",
+    "if": "when",
+}
+_OPERATORS = frozenset(("+", "-", "*", "/", "^"))
+
+
+def explain(source: Source, tokens: list[Node], at: int, expected: set[str]) -> ModelError:
+    """The error for a statement whose token number `at` does not fit, or is missing."""
+    if at == 0:
+        return _bad_start(source, tokens)
+    before = tokens[at - 1]
+    is_fragment = tokens[0].end == 0
+    form = "" if is_fragment else f"write it like: {FORMS[tokens[0].text]}"
+    if at == len(tokens):
+        if before.text in _OPERATORS and not is_fragment and tokens[0].text != "group":
+            form = "to continue on the next line, put the expression in brackets"
+        what = "text" if is_fragment else "statement"
+        return source.error(Node("", before.end, before.end), f"the {what} ends too early", form)
+    token = tokens[at]
+    hint = "" if tokens[0].text in ("group", "time") else _likely_fix(source, tokens, at, expected)
+    return source.error(token, f"unexpected '{source.excerpt(token)[:40]}'", hint or form)
+
+
+def _likely_fix(source: Source, tokens: list[Node], at: int, expected: set[str]) -> str:
+    before, token = tokens[at - 1], tokens[at]
+    after = tokens[at + 1] if at + 1 < len(tokens) else token
+    in_expression = "^" in expected
+    if token.text == "," and before.kind == after.kind == "NUMBER":
+        return "write numbers with a decimal point and no other marks, such as 1234.5"
+    if token.text == "," and tokens[0].text in ("param", "input", "state"):
+        return "declare one name a line"
+    if token.text in ("<", ">") and before.text == "=":
+        return f"write {token.text}="
+    if token.text == "=" and in_expression and tokens[0].text != "at":
+        return "compare with ==, <= or >=, and write one statement a line"
+    if token.text in ("if", "then", "else"):
+        return "write a choice as if(test, a, b)"
+    if token.text == "*" and tokens[0].text == "flow" and "->" in expected:
+        return "a count is a plain number, as in 2 I; write any other factor in the rate"
+    if token.text == "[" and before.text == "]":
+        return "write both indices in one bracket, such as C[a, b]"
+    if in_expression and before.kind == token.kind == "NUMBER":
+        return "write a number without spaces, or put an operator between the two"
+    if in_expression and (token.kind in ("NAME", "NUMBER") or token.text == "("):
+        product = f"{source.excerpt(before)}*{source.excerpt(token)}"
+        return f'to multiply, write {product}; a description goes in "quotes"'
+    return ""
+
+
+def _bad_start(source: Source, tokens: list[Node]) -> ModelError:
+    first = tokens[0]
+    opening = "".join(token.text for token in tokens[:6])
+    derivative = re.match(r"d\(?(\w+)\)?/dt", opening)
+    if derivative:
+        hint = f"write: deriv {derivative[1]} = ..."
+    elif opening.startswith("//"):
+        hint = "a comment starts with #"
+    elif first.text in _OPERATORS:
+        hint = "to continue the line above, put its whole expression in brackets"
+    elif first.text.lower() in _SYNONYMS:
+        hint = f"did you mean '{_SYNONYMS[first.text.lower()]}'?"
+    elif len(tokens) > 1 and tokens[1].text == "=":
+        hint = "put param, input, state, let or output before it"
+    elif len(first.text) > 1 and (nearest := did_you_mean(first.text[:40], FORMS)):
+        hint = nearest
+    elif any(token.text == "->" for token in tokens):
+        hint = "put 'flow' before it"
+    else:
+        hint = f"the keywords are {', '.join(FORMS)}"
+    shown = source.excerpt(first)[:40]
+    return source.error(first, f"a statement starts with a keyword, not '{shown}'", hint)

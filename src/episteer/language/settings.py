@@ -1,0 +1,55 @@
+"""The statements that say something of the whole model: `title`, `time` and `until`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from episteer.errors import did_you_mean
+from episteer.language.lowering import Lowering
+from episteer.language.source import Node
+
+_KINDS_OF_TIME = ("continuous", "discrete")
+
+
+def read_settings(lowering: Lowering, statements: Sequence[Node]) -> dict[str, Any]:
+    """The fields of `Model` that `statements` set."""
+    source = lowering.source
+    seen: dict[str, Node] = {}
+    fields: dict[str, Any] = {}
+    for statement in statements:
+        keyword = statement.keyword
+        first = seen.setdefault(keyword, statement)
+        if first is not statement:
+            hint = f"it is first given on line {source.span(first).line}"
+            raise source.error(statement.signs[0], f"'{keyword}' is given twice", hint)
+        if keyword == "title":
+            fields["title"] = statement.parts[0].text
+        elif keyword == "until":
+            fields["until"] = _duration(lowering, statement.parts[0], "the horizon")
+        else:
+            fields |= _time(lowering, *statement.parts)
+    return fields
+
+
+def _duration(lowering: Lowering, node: Node, what: str) -> float:
+    value = lowering.number(node, what)
+    if not 0 < value < math.inf:
+        raise lowering.source.error(node, f"{what} must be positive and finite, not {value:g}")
+    return value
+
+
+def _time(
+    lowering: Lowering, kind: Node, unit: Node | None = None, step: Node | None = None
+) -> dict[str, Any]:
+    if kind.text not in _KINDS_OF_TIME:
+        hint = did_you_mean(kind.text, _KINDS_OF_TIME) or f"write: time continuous {kind.text}"
+        raise lowering.source.error(kind, "time is 'continuous' or 'discrete'", hint)
+    fields: dict[str, Any] = {"time_unit": unit.text} if unit else {}
+    if kind.text == "discrete":
+        fields["dt"] = _duration(lowering, step, "the length of a step") if step else 1.0
+    elif step:
+        hint = "write 'time discrete', or set the step of the report with --step"
+        raise lowering.source.error(step, "continuous time has no step", hint)
+    return fields

@@ -1,0 +1,211 @@
+"""Text cut into statements of tokens, with typographic signs read as their plain forms."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from episteer.errors import ModelError
+from episteer.language.source import Node, Source
+from episteer.model import limits
+
+_MINUSES = "−–—‐‑‒﹣－"
+_SPELLINGS = {
+    "-": _MINUSES,
+    "*": "×·⋅∙∗✕＊",
+    "/": "÷∕⁄／",
+    "+": "＋",
+    "=": "＝",
+    "^": ("**", "ˆ"),
+    "->": ("-->", *"→⟶➔➜➝⇒\uf0e0", *(minus + ">" for minus in _MINUSES)),
+    "<=": "≤⩽≦",
+    ">=": "≥⩾≧",
+    "!=": "≠",
+    "..": "…",
+    "in": "∈",
+    "(": "（",
+    ")": "）",
+    ",": "，",
+    ":": "：",
+}
+_PLAIN = {odd: plain for plain, spellings in _SPELLINGS.items() for odd in spellings}
+_SIGNS = sorted({*_PLAIN, *_SPELLINGS, "==", *"<>[]"} - {"in"}, key=lambda sign: (-len(sign), sign))
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_TO_ASCII = str.maketrans(_RAISED + "⁻⁺" + _MINUSES, "0123456789-+" + "-" * len(_MINUSES), "_")
+_INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\xad"
+_CLOSERS = {"(": ")", "[": "]"}
+
+_NUMBER = rf"(?:[0-9]+(?:_[0-9]+)*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+{_MINUSES}]?[0-9]+)?"
+_TEXT = r"""(?:"(?:[^"\n]|"")*+"|'[^'\n]*'|[“”„"][^“”"\n]*[“”"]|[‘’][^‘’\n]*[‘’])"""
+_TOKEN = re.compile(
+    rf"(?:[^\S\n]|[{_INVISIBLE}])*+(?:#[^\n]*)?(?:"
+    rf"(?P<LINE>\n(?:\s|#[^\n]*)*+|\Z)|(?P<NUMBER>{_NUMBER})|(?P<RAISED>[⁻⁺]?[{_RAISED}]+)"
+    rf"|(?P<SIGN>{'|'.join(map(re.escape, _SIGNS))})|(?P<NAME>[^\W\d])|(?P<TEXT>{_TEXT})"
+    r"|(?P<QUOTED>`(?:[^`\n]|``)++`)|(?P<STRAY>.))"
+)
+_ASCII_WORD = re.compile(r"[A-Za-z0-9_]*")
+_PLAIN_NUMBER = r"\s*+-?[0-9]++(?:\.[0-9]++)?+(?:[eE][-+]?[0-9]++)?+\s*+"
+_NUMBERS = re.compile(rf"\[(?:{_PLAIN_NUMBER},){{8,}}+{_PLAIN_NUMBER}\]")
+_TITLE = re.compile(rf"[^\S\n]*+(?:({_TEXT})(?=[^\S\n]*+(?:#|\n|\Z))|[^#\n]*)")
+
+_STRAY_HINTS = {
+    "%": "write 5% as 0.05, and a remainder as mod(a, b)",
+    "&": "write 'and'",
+    "|": "write 'or', or abs(x)",
+    "!": "write 'not', '!=' or factorial(n)",
+    ";": "write one statement a line",
+    "\\": "to continue a statement on the next line, put it in brackets",
+    "√": "write sqrt(x)",
+    "∞": "write inf",
+    "∑": "write sum(a in group, ...)",
+    ".": "a name has only letters, digits and _",
+    "`": "close the name with another `",
+    **dict.fromkeys("{}", "use round brackets"),
+    **dict.fromkeys("'’′", "write a derivative as 'deriv x = ...', and close any quoted text"),
+    **dict.fromkeys('"“”„‘', "close the quoted text on the same line"),
+}
+
+
+def statements(source: Source) -> list[list[Node]]:
+    """The tokens of each statement. A statement ends with its line, unless a bracket is open."""
+    return list(_Scanner(source, titles=True).statements())
+
+
+def fragment(source: Source) -> list[Node]:
+    """The tokens of a text that is part of a statement."""
+    return [token for tokens in _Scanner(source, titles=False).statements() for token in tokens]
+
+
+def is_plain_name(text: str) -> bool:
+    """Whether `text` reads as one name without backquotes."""
+    match = _TOKEN.match(text)
+    starts_well = match is not None and match.lastgroup == "NAME" and match.end() == 1
+    return starts_well and _end_of_name(text, 1) == len(text)
+
+
+def _end_of_name(text: str, at: int) -> int:
+    while True:
+        at = _ASCII_WORD.match(text, at).end()  # type: ignore[union-attr]
+        char = text[at : at + 1]
+        if char.isascii() or char in _PLAIN or char in _RAISED or char in _INVISIBLE:
+            return at
+        if not (char.isalnum() or f"a{char}".isidentifier()):
+            return at
+        at += 1
+
+
+def _unquote(text: str) -> str:
+    mark = text[0]
+    return _printable(text[1:-1].replace(mark * 2, mark))
+
+
+def _printable(text: str) -> str:
+    if text.isprintable():
+        return text
+    return "".join(" " if unicodedata.category(char) in ("Cc", "Cs") else char for char in text)
+
+
+class _Scanner:
+    def __init__(self, source: Source, titles: bool) -> None:
+        self._source = source
+        self._titles = titles
+        self._tokens: list[Node] = []
+        self._open: list[Node] = []
+        self._count = 0
+
+    def statements(self) -> Iterator[list[Node]]:
+        text, at = self._source.text, 0
+        while at < len(text):
+            match = _TOKEN.match(text, at)
+            assert match is not None and match.lastgroup is not None
+            kind, at = match.lastgroup, match.end()
+            if kind != "LINE":
+                at = self._take(Node(kind, match.start(kind), at, match[kind]))
+            elif self._tokens and not self._open:
+                yield self._tokens
+                self._tokens = []
+        if self._open:
+            raise self._never_closed()
+        if self._tokens:
+            yield self._tokens
+
+    def _take(self, token: Node) -> int:
+        """Add `token` in its plain form, and return where the next one may start."""
+        match token.kind:
+            case "SIGN":
+                self._sign(token)
+            case "NAME":
+                token.end = _end_of_name(self._source.text, token.end)
+                token.text = self._source.text[token.start : token.end]
+            case "NUMBER":
+                self._number(token)
+            case "RAISED":
+                self._tokens.append(Node("SIGN", token.start, token.end, "^"))
+                token.kind = "NUMBER"
+                self._number(token)
+            case "TEXT":
+                token.text = _unquote(token.text)
+            case "QUOTED":
+                token.kind, token.text, token.quoted = "NAME", _unquote(token.text), True
+            case _:
+                raise self._stray(token)
+        self._tokens.append(token)
+        self._count += 1
+        if self._count > limits.MAX_NODES:
+            message = f"the model has more than {limits.MAX_NODES:,} names, numbers and signs"
+            raise self._source.error(token, message, "use groups and tables")
+        if token.text == "title" and self._titles and len(self._tokens) == 1:
+            self._title(token.end)
+        return self._tokens[-1].end
+
+    def _number(self, token: Node) -> None:
+        token.text = token.text.translate(_TO_ASCII)
+        if math.isinf(float(token.text)):
+            raise self._source.error(token, "this number is too large", "the largest is 1.8e308")
+
+    def _sign(self, token: Node) -> None:
+        token.text = sign = _PLAIN.get(token.text, token.text)
+        if sign == "[" and (row := self._row_of_numbers(token)):
+            token.kind, token.text, token.end = "NUMBERS", row[0][1:-1], row.end()
+        elif sign in _CLOSERS:
+            self._open.append(token)
+            if len(self._open) > limits.MAX_DEPTH:
+                raise too_deep(self._source, token)
+        elif sign in ")]":
+            if not self._open:
+                raise self._source.error(token, f"this '{sign}' closes nothing", "remove it")
+            if _CLOSERS[self._open[-1].text] != sign:
+                raise self._never_closed()
+            self._open.pop()
+
+    def _row_of_numbers(self, bracket: Node) -> re.Match[str] | None:
+        """A long row of plain numbers is one token, so that large matrices read quickly."""
+        if self._tokens and self._tokens[-1].text in ("=", "[", ","):
+            return _NUMBERS.match(self._source.text, bracket.start)
+        return None
+
+    def _title(self, at: int) -> None:
+        match = _TITLE.match(self._source.text, at)
+        assert match is not None
+        title = _unquote(match[1]) if match[1] else _printable(match[0]).strip()
+        self._tokens.append(Node("TEXT", at, match.end(), title))
+
+    def _never_closed(self) -> ModelError:
+        bracket = self._open[-1]
+        hint = f"add the '{_CLOSERS[bracket.text]}'"
+        return self._source.error(bracket, f"this '{bracket.text}' is never closed", hint)
+
+    def _stray(self, token: Node) -> ModelError:
+        char = token.text
+        shown = f"'{char}'" if char.isprintable() else "character"
+        if not (char.isascii() and char.isprintable()):
+            shown += f" (U+{ord(char):04X})"
+        hint = _STRAY_HINTS.get(char, "remove it, or put a comment behind #")
+        return self._source.error(token, f"unexpected {shown}", hint)
+
+
+def too_deep(source: Source, node: Node) -> ModelError:
+    message = f"more than {limits.MAX_DEPTH} levels of nesting"
+    return source.error(node, message, "give inner parts names with 'let'")
