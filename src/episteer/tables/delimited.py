@@ -1,0 +1,155 @@
+"""Text files: which character separates the fields, and the rows that it gives."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from episteer.errors import DataError
+from episteer.files import decode
+from episteer.tables.cells import SPREADSHEET_ERROR, Holds, clean, holds
+from episteer.tables.grid import Account, Grid, collect
+
+# In order of preference. A file of one column is split at a character that it cannot contain.
+_ONE_COLUMN = "\0"
+SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
+_NAMES = {mark: name for name, mark in SEPARATORS.items()} | {_ONE_COLUMN: "none"}
+_COMMENT = re.compile(rf"^[ \t]*(?!{SPREADSHEET_ERROR}|#\d+[,;\t])(?:#|```)(.*)", re.MULTILINE)
+_DECLARED = re.compile(r'"?sep=(.)"?[ ,;\t]*\n', re.IGNORECASE)
+_WORD = re.compile(r'"([^"]*)"|(\S+(?: \d\d?:\d\d\S*)?)')
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 200_000
+_PIECE = 1_000_000
+
+
+class _Trial(NamedTuple):
+    """How well a separator does. `values` counts the characters that become numbers or dates."""
+
+    separator: str
+    values: int
+    header_agrees: bool
+    even: bool
+
+
+def read_text(content: bytes, name: str, encoding: str | None, separator: str | None) -> Grid:
+    text, found_encoding = decode(content, name, encoding)
+    account = Account({"format": "text", "encoding": found_encoding})
+    if encoding is None and found_encoding == "cp1252":
+        account.warn(
+            f"{name} is not Unicode, so it was read as Windows-1252; if its letters look wrong, "
+            "give --encoding or save it as UTF-8"
+        )
+    mark = SEPARATORS[separator] if separator else None
+    if declared := _DECLARED.match(text):
+        mark, text = mark or declared[1], text[declared.end() - 1 :]
+    text, comment = _without_comments(text, account)
+    mark = mark or _find_separator(text)
+    separator = account.read_as["separator"] = _NAMES.get(mark, mark)
+    heading = [field for row, _ in _rows([comment], mark, name) for field in row]
+    grid = collect(name, _rows(_lines(text), mark, name), account, separator, heading)
+    if '"' in text:
+        _check_quotes(grid, mark)
+    return grid
+
+
+def _without_comments(text: str, account: Account) -> tuple[str, str]:
+    """The text with its comment lines emptied, and the last comment above the table."""
+    if "#" not in text and "```" not in text:
+        return text, ""
+    leading = ""
+    for line in filter(str.strip, _lines(text)):
+        found = _COMMENT.match(line)
+        if not found:
+            break
+        leading = found[1].strip(" ")
+    text, account.read_as["comment_lines"] = _COMMENT.subn("", text)
+    return text, leading
+
+
+def _lines(text: str) -> Iterator[str]:
+    # In pieces, because StringIO takes four bytes a character.
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _PIECE) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
+
+
+def _rows(lines: Iterable[str], mark: str, name: str) -> Iterator[tuple[list[str], int]]:
+    if mark == " ":
+        for number, line in enumerate(lines, 1):
+            yield [inside or word for inside, word in _WORD.findall(line)], number
+        return
+    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
+    done = 0
+    try:
+        for row in reader:
+            yield row, done + 1
+            done = reader.line_num
+    except csv.Error as error:
+        hint = "look there for a quotation mark that is not closed"
+        raise DataError(f"{name}, line {done + 1}: {error}", hint=hint) from None
+
+
+def _find_separator(text: str) -> str:
+    sample, size = [], 0
+    for line in itertools.islice(filter(str.strip, _lines(text)), _SAMPLE_LINES):
+        sample.append(line[:_SAMPLE_CHARACTERS])
+        size += len(line)
+        if size > _SAMPLE_CHARACTERS and len(sample) > 10:
+            break
+    trials = [trial for mark in _NAMES if (trial := _try(sample, mark))]
+    most = max((trial.values for trial in trials), default=0)
+    if not most:
+        return next((t.separator for t in trials if t.even and t.separator != " "), _ONE_COLUMN)
+    near = [trial for trial in trials if 3 * trial.values >= most]
+    return max(near, key=lambda trial: (trial.header_agrees, trial.values)).separator
+
+
+def _try(sample: list[str], mark: str) -> _Trial | None:
+    try:
+        rows = [row for row, _ in _rows(sample, mark, "")]
+    except DataError:
+        return None
+    values = [_value_characters(row) for row in rows]
+    weights: Counter[int] = Counter()
+    for row, value in zip(rows, values, strict=True):
+        if len(row) > 1 or mark == _ONE_COLUMN:
+            weights[len(row)] += 1 + value
+    if not weights:
+        return None
+    width = weights.most_common(1)[0][0]
+    fitting = [at for at, row in enumerate(rows) if len(row) == width]
+    first = next((at for at in fitting if values[at]), 0)
+    agrees = first == 0 or len(rows[first - 1]) == width
+    if mark == _ONE_COLUMN and first:
+        agrees = not any(sign in rows[first - 1][0] for sign in ",;\t")
+    # A ragged row is no reason to prefer another separator: it gets its own message later.
+    counted = fitting if mark == " " else [at for at, row in enumerate(rows) if len(row) > 1]
+    total = sum(values[at] for at in counted or fitting)
+    return _Trial(mark, total, agrees, 2 * len(fitting) > len(rows))
+
+
+def _value_characters(row: list[str]) -> int:
+    valued = (field for field in row if holds(clean(field)) in (Holds.NUMBER, Holds.DATE))
+    return sum(len(field.replace(" ", "").strip()) + 1 for field in valued)
+
+
+def _check_quotes(grid: Grid, mark: str) -> None:
+    """Refuse a stray quotation mark that has drawn whole rows into one cell."""
+    width = int(grid.widths[0]), int(grid.widths.max())
+    for code, cell in enumerate(grid.cells):
+        if isinstance(cell, str) and "\n" in cell:
+            rows = [line.split(mark) for line in cell.split("\n")[1:]]
+            if any(len(row) in width and _value_characters(row) for row in rows):
+                line = grid.lines[(grid.codes == code).any(axis=1).argmax()]
+                raise DataError(
+                    f"{grid.name}, line {line}: a quotation mark is not closed on its line, and "
+                    "takes the rows after it into one cell",
+                    hint="close it or remove it",
+                )
