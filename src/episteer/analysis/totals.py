@@ -1,0 +1,76 @@
+"""Running totals of flows as ordinary states, for the analyses that must follow them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
+
+from episteer.model.expressions import Expr, Ref, call, names_in, rewrite
+from episteer.model.model import Model
+from episteer.model.parts import Assignment, Kind, Variable, total_name
+
+
+def totals_in(model: Model, exprs: Iterable[Expr]) -> frozenset[str]:
+    """The totals that `exprs` read, directly or through definitions."""
+    used = model.needs(set().union(*map(names_in, exprs)))
+    return frozenset(name for name in used if model.by_name[name].kind is Kind.TOTAL)
+
+
+def state_for(model: Model, total: str) -> str:
+    """The name of the state that stands for `total`, such as total_infection."""
+    name = total.replace("(", "_").removesuffix(")")
+    while name in model.by_name:
+        name += "_"
+    return name
+
+
+def name_in(model: Model, name: str) -> str:
+    """What `model` calls the variable `name`, which may stand for one of its totals."""
+    if name in model.by_name:
+        return name
+    return next(v.name for v in model.of_kind(Kind.TOTAL) if state_for(model, v.name) == name)
+
+
+def with_totals_as_states(model: Model, totals: Collection[str]) -> Model:
+    if not totals:
+        return model
+    names = {total: state_for(model, total) for total in totals}
+
+    def rename(node: Expr) -> Expr:
+        if isinstance(node, Ref) and node.name in names:
+            return replace(node, name=names[node.name])
+        return node
+
+    states, equations = [], []
+    for flow in model.of_kind(Kind.FLOW):
+        total = model.by_name[total_name(flow.name)]
+        if total.name in names:
+            name, (loops, rate) = names[total.name], flow.over_all()
+            target = Ref(name, rate.indices)
+            start = tuple(replace(piece, target=target) for piece in total.definition)
+            states.append(Variable(name, Kind.STATE, start, flow.axes, span=flow.span))
+            gain = call("add", target, rate) if model.discrete else rate
+            equations.append(Assignment(target, gain, loops, flow.span))
+    extended = replace(
+        model, variables=(*model.variables, *states), equations=(*model.equations, *equations)
+    )
+    return rewritten(extended, rename)
+
+
+def rewritten(model: Model, rule: Callable[[Expr], Expr]) -> Model:
+    """The model with `rule` applied to every node of every expression."""
+
+    def pieces(assignments: Iterable[Assignment]) -> tuple[Assignment, ...]:
+        return tuple(replace(piece, value=rewrite(piece.value, rule)) for piece in assignments)
+
+    return replace(
+        model,
+        variables=tuple(replace(v, definition=pieces(v.definition)) for v in model.variables),
+        equations=pieces(model.equations),
+        events=tuple(
+            replace(e, trigger=rewrite(e.trigger, rule), assignments=pieces(e.assignments))
+            for e in model.events
+        ),
+        limits=tuple(replace(limit, value=rewrite(limit.value, rule)) for limit in model.limits),
+        text="",
+    )
