@@ -1,0 +1,29 @@
+"""The continuous solution over one step: a polynomial of degree 7 for each moving slot."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from episteer.kernels.code import Array, Position, Value
+from episteer.kernels.frame import Frame
+
+TERMS = 8
+
+
+def storage(frame: Frame) -> Array:
+    """Term j of slot i is item j*moving + i."""
+    return frame.reals("dense", TERMS * frame.system.moving)
+
+
+def value_at(frame: Frame, terms: Array, slot: Position, x: Value) -> Value:
+    """c0 + x(c1 + (1-x)(c2 + x(c3 + ...))), for x from 0 to 1 over the step."""
+    factors = x, 1.0 - x
+    total = terms[slot + (TERMS - 1) * frame.system.moving]
+    for term in reversed(range(TERMS - 1)):
+        total = factors[term % 2].times_plus(total, terms[slot + term * frame.system.moving])
+    return total
+
+
+def basis(x: Any) -> list[Any]:
+    """What `value_at` multiplies each term by."""
+    return [x ** ((term + 1) // 2) * (1 - x) ** (term // 2) for term in range(TERMS)]

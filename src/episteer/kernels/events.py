@@ -1,0 +1,174 @@
+"""Emits all that happens between steps: schedules switch, latches follow, and events fire."""
+
+from __future__ import annotations
+
+import math
+
+from episteer.kernels import tolerance
+from episteer.kernels.code import INTEGER, POINTER, REAL, Array, Position, Value
+from episteer.kernels.frame import Frame, Note, Status
+from episteer.kernels.scope import Scope
+from episteer.kernels.system import Probe, Role, total_size
+from episteer.model.parts import Event
+
+_MOST_ROUNDS = 1000
+# In discrete time, what is due within this share of a step after a step is due at that step.
+GRID_SLACK = 1e-9
+
+
+def begin(frame: Frame, fresh: Value) -> None:
+    switches = (frame.job("schedules") > 0).choose(-math.inf, math.inf)
+    frame.reals("next switch").set(switches, fresh)
+    frame.reals("last switch").set(-math.inf, fresh)
+    if frame.system.events:
+        frame.reals("starting").set(1.0, fresh)
+
+
+def settle(frame: Frame) -> None:
+    """Bring every running lane up to date at its own time, and set its next stop."""
+    system, code = frame.system, frame.code
+    _switch_schedules(frame)
+    if system.events:
+        rounds = code.cell(0, INTEGER)
+        with code.forever() as loop:
+            scope = _relatch(frame)
+            firing = _newly_true(frame, scope)
+            loop.leave_if(~firing.any())
+            _fire(frame, scope)
+            tolerance.look_again(frame, firing)
+            rounds.set(rounds.get() + 1)
+            frame.status.set(Status.ENDLESS_EVENTS, firing & (rounds.get() > _MOST_ROUNDS))
+    else:
+        scope = _relatch(frame)
+    if system.dt is None:
+        note_shortfalls(frame, scope)
+        _set_next_stop(frame, scope)
+
+
+def _now(frame: Frame) -> Value:
+    dt = frame.system.dt
+    return frame.time.get() if dt is None else frame.time.get() + dt * GRID_SLACK
+
+
+def _switch_schedules(frame: Frame) -> None:
+    code, now = frame.code, _now(frame)
+    upcoming, last = frame.reals("next switch"), frame.reals("last switch")
+    due = frame.running() & (upcoming.get() <= now)
+    for lane in code.lanes_of(due):
+        soonest = code.cell(math.inf)
+        for number in code.loop(0, frame.job("schedules")):
+            entry = frame.job_array("schedule_table", INTEGER).after(number * 6)
+            following = _apply_schedule(frame, lane, entry, now.lane(lane))
+            soonest.set(following.at_most(soonest.get()))
+        upcoming.lane(lane).set(soonest.get())
+        last.lane(lane).set(now.lane(lane))
+
+
+def _apply_schedule(frame: Frame, lane: Position, entry: Array, now: Value) -> Value:
+    """Apply the latest switch unless that was done, and give the time of the one after it."""
+    code, run, count = frame.code, frame.integers("run").lane(lane).get(), entry[1]
+    pointers = Array(entry.pointer, POINTER)
+    times, levels = (Array(pointers[at], REAL).after(run * entry[at + 1]) for at in (2, 4))
+    passed, ahead = code.cell(0, INTEGER), code.cell(count)
+    with code.forever() as search:
+        search.leave_if(passed.get() >= ahead.get())
+        middle = (passed.get() + ahead.get()) >> 1
+        reached = times[middle] <= now
+        passed.set(middle + 1, reached)
+        ahead.set(middle, ~reached)
+    latest = (passed.get() - 1).at_least(0)
+    with code.when((passed.get() > 0) & (times[latest] > frame.reals("last switch").lane(lane)[0])):
+        frame.slots.lane(lane)[entry[0]] = levels[latest]
+    return (passed.get() < count).choose(times[passed.get().at_most(count - 1)], math.inf)
+
+
+def _relatch(frame: Frame) -> Scope:
+    for start, stop, traits in frame.system.stretches("clamped"):
+        for slot in frame.each(start, stop) if traits.clamped else ():
+            frame.slots.after(slot).set(0.0, frame.slots[slot] < 0.0)
+    scope = Scope(frame, frame.time.get(), frame.slots, live=True)
+    scope.require(block.name for block in frame.system.with_role(Role.LATCH))
+    return scope
+
+
+def _newly_true(frame: Frame, scope: Scope) -> Value:
+    """Mark the events that fire now, and give the lanes in which any does."""
+    system, code, running = frame.system, frame.code, frame.running()
+    was_true, fires = (frame.reals(name, len(system.events)) for name in ("was true", "fires"))
+    starting = frame.reals("starting").get() > 0.0
+    firing = code.constant(False, running.type)
+    for number, event in enumerate(system.events):
+        value = scope.scalar(event.trigger)
+        if event.timed:
+            true = value <= _now(frame)
+            at_start = value < frame.time.get()
+            if system.dt is not None:
+                at_start = value <= _now(frame) - system.dt
+        else:
+            true = value.differs(0.0)
+            at_start = code.constant(not event.fires_at_start, running.type)
+        due = running & true & ~starting.choose(at_start, was_true[number] > 0.0)
+        was_true[number], fires[number] = true.to_real(), due.to_real()
+        firing |= due
+    frame.reals("starting").set(0.0)
+    return firing
+
+
+def _fire(frame: Frame, scope_at_trigger: Scope) -> None:
+    events = frame.system.events
+    fires = frame.reals("fires", len(events))
+    for number, event in enumerate(events):
+        if event.sees_trigger_values:
+            _compute_right_sides(frame, scope_at_trigger, number, event)
+    for number, event in enumerate(events):
+        due = fires[number] > 0.0
+        with frame.code.when(due):
+            scope = Scope(frame, frame.time.get(), frame.slots, live=True)
+            if not event.sees_trigger_values:
+                _compute_right_sides(frame, scope, number, event)
+            _assign(frame, scope, number, event, due)
+
+
+def _right_sides(frame: Frame, number: int, event: Event) -> tuple[list[Probe], Array]:
+    probes = [Probe(piece.value, piece.loops) for piece in event.assignments]
+    return probes, frame.reals(f"event {number}", total_size(probes))
+
+
+def _compute_right_sides(frame: Frame, scope: Scope, number: int, event: Event) -> None:
+    probes, values = _right_sides(frame, number, event)
+    for at, value in scope.probes(probes):
+        values[at] = value
+
+
+def _assign(frame: Frame, scope: Scope, number: int, event: Event, due: Value) -> None:
+    _, values = _right_sides(frame, number, event)
+    taken = frame.code.cell(0, INTEGER)
+    for piece in event.assignments:
+        target = frame.slots.after(frame.system.blocks[piece.target.name].offset)
+        for bound in scope.turns(piece.loops):
+            target.after(scope.position(piece.target, bound)).set(values[taken.get()], due)
+            taken.set(taken.get() + 1)
+
+
+def note_shortfalls(frame: Frame, scope: Scope) -> None:
+    system = frame.system
+    for name, shortfall in system.shortfalls.items():
+        if system.traits[name].counts:
+            least = frame.reals("largest").get() * 1e-12
+            for at, value in scope.probes([shortfall]):
+                short = frame.running() & (value > least)
+                frame.note(Note.CLAMPED, at + system.blocks[name].offset, short, frame.time.get())
+
+
+def _set_next_stop(frame: Frame, scope: Scope) -> None:
+    system, now = frame.system, frame.time.get()
+    stop = frame.code.cell(frame.reals("next switch").get().at_most(frame.job("end")))
+    timers = [(timer.probe, timer.just_after) for timer in system.timers]
+    timers += [(Probe(event.trigger), False) for event in system.events if event.timed]
+    for probe, just_after in timers:
+        for _, time in scope.probes([probe]):
+            if just_after:
+                # Adding zero turns -0 into 0; neighbouring numbers have neighbouring bits.
+                time = ((time + 0.0).bits() + (time < 0.0).choose(-1, 1)).from_bits()
+            stop.set(time, (time > now) & (time < stop.get()))
+    frame.reals("stop").set(stop.get())

@@ -1,0 +1,111 @@
+"""A compiled kernel, and how a job is run on it: in slices, on one thread or several."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from episteer.kernels import continuous, discrete, jit
+from episteer.kernels.frame import Layout
+from episteer.kernels.system import Role, System, total_size
+from episteer.progress import checkpoint
+
+_MOST_UNROLLED_SLOTS = 14
+_MOST_UNROLLED_WORK = 200
+_FEWEST_VECTORISED_SLOTS = 24
+_MOST_WORKSPACE = 100_000_000
+# A call into the kernel returns after about this many operations, so that Ctrl-C is seen.
+_SLICE_OPERATIONS = 30_000_000
+# Starting a thread costs about as much as this many operations.
+_THREAD_OPERATIONS = 4_000_000
+_TYPICAL_STEPS = 50
+
+
+class Kernel:
+    def __init__(
+        self, system: System, width: int, emit: Callable[[Layout], None] | None = None
+    ) -> None:
+        """`emit` writes the kernel's functions; the default suits the system's kind of time."""
+        self.system = system
+        size = sum(block.size for block in system.with_role(*set(Role) - {Role.SHARED}))
+        if (size + 32 * system.moving) * width > _MOST_WORKSPACE:
+            width = 1
+        small = size <= _MOST_UNROLLED_WORK and system.work <= _MOST_UNROLLED_WORK
+        # A lone run is over long before unrolled code would have repaid its compilation.
+        unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS
+        self.layout = Layout(system, width, unrolled)
+        if emit is None:
+            emit = continuous.emit_solver if system.dt is None else discrete.emit_stepper
+        emit(self.layout)
+        long_loops = system.moving >= _FEWEST_VECTORISED_SLOTS or not small
+        self.library = jit.compile_module(self.layout.module, width == 1 and long_loops)
+        watched = total_size([*(gap.probe for gap in system.gaps), *system.peaks, *system.onsets])
+        evaluations = 16 if system.dt is None else 1
+        self.step_operations = evaluations * (
+            system.work + size + 8 * (system.moving + watched) + 8
+        )
+
+    @cached_property
+    def _advance(self) -> jit.Entry:
+        return self.library.entry("advance")
+
+    def workspace(self) -> tuple[np.ndarray, int]:
+        """Zeroed memory that starts on a cache line, and its address."""
+        raw = np.zeros(self.layout.size + 8)
+        start = address(raw)
+        skipped = -start % 64 // 8
+        return raw[skipped:], start + 8 * skipped
+
+    def threads_for(self, runs: int, asked: int | None) -> int:
+        most = -(-runs // self.layout.width)
+        if asked is not None or most == 1:
+            return min(asked or 1, most)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        repaid = runs * _TYPICAL_STEPS * self.step_operations // _THREAD_OPERATIONS
+        return max(1, min(cores or 1, most, repaid))
+
+    def run(self, job: int, threads: int) -> None:
+        """Run the job at the address `job`. The threads claim its runs between them."""
+        if threads == 1:
+            self._work(job, checkpoint)
+            return
+        abandoned = threading.Event()
+        failures: list[BaseException] = []
+
+        def help_out() -> None:
+            try:
+                self._work(job, abandoned.is_set)
+            except BaseException as error:
+                failures.append(error)
+
+        helpers = [threading.Thread(target=help_out, daemon=True) for _ in range(threads - 1)]
+        try:
+            for helper in helpers:
+                helper.start()
+            self._work(job, checkpoint)
+            for helper in helpers:
+                while helper.is_alive():
+                    helper.join(0.05)
+                    checkpoint()
+        finally:
+            # The job's memory must outlive every thread that writes to it.
+            abandoned.set()
+            for helper in helpers:
+                if helper.is_alive():
+                    helper.join()
+        if failures:
+            raise failures[0]
+
+    def _work(self, job: int, should_stop: Callable[[], bool | None]) -> None:
+        _memory, workspace = self.workspace()
+        fuel = max(1, _SLICE_OPERATIONS // self.step_operations)
+        while not should_stop() and not self._advance(job, workspace, fuel):
+            pass
+
+
+def address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]

@@ -1,0 +1,191 @@
+"""From a `Model` and a `Request` to the `System` that a kernel is generated from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from episteer.kernels.rewriting import CURVED, Motion, Rewriter
+from episteer.kernels.system import Block, Probe, Request, Role, System, Traits
+from episteer.model import structure
+from episteer.model.expressions import Expr, Index, Loop, Ref, Sum, call, children, names_in
+from episteer.model.model import Model
+from episteer.model.moving import set_by_events
+from episteer.model.parts import COMPUTED, Assignment, Kind, total_name
+
+
+def lower(model: Model, request: Request, latching: bool | None = None) -> System:
+    """`latching` defaults to what the model's kind of time calls for."""
+    return _Lowering(model, request, not model.discrete if latching is None else latching).system
+
+
+class _Lowering:
+    def __init__(self, model: Model, request: Request, latching: bool) -> None:
+        self._model, self._request = model, request
+        self.system = System(model.dt)
+        self._rewriter = Rewriter(self.system, latching)
+        self._changes = self._collect_changes()
+        needed = self._needed_names()
+        self._declare_stored(needed)
+        for variable in model.order:
+            if variable.kind in COMPUTED and variable.name in needed:
+                pieces = tuple(map(self._rewriter.assignment, variable.definition))
+                self._rewriter.add(Block(variable.name, Role.COMPUTED, variable.shape, pieces))
+        for block in self.system.with_role(Role.MOVING):
+            if block.name in self._changes:
+                self._add_rate(block)
+        self._add_events_and_probes()
+        self._describe()
+        self._place()
+
+    def _collect_changes(self) -> dict[str, list[Assignment]]:
+        """For each name, the terms that add up to its derivative or its next value."""
+        changes: dict[str, list[Assignment]] = {}
+        for flow in self._model.flows:
+            for term in flow.changes:
+                amount = flow.rate if term.count == 1 else call("mul", term.count, flow.rate)
+                piece = Assignment(term.state, amount, flow.loops)
+                changes.setdefault(term.state.name, []).append(piece)
+            total = Ref(total_name(flow.name), flow.rate.indices)
+            changes[total.name] = [Assignment(total, flow.rate, flow.loops)]
+        for equation in self._model.equations:
+            changes.setdefault(equation.target.name, []).append(equation)
+        for number, probe in enumerate(self._request.integrals):
+            amount = probe.value
+            if self._model.dt is not None:
+                amount = call("mul", self._model.dt, amount)
+            target = _integral(number, probe)
+            changes[target.name] = [Assignment(target, amount, probe.loops)]
+        return changes
+
+    def _needed_names(self) -> set[str]:
+        model, request = self._model, self._request
+        probes = (*request.peaks, *request.onsets, *request.finals, *request.integrals)
+        roots = [probe.value for probe in probes] + [piece.value for piece in model.equations]
+        for event in model.events:
+            roots += [event.trigger, *(piece.value for piece in event.assignments)]
+        names = {flow.name for flow in model.flows} | set(request.totals) | set_by_events(model)
+        return model.needs(names.union(*map(names_in, roots)))
+
+    def _declare_stored(self, needed: set[str]) -> None:
+        model = self._model
+        totals = [total for total in model.of_kind(Kind.TOTAL) if total.name in needed]
+        moving = [
+            Block(v.name, Role.MOVING, v.shape) for v in (*model.of_kind(Kind.STATE), *totals)
+        ]
+        for number, probe in enumerate(self._request.integrals):
+            shape = tuple(loop.size for loop in probe.loops)
+            moving.append(Block(_integral(number, probe).name, Role.MOVING, shape))
+        for block in moving:
+            self._rewriter.add(block)
+            if block.name in self._changes:
+                self._rewriter.motions[block.name] = Motion(1, states=True)
+        per_lane = set_by_events(model) | set(self._request.varying)
+        for variable in model.of_kind(Kind.PARAM, Kind.INPUT):
+            if variable.name in needed:
+                shared = variable.axes and variable.name not in per_lane
+                role = Role.SHARED if shared else Role.HELD
+                self._rewriter.add(Block(variable.name, role, variable.shape))
+
+    def _add_rate(self, state: Block) -> None:
+        rewriter, model = self._rewriter, self._model
+        pieces = [rewriter.assignment(piece) for piece in self._changes[state.name]]
+        loops = tuple(Loop(f"#{axis}", 0, size) for axis, size in enumerate(state.shape))
+        element = Ref(state.name, tuple(map(Index.along, loops)))
+        rate = Block(f"#rate {state.name}", Role.COMPUTED, state.shape, tuple(pieces), adds=True)
+        if model.discrete:
+            rate.pieces = tuple(
+                self._next_value(state, pieces, Assignment(element, element, loops))
+            )
+            rate.adds = state.name not in self._with_equations_only()
+        rewriter.add(rate)
+        self.system.rates[state.name] = rate.name
+        if state.name not in model.clamped:
+            return
+        raw = Ref(rate.name, element.indices)
+        if model.discrete:
+            self.system.shortfalls[state.name] = Probe(call("neg", raw), loops)
+            return
+        empty_and_falling = call("and", call("le", element, 0), call("le", raw, 0))
+        pinned = rewriter.named(empty_and_falling, loops, Role.LATCH)
+        assert isinstance(pinned, Ref)
+        rewriter.watch(pinned, call("if", pinned, raw, call("neg", element)), loops)
+        self.system.shortfalls[state.name] = Probe(call("if", pinned, call("neg", raw), 0), loops)
+        held = Assignment(element, call("if", pinned, 0, raw), loops)
+        rewriter.add(Block(f"#clamped {state.name}", Role.COMPUTED, state.shape, (held,)))
+        self.system.rates[state.name] = f"#clamped {state.name}"
+
+    def _with_equations_only(self) -> set[str]:
+        with_equations = {equation.target.name for equation in self._model.equations}
+        return with_equations - structure.flow_states(self._model)
+
+    def _next_value(
+        self, state: Block, pieces: list[Assignment], unchanged: Assignment
+    ) -> Iterator[Assignment]:
+        """Flows add to the old value, an equation replaces it, and other elements keep it."""
+        equations = [eq for eq in self._model.equations if eq.target.name == state.name]
+        if sum(Probe(eq.value, eq.loops).size for eq in equations) < state.size:
+            yield unchanged
+            if state.name not in self._with_equations_only():
+                yield from (replace(eq, value=call("neg", eq.target)) for eq in equations)
+        yield from pieces
+
+    def _add_events_and_probes(self) -> None:
+        system, rewriter, request = self.system, self._rewriter, self._request
+        for event in self._model.events:
+            assignments = tuple(map(rewriter.assignment, event.assignments))
+            trigger = rewriter.expression(event.trigger)
+            system.events.append(replace(event, trigger=trigger, assignments=assignments))
+        system.peaks = list(map(rewriter.probe, request.peaks))
+        system.onsets = list(map(rewriter.probe, request.onsets))
+        system.finals = list(map(rewriter.probe, request.finals))
+        for number, probe in enumerate(request.integrals):
+            system.finals.append(Probe(_integral(number, probe), probe.loops))
+
+    def _describe(self) -> None:
+        system, model, motion = self.system, self._model, self._rewriter.motion
+        # What only an event's right side or a final value uses need not be watched for.
+        roots = [event.trigger for event in system.events]
+        roots += [probe.value for probe in (*system.peaks, *system.onsets)]
+        names = set(system.rates.values()).union(*map(names_in, roots))
+        watched = system.needs(names, through_latches=True)
+        system.gaps = [gap for gap in system.gaps if gap.latch.name in watched]
+        probes = [*(gap.probe for gap in system.gaps), *system.peaks, *system.onsets]
+        system.curved = {probe for probe in probes if motion(probe.value).degree == CURVED}
+        smooth = [*map(Ref, system.rates.values()), *(probe.value for probe in system.curved)]
+        system.forced = any(motion(expr).time for expr in smooth)
+        read = system.needs(system.rates.values(), through_latches=True)
+        counts, self_feeding = structure.flow_states(model), structure.self_feeding(model)
+        for block in system.with_role(Role.MOVING):
+            name = block.name
+            system.traits[name] = Traits(
+                name in read, name in counts, name in model.clamped, name in self_feeding
+            )
+        pieces = [piece for name in read for piece in system.blocks[name].pieces]
+        system.work = sum(Probe(p.value, p.loops).size * _operations(p.value) for p in pieces)
+
+    def _place(self) -> None:
+        system = self.system
+        changed = set_by_events(self._model)
+        held = system.with_role(Role.HELD, Role.LATCH)
+        system.moving = _pack(system.with_role(Role.MOVING), 0)
+        system.carried = _pack([b for b in held if b.name in changed], system.moving)
+        system.slots = _pack([b for b in held if b.name not in changed], system.carried)
+        for number, block in enumerate(system.with_role(Role.SHARED)):
+            block.offset = number
+
+
+def _pack(blocks: list[Block], offset: int) -> int:
+    for block in blocks:
+        block.offset = offset
+        offset += block.size
+    return offset
+
+
+def _integral(number: int, probe: Probe) -> Ref:
+    return Ref(f"#integral {number}", tuple(map(Index.along, probe.loops)))
+
+
+def _operations(expr: Expr) -> int:
+    inside = sum(map(_operations, children(expr)))
+    return (inside + 1) * expr.loop.size if isinstance(expr, Sum) else max(1, inside)

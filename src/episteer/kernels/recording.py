@@ -1,0 +1,90 @@
+"""Emits the writing of rows at the reported times, which never affect the steps.
+
+In continuous time the trajectory is [slot][run][row]: lanes pass a row at different steps, so
+each lane fills a vector with several of its own rows. In discrete time the lanes keep in step,
+and it is [row][slot][run].
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from episteer.kernels import dense, tolerance
+from episteer.kernels.code import Array, Position, Value
+from episteer.kernels.frame import Frame
+from episteer.kernels.jit import host
+
+
+def _reported(
+    frame: Frame, slots: Array, moving: Callable[[Position], Value], negligible: Value
+) -> Iterator[tuple[Position, Value]]:
+    """Loop over the carried slots and their values, with no count a hair below zero."""
+    for start, stop, traits in frame.system.stretches("counts", "clamped"):
+        for slot in frame.each(start, stop):
+            value = moving(slot)
+            if traits.clamped:
+                value = (value < 0.0).choose(0.0, value)
+            elif traits.counts:
+                value = ((value < 0.0) & (value > -negligible)).choose(0.0, value)
+            yield slot, value
+    for slot in frame.each(frame.system.moving, frame.system.carried):
+        yield slot, slots[slot]
+
+
+def _lane_output(frame: Frame, lane: Position) -> tuple[Array, Value]:
+    """Where a lane's first slot goes, and how far apart its slots are."""
+    rows, run = frame.job("rows"), frame.integers("run").lane(lane).get()
+    return frame.job_array("trajectory").after(run * rows), rows * frame.job("runs")
+
+
+def record_present(frame: Frame) -> None:
+    """Write the rows that are due at each running lane's own time."""
+    code, times, negligible = frame.code, frame.job_array("times"), tolerance.negligible(frame)
+    for lane in code.lanes_of(frame.running() & (frame.reals("row time").get() <= frame.time[0])):
+        output, stride = _lane_output(frame, lane)
+        row, slots = frame.integers("row").lane(lane), frame.slots.lane(lane)
+        with code.forever() as loop:
+            current = row.get()
+            for slot, value in _reported(frame, slots, slots.__getitem__, negligible.lane(lane)):
+                output[stride * slot + current] = value
+            row.set(current + 1)
+            loop.leave_if(times[current + 1] > frame.time.lane(lane).get())
+        frame.reals("row time").lane(lane).set(times[row.get()])
+
+
+def record_step(frame: Frame, lanes: Value, size: Value, before: Value) -> None:
+    """Write the rows earlier than `before` from the dense output of a step of length `size`."""
+    code, times, width = frame.code, frame.job_array("times"), host().vector_width
+    negligible, per_time = tolerance.negligible(frame), 1.0 / size
+    for lane in code.lanes_of(lanes & (frame.reals("row time").get() < before)):
+        output, stride = _lane_output(frame, lane)
+        row, slots = frame.integers("row").lane(lane), frame.slots.lane(lane)
+        terms, limit = dense.storage(frame).lane(lane), before.lane(lane)
+        start, scale, least = frame.time.lane(lane)[0], per_time.lane(lane), negligible.lane(lane)
+        with code.forever() as loop:
+            first = row.get()
+            upcoming = times.windows(width)[first]
+            due, x = upcoming < limit, (upcoming - start) * scale
+
+            def interpolated(slot: Position, terms: Array = terms, x: Value = x) -> Value:
+                return dense.value_at(frame, terms, slot, x)
+
+            for slot, value in _reported(frame, slots, interpolated, least):
+                output.windows(width).store_only(stride * slot + first, value, due)
+            row.set(first + due.count())
+            loop.leave_if(~(times[first + width] < limit))
+        frame.reals("row time").lane(lane).set(times[row.get()])
+
+
+def record_in_step(frame: Frame, now: Value) -> None:
+    """Write the rows due at `now` for lanes that hold consecutive runs and keep in step."""
+    code, row, runs = frame.code, frame.integers("row").lane(0), frame.job("runs")
+    occupied = frame.status.get().differs(0)
+    with code.forever() as loop:
+        loop.leave_if(frame.job_array("times")[row.get()] > now)
+        first = row.get() * frame.system.carried * runs + frame.integers("run").lane(0).get()
+        output = frame.job_array("trajectory").after(first).windows(frame.layout.width)
+        slots = frame.slots
+        for slot, value in _reported(frame, slots, slots.__getitem__, tolerance.negligible(frame)):
+            output.store_only(runs * slot, value, occupied)
+        row.set(row.get() + 1)

@@ -1,0 +1,122 @@
+"""Emits one attempted step of DOP853: its stages, its error and its dense output."""
+
+from __future__ import annotations
+
+import math
+
+from episteer.kernels import dense, dop853, tolerance
+from episteer.kernels.code import Position, Value, combine
+from episteer.kernels.frame import Frame
+from episteer.kernels.rates import rates
+from episteer.kernels.scope import Vector, temporary
+
+_SAFETY = 0.9
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 8.0
+# Near a corner, relative accuracy cannot be had at any step; below this share of t, give it up.
+_TOO_SHORT_FOR_RELATIVE = 1e-10
+
+
+class Attempt:
+    """The first stage is computed afresh in every step, so a restart costs nothing."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._count = frame, frame.system.moving
+        self._slopes = [temporary(frame, f"slope {k}", self._count) for k in range(16)]
+        self._time = frame.time.get()
+        self._old = temporary(frame, "old", self._count)
+        for slot in frame.each(0, self._count):
+            self._old[slot] = frame.slots[slot]
+        rates(frame, self._time, self._old, self._slopes[0])
+
+    def first_size(self) -> Value:
+        """A guess: the time in which the fastest state changes by a tenth of the largest."""
+        frame = self._frame
+        fastest = frame.code.cell(0.0, frame.real)
+        for slot in frame.each(0, self._count):
+            fastest.set(abs(self._slopes[0][slot]).at_least(fastest.get()))
+        guess = 0.1 * frame.reals("largest").get() / fastest.get()
+        guess = (guess > 0.0).choose(guess, frame.span() * 1e-4).at_most(frame.span() / 32.0)
+        return guess.at_least(abs(self._time) * 1e-13)
+
+    def _weighted(self, weights: dict[int, float], slot: Position) -> Value:
+        return combine(list(weights.values()), [self._slopes[k][slot] for k in weights])
+
+    def _stage(self, number: int) -> None:
+        frame = self._frame
+        states = temporary(frame, "stage", self._count)
+        for start, stop, traits in frame.system.stretches("read"):
+            for slot in frame.each(start, stop) if traits.read else ():
+                slope = self._weighted(dop853.COUPLING[number], slot)
+                states[slot] = self._size.times_plus(slope, self._old[slot])
+        time = self._size.times_plus(dop853.NODES[number], self._time)
+        rates(frame, time, states, self._slopes[number])
+
+    def take(self, size: Value) -> None:
+        """Sets `new`, `largest` and `atol`, and `squared_error`, which may be at most 1."""
+        frame = self._frame
+        self._size = size
+        for number in range(1, dop853.STAGES):
+            self._stage(number)
+        self._mean = temporary(frame, "mean slope", self._count)
+        self.new: Vector = temporary(frame, "new", self._count)
+        largest = frame.code.cell(frame.reals("largest").get())
+        for slot in frame.each(0, self._count):
+            self._mean[slot] = self._weighted(dop853.WEIGHTS, slot)
+            self.new[slot] = size.times_plus(self._mean[slot], self._old[slot])
+            largest.set(abs(self.new[slot]).at_least(largest.get()))
+        self.largest = largest.get()
+        self.atol = tolerance.absolute(frame, self.largest)
+        self.squared_error = (self.largest < math.inf).choose(self._squared_error(), math.nan)
+
+    def _squared_error(self) -> Value:
+        frame, size = self._frame, self._size
+        fifth, third = frame.code.cell(0.0, frame.real), frame.code.cell(0.0, frame.real)
+        relative = size > abs(self._time) * _TOO_SHORT_FOR_RELATIVE
+        relative &= tolerance.is_automatic(frame)
+        feeder_atol = relative.choose(tolerance.SMALLEST_TRACKED, self.atol)
+        for start, stop, traits in frame.system.stretches("self_feeding"):
+            for slot in frame.each(start, stop):
+                old, atol = self._old[slot], self.atol
+                if traits.self_feeding:
+                    atol = (old > 0.0).choose(feeder_atol, atol)
+                allowed = abs(old).at_least(abs(self.new[slot])).times_plus(frame.job("rtol"), atol)
+                weight = size / allowed
+                errors = (
+                    self._weighted(dop853.FIFTH_ORDER_ERROR, slot),
+                    self._mean[slot] - self._weighted(dop853.THIRD_ORDER_WEIGHTS, slot),
+                )
+                for total, error in zip((fifth, third), errors, strict=True):
+                    scaled = error * weight
+                    total.set(scaled.times_plus(scaled, total.get()))
+        # Hairer's blend of the two estimates behaves like one of order 8.
+        blend = third.get().times_plus(0.01, fifth.get()) * float(max(1, self._count))
+        return fifth.get() * (fifth.get() / (blend + 1e-300))
+
+    def write_dense_output(self) -> Value:
+        """Three more stages give the dense output. Returns the lanes where it is finite."""
+        frame, size, count = self._frame, self._size, self._count
+        rates(frame, self._time + size, self.new, self._slopes[dop853.STAGES])
+        for number in range(dop853.STAGES + 1, len(self._slopes)):
+            self._stage(number)
+        storage, poison = dense.storage(frame), frame.code.cell(0.0, frame.real)
+        for slot in frame.each(0, count):
+            mean, first, last = self._mean[slot], self._slopes[0][slot], self._slopes[12][slot]
+            bend = first - mean
+            slopes = [mean, bend, mean - last - bend]
+            slopes += [self._weighted(row, slot) for row in dop853.DENSE]
+            storage[slot] = self._old[slot]
+            for term, slope in enumerate(slopes, start=1):
+                storage[slot + term * count] = size * slope
+            poison.set(poison.get().add_in_any_order(slopes[-1] * 0.0))
+        return ~poison.get().is_nan()
+
+
+def size_factor(squared_error: Value) -> Value:
+    """By how much to change the step: error^(-1/8), with NaN counting as a large error.
+
+    A number's bits are nearly its logarithm, which is close enough here and costs no root.
+    """
+    one = squared_error.code.constant(1.0, squared_error.type).bits()
+    bounded = squared_error.at_most(1e30).at_least(1e-30)
+    power = (one + (one >> 4) - (bounded.bits() >> 4)).from_bits()
+    return (power * (_SAFETY * 0.96)).at_least(_LEAST_FACTOR).at_most(_GREATEST_FACTOR)

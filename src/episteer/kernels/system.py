@@ -1,0 +1,145 @@
+"""A model as a kernel sees it: numbered slots, and formulas with every switch made explicit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+from episteer.model.expressions import Expr, Loop, Ref, names_in
+from episteer.model.parts import Assignment, Event
+
+
+class Probe(NamedTuple):
+    """An expression, on every turn of `loops`."""
+
+    value: Expr
+    loops: tuple[Loop, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(loop.size for loop in self.loops)
+
+
+class Request(NamedTuple):
+    """What a kernel must deliver besides the states, and which array params differ by run."""
+
+    peaks: tuple[Probe, ...] = ()
+    onsets: tuple[Probe, ...] = ()
+    finals: tuple[Probe, ...] = ()
+    integrals: tuple[Probe, ...] = ()
+    totals: tuple[str, ...] = ()
+    varying: tuple[str, ...] = ()
+
+
+class Role(Enum):
+    MOVING = auto()  # advanced by the solver
+    HELD = auto()  # constant during a step, with a value for each lane
+    SHARED = auto()  # an array param that all runs have in common
+    COMPUTED = auto()
+    LATCH = auto()  # a test or a rounding, computed between steps and held during them
+
+
+@dataclass
+class Block:
+    """A variable's place and formula. With `adds`, the pieces are summed from zero."""
+
+    name: str
+    role: Role
+    shape: tuple[int, ...]
+    pieces: tuple[Assignment, ...] = ()
+    adds: bool = False
+    offset: int = 0
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def reads(self) -> set[str]:
+        return set().union(*(names_in(piece.value) for piece in self.pieces))
+
+
+class Traits(NamedTuple):
+    """How the solver treats a moving block."""
+
+    read: bool = False  # some rate depends on it
+    counts: bool = False  # it has flows, so a negative value is worth a warning
+    clamped: bool = False
+    self_feeding: bool = False
+
+
+class Gap(NamedTuple):
+    """Positive once `latch` is out of date."""
+
+    probe: Probe
+    latch: Ref
+
+
+class Timer(NamedTuple):
+    """A time at which a test on `t` changes, or just after which it does."""
+
+    probe: Probe
+    just_after: bool
+
+
+@dataclass
+class System:
+    """`blocks` is in an order in which they can be computed.
+
+    Moving blocks come first among a lane's slots, then held blocks that events set, then the
+    other held blocks and latches. The first `carried` slots are what a row of results holds.
+    """
+
+    dt: float | None
+    blocks: dict[str, Block] = field(default_factory=dict)
+    traits: dict[str, Traits] = field(default_factory=dict)
+    # For each moving block that changes, the block with its derivative or its next value.
+    rates: dict[str, str] = field(default_factory=dict)
+    # For each clamped block, positive while the clamp makes up for what flows take.
+    shortfalls: dict[str, Probe] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)
+    timers: list[Timer] = field(default_factory=list)
+    peaks: list[Probe] = field(default_factory=list)
+    onsets: list[Probe] = field(default_factory=list)
+    finals: list[Probe] = field(default_factory=list)
+    # Watched expressions that a polynomial through the step does not give exactly.
+    curved: set[Probe] = field(default_factory=set)
+    forced: bool = False  # something depends on t other than through a switch
+    moving: int = 0
+    carried: int = 0
+    slots: int = 0
+    work: int = 0  # roughly, the operations in one evaluation of the rates
+
+    def with_role(self, *roles: Role) -> list[Block]:
+        return [block for block in self.blocks.values() if block.role in roles]
+
+    def needs(self, names: Iterable[str], through_latches: bool = False) -> set[str]:
+        found = set(names)
+        pending = list(found)
+        while pending:
+            block = self.blocks[pending.pop()]
+            if block.role is Role.COMPUTED or (through_latches and block.role is Role.LATCH):
+                fresh = block.reads - found
+                found |= fresh
+                pending.extend(fresh)
+        return found
+
+    def stretches(self, *names: str) -> Iterator[tuple[int, int, Traits]]:
+        """Ranges of moving slots within which the traits called `names` are the same."""
+        start, current = 0, None
+        for block in self.with_role(Role.MOVING):
+            traits = Traits(**{name: getattr(self.traits[block.name], name) for name in names})
+            if current is not None and traits != current:
+                yield start, block.offset, current
+                start = block.offset
+            current = traits
+        if current is not None:
+            yield start, self.moving, current
+
+
+def total_size(probes: Iterable[Probe]) -> int:
+    return sum(probe.size for probe in probes)

@@ -1,0 +1,99 @@
+"""Emits the absolute tolerance, and the checks on states that come near or below it.
+
+Unless the job gives one, the tolerance follows the smallest starting value, so that fractions
+and head counts are equally accurate. Positive self-feeding states then get none at all.
+"""
+
+from __future__ import annotations
+
+import math
+
+from episteer.kernels.code import Value
+from episteer.kernels.frame import Frame, Note
+from episteer.kernels.scope import Vector
+
+SHARE_OF_SMALLEST = 1e-2
+SMALLEST_TRACKED = 1e-280
+# The scale is never below this share of the largest value so far, which is near round-off...
+_LEAST_SHARE = 1e-12
+# ...or this share, if every state started at zero and there is nothing else to go by.
+_SHARE_FROM_REST = 1e-3
+_CLEARLY_ABOVE = 1e3
+
+
+def begin(frame: Frame, fresh: Value) -> None:
+    smallest, largest = frame.code.cell(math.inf, frame.real), frame.code.cell(0.0, frame.real)
+    for slot in frame.each(0, frame.system.moving):
+        size = abs(frame.slots[slot])
+        smallest.set((size > 0.0).choose(size.at_most(smallest.get()), smallest.get()))
+        largest.set(size.at_least(largest.get()))
+    at_rest = largest.get().equals(0.0)
+    frame.reals("smallest").set(at_rest.choose(0.0, smallest.get().at_most(1.0)), fresh)
+    frame.reals("largest").set(largest.get(), fresh)
+    frame.reals("atol").set(absolute(frame, largest.get()), fresh)
+    look_again(frame, fresh)
+
+
+def look_again(frame: Frame, lanes: Value) -> None:
+    """After states were set from outside, only their present size says whether they sank."""
+    floor = _resolution(frame)
+    for start, stop, traits in frame.system.stretches("self_feeding"):
+        for slot in frame.each(start, stop) if traits.self_feeding else ():
+            size = abs(frame.slots[slot])
+            sunk = (size > 0.0) & (size < floor)
+            frame.reals("sunk", frame.system.moving).after(slot).set(sunk.to_real(), lanes)
+
+
+def absolute(frame: Frame, largest: Value) -> Value:
+    smallest = frame.reals("smallest").get()
+    scale = smallest.at_least(largest * (smallest > 0.0).choose(_LEAST_SHARE, _SHARE_FROM_REST))
+    automatic = (scale * (frame.job("rtol") * SHARE_OF_SMALLEST)).at_least(SMALLEST_TRACKED)
+    return is_automatic(frame).choose(automatic, frame.job("atol"))
+
+
+def is_automatic(frame: Frame) -> Value:
+    return frame.job("atol") < 0.0
+
+
+def negligible(frame: Frame) -> Value:
+    """A count that is less than this below zero is zero."""
+    round_off = frame.reals("largest").get() * _LEAST_SHARE
+    if frame.system.dt is not None:
+        return round_off
+    return frame.reals("atol").get().times_plus(100.0, round_off)
+
+
+def _resolution(frame: Frame) -> Value:
+    return is_automatic(frame).choose(SMALLEST_TRACKED * 1e10, frame.job("atol"))
+
+
+def check_states(frame: Frame, new: Vector, accepted: Value, time: Value) -> None:
+    """Note a count that goes negative, or a state that grows back from below the tolerance."""
+    code, system = frame.code, frame.system
+    floor, below_zero = _resolution(frame), -negligible(frame)
+    stretches = list(system.stretches("counts", "clamped", "self_feeding"))
+    may_sink = system.dt is None
+    # One quick look at all states saves the close one on nearly every step.
+    lowest, lowest_feeder = code.cell(math.inf, frame.real), code.cell(math.inf, frame.real)
+    for start, stop, traits in stretches:
+        for slot in frame.each(start, stop):
+            if traits.counts and not traits.clamped:
+                lowest.set(new[slot].at_most(lowest.get()))
+            if traits.self_feeding and may_sink:
+                both = abs(new[slot]).at_most(abs(frame.slots[slot]))
+                lowest_feeder.set(both.at_most(lowest_feeder.get()))
+    sank = frame.reals("sank")
+    sank.set(1.0, accepted & (lowest_feeder.get() < floor))
+    with code.when(accepted & ((lowest.get() < below_zero) | (sank.get() > 0.0)), rarely=True):
+        still = code.cell(0.0, frame.real)
+        for start, stop, traits in stretches:
+            for slot in frame.each(start, stop):
+                if traits.counts and not traits.clamped:
+                    frame.note(Note.OVERDRAWN, slot, accepted & (new[slot] < below_zero), time)
+                if traits.self_feeding and may_sink:
+                    sunk, size = frame.reals("sunk", system.moving).after(slot), abs(new[slot])
+                    sunk.set(1.0, accepted & (size < floor) & (abs(frame.slots[slot]) >= floor))
+                    regrew = accepted & (sunk.get() > 0.0) & (size > floor * _CLEARLY_ABOVE)
+                    frame.note(Note.REGREW, slot, regrew, time)
+                    still.set(sunk.get().at_least(still.get()))
+        sank.set(still.get())

@@ -1,0 +1,236 @@
+"""The result of `simulate`: one run, or a batch of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from episteer.errors import UsageError
+from episteer.kernels.system import Probe, Request
+from episteer.model.expressions import Index, Ref, names_in
+from episteer.model.model import Model
+from episteer.model.parts import Kind, Limit
+from episteer.simulation import aftermath, exports
+from episteer.simulation.cautions import cautions, line_of
+from episteer.simulation.experiment import Experiment
+from episteer.simulation.failures import explain_failure, when
+from episteer.simulation.schedules import Schedule
+from episteer.simulation.solving import Solution, solve
+
+
+class Peak(NamedTuple):
+    """Numbers for one element in a single run, else arrays of shape (runs, *group)."""
+
+    value: Any
+    time: Any
+
+
+class LimitCheck(NamedTuple):
+    """How a run fares against one of its model's limits. Arrays in a batch."""
+
+    label: str
+    upper: bool
+    bound: Any
+    worst: Any
+    time: Any
+    kept: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """`run[name]` gives any declared name, element or expression at the reported times.
+
+    Its shape is (times, *group), with a first axis of runs in a batch.
+    """
+
+    time: np.ndarray
+    _experiment: Experiment
+    _solution: Solution
+    _watched: tuple[Probe, ...] = ()
+    _peaks: dict[Probe, Peak] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        return self._experiment.declared
+
+    @property
+    def runs(self) -> int | None:
+        """The size of the batch, or None for a single run."""
+        return self._experiment.runs
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What is reported: the elements of the states, then of the outputs."""
+        return self.model.states + self.model.outputs
+
+    @property
+    def schedules(self) -> Mapping[str, Schedule]:
+        return dict(self._experiment.schedules)
+
+    @property
+    def failed(self) -> np.ndarray:
+        """For each run, whether it failed. A failed run's values are NaN."""
+        return self._solution.failed
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        array = self._series(self._probe(name))
+        if self.runs is None:
+            array = array[..., 0, :]
+        leading = (-1,) if self.runs is None else (-2, -1)
+        view = np.moveaxis(array, leading, range(len(leading)))
+        view.flags.writeable = False
+        return view
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __contains__(self, name: str) -> bool:
+        try:
+            self.model.locate(name)
+        except UsageError:
+            return False
+        return True
+
+    def _probe(self, name: str) -> Probe:
+        return self.model.memo(("probe", name), lambda: probe_for(self.model, name))
+
+    def _series(self, probe: Probe) -> np.ndarray:
+        """Shape (*group, runs, times)."""
+        solution, model, value = self._solution, self._experiment.model, probe.value
+        if isinstance(value, Ref) and value.name in solution.places:
+            array = solution.part(solution.trajectory, value.name)
+            return array if probe.loops else array[tuple(index.offset for index in value.indices)]
+        needed = model.needs(names_in(value))
+        totals = {name for name in needed if model.by_name[name].kind is Kind.TOTAL}
+        if totals - solution.places.keys():
+            solution = self._solve(Request(totals=tuple(sorted(totals))), self.time)
+        recorded = solution.unpack(solution.trajectory)
+        evaluator = self._experiment.evaluator(needed, self.time, recorded)
+        flat = evaluator.expression(value, probe.loops)
+        shape = (self.runs or 1, len(self.time))
+        array = np.broadcast_to(flat, (*flat.shape[:-1], shape[0] * shape[1]))
+        array = array.reshape(*flat.shape[:-1], *shape)
+        return np.where(self.failed[:, None], np.nan, array) if self.failed.any() else array
+
+    def _solve(self, request: Request, times: np.ndarray | None = None) -> Solution:
+        solution = solve(self._experiment, request, times)
+        if self.runs is None and solution.failed[0]:
+            raise explain_failure(self._experiment, solution, 0)
+        return solution
+
+    def peak(self, name: str) -> Peak:
+        """The largest value up to the horizon and its time, also between the reported times."""
+        return self._find_peaks([self._probe(name)])[0]
+
+    def _find_peaks(self, probes: Sequence[Probe]) -> list[Peak]:
+        if self._watched and not self._peaks:
+            self._keep_peaks(self._watched, self._solution)
+        missing = tuple(dict.fromkeys(probe for probe in probes if probe not in self._peaks))
+        if missing:
+            self._keep_peaks(missing, self._solve(Request(peaks=missing)))
+        return [self._peaks[probe] for probe in probes]
+
+    def _keep_peaks(self, probes: Sequence[Probe], solution: Solution) -> None:
+        first = 0
+        for probe in probes:
+            shape = [loop.size for loop in probe.loops]
+            value, time = (
+                solution.results[:, column + first :][:, : probe.size].reshape(-1, *shape)
+                for column in (solution.columns.peaks, solution.columns.peak_times)
+            )
+            time = np.where(np.isnan(value), np.nan, time)
+            self._peaks[probe] = Peak(self._per_run(value), self._per_run(time))
+            first += probe.size
+
+    def _per_run(self, array: np.ndarray) -> Any:
+        if self.runs is None and array.ndim == 1:
+            return array[0].item()
+        array = np.array(array[0] if self.runs is None else array)
+        array.flags.writeable = False
+        return array
+
+    @cached_property
+    def peaks(self) -> Mapping[str, Peak]:
+        """The peak of each of `names`."""
+        variables = (*self.model.of_kind(Kind.STATE), *self.model.of_kind(Kind.OUTPUT))
+        found = self._find_peaks([self._probe(variable.name) for variable in variables])
+        peaks = {}
+        for variable, peak in zip(variables, found, strict=True):
+            value, time = (np.reshape(part, (-1, variable.size)) for part in peak)
+            for at, element in enumerate(variable.elements):
+                peaks[element] = Peak(self._per_run(value[:, at]), self._per_run(time[:, at]))
+        return peaks
+
+    @cached_property
+    def limits(self) -> tuple[LimitCheck, ...]:
+        """Each of the model's `keep` lines, checked on the continuous solution."""
+        limits = self.model.limits
+        peaks = self._find_peaks([Probe(aftermath.worse(limit)) for limit in limits])
+        return tuple(map(self._check, limits, peaks))
+
+    def _check(self, limit: Limit, peak: Peak) -> LimitCheck:
+        worst = np.atleast_1d(peak.value if limit.upper else 0.0 - peak.value)
+        bound = np.broadcast_to(aftermath.bound_of(self._experiment, limit), worst.shape)
+        kept = aftermath.is_kept(worst, bound, limit.upper)
+        bound, worst, kept = map(self._per_run, (bound, worst, kept))
+        return LimitCheck(limit.label, limit.upper, bound, worst, peak.time, kept)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        found = list(cautions(self._experiment, self._solution))
+        if self.runs is None:
+            found += self._undefined_outputs()
+            if self._experiment.schedules or self._experiment.overridden:
+                checks = zip(self.model.limits, self.limits, strict=True)
+                found += aftermath.rebounds(self._experiment, [a for a, b in checks if b.kept])
+        return tuple(found)
+
+    def _undefined_outputs(self) -> Iterator[str]:
+        for output in self.model.of_kind(Kind.OUTPUT):
+            undefined = ~np.isfinite(self[output.name].reshape(len(self.time), -1)).all(axis=1)
+            if undefined.any():
+                yield (
+                    f"the output '{output.name}'{line_of(output.span)} is not a finite number at "
+                    f"{undefined.sum()} of the reported times, "
+                    f"first at {when(self.model, self.time[undefined][0])}"
+                )
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `episteer simulate --json` prints."""
+        return exports.to_dict(self)
+
+    def to_pandas(self) -> Any:
+        """A column for each of `names`, indexed by time, or by run and time."""
+        return exports.to_pandas(self)
+
+    def to_xarray(self) -> Any:
+        """A dataset whose dimensions are run, time and the groups."""
+        return exports.to_xarray(self)
+
+    def __repr__(self) -> str:
+        what = "Run" if self.runs is None else f"{self.runs:,} runs"
+        span = f"{when(self.model, self.time[0])} to {self.time[-1]:g}"
+        return f"<{what} of {(self.model.title or self.model.name)!r}, {span}>"
+
+    def _repr_html_(self) -> str:
+        return exports.to_html(self)
+
+
+def probe_for(model: Model, name: str) -> Probe:
+    """A whole variable, one element, or an expression."""
+    try:
+        variable, position = model.locate(name)
+    except UsageError:
+        if not isinstance(name, str) or name.isidentifier():
+            raise
+        from episteer.language.fragments import parse_expression
+
+        return Probe(parse_expression(model, name))
+    if position is not None:
+        return Probe(Ref(variable.name, tuple(map(Index, position))))
+    loops, element = variable.over_all()
+    return Probe(element, loops)

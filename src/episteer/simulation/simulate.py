@@ -1,0 +1,82 @@
+"""`simulate`: from a model and its settings to a run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from episteer.errors import UsageError
+from episteer.kernels.system import Request
+from episteer.model.model import Model
+from episteer.model.parts import Kind, total_name
+from episteer.simulation.experiment import (
+    given_times,
+    one_number,
+    prepare,
+    regular_times,
+    require_model,
+)
+from episteer.simulation.failures import explain_failure
+from episteer.simulation.run import Run, probe_for
+from episteer.simulation.solving import solve
+
+_MOST_PEAKS_UNASKED = 32
+
+
+def simulate(
+    model: Model,
+    *,
+    times: Any = None,
+    until: float | None = None,
+    step: float | None = None,
+    values: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    threads: int | None = None,
+    start: float = 0.0,
+) -> Run:
+    """Run `model` from the time `start`, and report it at `times`, or every `step` up to `until`.
+
+    `values` sets params, inputs and starting values; an array with one entry for each run makes
+    a batch. `inputs` gives an input or a param a schedule, such as `{"u": {0: 0.8, 90: 0}}`.
+    `atol` follows the model's scale unless given. A single run that fails raises
+    `NumericalError`; in a batch it is marked in `failed`.
+    """
+    require_model(model)
+    if times is not None:
+        if step is not None:
+            raise UsageError("give either times or step, not both")
+        times = given_times(model, times, one_number(start, "start"))
+        until = times[-1] if until is None else until
+    experiment = prepare(
+        model,
+        until=until,
+        values=values,
+        inputs=inputs,
+        rtol=rtol,
+        atol=atol,
+        threads=threads,
+        start=start,
+    )
+    if times is None:
+        times = regular_times(model, experiment.start, experiment.end, step)
+    elif times[-1] > experiment.end:
+        raise UsageError(f"times go on to {times[-1]:g}, past the horizon, {experiment.end:g}")
+    times.flags.writeable = False
+    single = experiment.runs is None
+    request = model.memo(("request", single), lambda: _request(model, single))
+    solution = solve(experiment, request, times)
+    if single and solution.failed[0]:
+        raise explain_failure(experiment, solution, 0)
+    return Run(times, experiment, solution, request.peaks)
+
+
+def _request(model: Model, single: bool) -> Request:
+    """The totals that the model uses; and the states' peaks, if they cost less than a rerun."""
+    used = frozenset().union(*model.reads.values())
+    totals = tuple(total_name(flow.name) for flow in model.flows if total_name(flow.name) in used)
+    if not single or len(model.states) > _MOST_PEAKS_UNASKED:
+        return Request(totals=totals)
+    peaks = tuple(probe_for(model, state.name) for state in model.of_kind(Kind.STATE))
+    return Request(peaks=peaks, totals=totals)
