@@ -80,8 +80,8 @@ def folded(cell: Cell) -> str:
     return _GAPS.sub(" ", as_text(cell).casefold().replace("’", "'")).strip()
 
 
-def positions_of(name: str, names: Sequence[str]) -> list[int]:
+def positions_of(name: str, names: Sequence[str], all_spellings: bool = False) -> list[int]:
     """Where `name` is among `names`: as it is spelt if possible, else loosely."""
-    exact = [at for at, known in enumerate(names) if known == name]
+    exact = [] if all_spellings else [at for at, known in enumerate(names) if known == name]
     key = folded(name)
     return exact or [at for at, known in enumerate(names) if folded(known) == key]

@@ -25,6 +25,7 @@ from episteer.tables.reader import read_table
 from episteer.tables.table import Table
 
 Labels = tuple[str, ...]
+_OPEN_ENDED = re.compile(r"\d+ ?(?:\+|and over|plus)")
 _HEADING = re.compile(r"(?:.* )?(?:age|group|name|label|region|stage|class|site|patch|place)s?")
 
 
@@ -144,7 +145,7 @@ def _has_words(table: Table, column: int) -> bool:
     cells = table.cells(column)
     if table.kind(column) in (Holds.TEXT, Holds.DATE):
         return True
-    return re.fullmatch(r"[>≥]=? ?\d+|\d+ ?(?:\+|and over|plus)", as_text(cells[-1])) is not None
+    return any(_OPEN_ENDED.fullmatch(as_text(cell)) for cell in cells)
 
 
 def _counts_up(table: Table, column: int) -> bool:

@@ -1,0 +1,109 @@
+"""Series over time, as read from a file."""
+
+from __future__ import annotations
+
+import copy
+import html
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from episteer.errors import DataError, did_you_mean
+from episteer.extras import require
+from episteer.tables.cells import listed, positions_of, quoted
+from episteer.tables.times import is_dated, show, written
+from episteer.tables.writing import write_table
+
+_ROWS_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """Get one from `read_data`. `data[name]` is a series, with NaN where a value is missing.
+
+    `time` rises, and holds numbers or datetime64 dates. With a `period` of "week" or "month",
+    each date is the first day of one. `since[name]` has the time of the report before each value,
+    which may lie outside the times that were kept.
+    """
+
+    name: str
+    time: np.ndarray
+    values: Mapping[str, np.ndarray]
+    since: Mapping[str, np.ndarray]
+    period: str = ""
+    read_as: Mapping[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for array in (self.time, *self.values.values(), *self.since.values()):
+            array.flags.writeable = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    @property
+    def dated(self) -> bool:
+        return is_dated(self.time)
+
+    def find(self, name: str) -> str:
+        """The series' own spelling of `name`."""
+        return find_series(name, list(self.values), self.name)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.values[self.find(name)]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "time": written(self.time),
+            "values": {name: _plain(series) for name, series in self.values.items()},
+            "read_as": copy.deepcopy(dict(self.read_as)),
+            "warnings": list(self.warnings),
+        }
+
+    def to_pandas(self) -> Any:
+        pandas = require("pandas", "frames", "a pandas frame")
+        index = pandas.Index(self.time, name="date" if self.dated else "time")
+        return pandas.DataFrame(dict(self.values), index=index, copy=True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a plain table: CSV, TSV or xlsx."""
+        heading = self.period or ("date" if self.dated else "time")
+        while heading in self.values:
+            heading += "_"
+        times = written(self.time)
+        if self.period:
+            form = "%G-W%V" if self.period == "week" else "%Y-%m"
+            times = [moment.strftime(form) for moment in self.time.tolist()]
+        write_table(path, {heading: times} | {n: _plain(v) for n, v in self.values.items()})
+
+    def __repr__(self) -> str:
+        span = f"{len(self.time)} times from {show(self.time[0])} to {show(self.time[-1])}"
+        return f"<Data {self.name!r}: {span}; {listed(list(self.values))}>"
+
+    def _repr_html_(self) -> str:
+        columns = [written(self.time[:_ROWS_SHOWN])]
+        columns += [_plain(series[:_ROWS_SHOWN]) for series in self.values.values()]
+        head = "".join(f"<th>{html.escape(name)}</th>" for name in ("time", *self.values))
+        rows = "".join(
+            "<tr>" + "".join(f"<td>{'' if cell is None else cell}</td>" for cell in row) + "</tr>"
+            for row in zip(*columns, strict=True)
+        )
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in (repr(self), *self.warnings))
+        return f"<table><tr>{head}</tr>{rows}</table>{notes}"
+
+
+def find_series(name: str, names: list[str], source: str) -> str:
+    found = positions_of(str(name), names)
+    if len(found) != 1:
+        hint = did_you_mean(str(name), names) or f"it has {listed(names, 30)}"
+        raise DataError(f"{source} has no series {quoted(str(name))}", hint=hint)
+    return names[found[0]]
+
+
+def _plain(series: np.ndarray) -> list[float | None]:
+    whole = not np.nan_to_num(series % 1).any() and not (np.abs(series) > 2**53).any()
+    return [None if x != x else int(x) if whole else x for x in series.tolist()]
