@@ -13,6 +13,7 @@ from episteer.model import limits
 from episteer.model.expressions import Index, Loop, turns
 from episteer.model.labels import make_group, whole_number
 from episteer.model.parts import Group
+from episteer.model.substitution import combine
 
 MAX_LABELS = limits.MAX_STATES
 _LARGEST_INDEX = 10**9
@@ -90,13 +91,6 @@ def label_of(node: Node) -> str | None:
     if node.kind == "signed" and node.keyword == "-" and node.parts[0].kind == "NUMBER":
         return f"-{node.parts[0].text}"
     return node.text if node.kind in ("NAME", "TEXT", "NUMBER") else None
-
-
-def _combine(left: Index, right: Index, factor: int = 1) -> Index:
-    terms = dict(left.terms)
-    for name, weight in right.terms:
-        terms[name] = terms.get(name, 0) + factor * weight
-    return Index(left.offset + factor * right.offset, tuple((n, w) for n, w in terms.items() if w))
 
 
 class Indexer:
@@ -247,10 +241,10 @@ class Indexer:
         result = Index() if node.kind == "signed" else values.pop(0)
         for sign, value in zip(node.signs, values, strict=True):
             if sign.text in "+-":
-                result = _combine(result, value, -1 if sign.text == "-" else 1)
+                result = combine(result, value, -1 if sign.text == "-" else 1)
             elif sign.text == "*" and not (result.terms and value.terms):
                 scaled, factor = (value, result) if value.terms else (result, value)
-                result = _combine(Index(), scaled, factor.offset)
+                result = combine(Index(), scaled, factor.offset)
             else:
                 raise self._not_an_index(node)
             if max([abs(result.offset), *(abs(w) for _, w in result.terms)]) > _LARGEST_INDEX:

@@ -37,6 +37,7 @@ from episteer.model.expressions import (
 )
 from episteer.model.parts import Group, Kind, Variable, total_name
 from episteer.model.scalars import Floats
+from episteer.model.substitution import as_number
 from episteer.progress import checkpoint
 
 OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "and": "and", "or": "or"}
@@ -108,7 +109,9 @@ class Lowering:
         return replace(result, span=span)
 
     def number(self, node: Node, what: str) -> float:
-        value = constant_value(self.lower(node, {}))
+        text = self.source.excerpt(node)
+        # A flow is often named inf, which cannot be meant here.
+        value = float(text) if text in ("inf", "-inf") else constant_value(self.lower(node, {}))
         if value is None or math.isnan(value):
             raise self.source.error(node, f"{what} must be a plain number", "write out its value")
         return value
@@ -262,7 +265,7 @@ class Lowering:
                 return None
             if not binding and part.text in self.variables and label_of(part) not in labels:
                 return None
-        return [_as_number(self.indexer.index(part, group, scope)) for part in node.parts]
+        return [as_number(self.indexer.index(part, group, scope)) for part in node.parts]
 
     def _call(self, node: Node, scope: Scope) -> Expr:
         name, args = node.parts[0].text, node.parts[1].parts
@@ -350,7 +353,7 @@ class Lowering:
             raise self.source.error(head, "this range cannot move with that index", hint)
         start = extent(first, scope)[0]
         loop = Loop(name, start, max(start, extent(last, scope)[1]) + 1)
-        inside = [(_as_number(first), LoopValue(name)), (LoopValue(name), _as_number(last))]
+        inside = [(as_number(first), LoopValue(name)), (LoopValue(name), as_number(last))]
         return Binding(loop), [Call("le", pair) for pair in inside]
 
     def _whole_array(self, node: Node, function: str, scope: dict[str, Binding]) -> Ref:
@@ -377,16 +380,6 @@ def _is_reference(node: Node) -> bool:
 
 def _counter(binding: Binding) -> Expr:
     return LoopValue(binding.loop.name) if binding.fixed is None else Number(float(binding.fixed))
-
-
-def _as_number(index: Index) -> Expr:
-    terms: list[Expr] = [
-        LoopValue(name) if factor == 1 else call("mul", factor, LoopValue(name))
-        for name, factor in index.terms
-    ]
-    if index.offset or not terms:
-        terms.append(Number(float(index.offset)))
-    return sugar.fold("add", terms)
 
 
 def element_at(ref: Ref, scope: Scope) -> Ref:

@@ -148,7 +148,7 @@ class _Builder:
     def __init__(self, states: list[_Block], inputs: list[_Block], outputs: list[_Block]) -> None:
         self._states, self._inputs, self._outputs = states, inputs, outputs
         self._taken = {block.name for block in (*states, *inputs, *outputs)}
-        self._groups: dict[tuple[str, ...], Group] = {}
+        self._groups: dict[tuple[tuple[str, ...], str], Group] = {}
         self._variables: list[Variable] = []
         self._gathered: dict[str, str] = {}
 
@@ -181,9 +181,10 @@ class _Builder:
         return name
 
     def _group(self, labels: tuple[str, ...], name: str) -> Group:
-        if labels not in self._groups:
-            self._groups[labels] = make_group(self._free_name(name), labels)
-        return self._groups[labels]
+        key = labels, name if labels[0] == "0" else ""
+        if key not in self._groups:
+            self._groups[key] = make_group(self._free_name(name), labels)
+        return self._groups[key]
 
     def _axis(self, blocks: list[_Block], name: str) -> Group:
         if len(blocks) == 1 and blocks[0].labels:

@@ -1,0 +1,57 @@
+"""A model written to a file, in the format that its extension names."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from episteer.errors import EpisteerError, UsageError
+from episteer.files import write_whole
+from episteer.formats.loading import MATRIX_SUFFIXES, SBML_SUFFIXES
+from episteer.language.reader import parse
+from episteer.language.writer import write_model
+from episteer.model.model import Model
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
+    """Write `model` as `.epi`, SBML (`.xml`, `.sbml`), LaTeX (`.tex`) or a matrix (`.csv`).
+
+    Returns a warning for each part of the model that the format cannot hold.
+    """
+    if not isinstance(model, Model):
+        raise UsageError(
+            f"save takes a model, not {type(model).__name__}", hint="get one from load"
+        )
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"a path must be text, not {path!r:.60}")
+    suffix = Path(path).suffix.lower()
+    if suffix in SBML_SUFFIXES:
+        from episteer.formats.sbml.writer import write_sbml
+
+        text, warnings = write_sbml(model)
+        write_whole(path, text)
+        return warnings
+    if suffix == ".epi":
+        write_whole(path, _standalone_text(model))
+    elif suffix == ".tex":
+        from episteer.formats.latex import write_latex
+
+        write_whole(path, write_latex(model))
+    elif suffix in MATRIX_SUFFIXES:
+        from episteer.formats.matrix import write_matrix
+
+        write_matrix(model, path)
+    else:
+        hint = "end it in .epi, .xml or .sbml, .tex, or .csv for a matrix"
+        raise UsageError(f"cannot tell the format of {path} from its name", hint=hint)
+    return ()
+
+
+def _standalone_text(model: Model) -> str:
+    """The model's own text, with its comments, if that says it all and needs no table."""
+    written = write_model(model)
+    try:
+        same = write_model(parse(model.text, confine=True)) == written
+    except EpisteerError:
+        return written
+    return model.text if same else written

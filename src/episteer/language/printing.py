@@ -1,0 +1,151 @@
+"""An expression as text, with only the brackets that it needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from episteer.language.lowering import OPERATORS, start_name
+from episteer.language.spelling import Counters, Speller, affine, spell_name, spell_number
+from episteer.model.expressions import Call, Data, Expr, Loop, LoopValue, Number, Ref, Sum, Time
+from episteer.model.functions import COMPARISONS
+from episteer.model.labels import whole_number
+from episteer.model.model import Model
+from episteer.model.parts import Kind
+
+OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGNED, POWER, ATOM = range(9)
+LEVELS = {"or": OR, "and": AND, "add": SUM, "sub": SUM, "mul": PRODUCT, "div": PRODUCT}
+LEVELS |= {"not": NOT, "neg": SIGNED, "pow": POWER} | dict.fromkeys(COMPARISONS, COMPARISON)
+_SIGNS = {function: sign for sign, function in OPERATORS.items()}
+
+
+def operand_levels(function: str) -> tuple[int, int]:
+    """How tightly the two operands of an infix operator must bind to do without brackets."""
+    level = LEVELS[function]
+    if level == POWER:
+        return ATOM, SIGNED
+    return level + (level == COMPARISON), level + 1
+
+
+def started_by(model: Model, name: str) -> str | None:
+    """The variable whose starting value the param `name` holds, if `start(...)` made it."""
+    inner = name[len("start(") : -1]
+    return inner if start_name(inner) == name and inner in model.by_name else None
+
+
+def as_label_test(expr: Call, counters: Counters) -> tuple[str, str] | None:
+    """The index and the label, if `expr` compares the two as `a == child` does."""
+    match expr:
+        case Call(function=function, args=(LoopValue(name=name), Number(value=value))):
+            counter = counters[name]
+            group, at = counter.binding.group, value + counter.ahead
+            if function in COMPARISONS and group is not None and at in range(len(group.labels)):
+                label = group.labels[int(at)]
+                return None if whole_number(label) is not None else (counter.name, label)
+    return None
+
+
+class Printer:
+    """`loops` are those of the statement being written, over which a list or table is laid out."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.speller = Speller(model)
+        self.loops: Sequence[Loop] = ()
+
+    def text(self, expr: Expr, counters: Counters, least: int = OR) -> str:
+        match expr:
+            case Number():
+                text = self.number(expr.value)
+                level = SIGNED if text[0] == "-" else ATOM
+            case Time():
+                return "t"
+            case Ref():
+                return self._ref(expr, counters)
+            case LoopValue():
+                counter = counters[expr.name]
+                name = (
+                    counter.name if counter.binding.group is None else f"position({counter.name})"
+                )
+                text, level = affine([(name, 1)], -counter.ahead), SUM if counter.ahead else ATOM
+            case Data():
+                return self._data(expr)
+            case Sum():
+                counter = self.speller.counter(expr.loop, counters, [expr.body], None)
+                body = self.text(expr.body, {**counters, expr.loop.name: counter})
+                return f"sum({self.speller.binder(counter)}, {body})"
+            case Call():
+                text, level = self._call(expr, counters), LEVELS.get(expr.function, ATOM)
+        return text if level >= least else f"({text})"
+
+    def number(self, value: float) -> str:
+        if math.isfinite(value):
+            is_pi = value == math.pi and "pi" not in self._model.by_name
+            return "pi" if is_pi else spell_number(value)
+        name, quotient = ("nan", "(0/0)") if math.isnan(value) else ("inf", "(1/0)")
+        return "-" * (value < 0) + (quotient if name in self._model.by_name else name)
+
+    def _ref(self, ref: Ref, counters: Counters) -> str:
+        variable = self._model.by_name[ref.name]
+        pairs = zip(ref.indices, variable.axes, strict=True)
+        subscripts = [self.speller.subscript(index, axis, counters) for index, axis in pairs]
+        brackets = f"[{', '.join(subscripts)}]" if subscripts else ""
+        if variable.kind is Kind.TOTAL:
+            return f"total({spell_name(ref.name[len('total(') : -1])}{brackets})"
+        if (started := started_by(self._model, ref.name)) is not None:
+            return f"start({spell_name(started)}{brackets})"
+        return spell_name(ref.name) + brackets
+
+    def _data(self, data: Data) -> str:
+        grids = np.ix_(*(np.arange(loop.start, loop.stop) for loop in self.loops))
+        bound = {loop.name: grid for loop, grid in zip(self.loops, grids, strict=True)}
+        values = data.values[tuple(index.at(bound) for index in data.indices)]  # type: ignore[arg-type]
+        shaped = np.broadcast_to(values, [loop.size for loop in self.loops])
+        return nested_list([self.number(value) for value in shaped.ravel().tolist()], shaped.shape)
+
+    def _call(self, expr: Call, counters: Counters) -> str:
+        function, args = expr.function, expr.args
+        if function == "neg":
+            return f"-{self.text(args[0], counters, POWER)}"
+        if function == "not":
+            return f"not {self.text(args[0], counters, SUM)}"
+        if (sides := as_label_test(expr, counters)) is not None:
+            name, label = sides
+            return f"{name} {_SIGNS[function]} {self.speller.label(label)}"
+        if function in _SIGNS:
+            left, right = operand_levels(function)
+            sign = _SIGNS[function] if LEVELS[function] >= PRODUCT else f" {_SIGNS[function]} "
+            return self.text(args[0], counters, left) + sign + self.text(args[1], counters, right)
+        while function == "if" and isinstance(args[-1], Call) and args[-1].function == "if":
+            args = (*args[:-1], *args[-1].args)
+        return f"{function}({', '.join([self.text(arg, counters) for arg in args])})"
+
+
+def nested_list(entries: Sequence[str], shape: Sequence[int], indent: str = "    ") -> str:
+    """`entries`, which are in row order, as lists within lists. A long row is wrapped."""
+    if not shape:
+        return entries[0]
+    if len(shape) == 1:
+        rows = packed([f"{entry}," for entry in entries], 96 - len(indent))
+        rows[-1] = rows[-1][:-1]
+        if len(rows) == 1 or len(indent) > 4:
+            return "[{}]".format(f"\n{indent[3:]}".join(rows))
+    else:
+        size = len(entries) // shape[0]
+        parts = (entries[at : at + size] for at in range(0, len(entries), size))
+        rows = [f"{nested_list(part, shape[1:], indent + '    ')}," for part in parts]
+        rows[-1] = rows[-1][:-1]
+    return "[\n{}\n{}]".format("\n".join(indent + row for row in rows), indent[4:])
+
+
+def packed(words: Sequence[str], width: int) -> list[str]:
+    """`words` on as few lines of `width` as hold them."""
+    lines = [words[0]]
+    for word in words[1:]:
+        if len(lines[-1]) + len(word) < width:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return lines

@@ -1,0 +1,61 @@
+"""Loops in an expression replaced by numbers, or by other loops."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from episteer.model.expressions import (
+    Data,
+    Expr,
+    Index,
+    LoopValue,
+    Number,
+    Ref,
+    add_all,
+    call,
+    rewrite,
+)
+
+
+def substitute(expr: Expr, loops: Mapping[str, Index]) -> Expr:
+    """`expr` with each of `loops` given that value. A fixed entry of a table becomes a number."""
+
+    def move(index: Index) -> Index:
+        result = Index(index.offset)
+        for name, factor in index.terms:
+            result = combine(result, loops.get(name, Index(0, ((name, 1),))), factor)
+        return result
+
+    def rule(node: Expr) -> Expr:
+        if isinstance(node, LoopValue) and node.name in loops:
+            return as_number(loops[node.name])
+        if isinstance(node, Ref | Data):
+            node = replace(node, indices=tuple(map(move, node.indices)))
+        if isinstance(node, Data) and not any(index.terms for index in node.indices):
+            return Number(float(node.values[tuple(index.offset for index in node.indices)]))
+        return node
+
+    return rewrite(expr, rule)
+
+
+def on_turn(expr: Expr, turn: Mapping[str, int]) -> Expr:
+    return substitute(expr, {name: Index(value) for name, value in turn.items()})
+
+
+def combine(left: Index, right: Index, factor: int = 1) -> Index:
+    """`left` plus `factor` times `right`."""
+    terms = dict(left.terms)
+    for name, weight in right.terms:
+        terms[name] = terms.get(name, 0) + factor * weight
+    return Index(left.offset + factor * right.offset, tuple((n, w) for n, w in terms.items() if w))
+
+
+def as_number(index: Index) -> Expr:
+    terms: list[Expr] = [
+        LoopValue(name) if factor == 1 else call("mul", factor, LoopValue(name))
+        for name, factor in index.terms
+    ]
+    if index.offset or not terms:
+        terms.append(Number(float(index.offset)))
+    return add_all(terms)
