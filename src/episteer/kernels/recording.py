@@ -9,10 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from episteer.kernels import dense, tolerance
+from episteer.kernels import dense, jit, tolerance
 from episteer.kernels.code import Array, Position, Value
 from episteer.kernels.frame import Frame
-from episteer.kernels.jit import host
 
 
 def _reported(
@@ -54,7 +53,7 @@ def record_present(frame: Frame) -> None:
 
 def record_step(frame: Frame, lanes: Value, size: Value, before: Value) -> None:
     """Write the rows earlier than `before` from the dense output of a step of length `size`."""
-    code, times, width = frame.code, frame.job_array("times"), host().vector_width
+    code, times, width = frame.code, frame.job_array("times"), jit.host().vector_width
     negligible, per_time = tolerance.negligible(frame), 1.0 / size
     for lane in code.lanes_of(lanes & (frame.reals("row time").get() < before)):
         output, stride = _lane_output(frame, lane)

@@ -1,0 +1,40 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+MODEL ?= covid-masks
+BIN := .venv/bin
+BENCH := .venv-bench/bin
+INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint bench clean
+
+demo: .venv/.core
+	$(BIN)/episteer report "$(MODEL)" --out demo.html
+
+test: .venv/.dev
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv-bench/.peers
+	set -e; for script in benchmarks/[a-z]*.py; do $(BENCH)/python $$script; done
+
+clean:
+	rm -rf .venv .venv-bench demo.html
+
+.venv/.core: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) --editable .
+	touch $@
+
+.venv/.dev: .venv/.core
+	$(BIN)/python $(INSTALL) --editable ".[dev]"
+	touch $@
+
+.venv-bench/.peers: pyproject.toml constraints.txt benchmarks/requirements.txt
+	test -x $(BENCH)/python || $(PYTHON) -m venv .venv-bench
+	$(BENCH)/python $(INSTALL) --editable ".[all]" --requirement benchmarks/requirements.txt
+	touch $@

@@ -1,0 +1,6 @@
+"""`python -m episteer`."""
+
+from episteer.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import episteer as es
+
+MODEL = es.parse("""
+title <b>decay</b>
+group age = child, "65+"
+param k[age] = [1, 2]
+param scale = 3
+state x[age] = 1
+flow loss[a in age]: x[a] -> = k[a]*x[a]
+output left = scale*sum(a in age, x[a])
+""")
+TIMES = np.array([0, 0.5, 1])
+EXACT = np.exp(-np.outer(TIMES, [1, 2]))
+
+
+def test_any_name_element_or_expression():
+    run = es.simulate(MODEL, times=TIMES)
+    assert run["x"] == pytest.approx(EXACT)
+    assert run["x[65+]"] == pytest.approx(EXACT[:, 1])
+    assert run["left"] == pytest.approx(3 * EXACT.sum(axis=1))
+    assert run["total(loss)"] == pytest.approx(1 - EXACT)
+    assert run["t + 2*x[child]"] == pytest.approx(TIMES + 2 * EXACT[:, 0])
+    assert run["k"].tolist() == [[1, 2]] * 3
+    with pytest.raises(es.UsageError, match="did you mean 'left'"):
+        run["lefts"]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [{"k": [[1, 2], [3, 2], [5, 2]]}, {"k[child]": [1, 3, 5]}, {"k": 2, "k[child]": [1, 3, 5]}],
+)
+def test_a_batch_over_a_grouped_param(values):
+    batch = es.simulate(MODEL, times=TIMES, values=values)
+    assert batch["x"].shape == (3, 3, 2)
+    assert batch["x[child]"] == pytest.approx(np.exp(-np.outer([1, 3, 5], TIMES)))
+    assert batch["loss"][:, 0].tolist() == [[1, 2], [3, 2], [5, 2]]
+    assert batch.peak("loss").value.tolist() == [[1, 2], [3, 2], [5, 2]]
+
+
+def test_a_run_is_immutable_and_can_be_pickled():
+    rates = np.array([1.0, 2.0])
+    run = es.simulate(MODEL, times=TIMES, values={"k": rates})
+    rates[:] = 0
+    copy = pickle.loads(pickle.dumps(run))
+    assert copy.to_dict() == json.loads(json.dumps(run.to_dict(), allow_nan=False))
+    assert copy["k"][0].tolist() == [1, 2]
+    for array in (run.time, run["x"], copy["x"], run["left"]):
+        with pytest.raises(ValueError, match="read-only"):
+            array[0] = 1
+
+
+def test_frames():
+    batch = es.simulate(MODEL, times=TIMES, values={"scale": [1, 2]})
+    assert batch.to_pandas().loc[(1, 0.5), "left"] == pytest.approx(2 * EXACT[1].sum())
+    chosen = batch.to_xarray()["x"].sel(run=0, time=1, age="65+")
+    assert float(chosen) == pytest.approx(EXACT[2, 1])
+    assert list(es.simulate(MODEL).to_pandas()) == ["x[child]", "x[65+]", "left"]
+
+
+def test_a_title_stays_text_in_a_notebook():
+    assert "&lt;b&gt;decay" in es.simulate(MODEL)._repr_html_()
+
+
+def test_the_horizon_is_always_a_row():
+    assert es.simulate(MODEL, until=2.5).time.tolist() == [0, 1, 2, 2.5]
+    assert es.simulate(MODEL, until=0)["left"].tolist() == [6]
+    assert es.simulate(MODEL, times=[0, 0, 1, 1])["x[child]"] == pytest.approx(
+        EXACT[[0, 0, 2, 2], 0]
+    )
