@@ -81,9 +81,9 @@ class CasadiForm:
 
     `states`, `totals`, `inputs` and `params` are columns in declared order, as
     `model.arrays.flatten` lays them out. A variable in `constants` (arrays as `starting_values`
-    gives them) enters as its numbers and has no symbols, and so does t if `time` is given. Each
-    param is a symbol of its own, so pass the model through `with_moving` if a param should follow
-    another. Clamps and events are not part of the form.
+    gives them) enters as its numbers and has no symbols. Each param is a symbol of its own, so
+    pass the model through `with_moving` if a param should follow another. Clamps and events are
+    not part of the form.
     """
 
     def __init__(
@@ -91,7 +91,6 @@ class CasadiForm:
         model: Model,
         constants: Mapping[str, np.ndarray] | None = None,
         algebra: CasadiAlgebra | None = None,
-        time: float | None = None,
     ) -> None:
         self.model = model
         self.algebra = algebra or CasadiAlgebra()
@@ -105,8 +104,7 @@ class CasadiForm:
             column(self._symbols[v.name] for v in self._symbolic(kind)) for kind in _SYMBOLIC
         )
         self.time = casadi.SX.sym("t")
-        now = self.time if time is None else time
-        self.expansion: Expansion[Any] = Expansion(model, self.algebra, self.elements, now)
+        self.expansion: Expansion[Any] = Expansion(model, self.algebra, self.elements, self.time)
 
     @cached_property
     def dynamics(self) -> Any:

@@ -10,10 +10,12 @@ import casadi
 import numpy as np
 
 from episteer.analysis.casadi_form import CasadiAlgebra, CasadiForm, column, jacobian
+from episteer.analysis.links import classes
 from episteer.analysis.results import Result
 from episteer.analysis.system import Compiled, Graphs, System
 from episteer.model.expressions import turns
 from episteer.model.functions import COMPARISONS
+from episteer.model.moving import set_by_events
 from episteer.model.parts import Kind
 from episteer.progress import checkpoint
 
@@ -72,19 +74,19 @@ class _EveryBranch(CasadiAlgebra):
         return super().call(function, args)
 
 
-def probes(system: System, free: bool) -> Iterator[Probe]:
-    """Samples at random states. If `free`, inputs, time and the jumps of events vary too."""
+def probes(system: System, events: bool) -> Iterator[Probe]:
+    """Samples at random states, inputs and times, of the change and, if asked, of each event."""
     random = np.random.default_rng(0)
     switched = system.graphs.switches.numel() > 0
-    if switched or (free and system.model.events):
-        system = _on_every_branch(system, free)
+    if switched or (events and system.model.events):
+        system = _on_every_branch(system, events)
     sizes = _SMOOTH_SAMPLES * (_ROUNDS_WITH_SWITCHES if switched else 1)
-    jumps = _jumps(system) if free else []
+    jumps = _jumps(system) if events else []
     largest = np.zeros(len(system.start) + 1)
     for size in sizes[: 2 if system.graphs.linear and not switched and not jumps else None]:
         checkpoint()
         states = size * system.size * random.uniform(0.1, 1.0, len(system.start))
-        sample = _moved_at_random(system, random) if free else system
+        sample = _moved_at_random(system, random)
         rates = np.column_stack([sample.jacobian(states), sample.change(states)])
         for columns in (rates, *(jump(sample, states) for jump in jumps)):
             columns = np.where(np.isfinite(columns).all(axis=0), columns, 0.0)
@@ -99,18 +101,15 @@ def _moved_at_random(system: System, random: np.random.Generator) -> System:
     return replace(system.with_random_inputs(random), time=random.uniform(0.0, horizon))
 
 
-def _on_every_branch(system: System, free: bool) -> System:
+def _on_every_branch(system: System, events: bool) -> System:
     """The system with only those params left as symbols that an event can move."""
     model = system.model
-    moved = {piece.target.name for event in model.events for piece in event.assignments}
-    fixed = [v for v in model.of_kind(Kind.PARAM) if not (free and v.name in moved)]
-    fixed += [] if free else model.of_kind(Kind.INPUT)
-    constants = {v.name: system.arrays[v.name] for v in fixed}
-    form = CasadiForm(model, constants, _EveryBranch(), None if free else system.time)
+    moved = set_by_events(model) if events else set()
+    fixed = (v.name for v in model.of_kind(Kind.PARAM) if v.name not in moved)
+    form = CasadiForm(model, {name: system.arrays[name] for name in fixed}, _EveryBranch())
     params = form.vector(system.arrays, Kind.PARAM)[:, 0]
     params = params + np.random.default_rng(0).uniform(0.01, 0.1, len(params)) * (params + 0.1)
-    inputs = form.vector(system.arrays, Kind.INPUT)[:, 0]
-    return replace(system, graphs=Graphs(form), inputs=inputs, params=params)
+    return replace(system, graphs=Graphs(form), params=params)
 
 
 def _jumps(system: System) -> list[Compiled]:
@@ -127,18 +126,48 @@ def _jumps(system: System) -> list[Compiled]:
     return found
 
 
-def conserved_weights(system: System, free: bool = False) -> np.ndarray:
-    """A basis of the conserved totals, one a row, made as plain as it can be.
-
-    With `free`, a total must hold whatever the inputs, the time and the events do.
-    """
+def conserved_weights(system: System, events: bool = False) -> np.ndarray:
+    """The totals that hold whatever the inputs do, and the events too if asked; one a row."""
     weights = np.eye(len(system.start))
-    for probe in probes(system, free):
+    for probe in probes(system, events):
         for position in range(probe.columns.shape[1]):
             weights = _eliminate(weights, probe.remainder(weights, position))
         if not len(weights):
-            break
-    return _tidied(weights)
+            return weights
+    return _plainest(system, _tidied(weights))
+
+
+def _plainest(system: System, basis: np.ndarray) -> np.ndarray:
+    """Head counts first. Other totals are kept only if they bring in a further state.
+
+    Wherever two exits share a source, some odd blend of the states is constant too. That is true
+    but tells nobody anything, and it would cut a family of equilibria down to an arbitrary slice.
+    """
+    size = len(system.start)
+    by_flows, joined = np.eye(size), np.zeros((size, size), dtype=bool)
+    for _, _, counts in system.graphs.form.expansion.flows():
+        moved = list(counts)
+        joined[np.ix_(moved, moved)] = True
+        by_flows = _eliminate(by_flows, by_flows[:, moved] @ list(counts.values()))
+    coupled = system.jacobian(system.size * np.linspace(0.1, 0.9, size)) != 0
+    parts = (*classes(joined), *classes(coupled | coupled.T))
+    plain = [
+        *_tidied(by_flows),
+        *map(np.float64, parts),
+        *basis[np.isin(basis, (0, 1)).all(axis=1)],
+    ]
+    span = np.linalg.qr(basis.T)[0]
+    kept: list[np.ndarray] = []
+    covered, taken = np.zeros(size, dtype=bool), np.empty((size, 0))
+    for position, row in enumerate([*plain, *basis]):
+        fresh = row - taken @ (row @ taken)
+        conserved = np.abs(row - span @ (row @ span)).max() <= CANCELLED * np.abs(row).max()
+        wanted = position < len(plain) or row[~covered].any()
+        if conserved and wanted and np.linalg.norm(fresh) > 1e-8 * np.linalg.norm(row):
+            kept.append(row)
+            covered |= (row != 0) & (position < len(plain))
+            taken = np.column_stack([taken, fresh / np.linalg.norm(fresh)])
+    return np.array(sorted(kept, key=lambda row: np.argmax(row != 0)))
 
 
 def _eliminate(weights: np.ndarray, remainder: np.ndarray) -> np.ndarray:
@@ -167,8 +196,7 @@ def _tidied(weights: np.ndarray) -> np.ndarray:
             if shared.any():
                 factor = (weights[row, shared] / weights[other, shared]).min()
                 weights[row] = _difference(weights[row], factor * weights[other])
-    rows = sorted((_in_small_numbers(row) for row in weights), key=lambda row: np.argmax(row != 0))
-    return np.array(rows).reshape(weights.shape)
+    return np.array([_in_small_numbers(row) for row in weights]).reshape(weights.shape)
 
 
 def _in_small_numbers(row: np.ndarray) -> np.ndarray:
@@ -182,7 +210,7 @@ def _in_small_numbers(row: np.ndarray) -> np.ndarray:
 
 def conserved_totals(system: System) -> tuple[Conserved, ...]:
     totals = []
-    for row in conserved_weights(system, free=True):
+    for row in conserved_weights(system, events=True):
         weights = {name: weight for name, weight in system.named(row).items() if weight}
         totals.append(Conserved(weighted_sum(system, weights), weights, float(row @ system.start)))
     return tuple(totals)

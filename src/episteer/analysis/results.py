@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
 _NAMES_SHOWN = 6
 
 
@@ -74,5 +75,5 @@ def listed(names: Iterable[str], last: str = "and") -> str:
     return f"{', '.join(names[:-1])} {last} {names[-1]}" if len(names) > 1 else "".join(names)
 
 
-def chosen(names: Iterable[str], mask: np.ndarray) -> list[str]:
+def chosen(names: Iterable[T], mask: np.ndarray) -> list[T]:
     return [name for name, wanted in zip(names, mask, strict=True) if wanted]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.analysis.links import block
+from episteer.analysis.links import block, downstream
 from episteer.progress import checkpoint
 
 AT_REST = 1e-11
@@ -67,6 +67,21 @@ def _solve_linear(field: Field, start: np.ndarray) -> np.ndarray | None:
     return field.snapped(end, np.abs(start).max()) if attracts else None
 
 
+def _implicit_step(
+    field: Field, states: np.ndarray, slopes: np.ndarray, step: float
+) -> np.ndarray | None:
+    """None if the step is so long that it would turn growth into decay."""
+    change = field.change(states)[field.moving]
+    # A mode that nothing excites, such as an absent strain, has no say in that.
+    excited = downstream(slopes != 0, change != 0)
+    implicit = np.eye(excited.sum()) / step - block(slopes, excited)
+    if np.linalg.slogdet(implicit)[0] <= 0:
+        return None
+    ahead = states.copy()
+    ahead[np.flatnonzero(field.moving)[excited]] += np.linalg.solve(implicit, change[excited])
+    return ahead
+
+
 def _follow(field: Field, start: np.ndarray) -> np.ndarray | None:
     states, size = start, np.abs(start).max()
     positive = field.counted | (start > 0)
@@ -77,14 +92,8 @@ def _follow(field: Field, start: np.ndarray) -> np.ndarray | None:
         if not np.isfinite(slopes).all() or not np.abs(states).max() < _RUNAWAY:
             break
         step = step or 0.1 / (np.abs(slopes.diagonal()).max() or np.abs(slopes).max() or 1.0)
-        ahead = states.copy()
-        try:
-            implicit = np.eye(len(slopes)) / step - slopes
-            ahead[field.moving] += np.linalg.solve(implicit, field.change(states)[field.moving])
-        except np.linalg.LinAlgError:
-            break
-        if (ahead[positive] < -_VANISHED * size).any():
-            # Too long a step turns growth into decay, and ends at a point that repels.
+        ahead = _implicit_step(field, states, slopes, step)
+        if ahead is None or (ahead[positive] < -_VANISHED * size).any():
             step /= 2 * _STEP_GROWTH
             continue
         states, step = np.where(positive, np.maximum(ahead, 0.0), ahead), step * _STEP_GROWTH

@@ -35,7 +35,7 @@ def spectrum(change: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray
 def _solve(matrix: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
     if len(matrix) == 1:
         return matrix[0].astype(complex), np.array([_SAFETY * EPSILON * discrete])
-    balanced = scipy.linalg.matrix_balance(matrix, permute=False)[0]
+    balanced = scipy.linalg.lapack.dgebal(matrix, scale=True)[0]
     values, left, right = scipy.linalg.eig(balanced, left=True)
     overlap = np.abs(np.sum(left.conj() * right, axis=0))
     relative = np.minimum(_SAFETY * EPSILON / np.maximum(overlap, EPSILON), _LARGEST_ERROR)

@@ -82,6 +82,12 @@ class Graphs:
         return depending_rows(self.switches, self.form.states)
 
     @cached_property
+    def unread(self) -> np.ndarray:
+        read = dependence(self.switches, self.form.states).any(axis=0)
+        read[casadi.sparsify(self.jacobian).sparsity().get_col()] = True
+        return ~read
+
+    @cached_property
     def linear(self) -> bool:
         """Whether the change is A x + b, where A and b may depend on anything but the states."""
         curved = casadi.depends_on(self.jacobian, self.form.states)
@@ -135,7 +141,17 @@ class System:
         chosen = np.array([v.name in wanted for v in states], dtype=bool)
         return np.repeat(chosen, [v.size for v in states])
 
+    @cached_property
+    def sinks(self) -> np.ndarray:
+        """The states that nothing reads, such as the dead. They can grow while the others rest."""
+        if self.graphs.linear:
+            return ~self.jacobian(self.start).any(axis=0)
+        return self.graphs.unread
+
     def change(self, states: np.ndarray) -> np.ndarray:
+        if self.discrete:
+            # Next x - x would round away what a very large sink gains.
+            states = np.where(self.sinks, 0.0, states)
         return self.graphs.change_at(self, states)[:, 0]
 
     def jacobian(self, states: np.ndarray) -> np.ndarray:
@@ -145,6 +161,12 @@ class System:
         """Whether an `if`, `min`, `max` or the like changes branch exactly at `states`."""
         moving = self.graphs.state_switches
         return bool(moving.any() and (self.graphs.switches_at(self, states)[moving] == 0).any())
+
+    def just_inside(self, states: np.ndarray) -> np.ndarray:
+        """`states`, moved off a switch towards larger values, where derivatives are one-sided."""
+        if not self.on_switch(states):
+            return states
+        return states + 1e-12 * np.abs(states) + 1e-100
 
     def named(self, numbers: Iterable[float]) -> dict[str, float]:
         return {name: float(x) + 0.0 for name, x in zip(self.states, numbers, strict=True)}

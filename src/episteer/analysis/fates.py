@@ -1,0 +1,23 @@
+"""What becomes of one state in the long run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from episteer.analysis.results import Result
+
+
+@dataclass(frozen=True)
+class Fate(Result):
+    """`kind` is "settles", "grows", "cycles", "swings" (ever wider) or "undetermined".
+
+    `value` is the limit: infinite for what grows, and NaN where there is none. Growth is by
+    `slope`, or by `factor`, in each unit of time. A cycle with no `period` is irregular.
+    """
+
+    kind: str
+    value: float
+    slope: float | None = None
+    factor: float | None = None
+    period: float | None = None
+    mean: float | None = None

@@ -1,0 +1,229 @@
+"""Where a linear model ends up, in closed form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from episteer.analysis.fates import Fate
+from episteer.analysis.growth import is_chain, population_matrix
+from episteer.analysis.links import block, classes, downstream
+from episteer.analysis.results import Result, chosen
+from episteer.analysis.spectra import margins, spectrum
+from episteer.analysis.system import NotApplicable, System
+
+_NOISE = 1e-10
+
+
+@dataclass(frozen=True)
+class Absorption(Result):
+    """For a chain. Keys are the states that people leave for good, each as a starting point.
+
+    `shares[a][b]` is the chance of ending in b from a, `times[a]` the expected time until then,
+    and `time_in[a]` the expected time that someone from the model's start spends in a.
+    """
+
+    shares: Mapping[str, Mapping[str, float]]
+    times: Mapping[str, float]
+    time_in: Mapping[str, float]
+    expected_time: float | None
+
+
+def augmented(system: System) -> np.ndarray:
+    """The matrix of the change in (x, 1)."""
+    zero = 0 * system.start
+    top = np.column_stack([system.jacobian(zero), system.change(zero)])
+    if not np.isfinite(top).all():
+        raise NotApplicable("a rate of the model is not a finite number")
+    return np.vstack([top, np.zeros(len(zero) + 1)])
+
+
+def transition(change: np.ndarray, dt: float | None, time: float) -> np.ndarray:
+    """The matrix that takes the states `time` ahead: a power, or an exponential."""
+    with np.errstate(all="ignore"):
+        if dt is None:
+            return scipy.linalg.expm(change * time)
+        return np.linalg.matrix_power(change + np.eye(len(change)), math.floor(time / dt + 1e-9))
+
+
+def projection(system: System, time: float) -> np.ndarray:
+    change, start = augmented(system), np.append(system.start, 1.0)
+    live = downstream(change != 0, start != 0)
+    ahead = np.zeros(len(start))
+    with np.errstate(all="ignore"):
+        ahead[live] = transition(block(change, live), system.model.dt, time) @ start[live]
+    return ahead[:-1]
+
+
+def linear_fates(system: System) -> list[Fate]:
+    """Split the start into the parts that decay, stay, circle and grow, and read each state off."""
+    change, start = augmented(system), np.append(system.start, 1.0)
+    # The constant takes the size of the states, so that neither drowns the other.
+    change[:, -1] /= system.size
+    start[-1] = system.size
+    live = downstream(change != 0, start != 0)
+    fates = iter(_Modes(block(change, live), start[live], system.model.dt).fates())
+    return [next(fates) if alive else Fate("settles", 0.0) for alive in live[:-1]]
+
+
+class _Modes:
+    def __init__(self, change: np.ndarray, start: np.ndarray, dt: float | None) -> None:
+        self._change, self._start, self._dt = change, start, dt
+        self._values, errors = spectrum(change, dt is not None)
+        margin = margins(self._values, dt is not None)
+        self._margin = np.where(np.abs(margin) > errors, margin, 0.0)
+        self._still = np.abs(self._values - (dt is not None)) <= errors
+        cooperative = change + np.diag(-change.diagonal() if dt is None else np.ones(len(start)))
+        self._positive = bool((cooperative >= 0).all() and (start >= 0).all())
+
+    def fates(self) -> list[Fate]:
+        fates: list[Fate | None] = [None] * len(self._start)
+
+        def assign(states: np.ndarray, fate: Callable[[int], Fate]) -> None:
+            for state in np.flatnonzero(states):
+                fates[state] = fates[state] or fate(state)
+
+        for margin in _distinct(self._margin[self._margin > 0]):
+            self._assign_growth(np.abs(self._margin - margin) <= 1e-9 * margin, assign)
+        steady = self._part(self._still)
+        drift = self._drift(steady)
+        bend = self._leading_signs(self._drift(drift), 0.0)
+        assign(bend != 0, lambda at: Fate("grows", math.copysign(math.inf, bend[at])))
+        assign(
+            drift != 0,
+            lambda at: Fate(
+                "grows", math.copysign(math.inf, drift[at]), slope=drift[at] / (self._dt or 1.0)
+            ),
+        )
+        self._assign_cycles(steady, assign)
+        assign(np.ones(len(fates)), lambda at: Fate("settles", float(steady[at])))
+        return [fate for fate in fates if fate]
+
+    def _assign_growth(self, wanted: np.ndarray, assign: Callable[..., None]) -> None:
+        values = self._values[wanted]
+        factor = float(
+            np.abs(values[0]) ** (1 / self._dt) if self._dt else np.exp(min(values[0].real, 709))
+        )
+        straight = wanted & (self._values.imag == 0) & (self._values.real > 0)
+        if self._positive:
+            grown = downstream(self._change != 0, self._hosts(float(values.real.max())))
+            assign(grown, lambda _: Fate("grows", math.inf, factor=factor))
+            return
+        part, swings = self._part(straight), self._reach(self._part(wanted & ~straight))
+        assign(swings, lambda _: Fate("swings", math.nan, factor=factor))
+        signs = self._leading_signs(part, float(values.real.max()) - (self._dt is not None))
+        assign(
+            signs != 0, lambda at: Fate("grows", math.copysign(math.inf, signs[at]), factor=factor)
+        )
+
+    def _hosts(self, root: float) -> np.ndarray:
+        """The classes of a positive system whose own growth is `root` or more."""
+        hosts, root = np.zeros(len(self._start), dtype=bool), root - (self._dt is not None)
+        for members in classes(self._change != 0):
+            own = np.linalg.eigvals(block(self._change, members)).real.max()
+            hosts |= members & (own >= root * (1 - 1e-9)) & (own > 0) & (root > 0)
+        return hosts
+
+    def _leading_signs(self, part: np.ndarray, shift: float) -> np.ndarray:
+        """The coefficient of the highest power of t beside one exponential."""
+        signs = part
+        for _ in range(len(part)):
+            part = self._drift(part, shift)
+            if not part.any():
+                break
+            signs = np.where(part != 0, part, signs)
+        return signs
+
+    def _assign_cycles(self, steady: np.ndarray, assign: Callable[..., None]) -> None:
+        circling = (self._margin == 0) & ~self._still
+        turns = np.abs(np.angle(self._values) / self._dt if self._dt else self._values.imag)
+        for turn in _distinct(turns[circling])[::-1]:
+            part = self._part(circling & (np.abs(turns - turn) <= 1e-6 * turn))
+            value = self._values[circling & (np.abs(turns - turn) <= 1e-6 * turn)][0] - (
+                self._dt is not None
+            )
+            once = self._change @ part
+            square = self._change @ once - 2 * value.real * once + abs(value) ** 2 * part
+            residue = square if value.imag else once - value.real * part
+            resonant = (
+                np.abs(residue) > 1e-7 * max(abs(value), abs(value) ** 2) * np.abs(part).max()
+            )
+            assign(self._reach(residue * resonant), lambda _: Fate("swings", math.nan))
+            period = 2 * math.pi / turn
+            assign(
+                self._reach(part),
+                lambda at, period=period: Fate(
+                    "cycles", math.nan, period=period, mean=float(steady[at])
+                ),
+            )
+
+    def _reach(self, part: np.ndarray) -> np.ndarray:
+        """The states that a turning part moves now or a moment later."""
+        return (part != 0) | (self._drift(part) != 0)
+
+    def _drift(self, part: np.ndarray, shift: float = 0.0) -> np.ndarray:
+        moved = self._change @ part - shift * part
+        noise = _NOISE * (np.abs(self._change) @ np.abs(part) + abs(shift) * np.abs(part))
+        return np.where(np.abs(moved) > noise, moved, 0.0)
+
+    def _part(self, wanted: np.ndarray) -> np.ndarray:
+        """The start's component in the modes marked `wanted`."""
+        if wanted.all() or not wanted.any():
+            return self._start * wanted.any()
+        shifted = self._values - (self._dt is not None)
+        balanced, _, _, scales, _ = scipy.linalg.lapack.dgebal(self._change, scale=True)
+        form, basis, count = scipy.linalg.schur(
+            balanced, sort=lambda re, im: wanted[np.abs(shifted - complex(re, im)).argmin()]
+        )
+        coupling, scale, _ = scipy.linalg.lapack.dtrsyl(
+            form[:count, :count], form[count:, count:], form[:count, count:], isgn=-1
+        )
+        weights = basis.T @ (self._start / scales)
+        own = weights[:count] + coupling @ weights[count:] / scale
+        part = basis[:, :count] @ own
+        floor = 1e-13 * max(np.abs(own).max(), np.abs(weights).max())
+        return np.where(np.abs(part) > floor, part, 0.0) * scales
+
+
+def _distinct(numbers: np.ndarray) -> list[float]:
+    """From the largest down, without those that differ from the last by rounding only."""
+    kept: list[float] = []
+    for number in sorted(numbers.tolist(), reverse=True):
+        if not kept or number < kept[-1] * (1 - 1e-9):
+            kept.append(number)
+    return kept
+
+
+def absorption_of(system: System) -> Absorption | None:
+    try:
+        matrix = population_matrix(system)
+    except NotApplicable:
+        return None
+    if not is_chain(system, matrix) or system.change(0 * system.start).any():
+        return None
+    ends = [own for own in classes(matrix != 0) if not block(matrix, ~own, own).any()]
+    passing = ~np.any(ends, axis=0)
+    if not passing.any():
+        return None
+    stays = np.linalg.inv(system.discrete * np.eye(passing.sum()) - block(matrix, passing))
+    names = chosen(system.states, passing)
+    chances = {
+        " or ".join(chosen(system.states, own)): block(matrix, own, passing).sum(axis=0) @ stays
+        for own in ends
+    }
+    stays = stays * (system.model.dt or 1.0)
+    people = system.start.sum()
+    spent = stays @ system.start[passing] / people if people > 0 else np.full(len(names), np.nan)
+    return Absorption(
+        {
+            name: {end: float(row[at]) for end, row in chances.items()}
+            for at, name in enumerate(names)
+        },
+        dict(zip(names, stays.sum(axis=0).tolist(), strict=True)),
+        dict(zip(names, spent.tolist(), strict=True)),
+        float(spent.sum()) if people > 0 else None,
+    )
