@@ -1,0 +1,133 @@
+"""The flags that commands share, and what their texts mean."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from episteer.cli.values import read_inputs, read_values
+from episteer.errors import DataError, UsageError
+from episteer.formats.loading import load
+from episteer.model.model import Model
+from episteer.simulation.schedules import Schedule
+from episteer.views.style import PICTURE_SUFFIXES
+from episteer.views.text import listed
+
+
+def flag(name: str, metavar: str | None, purpose: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=purpose, show_default=False)
+
+
+ModelName = Annotated[
+    str,
+    typer.Argument(
+        metavar="MODEL", help="A .epi or SBML file, or an example's name.", show_default=False
+    ),
+]
+Set = Annotated[
+    list[str] | None,
+    flag("--set", "NAME=VALUE", "Set a param, an input or a starting value. Repeatable."),
+]
+Until = Annotated[float | None, flag("--until", "T", "The horizon, in place of the model's.")]
+Input = Annotated[
+    list[str] | None,
+    flag(
+        "--input",
+        "NAME=SCHEDULE",
+        "A schedule for an input or a param: u=0:0.8,65:0.7 holds each level from its time on; "
+        "u=plan.csv reads a table or a stored plan. Repeatable.",
+    ),
+]
+Json = Annotated[bool, flag("--json", None, "Print one JSON object in place of the summary.")]
+Out = Annotated[Path | None, flag("--out", "FILE", "Write the result, in its extension's format.")]
+Plot = Annotated[Path | None, flag("--plot", "FILE", "Draw a picture: .png, .svg or .pdf.")]
+Vary = Annotated[
+    list[str] | None,
+    flag("--vary", "NAME=LOW..HIGH", "A range for a param or a starting value. Repeatable."),
+]
+Seed = Annotated[int | None, flag("--seed", "N", "Make the random choices repeatable.")]
+Threads = Annotated[int | None, flag("--threads", "N", "Use this many threads. Default: all.")]
+
+
+class Settings(NamedTuple):
+    """Pass them on as `f(settings.model, **settings.keywords)`."""
+
+    model: Model
+    values: dict[str, Any] | None
+    inputs: dict[str, Schedule] | None
+    until: float | None
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {"values": self.values, "inputs": self.inputs, "until": self.until}
+
+
+def read_settings(
+    model: str | Model,
+    assignments: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+    until: float | None = None,
+) -> Settings:
+    """The model, with `--set`, `--input` and `--until` as the Python calls take them."""
+    loaded = load(model) if isinstance(model, str) else model
+    return Settings(
+        loaded, read_values(loaded, assignments) or None, read_inputs(loaded, inputs) or None, until
+    )
+
+
+def check_outputs(
+    out: Path | None = None, suffixes: Collection[str] = (), plot: Path | None = None
+) -> None:
+    """Refuse, before the work begins, an `--out` or a `--plot` that could not be written.
+
+    Call it once the command's files are read: none of them may be written over.
+    """
+    if out is not None and plot is not None and os.path.realpath(out) == os.path.realpath(plot):
+        raise UsageError(f"--out and --plot both name {out}")
+    for path, allowed in ((out, suffixes), (plot, PICTURE_SUFFIXES)):
+        if path is not None:
+            _check_output(path, allowed)
+
+
+def _check_output(path: Path, suffixes: Collection[str]) -> None:
+    if suffixes and path.suffix.lower() not in suffixes:
+        hint = f"end its name in {listed(list(suffixes), 'or')}"
+        raise UsageError(f"cannot tell which format to write to {path}", hint=hint)
+    folder = Path(os.path.realpath(path)).parent
+    if not folder.is_dir():
+        raise DataError(f"cannot write {path}: there is no folder {path.parent}")
+    if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise DataError(f"cannot write {path}: permission denied")
+
+
+def with_flags(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Any]:
+    """Let commands share flags. Each group is a function whose parameters are flags.
+
+    They take the place of the command's parameter of that name, which gets the function's result.
+    """
+    shared = {name: _parameters(group) for name, group in groups.items()}
+
+    def decorate(command: Callable[..., None]) -> Any:
+        @functools.wraps(command)
+        def joined(**given: Any) -> None:
+            for name, group in groups.items():
+                given[name] = group(**{each.name: given.pop(each.name) for each in shared[name]})
+            command(**given)
+
+        flat = [each for own in _parameters(command) for each in shared.get(own.name, [own])]
+        joined.__dict__["__signature__"] = inspect.Signature(flat)
+        joined.__annotations__ = {each.name: each.annotation for each in flat}
+        return joined
+
+    return decorate
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    found = inspect.signature(function, eval_str=True).parameters.values()
+    return [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in found]

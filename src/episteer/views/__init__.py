@@ -1,0 +1,1 @@
+"""Plots, the flow diagram and the report."""
