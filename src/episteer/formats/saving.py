@@ -12,6 +12,8 @@ from episteer.language.reader import parse
 from episteer.language.writer import write_model
 from episteer.model.model import Model
 
+SUFFIXES = (".epi", *SBML_SUFFIXES, ".tex", *MATRIX_SUFFIXES)
+
 
 def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
     """Write `model` as `.epi`, SBML (`.xml`, `.sbml`), LaTeX (`.tex`) or a matrix (`.csv`).
@@ -40,7 +42,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
     elif suffix in MATRIX_SUFFIXES:
         from episteer.formats.matrix import write_matrix
 
-        write_matrix(model, path)
+        return write_matrix(model, path)
     else:
         hint = "end it in .epi, .xml or .sbml, .tex, or .csv for a matrix"
         raise UsageError(f"cannot tell the format of {path} from its name", hint=hint)

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from episteer.errors import ModelError
 from episteer.language.lowering import constant_value
 from episteer.model.expressions import Expr, Ref, Time, walk
 from episteer.model.model import Model
-from episteer.model.parts import Kind, Variable
+from episteer.model.parts import COMPUTED, Kind, Variable
+
+
+def varying_names(model: Model, moved: Iterable[str] = ()) -> set[str]:
+    """`moved`, the states and flows, and the lets and outputs that use them or the time."""
+    varying = set(moved)
+    for variable in model.order:
+        computed = variable.kind in COMPUTED and _first_varying(variable, varying)
+        if computed or variable.kind in (Kind.STATE, Kind.FLOW, Kind.TOTAL):
+            varying.add(variable.name)
+    return varying
 
 
 def refuse_varying_params(model: Model, snapshots: set[str]) -> None:
@@ -16,14 +26,10 @@ def refuse_varying_params(model: Model, snapshots: set[str]) -> None:
 
     `snapshots` names the params that `start(...)` made, which mean just that.
     """
-    varying: set[str] = set()
-    for variable in model.order:
-        if variable.kind in (Kind.STATE, Kind.FLOW, Kind.TOTAL):
-            varying.add(variable.name)
-        elif variable.name not in snapshots and (cause := _first_varying(variable, varying)):
-            if variable.kind in (Kind.PARAM, Kind.INPUT):
-                raise _stale(variable, cause)
-            varying.add(variable.name)
+    varying = varying_names(model)
+    for variable in model.of_kind(Kind.PARAM, Kind.INPUT):
+        if variable.name not in snapshots and (cause := _first_varying(variable, varying)):
+            raise _stale(variable, cause)
 
 
 def _first_varying(variable: Variable, varying: set[str]) -> Expr | None:

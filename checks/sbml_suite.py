@@ -1,0 +1,169 @@
+"""Run the SBML test suite, and print how many cases pass, are refused and are wrong, by tag.
+
+Usage: python checks/sbml_suite.py ARCHIVE_OR_ITS_FOLDER [CASE ...]
+
+Every semantic case is run as it is read, and again after a round trip through `.epi` text. The
+check fails on any wrong result, and when fewer cases pass than have before.
+"""
+
+import csv
+import io
+import math
+import sys
+import tarfile
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+import episteer as es
+from episteer.formats.sbml.document import Document
+
+LEAST_PASSES = {"semantic, in scope": 0, "semantic, out of scope": 0, "stochastic": 20}
+OUTCOMES = ("passed", "refused", "wrong")
+RUNS = 10_000
+# The suite's rule allows an odd miss among a case's fifty times.
+CHANCE_MISSES = 2
+
+
+@dataclass
+class Case:
+    kind: str
+    number: str
+    in_scope: bool
+    tags: list[str]
+    files: dict[str, bytes]
+
+    @property
+    def part(self):
+        if self.kind == "stochastic":
+            return self.kind
+        return f"semantic, {'in' if self.in_scope else 'out of'} scope"
+
+    @property
+    def settings(self):
+        lines = (line.partition(":") for line in self.files["settings.txt"].decode().splitlines())
+        return {key.strip(): value.strip() for key, _, value in lines}
+
+    def listed(self, key):
+        return [name.strip() for name in self.settings.get(key, "").split(",") if name.strip()]
+
+    @property
+    def times(self):
+        start, duration = float(self.settings["start"]), float(self.settings["duration"])
+        steps = int(self.settings["steps"])
+        return start + duration * np.arange(steps + 1) / steps
+
+    @property
+    def expected(self):
+        header, *rows = filter(None, csv.reader(io.StringIO(self.files["results.csv"].decode())))
+        columns = np.array(rows, dtype=float).T
+        return {name.strip(): column for name, column in zip(header[1:], columns[1:], strict=True)}
+
+
+def read_cases(path):
+    archive = path / "sbml-test-suite.tar.xz" if path.is_dir() else path
+    with tarfile.open(archive) as tar:
+        files = {member.name: tar.extractfile(member).read() for member in tar if member.isfile()}
+    for row in csv.DictReader(io.StringIO(files["index.csv"].decode())):
+        names = ("model.xml", "settings.txt", "results.csv")
+        own = {name: files[f"{row['kind']}/{row['case']}/{name}"] for name in names}
+        yield Case(row["kind"], row["case"], row["in_scope"] == "yes", row["tags"].split(), own)
+
+
+def reported(case, run):
+    """Each variable of the case, with species as amounts or concentrations as it asks."""
+    document = Document(case.files["model.xml"], case.number)
+    values = {}
+    for name in case.listed("variables"):
+        values[name] = run[name]
+        species = document.model.getSpecies(name)
+        if species is not None:
+            home = document.model.getCompartment(species.getCompartment())
+            is_amount = species.getHasOnlySubstanceUnits()
+            if home.getSpatialDimensionsAsDouble() == 0:
+                continue
+            if name in case.listed("amount") and not is_amount:
+                values[name] = run[name] * run[home.getId()]
+            elif name in case.listed("concentration") and is_amount:
+                values[name] = run[name] / run[home.getId()]
+    return values
+
+
+def semantic_misses(case, model):
+    absolute, relative = float(case.settings["absolute"]), float(case.settings["relative"])
+    got = reported(case, es.simulate(model, times=case.times))
+    for name, expected in case.expected.items():
+        close = np.isclose(got[name], expected, rtol=relative, atol=absolute, equal_nan=True)
+        if not close.all():
+            at = close.argmin()
+            yield f"{name} is {got[name][at]:.9g}, not {expected[at]:.9g}, at {case.times[at]:g}"
+
+
+def stochastic_misses(case, model):
+    run = es.simulate(model, times=case.times, method="exact", runs=RUNS, seed=1)
+    expected = case.expected
+    for name, draws in reported(case, run).items():
+        mean, sd = expected[f"{name}-mean"], expected[f"{name}-sd"]
+        random = sd > 0
+        if not np.allclose(draws[:, ~random], mean[~random]):
+            yield f"{name} is random where it should not be"
+        draws, mean, sd = draws[:, random], mean[random], sd[random]
+        scores = {
+            "meanRange": math.sqrt(RUNS) * (draws.mean(axis=0) - mean) / sd,
+            "sdRange": math.sqrt(RUNS / 2) * (((draws - mean) ** 2).mean(axis=0) / sd**2 - 1),
+        }
+        for key, score in scores.items():
+            low, high = (float(end) for end in case.settings[key].strip("()").split(","))
+            misses = np.count_nonzero(~((low < score) & (score < high)))
+            if misses > CHANCE_MISSES:
+                yield f"{name} is outside {key} at {misses} times"
+
+
+def judge(case):
+    """The outcome, and what went amiss."""
+    with TemporaryDirectory() as folder:
+        source, text = Path(folder, "model.xml"), Path(folder, "model.epi")
+        source.write_bytes(case.files["model.xml"])
+        try:
+            model = es.load(source)
+            check = stochastic_misses if case.kind == "stochastic" else semantic_misses
+            misses = list(check(case, model))
+        except es.EpisteerError as error:
+            return "refused", error.message
+        if case.kind == "semantic" and not misses:
+            try:
+                es.save(model, text)
+                misses = [f"as .epi, {miss}" for miss in check(case, es.load(text))]
+            except es.EpisteerError as error:
+                misses = [f"as .epi, {error.message}"]
+    return ("wrong", misses[0]) if misses else ("passed", "")
+
+
+def print_table(heading, counts, rows):
+    print(f"\n| {heading} | {' | '.join(OUTCOMES)} |\n|---|---:|---:|---:|")
+    for row in rows:
+        print(f"| {row} | {' | '.join(str(counts[row, outcome]) for outcome in OUTCOMES)} |")
+
+
+def main(path, *chosen):
+    cases = [case for case in read_cases(Path(path)) if not chosen or case.number in chosen]
+    counts = Counter()
+    with ProcessPoolExecutor() as pool:
+        for case, (outcome, reason) in zip(cases, pool.map(judge, cases), strict=True):
+            counts.update((row, outcome) for row in (case.part, *case.tags))
+            if outcome == "wrong" or (outcome == "refused" and (case.in_scope or chosen)):
+                print(f"{case.kind} {case.number} {outcome}: {reason}", flush=True)
+    print_table("Tag", counts, sorted({tag for case in cases for tag in case.tags}))
+    print_table("Cases", counts, LEAST_PASSES)
+    fallen = [part for part, least in LEAST_PASSES.items() if counts[part, "passed"] < least]
+    for part in [] if chosen else fallen:
+        print(f"{part}: fewer than {LEAST_PASSES[part]} cases pass")
+    return any(counts[part, "wrong"] for part in LEAST_PASSES) or (bool(fallen) and not chosen)
+
+
+if __name__ == "__main__":
+    sys.exit(int(main(*sys.argv[1:])) if sys.argv[1:] else __doc__)

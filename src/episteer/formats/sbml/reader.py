@@ -1,0 +1,305 @@
+"""From an SBML file to a `Model` in which every id means what it does in SBML's formulas."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from episteer.formats.sbml.document import Document, describe
+from episteer.formats.sbml.events import Pending, ordered
+from episteer.formats.sbml.formulas import Formulas
+from episteer.formats.sbml.reactions import Network
+from episteer.formats.sbml.symbols import Symbols
+from episteer.formats.sbml.units import time_unit
+from episteer.language.lowering import constant_value, start_name
+from episteer.language.reader import snapshot
+from episteer.language.traps import varying_names
+from episteer.model.expressions import Call, Expr, Number, Ref, Time, call, names_in, rewrite
+from episteer.model.model import Model
+from episteer.model.parts import Assignment, Event, Kind, Variable
+from episteer.progress import checkpoint
+
+
+def read_sbml(content: bytes, name: str) -> Model:
+    return _Importer(Document(content, name)).model()
+
+
+def _description(element: Any) -> str:
+    """The element's name, if that says more than its id."""
+    name = " ".join(element.getName().split())
+    return "" if name.replace(" ", "_") == element.getId() else name
+
+
+class _Importer:
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._symbols = symbols = Symbols(document)
+        self._formulas = Formulas(document, self._rate_of)
+        self._variables: dict[str, Variable] = {}
+        self._equations: list[Assignment] = []
+        self._rates: dict[str, str] = {}
+        self._pinned = {name for name in symbols.elements if symbols.is_unit(name)}
+        self._stored = {
+            name: symbols.fresh(f"{name}_amount") if self._needs_amount(name) else name
+            for name in symbols.species
+        }
+        self._network = Network(document, symbols, self._read, self._stored)
+        self._pinned |= self._network.fixed
+
+    def model(self) -> Model:
+        sbml = self._document.model
+        pending = [entry for event in sbml.getListOfEvents() for entry in self._event(event)]
+        for name, element in self._symbols.elements.items():
+            checkpoint()
+            if element.getElementName() == "reaction":
+                self._reaction(element)
+            elif name in self._symbols.species:
+                self._species(name, element)
+            else:
+                self._quantity(name, element, self._own_value(element))
+        self._define_rates()
+        if not self._variables:
+            raise self._document.error(sbml, "the model has no species and no parameters")
+        model = Model(
+            variables=tuple(self._variables.values()),
+            flows=tuple(self._network.flow(r.getId()) for r in self._symbols.reactions),
+            equations=tuple(self._equations),
+            events=tuple(entry.event for entry in pending),
+            time_unit=time_unit(sbml),
+            title=" ".join(sbml.getName().split()),
+            name=Path(self._document.name).stem,
+            warnings=tuple(self._warnings()),
+        )
+        events = ordered(self._document, model, pending)
+        return replace(model, variables=self._settled(model), events=events)
+
+    def _read(self, element: Any, local: dict[str, Expr] | None = None) -> Expr:
+        expr = self._formulas.read(element, local)
+        for name in names_in(expr):
+            if not self._symbols.knows(name):
+                message = f"{describe(element)} uses '{name}', which is not defined"
+                raise self._document.error(element, message)
+        return replace(rewrite(expr, self._without_unit_size), span=expr.span)
+
+    def _without_unit_size(self, expr: Expr) -> Expr:
+        """Tools multiply every rate by a compartment of size 1, which only clutters it."""
+        if isinstance(expr, Call) and expr.function in ("mul", "div"):
+            units = [isinstance(arg, Ref) and self._symbols.is_unit(arg.name) for arg in expr.args]
+            if units[1] or (units[0] and expr.function == "mul"):
+                return expr.args[0 if units[1] else 1]
+        return expr
+
+    def _add(
+        self, name: str, kind: Kind, value: Expr, element: Any, note: str | None = None
+    ) -> None:
+        value = replace(value, span=value.span or self._document.span(element))
+        description = _description(element) if note is None else note
+        self._variables[name] = Variable.scalar(name, kind, value, description=description)
+
+    def _equation(self, name: str, rate: Expr, element: Any) -> None:
+        self._equations.append(Assignment(Ref(name), rate, span=self._document.span(element)))
+
+    def _own_value(self, element: Any) -> Expr:
+        match element.getElementName():
+            case "compartment":
+                return Number(element.getSize() if element.isSetSize() else 1.0)
+            case "parameter" | "localParameter":
+                return Number(element.getValue() if element.isSetValue() else math.nan)
+        return Number(element.getStoichiometry())
+
+    def _quantity(self, name: str, element: Any, own: Expr, is_state: bool = False) -> None:
+        """A variable that holds just what the id means."""
+        symbols = self._symbols
+        if name in symbols.assigned:
+            kind = Kind.OUTPUT if name in symbols.species else Kind.LET
+            return self._add(name, kind, self._read(symbols.assigned[name]), element)
+        value = self._read(symbols.initial[name]) if name in symbols.initial else own
+        if name in symbols.rated:
+            self._equation(name, self._read(symbols.rated[name]), symbols.rated[name])
+        kind = Kind.STATE if is_state or name in symbols.rated else Kind.PARAM
+        # What the import has relied on must not be set, and a let cannot be.
+        return self._add(name, Kind.LET if name in self._pinned else kind, value, element)
+
+    def _needs_amount(self, name: str) -> bool:
+        """Whether the id means a concentration, while what persists is the amount."""
+        symbols = self._symbols
+        size = symbols.size_of(name)
+        if size is None or name in symbols.assigned or name in symbols.rated:
+            return False
+        return symbols.reacts(name) or symbols.changes(size)
+
+    def _species(self, name: str, species: Any) -> None:
+        symbols, stored = self._symbols, self._stored[name]
+        size = symbols.size_of(name)
+        if stored == name:
+            own = self._given(species, as_amount=size is None)
+            self._quantity(name, species, own, is_state=symbols.reacts(name))
+        else:
+            assert size is not None
+            amount = self._given(species, as_amount=True)
+            if name in symbols.initial:
+                amount = call("mul", self._read(symbols.initial[name]), Ref(size))
+            kind = Kind.STATE if symbols.reacts(name) else Kind.PARAM
+            self._add(stored, kind, amount, species, f"amount of {_description(species) or name}")
+            self._add(name, Kind.OUTPUT, call("div", Ref(stored), Ref(size)), species)
+        if name in self._network.with_equation:
+            self._equation(stored, self._network.net_rate(name), species)
+
+    def _given(self, species: Any, as_amount: bool) -> Expr:
+        """The starting value that the species' own element gives."""
+        size = Ref(species.getCompartment())
+        if species.isSetInitialAmount():
+            amount = Number(species.getInitialAmount())
+            return amount if as_amount else call("div", amount, size)
+        if not species.isSetInitialConcentration():
+            return Number(math.nan)
+        concentration = Number(species.getInitialConcentration())
+        return (
+            self._without_unit_size(call("mul", concentration, size))
+            if as_amount
+            else concentration
+        )
+
+    def _reaction(self, reaction: Any) -> None:
+        law, name = reaction.getKineticLaw(), reaction.getId()
+        if law is None or not law.isSetMath():
+            message = f"{describe(reaction)} has no kinetic law, so its rate is unknown"
+            raise self._document.error(reaction, message)
+        local: dict[str, Expr] = {}
+        listed = law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+        for parameter in listed:
+            own_name = self._symbols.fresh(f"{name}_{parameter.getId()}")
+            self._add(own_name, Kind.PARAM, self._own_value(parameter), parameter)
+            local[parameter.getId()] = Ref(own_name)
+        self._add(name, Kind.FLOW, self._read(law, local), reaction)
+
+    def _rate_of(self, name: str, element: Any) -> Expr:
+        symbols = self._symbols
+        size = symbols.size_of(name) if name in symbols.species else None
+        is_reaction = name in symbols.elements and symbols.elements[name] in symbols.reactions
+        if (
+            is_reaction
+            or name in symbols.assigned
+            or (size in symbols.assigned and name not in symbols.rated)
+        ):
+            raise self._document.refusal(element, f"the rateOf the computed '{name}'")
+        if not symbols.knows(name):
+            return Ref(name)
+        if name not in symbols.rated and name not in symbols.species:
+            return Number(0.0)
+        if name not in self._rates:
+            self._rates[name] = symbols.fresh(f"{name}_rate")
+        return Ref(self._rates[name])
+
+    def _define_rates(self) -> None:
+        """A let for each id whose rateOf is used. Defining one may call for another."""
+        symbols = self._symbols
+        while missing := [name for name, let in self._rates.items() if let not in self._variables]:
+            name = missing[0]
+            element = symbols.elements[name]
+            if name in symbols.rated:
+                rate = self._read(symbols.rated[name])
+            else:
+                rate = self._network.net_rate(name)
+                if (size := symbols.size_of(name)) is not None:
+                    dilution = call("mul", Ref(name), self._rate_of(size, element))
+                    rate = call("div", call("sub", rate, dilution), Ref(size))
+            self._add(self._rates[name], Kind.LET, rate, element, f"rate of change of {name}")
+
+    def _constant(self, element: Any) -> float | None:
+        """The value of a formula of numbers and constant parameters, which it then pins."""
+        expr, symbols = self._read(element), self._symbols
+        used = {name: symbols.elements.get(name) for name in names_in(expr)}
+        for name, source in used.items():
+            if (
+                source is None
+                or source.getElementName() != "parameter"
+                or not symbols.is_literal(name)
+            ):
+                return None
+        self._pinned |= used.keys()
+        return constant_value(
+            rewrite(expr, lambda x: self._own_value(used[x.name]) if isinstance(x, Ref) else x)
+        )
+
+    def _event(self, element: Any) -> Iterator[Pending]:
+        trigger, delay, priority = element.getTrigger(), element.getDelay(), element.getPriority()
+        setters = [setter for setter in element.getListOfEventAssignments() if setter.isSetMath()]
+        if trigger is None or not trigger.isSetMath() or not setters:
+            return
+        if delay is not None and delay.isSetMath() and self._constant(delay) != 0:
+            raise self._document.refusal(element, "a delay")
+        rank = None
+        if priority is not None and priority.isSetMath():
+            rank = self._constant(priority)
+            rank = math.nan if rank is None else rank
+        event = Event(
+            self._read(trigger),
+            tuple(self._changes(element, setters)),
+            fires_at_start=not trigger.getInitialValue(),
+            sees_trigger_values=element.getUseValuesFromTriggerTime(),
+            description=_description(element) or element.getId().replace("_", " "),
+            span=self._document.span(element),
+        )
+        yield Pending(element, event, rank, trigger.getPersistent())
+
+    def _changes(self, event: Any, setters: list[Any]) -> Iterator[Assignment]:
+        """An event's assignments in terms of what is stored. Resizing leaves amounts alone."""
+        symbols, span = self._symbols, self._document.span(event)
+        values = {setter.getId(): self._read(setter) for setter in setters}
+        if len(values) < len(setters):
+            raise self._document.error(event, f"{describe(event)} sets the same id twice")
+        for name, value in values.items():
+            stored = self._stored.get(name, name)
+            if stored != name:
+                value = call("mul", value, Ref(symbols.species[name].getCompartment()))
+            elif name in symbols.rated and name in symbols.species:
+                continue
+            yield Assignment(Ref(stored), value, span=span)
+        for name in symbols.species:
+            if name in symbols.rated:
+                value, size = values.get(name, Ref(name)), symbols.size_of(name)
+                if size in values:
+                    value = call("div", call("mul", value, Ref(size)), values[size])
+                if name in values or size in values:
+                    yield Assignment(Ref(name), value, span=span)
+
+    def _settled(self, model: Model) -> tuple[Variable, ...]:
+        """The variables, with params that read what later changes tied to its starting value."""
+        moved = {self._stored.get(name, name) for name in self._symbols.event_set}
+        changing = varying_names(model, moved)
+        started: dict[str, None] = {}
+
+        def at_start(expr: Expr) -> Expr:
+            if isinstance(expr, Ref) and expr.name in changing:
+                started[expr.name] = None
+                return Ref(start_name(expr.name))
+            return Number(0.0) if isinstance(expr, Time) else expr
+
+        variables = [
+            replace(
+                v,
+                definition=tuple(
+                    replace(p, value=rewrite(p.value, at_start)) for p in v.definition
+                ),
+            )
+            if v.kind is Kind.PARAM
+            else v
+            for v in model.variables
+        ]
+        return (*variables, *(snapshot(model.by_name[name]) for name in started))
+
+    def _warnings(self) -> Iterator[str]:
+        symbols = self._symbols
+        for name, element in symbols.elements.items():
+            if (
+                symbols.is_unit(name)
+                and not element.isSetSize()
+                and element.getSpatialDimensionsAsDouble() != 0
+            ):
+                yield f"the compartment '{name}' has no size, and is taken to have size 1"
+        if self._document.model.getNumConstraints():
+            yield "the model's constraints are not checked"

@@ -1,0 +1,124 @@
+"""The ids of an SBML model: what each is, and what can change it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from episteer.formats.sbml.document import Document, describe
+
+
+def references(reaction: Any) -> list[tuple[int, Any]]:
+    """Each reactant with the sign -1, and each product with +1."""
+    sides = ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts()))
+    return [(sign, reference) for sign, side in sides for reference in side]
+
+
+class Symbols:
+    """`elements` has all that a formula may name. The other tables go by the id that they set."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        model = document.model
+        self.elements: dict[str, Any] = {}
+        self.species = {species.getId(): species for species in model.getListOfSpecies()}
+        self.reactions = list(model.getListOfReactions())
+        named = [r for x in self.reactions for _, r in references(x) if r.isSetId()]
+        lists = (model.getListOfCompartments(), model.getListOfParameters())
+        for element in (*lists[0], *lists[1], *model.getListOfSpecies(), *named, *self.reactions):
+            if self.elements.setdefault(element.getId(), element) is not element:
+                raise document.error(element, f"the id '{element.getId()}' is used twice")
+        self._taken = set(self.elements)
+        self.initial: dict[str, Any] = {}
+        self.assigned: dict[str, Any] = {}
+        self.rated: dict[str, Any] = {}
+        self.event_set: dict[str, Any] = {}
+        self._read_setters(model)
+        self._check_species()
+
+    def _read_setters(self, model: Any) -> None:
+        for rule in model.getListOfRules():
+            if rule.isAlgebraic():
+                raise self._document.refusal(rule, "an algebraic rule")
+            table = self.rated if rule.isRate() else self.assigned
+            self._enter(table, rule, (self.rated, self.assigned))
+        for assignment in model.getListOfInitialAssignments():
+            self._enter(self.initial, assignment, (self.initial, self.assigned))
+        for event in model.getListOfEvents():
+            for assignment in event.getListOfEventAssignments():
+                self._enter(self.event_set, assignment, (self.assigned,))
+
+    def _enter(
+        self, table: dict[str, Any], setter: Any, rivals: tuple[dict[str, Any], ...]
+    ) -> None:
+        target = setter.getId()
+        if not setter.isSetMath():
+            return
+        element = self.elements.get(target)
+        if element is None or element.getElementName() == "reaction":
+            raise self._document.error(setter, f"{describe(setter)} has no such target")
+        for rival in rivals:
+            if target in rival:
+                message = f"{describe(setter)} conflicts with {describe(rival[target])}"
+                raise self._document.error(setter, message)
+        table[target] = setter
+
+    def _check_species(self) -> None:
+        for species in self.species.values():
+            home = self.elements.get(species.getCompartment())
+            if home is None or home.getElementName() != "compartment":
+                raise self._document.error(species, f"{describe(species)} is in no compartment")
+        for reaction in self.reactions:
+            if reaction.isSetFast() and reaction.getFast():
+                raise self._document.refusal(reaction, "a fast reaction")
+            for _, reference in references(reaction):
+                name = reference.getSpecies()
+                if name not in self.species:
+                    message = f"{describe(reaction)} names '{name}', which is not a species"
+                    raise self._document.error(reference, message)
+                ruled = name in self.assigned or name in self.rated
+                if self.reacts(name) and ruled:
+                    message = f"'{name}' is changed both by a rule and by {describe(reaction)}"
+                    hint = 'set boundaryCondition="true" on the species'
+                    raise self._document.error(reference, message, hint)
+
+    def reacts(self, name: str) -> bool:
+        """Whether reactions may change this species."""
+        species = self.species[name]
+        return not (species.getBoundaryCondition() or species.getConstant())
+
+    def changes(self, name: str) -> bool:
+        """Whether a rule or an event sets `name`."""
+        return name in self.assigned or name in self.rated or name in self.event_set
+
+    def is_literal(self, name: str) -> bool:
+        """Whether `name` keeps the value that its own element gives it."""
+        return not self.changes(name) and name not in self.initial
+
+    def size_of(self, name: str) -> str | None:
+        """The compartment that divides this species' amount to give what its id means, if any."""
+        species = self.species[name]
+        home = self.elements[species.getCompartment()]
+        if species.getHasOnlySubstanceUnits() or self.is_unit(home.getId()):
+            return None
+        return None if _is_point(home) else home.getId()
+
+    def is_unit(self, name: str) -> bool:
+        """Whether `name` is a compartment whose size is always 1."""
+        element = self.elements.get(name)
+        if element is None or element.getElementName() != "compartment":
+            return False
+        return self.is_literal(name) and (not element.isSetSize() or element.getSize() == 1)
+
+    def knows(self, name: str) -> bool:
+        return name in self._taken
+
+    def fresh(self, wanted: str) -> str:
+        """A name that nothing else has."""
+        while wanted in self._taken:
+            wanted += "_"
+        self._taken.add(wanted)
+        return wanted
+
+
+def _is_point(compartment: Any) -> bool:
+    return compartment.getSpatialDimensionsAsDouble() == 0
