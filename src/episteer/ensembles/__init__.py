@@ -1,0 +1,1 @@
+"""Many cases of one model: their designs, sweeps over them, and sensitivity."""
