@@ -78,7 +78,7 @@ def _reduce(x: Value, parts: tuple[float, ...]) -> tuple[Value, Value]:
     return shifted.bits() - x.code.constant(_ROUNDER, x.type).bits(), x
 
 
-def _exp_series(x: Value) -> Value:
+def exp_series(x: Value) -> Value:
     count, rest = _reduce(x, _LN2)
     series = polynomial(rest, [1 / math.factorial(power) for power in range(14)])
     return series * ((count + 1023) << 52).from_bits()
@@ -87,10 +87,10 @@ def _exp_series(x: Value) -> Value:
 def _exp(x: Value) -> Value:
     vanishes = x < -746.0
     unusual = ~((abs(x) < 708.0) | vanishes)
-    return _from_library("exp", x, where=unusual, otherwise=vanishes.choose(0.0, _exp_series(x)))
+    return _from_library("exp", x, where=unusual, otherwise=vanishes.choose(0.0, exp_series(x)))
 
 
-def _log_series(x: Value) -> Value:
+def log_series(x: Value) -> Value:
     # x = 2^exponent * (1 + f) with 1 + f between sqrt(1/2) and sqrt(2).
     one = x.code.constant(1.0, x.type).bits()
     biased = (x.bits() + (one - x.code.constant(math.sqrt(0.5), x.type).bits())) >> 52
@@ -108,15 +108,15 @@ def _is_normal(x: Value) -> Value:
 
 
 def _log(x: Value) -> Value:
-    return _from_library("log", x, where=~_is_normal(x), otherwise=_log_series(x))
+    return _from_library("log", x, where=~_is_normal(x), otherwise=log_series(x))
 
 
 def _pow(base: Value, exponent: Value) -> Value:
-    logarithm = exponent * _log_series(base)
+    logarithm = exponent * log_series(base)
     # Whole exponents go to the library so that 10^n is exact; a large logarithm loses digits.
     usual = _is_normal(base) & (abs(logarithm) < 64.0)
     usual &= exponent.intrinsic("floor").differs(exponent)
-    return _from_library("pow", base, exponent, where=~usual, otherwise=_exp_series(logarithm))
+    return _from_library("pow", base, exponent, where=~usual, otherwise=exp_series(logarithm))
 
 
 def _sine(name: str, x: Value, quarter_turns: int) -> Value:
