@@ -12,7 +12,7 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from episteer.errors import UsageError
-from episteer.kernels import cache as disk
+from episteer import cache as disk
 from episteer.kernels.code import Module
 from episteer.progress import checkpoint
 from episteer.version import __version__

@@ -1,4 +1,4 @@
-"""Machine code kept on disk between processes. Any trouble with it only costs a recompile."""
+"""Machine code and parser tables kept between processes. Any trouble only costs a rebuild."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ def folder() -> Path | None:
     return base / "episteer" if base.is_absolute() else None
 
 
-def _seal(key: str, machine_code: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + machine_code).digest()
+def _seal(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
 
 
 def fetch(key: str) -> bytes | None:
@@ -34,24 +34,24 @@ def fetch(key: str) -> bytes | None:
     if home is None:
         return None
     try:
-        with open(home / f"{key}.kernel", "rb") as file:
+        with open(home / f"{key}.cached", "rb") as file:
             # What is read here will be run, so it must be this user's own.
             if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid != os.getuid():
                 return None
-            seal, machine_code = file.read(_DIGEST_BYTES), file.read()
+            seal, content = file.read(_DIGEST_BYTES), file.read()
     except OSError:
         return None
-    return machine_code if seal == _seal(key, machine_code) else None
+    return content if seal == _seal(key, content) else None
 
 
-def store(key: str, machine_code: bytes) -> None:
+def store(key: str, content: bytes) -> None:
     home = folder()
     if home is None:
         return
     with suppress(OSError, DataError):
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_whole(home / f"{key}.kernel", _seal(key, machine_code) + machine_code)
-        kept = [entry for entry in os.scandir(home) if entry.name.endswith(".kernel")]
+        write_whole(home / f"{key}.cached", _seal(key, content) + content)
+        kept = [entry for entry in os.scandir(home) if entry.name.endswith(".cached")]
         if len(kept) > _MOST_FILES:
             for entry in sorted(kept, key=lambda old: old.stat().st_mtime)[: _MOST_FILES // 2]:
                 os.unlink(entry)
