@@ -1,0 +1,80 @@
+"""Signs in the residuals that the intervals rest on a wrong picture of the noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from episteer.fitting.problem import Problem
+from episteer.fitting.reports import Reports
+from episteer.fitting.search import Optimum
+from episteer.tables.cells import quoted
+
+_UNLIKELY = 1e-3
+_OVERDISPERSED = 1.5
+_CORRELATED = 0.4
+_FEWEST = 10
+_UNEVEN = 5.0
+
+
+def doubts(problem: Problem, best: Optimum) -> Iterator[str]:
+    for (reports, mean), spread in zip(problem.parts(best.mean), best.spreads, strict=True):
+        noise, observed = reports.noise, reports.observed
+        if np.abs(observed - mean).max() <= 1e-4 * np.abs(observed).max():
+            continue
+        residuals = noise.residuals(observed, mean, spread)
+        yield from _impossible(reports, mean)
+        if noise.name == "poisson":
+            yield from _overdispersion(reports, residuals, len(problem.unknowns))
+        if len(observed) >= _FEWEST:
+            yield from _runs(reports, residuals)
+            if noise.name == "normal":
+                yield from _growing_scatter(reports, mean, residuals)
+
+
+def _impossible(reports: Reports, mean: np.ndarray) -> Iterator[str]:
+    count = int(((mean < 1e-6) & (reports.observed > 0)).sum())
+    if reports.noise.counts and count:
+        yield (
+            f"the model expects nobody in {count} of the reports of {quoted(reports.column)} that "
+            "have somebody, and these distort the fit; start earlier, or free a starting value"
+        )
+
+
+def _overdispersion(reports: Reports, residuals: np.ndarray, unknowns: int) -> Iterator[str]:
+    freedom, deviance = max(1, len(residuals) - unknowns), float(residuals @ residuals)
+    if deviance > _OVERDISPERSED * freedom and special.chdtrc(freedom, deviance) < _UNLIKELY:
+        yield (
+            f"{quoted(reports.column)} scatters {math.sqrt(deviance / freedom):.1f} times as much "
+            "as Poisson noise would, so the intervals are too narrow; try --noise negbin"
+        )
+
+
+def _runs(reports: Reports, residuals: np.ndarray) -> Iterator[str]:
+    if reports.noise.counts:
+        # Long runs of zeros that the model expects all have the same tiny residual.
+        residuals = residuals[(reports.observed > 0) | (np.abs(residuals) > 1)]
+    if len(residuals) < _FEWEST:
+        return
+    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    if correlation > max(_CORRELATED, -special.ndtri(_UNLIKELY) / math.sqrt(len(residuals))):
+        yield (
+            f"{quoted(reports.column)} lies above or below the fit in long runs (neighbouring "
+            f"residuals correlate at {correlation:.2f}): the model misses something in its shape, "
+            "or the series is cumulative, and the intervals are too narrow"
+        )
+
+
+def _growing_scatter(reports: Reports, mean: np.ndarray, residuals: np.ndarray) -> Iterator[str]:
+    half = len(mean) // 2
+    squares = residuals[np.argsort(mean)] ** 2
+    small, large = squares[:half].mean(), squares[-half:].mean()
+    counts = (reports.observed >= 0).all() and not (reports.observed % 1).any()
+    if counts and large > small * max(_UNEVEN, special.fdtri(half, half, 1 - _UNLIKELY)):
+        yield (
+            f"the large counts of {quoted(reports.column)} scatter more than the small ones, "
+            "which normal noise does not allow for; --noise negbin gives sounder intervals"
+        )

@@ -1,0 +1,99 @@
+"""The best fit with the profile interval of everything that is reported."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from episteer.errors import NumericalError
+from episteer.fitting.estimates import Estimate
+from episteer.fitting.identifiability import Combination, Diagnosis, combinations, diagnose
+from episteer.fitting.polish import Quantity
+from episteer.fitting.problem import Problem
+from episteer.fitting.profiles import BetterPoint, Profile, critical_height, profile
+from episteer.fitting.search import Optimum, polish
+
+_MOST_RESTARTS = 8
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """`derived` follows the order of the functions asked for. The data allow all of `inside`."""
+
+    best: Optimum
+    estimates: dict[str, Estimate]
+    derived: list[Estimate]
+    combinations: dict[str, Estimate]
+    inside: np.ndarray
+    diagnosis: Diagnosis
+    warnings: tuple[str, ...]
+
+
+def find_intervals(problem: Problem, best: Optimum, derived: Sequence[Quantity]) -> Intervals:
+    """`derived` are positive functions of the points, such as R0."""
+    for _ in range(_MOST_RESTARTS):
+        try:
+            return _around(problem, best, derived)
+        except BetterPoint as better:
+            best = polish(problem, np.vstack([better.point, best.others]))
+    raise NumericalError(
+        "the search keeps finding better fits, so it has no intervals",
+        hint="narrow the ranges, or free fewer names",
+    )
+
+
+def _around(problem: Problem, best: Optimum, derived: Sequence[Quantity]) -> Intervals:
+    unknowns = problem.unknowns
+    rivals = best.others[best.other_costs < best.cost + critical_height(problem) ** 2 / 2]
+    own = profile(problem, best, range(len(unknowns)), rivals)
+    inside = np.vstack([found.inside for found in own])
+    estimates = {
+        unknown.name: _estimate(partial(_value_of, problem, at), own[at], best)
+        for at, unknown in enumerate(unknowns)
+    }
+    diagnosis = diagnose(problem, best, estimates, own, rivals)
+    candidates = combinations(problem, diagnosis, estimates, inside)
+    # Walks start from the best points, unless the region is a ridge whose ends are far from them.
+    known = inside if diagnosis.tangled else rivals
+    walked = [*(partial(_log, function) for function in derived), *candidates]
+    others = profile(problem, best, walked, known) if walked else []
+    found = [_estimate(f, p, best) for f, p in zip([*derived, *candidates], others, strict=True)]
+    determined = _determined(candidates, found[len(derived) :], estimates)
+    warnings = []
+    if not all(each.finished for each in (*own, *others)):
+        warnings.append("the search for an interval's end did not settle, so it may be too narrow")
+    if not best.settled:
+        warnings.append("the search stopped before it had settled; the estimates may be inexact")
+    inside = np.vstack([inside, *(each.inside for each in others)])
+    return Intervals(
+        best, estimates, found[: len(derived)], determined, inside, diagnosis, tuple(warnings)
+    )
+
+
+def _value_of(problem: Problem, at: int, points: np.ndarray) -> np.ndarray:
+    return problem.unknowns[at].value(points[:, at])
+
+
+def _log(function: Quantity, points: np.ndarray) -> np.ndarray:
+    """Nearly the logarithm, on whose scale a ratio of unknowns is linear; but finite at 0."""
+    return np.arcsinh(100 * function(points))
+
+
+def _estimate(
+    function: Callable[[np.ndarray], np.ndarray], found: Profile, best: Optimum
+) -> Estimate:
+    value, low, high = function(np.array([best.point, found.low.point, found.high.point])).tolist()
+    return Estimate(value, min(low, value), max(high, value), found.low_open, found.high_open)
+
+
+def _determined(
+    candidates: Sequence[Combination], found: Sequence[Estimate], estimates: dict[str, Estimate]
+) -> dict[str, Estimate]:
+    return {
+        candidate.text: estimate
+        for candidate, estimate in zip(candidates, found, strict=True)
+        if candidate.is_determined(estimate.relative_width, estimates)
+    }

@@ -1,0 +1,145 @@
+"""The likelihood of many sets of values at once, each a point of the unit cube."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from episteer.fitting.matching import Match
+from episteer.fitting.reports import Reports, Rows
+from episteer.fitting.unknowns import Unknown, values_at
+from episteer.model.model import Model
+from episteer.progress import checkpoint
+from episteer.simulation.simulate import simulate
+
+# Differences of totals, and slopes by differences, both lose digits.
+TIGHT, ROUGH = 1e-9, 1e-6
+_NUMBERS_AT_ONCE = 10_000_000
+
+
+class Timetable:
+    """The times that some rows need from a run, and where each row finds its own."""
+
+    def __init__(self, wanted: Sequence[tuple[Match, Rows]]) -> None:
+        every = [np.concatenate([rows.at, rows.begin, rows.end]) for _, rows in wanted]
+        self.times = np.unique(np.concatenate(every))
+        self._matches = [match for match, _ in wanted]
+        self._places = [np.searchsorted(self.times, times).reshape(3, -1) for times in every]
+
+    def expected(self, run: Any) -> np.ndarray:
+        """From a batch, an array of shape (runs, rows of all matches)."""
+        parts = []
+        for match, (at, begin, end) in zip(self._matches, self._places, strict=True):
+
+            def now(name: str, at: np.ndarray = at) -> np.ndarray:
+                return run[name][:, at]
+
+            def rise(name: str, begin: np.ndarray = begin, end: np.ndarray = end) -> np.ndarray:
+                total = run[name]
+                return total[:, end] - total[:, begin]
+
+            parts.append(match.expected(now, rise))
+        return np.concatenate(parts, axis=1)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`model` has the outputs that the matches read. `values` and `inputs` are what is known.
+
+    A `mean` is an array of shape (points, reports), the series side by side; `spreads` has shape
+    (points, series).
+    """
+
+    model: Model
+    unknowns: tuple[Unknown, ...]
+    series: tuple[Reports, ...]
+    values: Mapping[str, Any]
+    inputs: Any = None
+    threads: int | None = None
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        return np.concatenate([reports.observed for reports in self.series])
+
+    @cached_property
+    def _timetable(self) -> Timetable:
+        return Timetable([(reports.match, reports.rows) for reports in self.series])
+
+    @cached_property
+    def spread_names(self) -> tuple[str, ...]:
+        """For each series, `size` or `sd`, with the column if there are several; or nothing."""
+        stems = [reports.noise.spread_name for reports in self.series]
+        names = []
+        for stem, reports in zip(stems, self.series, strict=True):
+            name = f"noise_{stem}" if stem in self.model.by_name else stem
+            names.append(f"{name}[{reports.column}]" if stem and stems.count(stem) > 1 else name)
+        return tuple(names)
+
+    def parts(self, array: np.ndarray) -> Iterator[tuple[Reports, np.ndarray]]:
+        """Each series, with its stretch of the last axis."""
+        first = 0
+        for reports in self.series:
+            yield reports, array[..., first : first + len(reports.observed)]
+            first += len(reports.observed)
+
+    def run(self, values: Mapping[str, Any], times: np.ndarray, rtol: float = TIGHT) -> Any:
+        return simulate(
+            self.model,
+            times=times,
+            values={**self.values, **values},
+            inputs=self.inputs,
+            rtol=None if self.model.discrete else rtol,
+            threads=self.threads,
+        )
+
+    def predict(self, points: np.ndarray, timetable: Timetable, rtol: float = TIGHT) -> np.ndarray:
+        """What the rows of `timetable` should say; NaN where a run fails."""
+        size = len(timetable.times) * (len(self.model.states) + len(self.model.outputs))
+        step, parts = max(1, _NUMBERS_AT_ONCE // size), []
+        for first in range(0, len(points), step):
+            checkpoint()
+            values = values_at(self.unknowns, points[first : first + step])
+            parts.append(timetable.expected(self.run(values, timetable.times, rtol)))
+        return np.concatenate(parts)
+
+    def mean(self, points: np.ndarray, rtol: float = TIGHT) -> np.ndarray:
+        parts = self.parts(self.predict(points, self._timetable, rtol))
+        return np.concatenate([reports.noise.admit(part) for reports, part in parts], axis=1)
+
+    def best_spreads(self, mean: np.ndarray) -> np.ndarray:
+        return np.hstack([r.noise.best_spread(r.observed, part) for r, part in self.parts(mean)])
+
+    def log_densities(self, mean: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        parts = enumerate(self.parts(mean))
+        return np.hstack(
+            [r.noise.log_density(r.observed, m, spreads[:, [k]]) for k, (r, m) in parts]
+        )
+
+    def cost(self, mean: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """Minus the log-likelihood; infinite where a run failed."""
+        return _or_infinite(-self.log_densities(mean, spreads).sum(axis=1))
+
+    def rough_cost(self, points: np.ndarray) -> np.ndarray:
+        parts = self.parts(self.mean(points, ROUGH))
+        return _or_infinite(
+            -np.sum([r.noise.rough_log_likelihood(r.observed, m) for r, m in parts], 0)
+        )
+
+    def slopes(self, mean: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cost's slope in each mean, and a positive stand-in for its curvature."""
+        slopes, bends = [], []
+        for at, (reports, part) in enumerate(self.parts(mean)):
+            weight = 1 / reports.noise.variance(part, spreads[:, [at]])
+            slopes.append(weight * (part - reports.observed))
+            # Where far too few are expected, Fisher's weight alone would ask for a huge step.
+            surprise = reports.observed / (2 * part + 2) if reports.noise.counts else 1
+            bends.append(weight * np.maximum(1, surprise))
+        return np.hstack(slopes), np.hstack(bends)
+
+
+def _or_infinite(cost: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(cost), cost, np.inf)

@@ -1,0 +1,242 @@
+"""A series as the fit sees it: each report's value, its time, and the interval that it covers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from episteer.errors import DataError, UsageError
+from episteer.fitting.clock import Clock
+from episteer.fitting.matching import Match
+from episteer.fitting.noise import Noise
+from episteer.model.model import Model
+from episteer.tables.cells import quoted
+from episteer.tables.data import Data
+from episteer.tables.times import DAY, read_moment
+
+COVERS = ("before", "after")
+_CLOSE = 1e-9
+# Months and years differ a little in length, and that is not unevenness.
+_EVEN = 0.12
+
+
+@dataclass(frozen=True)
+class Rows:
+    """In the model's time. Each row is about the moment `at`, or the interval `begin` to `end`."""
+
+    at: np.ndarray
+    begin: np.ndarray
+    end: np.ndarray
+
+    def __getitem__(self, kept: Any) -> Rows:
+        return Rows(self.at[kept], self.begin[kept], self.end[kept])
+
+
+@dataclass(frozen=True)
+class Reports:
+    """`spacing` is the usual time from one report to the next, and `length` that of a report."""
+
+    match: Match
+    noise: Noise
+    rows: Rows
+    observed: np.ndarray
+    spacing: float
+    length: float
+
+    @property
+    def column(self) -> str:
+        return self.match.column
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """The user's word on what a row covers: a length in the model's time, and which side."""
+
+    interval: float | None = None
+    covers: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.covers not in (None, *COVERS):
+            raise UsageError(f"covers must be 'before' or 'after', not {self.covers!r}")
+        if self.interval is not None and not self.interval > 0:
+            raise UsageError(f"the interval must be positive, not {self.interval}")
+
+
+def find_clock(
+    model: Model, data: Data, matches: Sequence[Match], start: Any, reporting: Reporting
+) -> Clock:
+    """Unless `start` says otherwise, time 0 is 0, or the first date that a report is about."""
+    if start is not None:
+        return Clock(read_moment(start, data.dated, "the start"), model.time_unit)
+    if not data.dated:
+        return Clock(0.0, model.time_unit)
+    clock = Clock(data.time[0], model.time_unit)
+    firsts = []
+    for match in matches:
+        rows = _rows(data, match, clock, reporting)
+        firsts += rows.begin[~np.isnan(data.values[match.column])][:1].tolist()
+    return replace(clock, start=clock.to_data(min(firsts, default=0.0))[()])
+
+
+def make_reports(
+    model: Model,
+    data: Data,
+    match: Match,
+    noise: Noise,
+    clock: Clock,
+    reporting: Reporting,
+    warnings: list[str],
+) -> Reports:
+    name, observed = quoted(match.column), data.values[match.column]
+    rows, kept = _rows(data, match, clock, reporting), ~np.isnan(observed)
+    if not kept.any():
+        raise DataError(f"{name} has no values in {data.name}")
+    early = kept & (rows.end <= _CLOSE if match.rises else rows.at < -_CLOSE)
+    if early.sum() == kept.sum():
+        raise UsageError(f"every report of {name} is from before the start, {clock.show(0)}")
+    if early.any():
+        count = f"{early.sum()} of the reports of {name}"
+        warnings.append(f"{count} came before the start, {clock.show(0)}, and were left out")
+    rows, observed = rows[kept & ~early], observed[kept & ~early]
+    if match.rises:
+        warnings += _interval_warnings(data, match, rows, observed, clock, reporting)
+    else:
+        warnings += _prevalence_warnings(model, data, match)
+    length = _usual(rows.end - rows.begin)
+    spacing = _usual(np.diff(rows.at)) or length
+    if match.rises and reporting.interval is None:
+        spacing = length
+    rows = Rows(*(np.maximum(times, 0) for times in (rows.at, rows.begin, rows.end)))
+    if model.dt is not None:
+        rows = _on_steps(rows, model, clock)
+    reports = Reports(match, noise, rows, observed, spacing or 1.0, length)
+    return _as_counts(reports, clock, warnings) if noise.counts else reports
+
+
+def _usual(lengths: np.ndarray) -> float:
+    return float(np.sort(lengths)[(len(lengths) - 1) // 2]) if len(lengths) else 0.0
+
+
+def _rows(data: Data, match: Match, clock: Clock, reporting: Reporting) -> Rows:
+    at = clock.to_model(data.time)
+    if not match.rises:
+        return Rows(at, at, at)
+    since = data.since[match.column]
+    known = ~np.isnan(since)
+    since = np.where(known, since, data.time)
+    if match.column in data.read_as.get("differenced", ()):
+        # The difference of two totals covers the time between them, whatever the rows' length.
+        return Rows(at, *(clock.to_model(_period_end(t, data.period)) for t in (since, data.time)))
+    after = reporting.covers == "after" or (reporting.covers is None and bool(data.period))
+    if reporting.interval is not None:
+        begin = at if after else at - reporting.interval
+        return Rows(at, begin, begin + reporting.interval)
+    if data.period and after:
+        return Rows(at, at, clock.to_model(_period_end(data.time, data.period)))
+    usual = _usual(np.diff(at)) or (at - clock.to_model(since))[0]
+    if not usual:
+        problem = f"one row does not show how long a report of {quoted(match.column)} covers"
+        raise UsageError(problem, hint="give --interval")
+    if after:
+        return Rows(at, at, np.append(at[1:], at[-1] + usual))
+    return Rows(at, np.where(known, clock.to_model(since), at - usual), at)
+
+
+def _period_end(times: np.ndarray, period: str) -> np.ndarray:
+    if period == "month":
+        return (times.astype("datetime64[M]") + 1).astype(times.dtype)
+    return times + 7 * DAY if period else times
+
+
+def _interval_warnings(
+    data: Data, match: Match, rows: Rows, observed: np.ndarray, clock: Clock, reporting: Reporting
+) -> list[str]:
+    name, lengths, found = quoted(match.column), rows.end - rows.begin, []
+    differenced = match.column in data.read_as.get("differenced", ())
+    odd = np.abs(lengths - _usual(lengths)) > _EVEN * _usual(lengths)
+    if odd.any() and not differenced:
+        found.append(
+            f"the rows of {name} are unevenly spaced, so the one for "
+            f"{clock.show(rows.at[odd.argmax()])} was taken to cover {lengths[odd.argmax()]:g} "
+            f"{clock.unit}s; if rows are absent and each covers {_usual(lengths):g}, give "
+            f"--interval {_usual(lengths):g}"
+        )
+    if rows.begin[0] < -_CLOSE:
+        found.append(f"the first report of {name} reaches back before the start, {clock.show(0)}")
+    if not differenced and _looks_cumulative(observed):
+        found.append(f"{name} never falls; if it is a running total, give --cumulative")
+    return found
+
+
+def _looks_cumulative(observed: np.ndarray) -> bool:
+    """Whether the series keeps rising while its rises die down, as new cases seldom do."""
+    rises = np.diff(observed)
+    return len(rises) >= 8 and bool(rises.min() >= 0 and rises[-3:].mean() < rises.max() / 3)
+
+
+def _prevalence_warnings(model: Model, data: Data, match: Match) -> list[str]:
+    name = quoted(match.column)
+    if match.column in data.read_as.get("differenced", ()):
+        raise UsageError(
+            f"{name} now holds the rise from one report to the next, which '{match.text}' is not",
+            hint="match it with new(...), or leave out --cumulative",
+        )
+    if any(flow.name == match.text for flow in model.flows):
+        return [
+            f"'{match.text}' is the flow's rate at one moment; if {name} counts what happened "
+            f"since the report before, match new({match.text})"
+        ]
+    return []
+
+
+def _on_steps(rows: Rows, model: Model, clock: Clock) -> Rows:
+    assert model.dt is not None
+    steps = np.array([rows.at, rows.begin, rows.end]) / model.dt
+    off = np.abs(steps - np.round(steps)) > 1e-6
+    if off.any():
+        raise UsageError(
+            f"the time {clock.show(steps[off][0] * model.dt)} falls between the model's steps, "
+            f"which are {model.dt:g} {model.time_unit} apart from {clock.show(0)}",
+            hint="choose --start so that the reports fall on steps",
+        )
+    return Rows(*(np.round(steps) * model.dt))
+
+
+def _as_counts(reports: Reports, clock: Clock, warnings: list[str]) -> Reports:
+    if reports.match.rises and (reports.observed < 0).any():
+        count = int((reports.observed < 0).sum())
+        reports = _pool_corrections(reports)
+        warnings.append(
+            f"{quoted(reports.column)} has {count} negative {'count' if count == 1 else 'counts'}; "
+            "each was pooled with as many reports before it as it takes back"
+        )
+    observed = reports.observed
+    wrong = (observed < 0) | (np.abs(observed - np.round(observed)) > 1e-6)
+    if wrong.any():
+        at = int(wrong.argmax())
+        raise DataError(
+            f"{reports.noise.name} noise is for counts, but {quoted(reports.column)} is "
+            f"{observed[at]:g} at {clock.show(reports.rows.at[at])}",
+            hint="fit the counts themselves, or give --noise normal",
+        )
+    return replace(reports, observed=np.round(observed))
+
+
+def _pool_corrections(reports: Reports) -> Reports:
+    """Join each negative count to the reports before it, so that no case is counted twice."""
+    rows = reports.rows
+    pooled: list[tuple[float, float, float, float]] = []
+    for at, begin, end, count in zip(rows.at, rows.begin, rows.end, reports.observed, strict=True):
+        while count < 0 and pooled and abs(pooled[-1][2] - begin) < _CLOSE:
+            _, begin, _, earlier = pooled.pop()
+            count += earlier
+        # What is still negative corrects reports that the fit does not have.
+        if count >= 0:
+            pooled.append((at, begin, end, count))
+    if not pooled:
+        raise DataError(f"{quoted(reports.column)} only falls, so it is not a count of new cases")
+    *times, observed = np.array(pooled).T
+    return replace(reports, rows=Rows(*times), observed=observed)

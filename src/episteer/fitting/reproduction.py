@@ -1,0 +1,51 @@
+"""R0 as a function of the unknowns: at the start, and after each step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episteer.analysis.reproduction import r0
+from episteer.analysis.system import NotApplicable
+from episteer.errors import ModelError
+from episteer.fitting.setup import Setup
+from episteer.fitting.unknowns import values_at
+
+
+@dataclass(frozen=True)
+class Period:
+    """R0 with the levels that hold from the model's `time` on."""
+
+    setup: Setup
+    time: float
+
+    def r0(self, points: np.ndarray) -> np.ndarray:
+        """R0 at each of `points`; NaN where there is none."""
+        values = values_at(self.setup.problem.unknowns, points)
+        number = r0(self.setup.model, values_in_force(self.setup, values, self.time))
+        return np.broadcast_to(number, len(points))
+
+
+def values_in_force(setup: Setup, estimated: Mapping[str, Any], time: float) -> dict[str, Any]:
+    """Values for the model without steps or schedules, at the levels that hold at `time`."""
+    values = {**setup.problem.values, **estimated}
+    for name, schedule in (setup.problem.inputs or {}).items():
+        if schedule.times[0] <= time:
+            values[name] = schedule.levels[schedule.times <= time][-1]
+    for step in setup.steps:
+        level = values.pop(step.level)
+        if step.time <= time:
+            values[step.target] = level
+    return values
+
+
+def periods(setup: Setup, point: np.ndarray) -> list[Period]:
+    """The periods that have an R0 at `point`. A model that is not an epidemic has none."""
+    found = [Period(setup, time) for time in sorted({0.0, *(step.time for step in setup.steps)})]
+    try:
+        return [period for period in found if np.isfinite(period.r0(point[None])).all()]
+    except (NotApplicable, ModelError):
+        return []

@@ -1,0 +1,212 @@
+"""The posterior, sampled by emcee with each half of its walkers as one batch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episteer.errors import NumericalError, UsageError, did_you_mean
+from episteer.extras import require
+from episteer.fitting.convergence import Convergence, assess
+from episteer.fitting.intervals import Intervals
+from episteer.fitting.priors import Prior
+from episteer.fitting.problem import Problem
+from episteer.fitting.unknowns import Unknown, values_at
+from episteer.progress import announce
+
+DEFAULT_ITERATIONS = 20_000
+MAX_ITERATIONS = 200_000
+_FEWEST_WALKERS, _WALKERS_PER_UNKNOWN = 64, 6
+_WARM_UP_ROUNDS, _WARM_UP_ITERATIONS = 3, 100
+_FIRST_CHECK, _CHECK_GROWTH = 1000, 1.5
+_BURN_IN = 0.2
+_MOST_KEPT = 4000
+_RTOL = 1e-7
+
+
+class Posterior:
+    """The density over a unit cube: the problem's unknowns, then the spread of each noise."""
+
+    def __init__(self, problem: Problem, priors: Mapping[str, Prior]) -> None:
+        self.problem = problem
+        self._with_spread = [at for at, name in enumerate(problem.spread_names) if name]
+        spreads = [
+            Unknown(name, 1.0, *reports.noise.spread_range(reports.observed), declared=False)
+            for name, reports in zip(problem.spread_names, problem.series, strict=True)
+            if name
+        ]
+        self.unknowns = (*problem.unknowns, *spreads)
+        self.priors = self._complete(priors)
+
+    def _complete(self, given: Mapping[str, Prior]) -> dict[str, Prior]:
+        """A prior for each unknown. One for `size` serves each `size[column]`."""
+        names = [unknown.name for unknown in self.unknowns]
+        stems = [name.partition("[")[0] for name in names]
+        for name in given.keys() - {*names, *stems}:
+            hint = did_you_mean(name, names) or f"the unknowns are {', '.join(names)}"
+            raise UsageError(f"'{name}' has a prior, but is not estimated", hint=hint)
+        sizes = {
+            name
+            for name, reports in zip(self.problem.spread_names, self.problem.series, strict=True)
+            if reports.noise.counts
+        }
+        priors = {}
+        for unknown, stem in zip(self.unknowns, stems, strict=True):
+            prior = given.get(unknown.name) or given.get(stem)
+            priors[unknown.name] = prior or _default_prior(unknown, unknown.name in sizes)
+        return priors
+
+    def split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The problem's own points, and the spreads as it takes them."""
+        size = len(self.problem.unknowns)
+        spreads = np.ones((len(points), len(self.problem.series)))
+        for offset, at in enumerate(self._with_spread, size):
+            spreads[:, at] = self.unknowns[offset].value(points[:, offset])
+        return points[:, :size], spreads
+
+    def joined(self, points: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        own = self.unknowns[len(self.problem.unknowns) :]
+        extra = [u.position(spreads[at]) for u, at in zip(own, self._with_spread, strict=True)]
+        return np.hstack([points, np.tile(extra, (len(points), 1))])
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """For each unknown, the prior as a density of its position; shape (unknowns, points)."""
+        values = values_at(self.unknowns, points)
+        parts = [
+            self.priors[u.name].log_density(values[u.name]) + u.log_stretch(values[u.name])
+            for u in self.unknowns
+        ]
+        return np.where((points.T > 0) & (points.T < 1), parts, -np.inf)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        density = self.log_prior(points).sum(axis=0)
+        possible = np.isfinite(density)
+        if possible.any():
+            own, spreads = self.split(points[possible])
+            density[possible] -= self.problem.cost(self.problem.mean(own, _RTOL), spreads)
+        return density
+
+
+def _default_prior(unknown: Unknown, is_size: bool) -> Prior:
+    if is_size:
+        # About a half-normal on the extra relative scatter, 1/sqrt(size): Poisson is not ruled out.
+        return Prior("gamma", (0.5, 0.5), inverted=True)
+    by_ratio = not unknown.declared and unknown.low > 0
+    return Prior("loguniform" if by_ratio else "uniform", (unknown.low, unknown.high))
+
+
+@dataclass(frozen=True)
+class Chains:
+    """`points` has shape (iterations, walkers, unknowns), after warm-up and thinning."""
+
+    points: np.ndarray
+    log_density: np.ndarray
+    convergence: Convergence
+
+    def draws(self, count: int) -> np.ndarray:
+        """`count` points, as far apart along and across the chains as they can be."""
+        iterations, walkers, _ = self.points.shape
+        count = min(count, iterations * walkers)
+        order = np.arange(count)
+        rounds = math.ceil(count / walkers)
+        along = np.linspace(iterations - 1, 0, rounds).round().astype(int)
+        return self.points[along[order // walkers], order % walkers]
+
+
+def sample(
+    posterior: Posterior, intervals: Intervals, most: int, rng: np.random.Generator
+) -> Chains:
+    """Run until the diagnostics pass, or for `most` iterations."""
+    emcee = require("emcee", "bayes", "a Bayesian fit")
+    size = len(posterior.unknowns)
+    walkers = max(_FEWEST_WALKERS, 32 * math.ceil(_WALKERS_PER_UNKNOWN * size / 32))
+    moves = [
+        (emcee.moves.DEMove(sigma=0.1), 0.7),
+        # Short steps follow a curved ridge, and full ones jump between separate optima.
+        (emcee.moves.DEMove(sigma=0.1, gamma0=0.5 / math.sqrt(2 * size)), 0.15),
+        (emcee.moves.DEMove(gamma0=1.0), 0.05),
+        (emcee.moves.StretchMove(), 0.1),
+    ]
+    sampler = emcee.EnsembleSampler(walkers, size, posterior, moves=moves, vectorize=True)
+    sampler.random_state = np.random.RandomState(rng.integers(2**32)).get_state()
+    points = _first_points(posterior, intervals, walkers, rng)
+    for _ in range(_WARM_UP_ROUNDS):
+        points, densities = _advance(sampler, points, _WARM_UP_ITERATIONS, "warming up")
+        points = _without_stragglers(points[-1], densities[len(densities) // 2 :].mean(axis=0), rng)
+    names = [unknown.name for unknown in posterior.unknowns]
+    chain, density = points[None], posterior(points)[None]
+    while True:
+        goal = min(most, max(_FIRST_CHECK, int(len(chain) * _CHECK_GROWTH)))
+        points, densities = _advance(sampler, chain[-1], goal + 1 - len(chain), "sampling")
+        chain, density = np.concatenate([chain, points]), np.concatenate([density, densities])
+        first = int(_BURN_IN * len(chain))
+        convergence = assess(chain[first:], names, goal)
+        if convergence.converged or goal == most:
+            thin = math.ceil((len(chain) - first) / _MOST_KEPT)
+            return Chains(chain[first::thin].copy(), density[first::thin].copy(), convergence)
+
+
+def _advance(
+    sampler: Any, points: np.ndarray, iterations: int, stage: str
+) -> tuple[np.ndarray, np.ndarray]:
+    chain, densities = np.empty((iterations, *points.shape)), np.empty((iterations, len(points)))
+    states = sampler.sample(
+        points, iterations=iterations, store=False, skip_initial_state_check=True
+    )
+    for at, state in enumerate(states):
+        chain[at], densities[at] = state.coords, state.log_prob
+        if at % 20 == 0:
+            announce(stage, at / iterations)
+    return chain, densities
+
+
+def _first_points(
+    posterior: Posterior, intervals: Intervals, walkers: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Points spread over what the likelihood allows, moved where a prior rules them out."""
+    best, count = intervals.best, 4 * walkers
+    near = intervals.inside[rng.integers(len(intervals.inside), size=count)]
+    near = near + 0.1 * rng.multivariate_normal(
+        0 * best.point, best.covariance, count, method="eigh"
+    )
+    points = posterior.joined(near, best.spreads)
+    points[:, len(best.point) :] += 0.005 * rng.standard_normal(
+        (count, points.shape[1] - len(best.point))
+    )
+    points = 1 - np.abs(1 - np.abs(points))
+    _move_into_priors(posterior, points, rng)
+    points = points[np.isfinite(posterior(points))]
+    if len(points) < walkers:
+        raise NumericalError("the model cannot be run at the values that the priors allow")
+    return points[:walkers]
+
+
+def _move_into_priors(posterior: Posterior, points: np.ndarray, rng: np.random.Generator) -> None:
+    ruled_out: Sequence[np.ndarray] = ~np.isfinite(posterior.log_prior(points))
+    for at, (unknown, rows) in enumerate(zip(posterior.unknowns, ruled_out, strict=True)):
+        if rows.any():
+            prior = posterior.priors[unknown.name]
+            values = prior.quantile(rng.random(10_000))
+            values = 1 / values if prior.inverted else values
+            values = values[(values > unknown.low) & (values < unknown.high)]
+            if not values.size:
+                raise UsageError(
+                    f"the prior {prior.text(unknown.name)} lies outside the range "
+                    f"[{unknown.low:g}, {unknown.high:g}]"
+                )
+            points[rows, at] = unknown.position(rng.choice(values, rows.sum()))
+
+
+def _without_stragglers(
+    points: np.ndarray, densities: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Walkers that are stuck far below the others start again beside one of those."""
+    middle = np.median(densities)
+    stuck = densities < middle - 5 - points.shape[1]
+    points = points.copy()
+    points[stuck] = points[rng.choice(np.flatnonzero(densities >= middle), stuck.sum())]
+    return points
