@@ -32,6 +32,7 @@ _HOMES = {
     "to_scipy": "analysis.exchange",
     "from_system": "analysis.exchange",
     "sweep": "ensembles.sweep",
+    "load_sweep": "ensembles.storage",
     "control": "planning.control",
     "stress": "planning.stress",
     "load_plan": "planning.storage",

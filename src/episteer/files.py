@@ -6,9 +6,12 @@ import codecs
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from episteer.errors import DataError
+
+_inputs: ContextVar[set[tuple[int, int]] | None] = ContextVar("inputs", default=None)
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -20,13 +23,34 @@ _MARKS = (
 )
 
 
+@contextmanager
+def guarding_inputs() -> Iterator[None]:
+    """Within the block, no file that has been read can be overwritten."""
+    token = _inputs.set(set())
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def refuse_overwrite(path: str | os.PathLike[str]) -> None:
+    with suppress(OSError, ValueError):
+        status = os.stat(path)
+        if (status.st_dev, status.st_ino) in (_inputs.get() or ()):
+            raise DataError(
+                f"cannot write {path}: this command reads it", hint="choose another name"
+            )
+
+
 def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
     """The content of a file of at most `most` bytes."""
     try:
         with open(path, "rb") as file:
-            content = file.read(most + 1)
+            content, status = file.read(most + 1), os.fstat(file.fileno())
     except (OSError, ValueError) as error:
         raise DataError(f"cannot read {path}: {_reason(error)}") from None
+    if (inputs := _inputs.get()) is not None:
+        inputs.add((status.st_dev, status.st_ino))
     if len(content) > most:
         raise DataError(f"{path} is larger than the limit of {most / 1e6:g} MB")
     return content
@@ -65,6 +89,7 @@ def _encoding_of(content: bytes) -> str:
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which becomes `path` if the block succeeds."""
+    refuse_overwrite(path)
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise DataError(f"cannot write {path}: it is not an ordinary file")

@@ -7,7 +7,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import episteer as es
-from episteer.kernels import cache, continuous, dense, dop853, jit
+from episteer import cache
+from episteer.kernels import continuous, dense, dop853, jit
 from episteer.kernels.code import INTEGER
 from episteer.kernels.frame import Results
 from episteer.kernels.kernel import Kernel
@@ -193,7 +194,7 @@ def test_the_disk_cache(trouble, tmp_path, monkeypatch):
         home.write_text("")
     run_afresh()
     if trouble in ("damaged", "empty"):
-        (entry,) = cache.folder().iterdir()
-        entry.write_bytes(entry.read_bytes()[:-200] if trouble == "damaged" else b"")
+        for entry in cache.folder().iterdir():
+            entry.write_bytes(entry.read_bytes()[:-200] if trouble == "damaged" else b"")
     run_afresh()
     assert len(translated) == (1 if trouble == "none" else 2)

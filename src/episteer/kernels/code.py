@@ -95,6 +95,10 @@ class Value:
         """The smaller of the two, and `other` if either is NaN."""
         return (self < other).choose(self, other)
 
+    def at_least_size_of(self, other: Value) -> Value:
+        """The larger of this size and |other|, and NaN if either is. Bits order as sizes do."""
+        return self.bits().intrinsic("smax", abs(other).bits()).from_bits()
+
     def is_nan(self) -> Value:
         return self.differs(self)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from enum import IntEnum
 
 from episteer.kernels.code import INTEGER, POINTER, REAL, Array, Code, Module, Position, Type, Value
-from episteer.kernels.system import Role, System, total_size
+from episteer.kernels.system import Role, System
 
 JOB_INTEGERS = (
     "runs",  # in the whole batch
@@ -58,13 +58,13 @@ class Results:
     STATUS, TIME, STEP_SIZE, STEPS, NOTES = range(5)
 
     def __init__(self, system: System) -> None:
-        peaks = total_size(system.peaks)
+        peaks, onsets, finals = system.probe_sizes
         self.carried = self.NOTES + 2 * len(Note)
         self.peaks = self.carried + system.carried
         self.peak_times = self.peaks + peaks
         self.onsets = self.peak_times + peaks
-        self.finals = self.onsets + total_size(system.onsets)
-        self.size = self.finals + total_size(system.finals)
+        self.finals = self.onsets + onsets
+        self.size = self.finals + finals
 
 
 class Layout:

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
-from episteer.errors import UsageError
 from episteer import cache as disk
+from episteer.errors import UsageError
 from episteer.kernels.code import Module
 from episteer.progress import checkpoint
 from episteer.version import __version__

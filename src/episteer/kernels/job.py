@@ -82,18 +82,16 @@ class Job:
     def _set_values(self, system: System, arrays: Mapping[str, np.ndarray]) -> None:
         base = np.zeros(system.slots)
         columns, shared = [], []
-        for name, block in system.blocks.items():
-            if block.role is Role.COMPUTED or name not in arrays:
-                continue
-            array = arrays[name]
-            if block.role is Role.SHARED:
+        for block in system.stored:
+            array = arrays[block.name]
+            if array.shape == (1,):
+                base[block.offset] = array.item()
+            elif block.role is Role.SHARED:
                 shared.append(self.keep(array))
             elif array.shape[-1] > 1:
                 columns.append((block.offset, block.size, self.keep(array)))
-            elif block.shape:
-                base[block.offset : block.offset + block.size] = array.ravel()
             else:
-                base[block.offset] = array[0]
+                base[block.offset : block.offset + block.size] = array.ravel()
         self.set_integers(base=self.keep(base))
         if columns:
             self.set_integers(columns=len(columns), column_table=self._table(columns))

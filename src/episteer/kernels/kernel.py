@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import threading
 from collections.abc import Callable
@@ -108,4 +109,8 @@ class Kernel:
 
 
 def address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+    try:
+        # Several times quicker than asking NumPy, which shows in a run of microseconds.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # read-only, empty or not in row order
+        return array.ctypes.data

@@ -10,7 +10,7 @@ from episteer.kernels.frame import Frame
 from episteer.kernels.rates import rates
 from episteer.kernels.scope import Vector, temporary
 
-_SAFETY = 0.9
+_SAFETY = 0.85
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 8.0
 # Near a corner, relative accuracy cannot be had at any step; below this share of t, give it up.
 _TOO_SHORT_FOR_RELATIVE = 1e-10
@@ -29,12 +29,12 @@ class Attempt:
         rates(frame, self._time, self._old, self._slopes[0])
 
     def first_size(self) -> Value:
-        """A guess: the time in which the fastest state changes by a tenth of the largest."""
+        """A guess: the time in which the fastest state changes by 4% of the largest."""
         frame = self._frame
         fastest = frame.code.cell(0.0, frame.real)
         for slot in frame.each(0, self._count):
             fastest.set(abs(self._slopes[0][slot]).at_least(fastest.get()))
-        guess = 0.1 * frame.reals("largest").get() / fastest.get()
+        guess = 0.04 * frame.reals("largest").get() / fastest.get()
         guess = (guess > 0.0).choose(guess, frame.span() * 1e-4).at_most(frame.span() / 32.0)
         return guess.at_least(abs(self._time) * 1e-13)
 
@@ -63,12 +63,13 @@ class Attempt:
         for slot in frame.each(0, self._count):
             self._mean[slot] = self._weighted(dop853.WEIGHTS, slot)
             self.new[slot] = size.times_plus(self._mean[slot], self._old[slot])
-            largest.set(abs(self.new[slot]).at_least(largest.get()))
+            largest.set(largest.get().at_least_size_of(self.new[slot]))
         self.largest = largest.get()
         self.atol = tolerance.absolute(frame, self.largest)
         self.squared_error = (self.largest < math.inf).choose(self._squared_error(), math.nan)
 
     def _squared_error(self) -> Value:
+        """Of the worst state: a mean would let one state's error hide among a thousand."""
         frame, size = self._frame, self._size
         fifth, third = frame.code.cell(0.0, frame.real), frame.code.cell(0.0, frame.real)
         relative = size > abs(self._time) * _TOO_SHORT_FOR_RELATIVE
@@ -85,12 +86,11 @@ class Attempt:
                     self._weighted(dop853.FIFTH_ORDER_ERROR, slot),
                     self._mean[slot] - self._weighted(dop853.THIRD_ORDER_WEIGHTS, slot),
                 )
-                for total, error in zip((fifth, third), errors, strict=True):
-                    scaled = error * weight
-                    total.set(scaled.times_plus(scaled, total.get()))
+                for worst, error in zip((fifth, third), errors, strict=True):
+                    worst.set(worst.get().at_least_size_of(error * weight))
         # Hairer's blend of the two estimates behaves like one of order 8.
-        blend = third.get().times_plus(0.01, fifth.get()) * float(max(1, self._count))
-        return fifth.get() * (fifth.get() / (blend + 1e-300))
+        square = fifth.get() * fifth.get()
+        return square * (square / (third.get().times_plus(third.get() * 0.01, square) + 1e-300))
 
     def write_dense_output(self) -> Value:
         """Three more stages give the dense output. Returns the lanes where it is finite."""

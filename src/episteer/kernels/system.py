@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 from episteer.model.expressions import Expr, Loop, Ref, names_in
@@ -32,6 +33,10 @@ class Request(NamedTuple):
     integrals: tuple[Probe, ...] = ()
     totals: tuple[str, ...] = ()
     varying: tuple[str, ...] = ()
+
+    def __hash__(self) -> int:
+        """Looked up on every run, so it leaves the expression trees to the test for equality."""
+        return hash((*map(len, self), self.totals, self.varying))
 
 
 class Role(Enum):
@@ -113,6 +118,17 @@ class System:
     carried: int = 0
     slots: int = 0
     work: int = 0  # roughly, the operations in one evaluation of the rates
+
+    @cached_property
+    def stored(self) -> list[Block]:
+        """The blocks whose starting values come from the model."""
+        blocks = self.with_role(Role.MOVING, Role.HELD, Role.SHARED)
+        return [block for block in blocks if not block.name.startswith("#")]
+
+    @cached_property
+    def probe_sizes(self) -> tuple[int, int, int]:
+        """How many peaks, onsets and final values there are."""
+        return total_size(self.peaks), total_size(self.onsets), total_size(self.finals)
 
     def with_role(self, *roles: Role) -> list[Block]:
         return [block for block in self.blocks.values() if block.role in roles]

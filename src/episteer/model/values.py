@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -76,8 +77,9 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
                 hint="set a param, an input or a starting value",
             )
         shape = variable.shape if position is None else ()
-        array = as_numbers(value, f"the value of '{name}'")
-        if array.shape in ((), shape):
+        if not shape and isinstance(value, float) and math.isfinite(value):
+            array = np.array([value])
+        elif (array := as_numbers(value, f"the value of '{name}'")).shape in ((), shape):
             array = np.full(shape, array)[..., None]
         elif array.shape[1:] == shape and len(array):
             batches[name] = len(array)
@@ -94,21 +96,24 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
 
 def batch_size(lengths: Mapping[str, int]) -> int | None:
     """The number of runs on which all of `lengths` must agree."""
+    if not lengths:
+        return None
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise UsageError(f"a batch needs the same number of values for each name, but {listed}")
-    return next(iter(lengths.values()), None)
+    return next(iter(lengths.values()))
 
 
 def as_numbers(value: Any, what: str) -> np.ndarray:
     """A private copy of `value` as an array of finite floats."""
     try:
-        if np.iscomplexobj(value):
+        given = np.asarray(value)
+        if given.dtype.kind in "cmM":  # complex numbers, durations and dates
             raise TypeError
-        array = np.array(value, dtype=float)
+        array = given.astype(float)
     except (TypeError, ValueError, OverflowError):
         raise UsageError(f"{what} must be a number or an array of numbers: {value!r:.60}") from None
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         raise UsageError(f"{what} must be finite, not {array[~np.isfinite(array)].flat[0]}")
     return array
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -106,9 +107,10 @@ def prepare(
     schedules = read_schedules(model, inputs)
     begun = starting_values(model, values, start)
     overridden = tuple(values) if values is not None else ()
-    sizes = {"values": begun.runs} | {f"the schedule of {n}": s.runs for n, s in schedules.items()}
-    runs = batch_size({name: size for name, size in sizes.items() if size})
+    runs = begun.runs
     if schedules:
+        sizes = {"values": runs} | {f"the schedule of {n}": s.runs for n, s in schedules.items()}
+        runs = batch_size({name: size for name, size in sizes.items() if size})
         # What is computed from a scheduled name at the start sees the level that it starts at.
         opening = {}
         for name, schedule in schedules.items():
@@ -140,7 +142,7 @@ def require_model(model: Any) -> None:
 
 
 def one_number(value: Any, name: str) -> float:
-    if isinstance(value, float) and np.isfinite(value):
+    if isinstance(value, float | int) and abs(value) < 1e308:
         return float(value)
     array = as_numbers(value, name)
     if array.ndim:
@@ -199,7 +201,7 @@ def _on_grid(dt: float, times: np.ndarray, start: float) -> np.ndarray:
     return start + steps * numerator / denominator
 
 
-def given_times(model: Model, times: Any, start: float) -> np.ndarray:
+def given_times(model: Model, times: Any, start: float, end: float = math.inf) -> np.ndarray:
     if isinstance(times, range):
         check_result_size(max(0, (times.stop - times.start) // times.step))
         array = np.arange(times.start, times.stop, times.step, dtype=float)
@@ -207,11 +209,15 @@ def given_times(model: Model, times: Any, start: float) -> np.ndarray:
         array = np.atleast_1d(as_numbers(times, "times"))
     if array.ndim != 1 or not array.size:
         raise UsageError("times must be a list of at least one number")
-    if (array[1:] < array[:-1]).any():
+    if np.count_nonzero(array[1:] < array[:-1]):
         raise UsageError("times must not decrease")
     if array[0] < start:
         raise UsageError(f"times begin at {array[0]:g}, before the start, {start:g}")
-    return array if model.dt is None else _on_grid(model.dt, array, start)
+    array = array if model.dt is None else _on_grid(model.dt, array, start)
+    if array[-1] > end:
+        raise UsageError(f"times go on to {array[-1]:g}, past the horizon, {end:g}")
+    array.flags.writeable = False
+    return array
 
 
 def regular_times(model: Model, start: float, end: float, step: float | None) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from episteer.model.model import Model
 from episteer.model.parts import Kind, Limit
 from episteer.simulation import aftermath, exports
 from episteer.simulation.cautions import cautions, line_of
-from episteer.simulation.experiment import Experiment
+from episteer.simulation.experiment import Experiment, given_times
 from episteer.simulation.failures import explain_failure, when
 from episteer.simulation.schedules import Schedule
 from episteer.simulation.solving import Solution, solve
@@ -71,6 +71,13 @@ class Run:
     def schedules(self) -> Mapping[str, Schedule]:
         return dict(self._experiment.schedules)
 
+    def resampled(self, times: Any) -> Run:
+        """The same run, reported at other times up to the same horizon."""
+        experiment = self._experiment
+        times = given_times(self.model, times, experiment.start, experiment.end)
+        solution = self._solve(Request(peaks=self._watched), times)
+        return replace(self, time=times, _solution=solution)
+
     @property
     def failed(self) -> np.ndarray:
         """For each run, whether it failed. A failed run's values are NaN."""
@@ -78,10 +85,9 @@ class Run:
 
     def __getitem__(self, name: str) -> np.ndarray:
         array = self._series(self._probe(name))
+        view = array.transpose(-2, -1, *range(array.ndim - 2))
         if self.runs is None:
-            array = array[..., 0, :]
-        leading = (-1,) if self.runs is None else (-2, -1)
-        view = np.moveaxis(array, leading, range(len(leading)))
+            view = view[0]
         view.flags.writeable = False
         return view
 

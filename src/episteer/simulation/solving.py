@@ -19,6 +19,8 @@ from episteer.simulation.experiment import Experiment, check_result_size
 # stiff once it is on course for more steps than this.
 _PATIENCE, _BUDGET = 5_000, 300_000
 _LARGEST_CHUNK = 256
+# NumPy compares with a plain number several times faster than with a member of an enum.
+_DONE = float(Status.DONE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Solution:
 
     @property
     def failed(self) -> np.ndarray:
-        return self.results[:, Results.STATUS] != Status.DONE
+        return self.results[:, Results.STATUS] != _DONE
 
     def unpack(self, slots: np.ndarray) -> dict[str, np.ndarray]:
         """Split an array whose first axis is the carried slots into the variables."""
@@ -55,6 +57,8 @@ class Solution:
 def with_varying(experiment: Experiment, request: Request) -> Request:
     """`request`, naming the array params that cannot be shared between this experiment's runs."""
     model = experiment.model
+    if experiment.runs is None and not experiment.schedules:
+        return request
     names = {model.locate(element)[0].name for element in experiment.schedules}
     if experiment.runs is not None:
         names.update(name for name, array in experiment.arrays.items() if array.shape[-1] > 1)
@@ -98,7 +102,7 @@ def solve(experiment: Experiment, request: Request, times: np.ndarray | None = N
     job.set_integers(patience=_PATIENCE, budget=_BUDGET)
     launch(kernel, job, None, experiment.threads)
     columns, status = kernel.layout.results, job.results[:, Results.STATUS]
-    if (status == Status.DONE).all():
+    if not np.count_nonzero(status != _DONE):
         return Solution(job.trajectory, job.results, columns, places)
     stiff, sliding = [], []
     if np.isin(status, (Status.SLOW, Status.CHATTERING)).any():
