@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from episteer.fitting import adequacy, bands, identifiability
-from episteer.fitting.estimates import Estimate
+from episteer.fitting.estimates import Estimate, short
 from episteer.fitting.intervals import Intervals
 from episteer.fitting.reports import Rows
 from episteer.fitting.reproduction import Period
@@ -144,8 +144,9 @@ def _by_period(
 
 
 def _open_r0(r0: Estimate | None) -> Iterator[str]:
-    if r0 and (r0.low_open or r0.high_open) and r0.relative_width > 0.5:
-        yield f"R0 is not determined by these data: anything from {r0.interval()} fits"
+    if r0 and (r0.low_open or r0.high_open) and r0.relative_width > identifiability.WIDE:
+        low, high = short(r0.low), short(r0.high)
+        yield f"R0 is not determined by these data: anything from {low} to {high} fits"
 
 
 def _run_warnings(setup: Setup, values: dict[str, float]) -> list[str]:

@@ -32,13 +32,19 @@ class Estimate(Result):
     def relative_width(self) -> float:
         return (self.high - self.low) / max(abs(self.low) + abs(self.high), 1e-300) * 2
 
+    @property
+    def undetermined(self) -> bool:
+        """Whether the value says more about the ranges than about the data."""
+        return self.low_open and self.high_open
+
     def digits(self) -> int:
         """Enough significant digits to tell the ends apart."""
         return int(np.clip(np.ceil(2 - np.log10(max(self.relative_width, 1e-9))), 4, 7))
 
     def interval(self) -> str:
+        """The two ends, with a star on an open one."""
         low, high = (short(end, self.digits()) for end in (self.low, self.high))
-        return f"{low}{' or less' * self.low_open} to {high}{' or more' * self.high_open}"
+        return f"{low}{'*' * self.low_open} to {high}{'*' * self.high_open}"
 
     def __str__(self) -> str:
         return f"{short(self.value, self.digits())} (95%: {self.interval()})"

@@ -17,7 +17,7 @@ from episteer.fitting.unknowns import Unknown, values_at
 
 _CORRELATED = 0.9
 # An interval is wide if its ends differ by this share of their mean, and vague from 1 to 10.
-_WIDE, _VAGUE = 0.5, 18 / 11
+WIDE, _VAGUE = 0.5, 18 / 11
 _MOST_OF_A_RANGE = 0.6
 _NARROWER = 3.0
 _MOST_COMBINATIONS = 6
@@ -55,7 +55,7 @@ class Combination:
 
     def is_determined(self, width: float, estimates: Mapping[str, Estimate]) -> bool:
         narrowest = min(estimates[name].relative_width for name in self.names)
-        return width < min(_WIDE, narrowest / _NARROWER)
+        return width < min(WIDE, narrowest / _NARROWER)
 
 
 def diagnose(
@@ -84,7 +84,7 @@ def _is_vague(estimate: Estimate, found: Profile) -> bool:
     if is_open and found.high.reached - found.low.reached > _MOST_OF_A_RANGE:
         return True
     around_zero = estimate.low <= 0 <= estimate.high
-    return not around_zero and estimate.relative_width > (_WIDE if is_open else _VAGUE)
+    return not around_zero and estimate.relative_width > (WIDE if is_open else _VAGUE)
 
 
 def _drag(profiles: Sequence[Profile], one: int, two: int) -> bool:

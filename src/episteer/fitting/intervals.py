@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from episteer.errors import NumericalError
 from episteer.fitting.estimates import Estimate
-from episteer.fitting.identifiability import Combination, Diagnosis, combinations, diagnose
+from episteer.fitting.identifiability import WIDE, Combination, Diagnosis, combinations, diagnose
 from episteer.fitting.polish import Quantity
 from episteer.fitting.problem import Problem
 from episteer.fitting.profiles import BetterPoint, Profile, critical_height, profile
@@ -61,6 +61,8 @@ def _around(problem: Problem, best: Optimum, derived: Sequence[Quantity]) -> Int
     walked = [*(partial(_log, function) for function in derived), *candidates]
     others = profile(problem, best, walked, known) if walked else []
     found = [_estimate(f, p, best) for f, p in zip([*derived, *candidates], others, strict=True)]
+    for at in range(len(derived)):
+        found[at] = _opened(found[at], others[at], problem, diagnosis)
     determined = _determined(candidates, found[len(derived) :], estimates)
     warnings = []
     if not all(each.finished for each in (*own, *others)):
@@ -89,11 +91,24 @@ def _estimate(
     return Estimate(value, min(low, value), max(high, value), found.low_open, found.high_open)
 
 
+def _opened(estimate: Estimate, found: Profile, problem: Problem, diagnosis: Diagnosis) -> Estimate:
+    """A wide interval that ends where a ridge leaves the ranges is open there."""
+    tangled = [any(u.name in group for group in diagnosis.tangled) for u in problem.unknowns]
+    low, high = (
+        bool((np.minimum(end.point, 1 - end.point)[tangled] < 1e-9).any())
+        and estimate.relative_width > WIDE
+        for end in (found.low, found.high)
+    )
+    return replace(
+        estimate, low_open=estimate.low_open or low, high_open=estimate.high_open or high
+    )
+
+
 def _determined(
     candidates: Sequence[Combination], found: Sequence[Estimate], estimates: dict[str, Estimate]
 ) -> dict[str, Estimate]:
     return {
-        candidate.text: estimate
+        candidate.text: replace(estimate, low_open=False, high_open=False)
         for candidate, estimate in zip(candidates, found, strict=True)
         if candidate.is_determined(estimate.relative_width, estimates)
     }

@@ -187,22 +187,35 @@ class Fit(Result):
         """A row for each report and each forecast, as columns that pandas or a table can take."""
         return exchange.curve_columns(self.series)
 
-    def rows(self) -> Iterator[tuple[str, str, str, str]]:
-        """The summary's table: name, value, interval and what the name means."""
-        by_name, clock = self._setup.stepped.locate, self._setup.clock
-        meanings = {name: by_name(name)[0].description for name in self.estimates}
-        for name in set(self.estimates) & set(self._setup.model.states):
-            meanings[name] = f"{meanings[name]} at {clock.show(0)}".strip()
-        named = [*self.estimates.items(), *self.combinations.items()]
-        named += [("R0", self.r0)] if self.r0 else []
-        named += [(f"R0 from {time}", estimate) for time, estimate in self.r0_after.items()]
-        named += self.bayes.noise.items() if self.bayes else []
-        for name, estimate in named:
-            value = short(estimate.value, estimate.digits())
+    @property
+    def title(self) -> str:
+        model = self._setup.model
+        return f"{model.title or model.name}, fitted to {os.path.basename(self._setup.data.name)}"
+
+    def _reported(self) -> Iterator[tuple[str, Estimate]]:
+        yield from self.estimates.items()
+        yield from self.combinations.items()
+        if self.r0:
+            yield "R0", self.r0
+        yield from ((f"R0 from {time}", estimate) for time, estimate in self.r0_after.items())
+        if self.bayes:
+            yield from self.bayes.noise.items()
+
+    def rows(self) -> Iterator[tuple[str, ...]]:
+        """The summary's table, its header first."""
+        setup = self._setup
+        meanings = {name: setup.stepped.locate(name)[0].description for name in self.estimates}
+        for name in self.estimates.keys() & setup.model.states:
+            meanings[name] = f"{meanings[name]} at the start".strip()
+        yield "", "median" if self.bayes else "estimate", "95% interval", ""
+        for name, estimate in self._reported():
+            value = "-" if estimate.undetermined else short(estimate.value, estimate.digits())
             yield name, value, estimate.interval(), meanings.get(name, "")
 
     def notes(self) -> Iterator[str]:
         """The summary's sentences: what was fitted to what, and how well."""
+        if any(estimate.low_open or estimate.high_open for _, estimate in self._reported()):
+            yield "* this end is set by a range, not by the data"
         for (column, series), reports in zip(
             self.series.items(), self._setup.problem.series, strict=True
         ):
@@ -230,11 +243,10 @@ class Fit(Result):
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {estimate}" for name, estimate in self.estimates.items())
         warned = f"; {len(self.warnings)} in .warnings" * bool(self.warnings)
-        return f"<Fit of {(self._setup.model.title or self._setup.model.name)!r}: {values}{warned}>"
+        return f"<Fit of {self.title}: {values}{warned}>"
 
     def _repr_html_(self) -> str:
-        rows = [("", "estimate", "95% interval", ""), *self.rows()]
-        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows)
+        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self.rows())
         texts = [*self.notes(), *(f"Warning: {warning}" for warning in self.warnings)]
         paragraphs = "".join(f"<p>{html.escape(text)}</p>" for text in texts)
         return f"<table><tr>{'</tr><tr>'.join(cells)}</tr></table>{paragraphs}"

@@ -169,7 +169,7 @@ def _known_schedules(
         if any(step.target == name for step in steps):
             raise UsageError(f"'{name}' has both a schedule and steps", hint="give only one")
         if name in unknowns and schedule.times[0] <= 0:
-            hint = "leave it out of --free, or use --step to estimate its levels"
+            hint = "leave it out of --free, or use --steps to estimate its levels"
             raise UsageError(f"'{name}' follows a schedule from the start", hint=hint)
     return schedules or None
 

@@ -1,0 +1,152 @@
+"""`episteer fit`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from episteer.cli import options, output
+from episteer.cli.data import File, reading
+from episteer.cli.options import flag
+from episteer.errors import UsageError
+from episteer.fitting.exchange import import_arviz
+from episteer.fitting.fit import DEFAULT_DRAWS, columns_needed, fit
+from episteer.fitting.fitted import require_restartable
+from episteer.fitting.result import Fit, check_destination
+from episteer.tables.series import read_data
+from episteer.tables.writing import TABLE_SUFFIXES, write_table
+from episteer.views.fit_text import describe_fit
+
+Outs = Annotated[
+    list[Path] | None,
+    flag(
+        "--out",
+        "FILE",
+        "Write the fitted model (.epi, .xml), posterior draws (.csv, .xlsx), chains for ArviZ "
+        "(.nc) or the result (.json). Repeatable.",
+    ),
+]
+AtEnd = Annotated[
+    bool, flag("--at-end", None, "Let the written model and draws start at the last report.")
+]
+Curves = Annotated[
+    Path | None, flag("--curves", "FILE", "Write data, fit, bands and forecast as a table.")
+]
+Log = Annotated[bool, flag("--log", None, "Draw on a logarithmic scale.")]
+
+
+def fitting(
+    match: Annotated[
+        list[str] | None,
+        flag(
+            "--match",
+            "EXPR=COLUMN",
+            'What a column measures: I=in_bed, or "share*new(infection)=cases". Repeatable.',
+        ),
+    ] = None,
+    free: Annotated[
+        list[str] | None,
+        flag(
+            "--free",
+            "NAMES",
+            "What to estimate: beta,gamma, or with a range: I0=1..500. Default: the params that "
+            "have a range. Repeatable.",
+        ),
+    ] = None,
+    noise: Annotated[
+        list[str] | None,
+        flag("--noise", "KIND", "normal (the default), poisson or negbin; or COLUMN=KIND."),
+    ] = None,
+    start: Annotated[
+        str | None, flag("--start", "DATE", "The data's time at the model's time 0.")
+    ] = None,
+    steps: Annotated[
+        list[str] | None,
+        flag("--steps", "NAME=DATES", "Estimate a new level from each of these dates. Repeatable."),
+    ] = None,
+    interval: Annotated[
+        float | None,
+        flag("--interval", "T", "How long a row of new cases covers, in the model's unit."),
+    ] = None,
+    covers: Annotated[
+        str | None,
+        flag("--covers", "SIDE", "Whether a row covers the time before or after its date."),
+    ] = None,
+    until: Annotated[
+        str | None, flag("--until", "DATE", "Forecast up to this date, or this time of the model.")
+    ] = None,
+    bayes: Annotated[bool, flag("--bayes", None, "Sample the posterior.")] = False,
+    priors: Annotated[
+        list[str] | None,
+        flag("--prior", "PRIOR", 'Such as "beta ~ normal(2, 1)". Default: flat. Repeatable.'),
+    ] = None,
+    draws: Annotated[
+        int | None, flag("--draws", "N", f"How many draws to write. Default: {DEFAULT_DRAWS}.")
+    ] = None,
+    iterations: Annotated[
+        int | None, flag("--iterations", "N", "Stop the sampler after so many, converged or not.")
+    ] = None,
+    seed: options.Seed = None,
+    threads: options.Threads = None,
+) -> dict[str, Any]:
+    """The keywords for `fit`."""
+    return locals()
+
+
+@options.with_flags(keywords=fitting, read_with=reading)
+def command(
+    model: options.ModelName,
+    file: File,
+    keywords: dict[str, Any],
+    read_with: dict[str, Any],
+    sets: options.Set = None,
+    inputs: options.Input = None,
+    outs: Outs = None,
+    at_end: AtEnd = False,
+    curves: Curves = None,
+    plot: options.Plot = None,
+    log: Log = False,
+    as_json: options.Json = False,
+) -> None:
+    """Estimate params and starting values from data, with 95% intervals."""
+    settings = options.read_settings(model, sets, inputs)
+    columns = columns_needed(keywords["match"], read_with["cumulative"])
+    data = read_data(file, columns=columns, **read_with)
+    _check_outputs(outs or [], curves, plot, keywords["bayes"])
+    if log and plot is None:
+        raise UsageError("--log is for a picture", hint="add --plot FILE.png")
+    if at_end:
+        if not outs:
+            raise UsageError("--at-end is for what --out writes", hint="add --out FILE.epi")
+        require_restartable(settings.model)
+    result = fit(settings.model, data, values=settings.values, inputs=settings.inputs, **keywords)
+    for path in outs or ():
+        output.warn(result.save(path, at_end=at_end))
+        output.wrote(path)
+    if curves is not None:
+        write_table(curves, result.curves())
+        output.wrote(curves)
+    if plot is not None:
+        _draw(result, plot, log)
+    output.show(result, as_json, describe_fit)
+
+
+def _check_outputs(outs: list[Path], curves: Path | None, plot: Path | None, bayes: bool) -> None:
+    for path in outs:
+        if check_destination(path, bayes) == ".nc":
+            import_arviz()
+        options.check_outputs(path)
+    options.check_outputs(curves, TABLE_SUFFIXES, plot)
+    paths = [os.path.realpath(path) for path in (*outs, curves) if path is not None]
+    for path in paths:
+        if paths.count(path) > 1:
+            raise UsageError(f"two results would be written to {os.path.basename(path)}")
+
+
+def _draw(result: Fit, path: Path, log: bool) -> None:
+    from episteer.views.fit_plots import plot_fit
+    from episteer.views.style import save_figure
+
+    save_figure(plot_fit(result, log=log), path)
+    output.wrote(path)
