@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from episteer.cli import interrupts, output
 from episteer.errors import UsageError, did_you_mean
+from episteer.files import guarding_inputs
 from episteer.version import __version__
 
 # Each is the function `command` in the module of its name.
@@ -41,7 +42,7 @@ def main() -> NoReturn:
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
     as_json = "--json" in arguments and not {"--help", "-h"} & set(arguments)
-    with output.session(as_json):
+    with output.session(as_json), guarding_inputs():
         try:
             status = _dispatch(list(arguments))
             output.flush()

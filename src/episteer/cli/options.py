@@ -13,6 +13,7 @@ import typer
 
 from episteer.cli.values import read_inputs, read_values
 from episteer.errors import DataError, UsageError
+from episteer.files import refuse_overwrite
 from episteer.formats.loading import load
 from episteer.model.model import Model
 from episteer.simulation.schedules import Schedule
@@ -52,6 +53,9 @@ Vary = Annotated[
     flag("--vary", "NAME=LOW..HIGH", "A range for a param or a starting value. Repeatable."),
 ]
 Seed = Annotated[int | None, flag("--seed", "N", "Make the random choices repeatable.")]
+Scheduler = Annotated[
+    str | None, flag("--scheduler", "ADDRESS", "Send the runs to this Dask scheduler.")
+]
 Threads = Annotated[int | None, flag("--threads", "N", "Use this many threads. Default: all.")]
 
 
@@ -99,6 +103,9 @@ def _check_output(path: Path, suffixes: Collection[str]) -> None:
     if suffixes and path.suffix.lower() not in suffixes:
         hint = f"end its name in {listed(list(suffixes), 'or')}"
         raise UsageError(f"cannot tell which format to write to {path}", hint=hint)
+    refuse_overwrite(path)
+    if path.exists() and not path.is_file():
+        raise DataError(f"cannot write {path}: it is not an ordinary file")
     folder = Path(os.path.realpath(path)).parent
     if not folder.is_dir():
         raise DataError(f"cannot write {path}: there is no folder {path.parent}")

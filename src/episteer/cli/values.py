@@ -137,7 +137,7 @@ def _read_steps(text: str, where: str) -> float | dict[float, float]:
 
 
 def read_ranges(texts: Sequence[str] | None, flag: str = "--vary") -> dict[str, Any]:
-    """For each name: None if bare, a tuple for LOW..HIGH, a list for A,B,C or LOW..HIGH:COUNT."""
+    """None for a bare name, a tuple for LOW..HIGH[:log], a list for A,B,C or LOW..HIGH:COUNT."""
     ranges: dict[str, Any] = {}
     for text in texts or ():
         bare = [(name.strip(), "") for name in _split(text, ",")]
@@ -148,7 +148,7 @@ def read_ranges(texts: Sequence[str] | None, flag: str = "--vary") -> dict[str, 
     return ranges
 
 
-def _read_range(text: str, where: str) -> tuple[float, float] | list[float]:
+def _read_range(text: str, where: str) -> tuple[Any, ...] | list[float]:
     if ".." not in text:
         if re.search(r"\d[-–:]\d", text):
             raise UsageError(
@@ -163,6 +163,8 @@ def _read_range(text: str, where: str) -> tuple[float, float] | list[float]:
         raise UsageError(f"{where}: the range falls", hint=f"write {high:g}..{low:g}")
     if not colon:
         return low, high
+    if count.strip() == "log":
+        return low, high, "log"
     points = read_number(count, where)
     if not points.is_integer() or not 2 <= points <= _MOST_GRID_POINTS:
         raise UsageError(f"{where}: the count must be whole, from 2 to {_MOST_GRID_POINTS:,}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import io
+import itertools
 import os
 import re
 import threading
@@ -14,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 from episteer.errors import UsageError
 from episteer.files import write_whole
-from episteer.views.text import number, printable
+from episteer.model.parts import Kind
+from episteer.views.text import number, printable, time_heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,15 +28,17 @@ if TYPE_CHECKING:
 # a line, so a wine red and an indigo follow instead.
 BLUE, ORANGE, VERMILION, PINK = "#0072b2", "#e69f00", "#d55e00", "#cc79a7"
 GREEN, SKY, WINE, INDIGO = "#009e73", "#56b4e9", "#882255", "#332288"
-INK, MUTED, GRID = "#1f2933", "#66727f", "#e4e8ec"
-PALETTE = (BLUE, ORANGE, VERMILION, PINK, GREEN, INK, SKY, WINE)
+INK, SLATE, MUTED, GRID = "#1f2933", "#4a5460", "#66727f", "#e4e8ec"
+PALETTE = (BLUE, VERMILION, GREEN, SLATE, ORANGE, PINK, SKY, WINE)
 KEPT, BROKEN, DOUBTFUL = BLUE, VERMILION, ORANGE
 INPUT = INDIGO
 HEAT_MAP = "viridis"
+# From early to late.
+RAMP = ("#e69f00", "#5ec962", "#21918c", "#3b528b", "#440154")
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 WIDTH, NARROW_WIDTH = 7.6, 4.0
-_DASHES = ("solid", "dashed", "dotted", "dashdot")
+DASHES = ("solid", "dashed", "dotted", "dashdot")
 _UNDATED = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
 # matplotlib's settings are global, and the explorer draws from several threads.
 _drawing = threading.RLock()
@@ -46,8 +50,20 @@ def colour(index: int) -> str:
 
 def line_style(index: int) -> dict[str, Any]:
     """Keywords for `plot`. Once the colours run out, the dashes change."""
-    dashes = _DASHES[index // len(PALETTE) % len(_DASHES)]
+    dashes = DASHES[index // len(PALETTE) % len(DASHES)]
     return {"color": colour(index), "linestyle": dashes, "linewidth": 1.8}
+
+
+def palette_places(model: Model) -> dict[str, int]:
+    """An index for `colour` for each state and output. The infected states get the warm ones."""
+    names = [variable.name for variable in model.of_kind(Kind.STATE)]
+    ill = [name for name in names if name in model.infected]
+    warm = (VERMILION,) if len(ill) == 1 else (ORANGE, VERMILION, WINE, PINK)
+    places = {name: PALETTE.index(hue) for name, hue in zip(ill, warm, strict=False)}
+    taken = set(places.values())
+    free = (at for at in itertools.count() if at not in taken)
+    names += [variable.name for variable in model.of_kind(Kind.OUTPUT)]
+    return {name: places[name] if name in places else next(free) for name in names}
 
 
 def literal(text: str) -> str:
@@ -57,10 +73,7 @@ def literal(text: str) -> str:
 
 
 def time_label(model: Model) -> str:
-    unit = model.time_unit
-    if not unit or unit == "time":
-        return "time"
-    return literal(f"time ({unit}s)" if unit.isalpha() and len(unit) > 2 else f"time ({unit})")
+    return literal(time_heading(model.time_unit))
 
 
 def new_figure(

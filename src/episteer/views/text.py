@@ -37,6 +37,24 @@ def listed(items: Sequence[str], last: str = "and") -> str:
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
+def plural(unit: str) -> str:
+    """Days and years, but not symbols such as h."""
+    return f"{unit}s" if unit.isalpha() and len(unit) > 2 and not unit.endswith("s") else unit
+
+
+def time_heading(unit: str) -> str:
+    return f"time ({plural(unit)})" if unit and unit != "time" else "time"
+
+
+def moment(unit: str, time: float, digits: int = 4) -> str:
+    """As in "on day 18.81" or "at 1.4 seconds"."""
+    if unit in ("day", "week", "month", "year"):
+        return f"{'on' if unit == 'day' else 'in'} {unit} {number(time, digits)}"
+    if unit in ("second", "minute", "hour"):
+        return f"at {number(time, digits)} {unit if time == 1 else plural(unit)}"
+    return f"at {unit if len(unit) > 2 else 'time'} {number(time, digits)}"
+
+
 def cells_of(rows: Sequence[Sequence[Any]], digits: int = 6) -> tuple[list[list[str]], list[bool]]:
     """The cells as text, and for each column whether it holds numbers."""
     cells = [[x if isinstance(x, str) else number(x, digits) for x in row] for row in rows]
@@ -50,10 +68,10 @@ def table(header: Sequence[str] | None, rows: Sequence[Sequence[Any]], indent: i
     if not cells:
         return ""
     lines = [list(header), *cells] if header else cells
-    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    widths = [max(map(width_of, column)) for column in zip(*lines, strict=True)]
 
     def padded(cell: str, width: int, right: bool) -> str:
-        gap = " " * (width - _width(cell))
+        gap = " " * (width - width_of(cell))
         return gap + cell if right else cell + gap
 
     return "\n".join(
@@ -61,7 +79,8 @@ def table(header: Sequence[str] | None, rows: Sequence[Sequence[Any]], indent: i
     )
 
 
-def _width(text: str) -> int:
+def width_of(text: str) -> int:
+    """In the cells of a terminal."""
     shown = (char for char in text if not unicodedata.combining(char))
     return sum(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in shown)
 

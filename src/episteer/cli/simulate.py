@@ -1,0 +1,105 @@
+"""`episteer simulate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from episteer.cli import options, output
+from episteer.cli.options import flag
+from episteer.errors import UsageError
+from episteer.simulation.run import Run
+from episteer.simulation.simulate import simulate
+from episteer.views.summary import describe_run, run_table
+
+Step = Annotated[float | None, flag("--step", "DT", "The time between reported rows. Default: 1.")]
+Rtol = Annotated[float | None, flag("--rtol", "X", "The relative tolerance. Default: 1e-9.")]
+Atol = Annotated[
+    float | None, flag("--atol", "X", "The absolute tolerance. Default: by the model's scale.")
+]
+Method = Annotated[
+    str | None,
+    flag("--method", "NAME", "ode (the default), or with chance: exact or binomial."),
+]
+Dt = Annotated[float | None, flag("--dt", "DT", "The length of a binomial step.")]
+Runs = Annotated[int | None, flag("--runs", "N", "Summarise this many runs with chance.")]
+Show = Annotated[
+    list[str] | None,
+    flag("--show", "NAME", "Draw only this state, output or expression. Repeatable."),
+]
+Log = Annotated[bool, flag("--log", None, "Draw on a logarithmic scale.")]
+
+_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
+
+
+def command(
+    model: options.ModelName,
+    sets: options.Set = None,
+    until: options.Until = None,
+    inputs: options.Input = None,
+    step: Step = None,
+    rtol: Rtol = None,
+    atol: Atol = None,
+    method: Method = None,
+    dt: Dt = None,
+    runs: Runs = None,
+    seed: options.Seed = None,
+    threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    show: Show = None,
+    log: Log = False,
+    as_json: options.Json = False,
+) -> None:
+    """Run a model, and give its final values, its peaks and whether its limits hold."""
+    settings = options.read_settings(model, sets, inputs, until)
+    options.check_outputs(out, _SUFFIXES, plot)
+    drawing = _given(show=show or None, log=log or None)
+    if drawing and plot is None:
+        raise UsageError(f"--{next(iter(drawing))} is for a picture", hint="add --plot FILE.png")
+    chance = _given(method=method, dt=dt, runs=runs, seed=seed, scheduler=scheduler)
+    result = simulate(
+        settings.model,
+        **settings.keywords,
+        step=step,
+        rtol=rtol,
+        atol=atol,
+        threads=threads,
+        **chance,
+    )
+    if plot is not None:
+        _draw(result, plot, drawing)
+    if out is not None:
+        _write(result, out)
+    output.show(result, as_json, _describe)
+
+
+def _describe(result: Any) -> str:
+    if isinstance(result, Run):
+        return describe_run(result)
+    from episteer.views.ensemble_text import describe_ensemble
+
+    return describe_ensemble(result)
+
+
+def _given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _draw(result: Any, path: Path, drawing: dict[str, Any]) -> None:
+    from episteer.views.plot import plot
+    from episteer.views.style import save_figure
+
+    save_figure(plot(result, **drawing), path)
+    output.wrote(path)
+
+
+def _write(result: Any, path: Path) -> None:
+    from episteer.tables.writing import write_table
+
+    if path.suffix.lower() == ".json":
+        output.write_json(path, result.to_dict())
+    else:
+        write_table(path, run_table(result) if isinstance(result, Run) else result.to_columns())
+    output.wrote(path)
