@@ -17,8 +17,8 @@ from episteer.files import refuse_overwrite
 from episteer.formats.loading import load
 from episteer.model.model import Model
 from episteer.simulation.schedules import Schedule
+from episteer.text import listed
 from episteer.views.style import PICTURE_SUFFIXES
-from episteer.views.text import listed
 
 
 def flag(name: str, metavar: str | None, purpose: str) -> Any:

@@ -17,7 +17,7 @@ from episteer import progress
 from episteer.cli.interrupts import INTERRUPTED
 from episteer.errors import DataError, EpisteerError, NumericalError
 from episteer.files import write_whole
-from episteer.views.text import describe_error, printable, to_json
+from episteer.text import describe_error, printable, to_json
 
 ANSWER_IS_NO = 1
 _BROKEN_PIPE = 141

@@ -9,7 +9,7 @@ import numpy as np
 
 from episteer.errors import DataError, did_you_mean
 from episteer.model.model import Model
-from episteer.views.text import listed
+from episteer.text import listed
 
 
 def read_schedule_file(model: Model, path: str, name: str | None = None) -> dict[str, Any]:

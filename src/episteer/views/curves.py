@@ -17,8 +17,8 @@ from episteer.simulation.experiment import horizon
 from episteer.simulation.run import Run
 from episteer.simulation.schedules import Schedule
 from episteer.simulation.simulate import simulate
+from episteer.text import listed, number
 from episteer.views import style
-from episteer.views.text import listed, number
 
 MOST_LINES = 8
 _MOST_SCALAR_LINES = 16

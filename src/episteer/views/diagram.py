@@ -11,12 +11,12 @@ from episteer.errors import UsageError
 from episteer.files import write_whole
 from episteer.model.model import Model
 from episteer.simulation.experiment import require_model
+from episteer.text import listed, printable
 from episteer.views import style
 from episteer.views.flow_graph import Arrow, Graph, Node, flow_graph
 from episteer.views.flow_pictures import as_figure, as_svg
 from episteer.views.flow_shapes import Drawing, draw
 from episteer.views.section import remark
-from episteer.views.text import listed, printable
 
 SUFFIXES = (".svg", ".png", ".pdf", ".dot", ".gv", ".mmd")
 _MOST_BOXES, _MOST_ARROWS = 60, 150

@@ -9,8 +9,8 @@ from episteer.language.printing import Printer
 from episteer.model.expressions import Expr, names_in
 from episteer.model.model import Model
 from episteer.model.parts import Assignment, Flow, Kind, Variable
+from episteer.text import number
 from episteer.views import style
-from episteer.views.text import number
 
 _MOST_EQUATIONS = 3
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from graphlib import TopologicalSorter
 
 _ORDER_SWEEPS, _PLACE_SWEEPS = 12, 40
-_GAP_ALONG, _GAP_BETWEEN_BOXES, _GAP_ACROSS = 14.0, 22.0, 10.0
+_GAP_ALONG, _GAP_BETWEEN_BOXES, _GAP_ACROSS = 14.0, 22.0, 12.0
 
 Ends = tuple[str | None, str | None]
 
@@ -49,7 +49,7 @@ def lay_out(
         length = max(slot.length for slot in layer)
         for slot in layer:
             slot.along = position + length / 2
-        position += length + _GAP_ALONG + 2.5 * _widest_turn(layer) ** 0.5
+        position += length + _GAP_ALONG + 4 * _widest_turn(layer) ** 0.5
     return routes
 
 

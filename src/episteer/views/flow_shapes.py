@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from episteer.text import printable, width_of
 from episteer.views import style
 from episteer.views.flow_graph import Arrow, Graph, Node
 from episteer.views.flow_layout import Slot, lay_out
-from episteer.views.text import printable, width_of
 
 Point = tuple[float, float]
 
@@ -127,6 +127,9 @@ class _Sketch:
         self._labels = [self._label_slot(arrow) for arrow in self._arrows]
         ends = [(arrow.source, arrow.target) for arrow in self._arrows]
         self._routes = lay_out(self._boxes, ends, self._labels)
+        # The boxes of a layer line up on both sides.
+        for key in (node.key for node in graph.nodes if node.kind != "junction"):
+            self._sizes[key] = self._layer_length(self._boxes[key]), self._sizes[key][1]
 
     def _turned(self, point: Point) -> Point:
         """From (along, across) to (x, y), and back."""
@@ -193,7 +196,7 @@ class _Sketch:
         others = sorted(box.later if side > 0 else box.earlier, key=lambda slot: slot.across)
         gap = min(16.0, 0.75 * breadth / len(others))
         across = box.across + gap * (others.index(neighbour) - (len(others) - 1) / 2)
-        reaches = (length / 2, self._layer_length(box) / 2 + _HEAD)
+        reaches = (length / 2, self._layer_length(box) / 2 + _HEAD + 1)
         return [(box.along + side * reach, across) for reach in reaches]
 
     def _line(self, arrow: Arrow, path: Sequence[Point]) -> list[Shape]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from episteer.errors import UsageError
 from episteer.simulation.run import Run
+from episteer.text import number
 from episteer.views import style
 from episteer.views.curves import Curve, Panel, panels, smoothed
-from episteer.views.text import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

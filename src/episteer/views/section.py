@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from episteer.text import cells_of, printable
 from episteer.views.style import inline_svg
-from episteer.views.text import cells_of, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from episteer.errors import UsageError
 from episteer.files import write_whole
 from episteer.model.parts import Kind
-from episteer.views.text import number, printable, time_heading
+from episteer.text import number, printable, time_heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

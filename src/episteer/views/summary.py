@@ -11,8 +11,8 @@ from episteer.model.parts import Kind, Limit, Measure, Reduction, Variable
 from episteer.simulation.exports import columns
 from episteer.simulation.measure import measure_experiment
 from episteer.simulation.run import LimitCheck, Run
+from episteer.text import moment, number, table
 from episteer.views.curves import MOST_LINES, adds_up
-from episteer.views.text import moment, number, table
 
 HEADING = ("name", "", "start", "final", "peak", "peak time")
 _MOST_ROWS = 40

@@ -1,0 +1,111 @@
+"""Numbers, tables and JSON as plain text, the same in the terminal, the report and the explorer."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from episteer.errors import EpisteerError
+
+# What would move a terminal's cursor, reorder a line, or be refused in XML.
+_UNPRINTABLE = re.compile(
+    "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+_NUMERIC = re.compile(r"[-+]?(\d[\d,]*\.?\d*(e[-+]?\d+)?%?|inf)|-|")
+
+
+def printable(text: str) -> str:
+    return _UNPRINTABLE.sub(" ", text)
+
+
+def number(value: float | None, digits: int = 6) -> str:
+    """`digits` significant digits, or all those before the point; a dash for no number."""
+    if value is None or math.isnan(value):
+        return "-"
+    text = f"{value + 0.0:.{digits}g}"
+    if 9_999.5 <= abs(value) < 1e15 or ("e+" in text and abs(value) < 1e15):
+        return f"{value:,.0f}" if "e" in text else f"{float(text):,.{digits}g}"
+    return text
+
+
+def listed(items: Sequence[str], last: str = "and") -> str:
+    """As in "a, b and c"."""
+    return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def plural(unit: str) -> str:
+    """Days and years, but not symbols such as h."""
+    return f"{unit}s" if unit.isalpha() and len(unit) > 2 and not unit.endswith("s") else unit
+
+
+def time_heading(unit: str) -> str:
+    return f"time ({plural(unit)})" if unit and unit != "time" else "time"
+
+
+def moment(unit: str, time: float, digits: int = 4) -> str:
+    """As in "on day 18.81" or "at 1.4 seconds"."""
+    if unit in ("day", "week", "month", "year"):
+        return f"{'on' if unit == 'day' else 'in'} {unit} {number(time, digits)}"
+    if unit in ("second", "minute", "hour"):
+        return f"at {number(time, digits)} {unit if time == 1 else plural(unit)}"
+    return f"at {unit if len(unit) > 2 else 'time'} {number(time, digits)}"
+
+
+def cells_of(rows: Sequence[Sequence[Any]], digits: int = 6) -> tuple[list[list[str]], list[bool]]:
+    """The cells as text, and for each column whether it holds numbers."""
+    cells = [[x if isinstance(x, str) else number(x, digits) for x in row] for row in rows]
+    columns = zip(*cells, strict=True)
+    return cells, [all(_NUMERIC.fullmatch(cell) for cell in column) for column in columns]
+
+
+def table(header: Sequence[str] | None, rows: Sequence[Sequence[Any]], indent: int = 2) -> str:
+    """Aligned columns, with numbers to the right."""
+    cells, numeric = cells_of(rows)
+    if not cells:
+        return ""
+    lines = [list(header), *cells] if header else cells
+    widths = [max(map(width_of, column)) for column in zip(*lines, strict=True)]
+
+    def padded(cell: str, width: int, right: bool) -> str:
+        gap = " " * (width - width_of(cell))
+        return gap + cell if right else cell + gap
+
+    return "\n".join(
+        (" " * indent + "  ".join(map(padded, line, widths, numeric))).rstrip() for line in lines
+    )
+
+
+def width_of(text: str) -> int:
+    """In the cells of a terminal."""
+    shown = (char for char in text if not unicodedata.combining(char))
+    return sum(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in shown)
+
+
+def to_json(answer: Any) -> str:
+    """Strict JSON in ASCII. Arrays become lists, and what is not finite becomes null."""
+    try:
+        return json.dumps(answer, allow_nan=False)
+    except (TypeError, ValueError):
+        return json.dumps(_plain(answer), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def describe_error(error: EpisteerError) -> dict[str, Any]:
+    """An error as JSON, with its place in the text if it has one."""
+    described: dict[str, Any] = {"message": error.message, "hint": error.hint}
+    if (span := error.span) is None:
+        return described
+    place = {"file": span.file, "line": span.line, "column": span.column, "length": span.length}
+    return described | place
