@@ -24,7 +24,7 @@ def cautions(experiment: Experiment, solution: Solution) -> tuple[str, ...]:
     return (
         *model.warnings,
         *model.memo("equality cautions", lambda: tuple(_equalities(model))),
-        *_out_of_range(experiment),
+        *out_of_range(experiment),
         *_failures(experiment, solution),
         *_notes(experiment, solution),
         *_slides(experiment, solution),
@@ -59,7 +59,7 @@ def _slides(experiment: Experiment, solution: Solution) -> Iterator[str]:
         )
 
 
-def _out_of_range(experiment: Experiment) -> Iterator[str]:
+def out_of_range(experiment: Experiment) -> Iterator[str]:
     for element, schedule in experiment.schedules.items():
         variable = experiment.model.locate(element)[0]
         if variable.kind is Kind.INPUT:
