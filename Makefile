@@ -5,7 +5,7 @@ BIN := .venv/bin
 BENCH := .venv-bench/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint checks bench clean
 
 demo: .venv/.core
 	$(BIN)/episteer report "$(MODEL)" --out demo.html
@@ -18,6 +18,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+checks: .venv/.dev
+	set -e; for script in checks/[a-z]*.py; do $(BIN)/python $$script "$(OUTSIDE)"; done
 
 bench: .venv-bench/.peers
 	set -e; for script in benchmarks/[a-z]*.py; do $(BENCH)/python $$script; done
