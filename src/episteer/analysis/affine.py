@@ -59,7 +59,10 @@ class Affine(Result):
         variable = replace(variable, bounds=original.bounds, description=original.description)
         if variable.kind is not Kind.INPUT:
             return variable
-        levels = np.array([self.levels[name] for name in variable.elements])
-        loops, element = variable.over_all()
-        value = Data(levels, element.indices) if loops else Number(float(levels[0]))
-        return replace(variable, definition=(Assignment(element, value, loops),))
+        return with_default(variable, np.array([self.levels[name] for name in variable.elements]))
+
+
+def with_default(variable: Variable, numbers: np.ndarray) -> Variable:
+    loops, element = variable.over_all()
+    value = Data(numbers, element.indices) if loops else Number(numbers.item())
+    return replace(variable, definition=(Assignment(element, value, loops),))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from episteer.analysis.casadi_form import CasadiAlgebra, CasadiForm, column, jacobian
 from episteer.analysis.links import classes
-from episteer.analysis.results import Result
+from episteer.analysis.results import Result, chosen, listed
 from episteer.analysis.system import Compiled, Graphs, System
 from episteer.model.expressions import turns
 from episteer.model.functions import COMPARISONS
@@ -38,13 +38,15 @@ class Conserved(Result):
 class Probe:
     """Columns that a conserved total must cancel, and the rounding error in each column.
 
-    The columns are the change's derivative by each state, and last the change itself.
+    The columns are the change's derivative by each state, and last the change itself. The change
+    is that of the dynamics, or the jump at the event with this number.
     """
 
     system: System
     states: np.ndarray
     columns: np.ndarray
     noise: np.ndarray
+    event: int | None
 
     def remainder(self, weights: np.ndarray, position: int) -> np.ndarray:
         """What each row of `weights` makes of one column, with mere rounding set to zero."""
@@ -88,12 +90,12 @@ def probes(system: System, events: bool) -> Iterator[Probe]:
         states = size * system.size * random.uniform(0.1, 1.0, len(system.start))
         sample = _moved_at_random(system, random)
         rates = np.column_stack([sample.jacobian(states), sample.change(states)])
-        for columns in (rates, *(jump(sample, states) for jump in jumps)):
+        for event, columns in [(None, rates), *enumerate(jump(sample, states) for jump in jumps)]:
             columns = np.where(np.isfinite(columns).all(axis=0), columns, 0.0)
-            scale = np.abs(columns).max(axis=0) + (system.discrete or columns is not rates)
+            scale = np.abs(columns).max(axis=0) + (system.discrete or event is not None)
             scale[-1] = np.abs(columns[:, -1]).max() + scale[:-1] @ states
             largest = np.maximum(largest, scale) if size == 1.0 else largest
-            yield Probe(sample, states, columns, _ROUNDING * np.maximum(largest, scale))
+            yield Probe(sample, states, columns, _ROUNDING * np.maximum(largest, scale), event)
 
 
 def _moved_at_random(system: System, random: np.random.Generator) -> System:
@@ -228,6 +230,12 @@ def weighted_sum(system: System, weights: Mapping[str, float]) -> str:
         for weight, name in terms
     )
     return " ".join(parts).removeprefix("+ ")
+
+
+def clamp_warnings(system: System, totals: Sequence[Conserved]) -> list[str]:
+    counted = {name for total in totals for name in total.weights}
+    names = [name for name in chosen(system.states, overdrawn(system)) if name in counted]
+    return [f"the totals hold only until the clamp on {listed(names, 'or')} acts"] * bool(names)
 
 
 def overdrawn(system: System) -> np.ndarray:

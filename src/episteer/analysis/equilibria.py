@@ -60,39 +60,41 @@ class _Found:
     dimension: int
 
 
+def searches_of(system: System, free_of_disease: np.ndarray | None = None) -> list[Search]:
+    """The search among all states and, if some can only accumulate, the one among the others."""
+    totals = conserved_weights(system)
+    if free_of_disease is not None:
+        # A total that ties a counter to the susceptible would hide the disease-free state.
+        totals = totals[np.isclose(totals @ free_of_disease, totals @ system.start, 1e-9, 0)]
+    searches = [Search(system, np.ones(len(system.start), dtype=bool), totals)]
+    sinks = system.sinks & ~overdrawn(system)
+    if sinks.any() and not sinks.all():
+        searches.append(Search(system, ~sinks, _totals_without(totals, sinks)))
+    return searches
+
+
 def equilibria_of(
-    system: System,
+    searches: Sequence[Search],
     infected: np.ndarray | None = None,
     hints: Sequence[np.ndarray] = (),
     effort: float = 1.0,
 ) -> Equilibria:
     """Search from `hints` first: one that is at rest stands for its family."""
-    everything = np.ones(len(system.start), dtype=bool)
-    totals = conserved_weights(system)
-    if infected is not None and hints:
-        # A total that ties a counter to the susceptible would hide the disease-free state.
-        kept = np.isclose(totals @ hints[0], totals @ system.start, rtol=1e-9, atol=0)
-        totals = totals[kept]
+    system = searches[0].system
     exact = system.graphs.linear and not overdrawn(system).any()
-    tries = 0 if exact else round(effort * min(48, max(2, 20_000 / len(everything) ** 1.5)))
-    whole = _catalogue(Search(system, everything, totals), hints, tries, exact)
-    sinks = system.sinks & ~overdrawn(system)
-    partial: list[Equilibrium] = []
-    growing = ~everything
-    if sinks.any() and not sinks.all():
-        search = Search(system, ~sinks, _totals_without(totals, sinks))
-        for found in _catalogue(search, hints, tries // 2, exact):
-            gains = sinks & _gains(search, found.members[0])
+    tries = round(effort * min(48, max(2, 20_000 / len(system.start) ** 1.5)))
+    whole = [
+        _describe(searches[0], x, infected) for x in _catalogue(searches[0], hints, tries, exact)
+    ]
+    partial, growing = [], np.zeros(len(system.start), dtype=bool)
+    for search in searches[1:]:
+        for found in _catalogue(search, hints, tries, exact):
+            gains = ~search.moving & _gains(search, found.members[0])
             if gains.any():
                 partial.append(_describe(search, found, infected))
-                growing = growing | gains
-    search = Search(system, everything, totals)
-    return Equilibria(
-        _ordered(_describe(search, found, infected) for found in whole),
-        _ordered(partial),
-        tuple(chosen(system.states, growing)),
-        exact,
-    )
+                growing |= gains
+    accumulating = tuple(chosen(system.states, growing))
+    return Equilibria(_ordered(whole), _ordered(partial), accumulating, exact)
 
 
 def _gains(search: Search, states: np.ndarray) -> np.ndarray:

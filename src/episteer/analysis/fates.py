@@ -12,7 +12,8 @@ class Fate(Result):
     """`kind` is "settles", "grows", "cycles", "swings" (ever wider) or "undetermined".
 
     `value` is the limit: infinite for what grows, and NaN where there is none. Growth is by
-    `slope`, or by `factor`, in each unit of time. A cycle with no `period` is irregular.
+    `slope`, or by `factor`, in each unit of time. A cycle stays between `low` and `high`, where
+    a run showed those; one with no `period` is irregular.
     """
 
     kind: str
@@ -20,4 +21,5 @@ class Fate(Result):
     slope: float | None = None
     factor: float | None = None
     period: float | None = None
-    mean: float | None = None
+    low: float | None = None
+    high: float | None = None

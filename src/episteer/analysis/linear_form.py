@@ -39,7 +39,10 @@ class Mode(Result):
 
 @dataclass(frozen=True)
 class LinearForm(Result):
-    """A, B, C and D relate small departures from the states `at` and the input `levels`."""
+    """A, B, C and D relate small departures from the states `at` and the input `levels`.
+
+    If `exact`, the model is linear, and A and B are the same at every point.
+    """
 
     at: Mapping[str, float]
     levels: Mapping[str, float]
@@ -51,6 +54,7 @@ class LinearForm(Result):
     dt: float | None
     eigenvalues: np.ndarray
     modes: tuple[Mode, ...]
+    exact: bool
     is_equilibrium: bool
     controllable: bool
     controllable_rank: int
@@ -130,11 +134,16 @@ def linear_form(system: System, point: np.ndarray) -> LinearForm:
         system.model.dt,
         values,
         _modes(system, a, values),
+        system.graphs.linear and not system.graphs.reads_time and not _scales_with_inputs(system),
         rests,
         *(steered == size, steered, seen == size, seen),
         tuple(_notes(system, point, b, rests)),
         affine,
     )
+
+
+def _scales_with_inputs(system: System) -> bool:
+    return bool(casadi.depends_on(system.graphs.jacobian, system.graphs.form.inputs))
 
 
 def poles_at(system: System, point: np.ndarray) -> np.ndarray:

@@ -99,7 +99,7 @@ class _Modes:
                 "grows", math.copysign(math.inf, drift[at]), slope=drift[at] / (self._dt or 1.0)
             ),
         )
-        self._assign_cycles(steady, assign)
+        self._assign_cycles(assign)
         assign(np.ones(len(fates)), lambda at: Fate("settles", float(steady[at])))
         return [fate for fate in fates if fate]
 
@@ -138,7 +138,7 @@ class _Modes:
             signs = np.where(part != 0, part, signs)
         return signs
 
-    def _assign_cycles(self, steady: np.ndarray, assign: Callable[..., None]) -> None:
+    def _assign_cycles(self, assign: Callable[..., None]) -> None:
         circling = (self._margin == 0) & ~self._still
         turns = np.abs(np.angle(self._values) / self._dt if self._dt else self._values.imag)
         for turn in _distinct(turns[circling])[::-1]:
@@ -156,9 +156,7 @@ class _Modes:
             period = 2 * math.pi / turn
             assign(
                 self._reach(part),
-                lambda at, period=period: Fate(
-                    "cycles", math.nan, period=period, mean=float(steady[at])
-                ),
+                lambda _, period=period: Fate("cycles", math.nan, period=period),
             )
 
     def _reach(self, part: np.ndarray) -> np.ndarray:

@@ -100,11 +100,11 @@ def _number_or_nan(system: System) -> float:
         return math.nan
 
 
-def reproduction_of(system: System) -> Reproduction:
+def reproduction_of(system: System, thresholds: bool = True) -> Reproduction:
     generations = next_generation(system)
     state, caveat = generations.disease_free(system)
     found = generations.at(system, state)
-    inputs = system.model.inputs[:_MOST_INPUTS] if found.number > 1 else ()
+    inputs = system.model.inputs[:_MOST_INPUTS] if thresholds and found.number > 1 else ()
     return Reproduction(
         found.number,
         tuple(chosen(system.states, generations.infected)),
@@ -197,9 +197,8 @@ def _effective(generations: NextGeneration, system: System) -> float:
         return math.nan
 
 
-def effective_r(run: Run, values: Mapping[str, Any] | None = None) -> np.ndarray:
-    """The effective reproduction number at each time of a single run that used `values`."""
-    system = system_of(run.model, values)
+def effective_along(system: System, run: Run) -> np.ndarray:
+    """The effective reproduction number at each time of a run of the system's model."""
     generations = next_generation(system)
     arrays = {}
     for variable in system.model.of_kind(*SETTABLE):

@@ -18,7 +18,7 @@ from episteer.model.expressions import Expr, Sum, children
 from episteer.model.model import Model
 from episteer.model.moving import with_moving
 from episteer.model.parts import COMPUTED, SETTABLE, Kind
-from episteer.model.values import as_numbers, require_finite, starting_values
+from episteer.model.values import require_finite, starting_values
 
 MAX_STATES = 2_000
 MAX_TERMS = 5_000_000
@@ -190,8 +190,6 @@ def system_of(
         raise UsageError(f"expected a model, not {model!r:.60}", hint="get one from es.load")
     if starting_values(model, values).runs is not None:
         raise UsageError("an analysis takes one value for each name, not a batch")
-    if as_numbers(time, "the time").ndim:
-        raise UsageError("the time must be one number")
     values = dict(values or {})
     overridden = frozenset(values)
     totals = frozenset(totals)

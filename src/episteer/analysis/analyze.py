@@ -1,0 +1,140 @@
+"""`analyze`: everything that applies to a model, and the reason for each part that does not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from episteer.analysis.analysis import Analysis
+from episteer.analysis.budget import Failure, OutOfTime, Worker, time_limit
+from episteer.analysis.conservation import clamp_warnings, conserved_totals
+from episteer.analysis.conversion import conversion_of, converted
+from episteer.analysis.courses import Comparison, Effective, against_linear, effective_of
+from episteer.analysis.exact.messages import Ratio
+from episteer.analysis.exact_work import EXACT_TRANSFER, FORMULAS, Orders, certified
+from episteer.analysis.growth import growth_of
+from episteer.analysis.inquiry import Inquiry
+from episteer.analysis.linear_form import LinearForm, linear_form
+from episteer.analysis.long_run import long_run_of
+from episteer.analysis.point import point_of
+from episteer.analysis.pole_path import pole_path, values_to_try
+from episteer.analysis.results import listed
+from episteer.analysis.setting import setting_of
+from episteer.analysis.system import NotApplicable
+from episteer.analysis.transfer import Channel
+from episteer.errors import UsageError
+from episteer.model.model import Model
+from episteer.simulation.experiment import one_number
+from episteer.simulation.run import Run
+
+DEFAULT_BUDGET = 15.0
+# Nobody asked for the proof that the equilibria are all there, so it gets less time.
+_UNASKED_SECONDS = 4.0
+_RUN_SECONDS = 20.0
+
+
+def analyze(
+    model: Model,
+    *,
+    values: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    until: float | None = None,
+    at: Mapping[str, Any] | str | None = None,
+    at_time: float | None = None,
+    transfer: str | tuple[str, str] | None = None,
+    vary: Any = None,
+    to_discrete: float | None = None,
+    to_continuous: bool = False,
+    method: str | None = None,
+    symbolic: bool = False,
+    budget: float = DEFAULT_BUDGET,
+) -> Analysis:
+    """Conserved totals, R0, equilibria, the linear form, the limit and growth.
+
+    `at` is the point of the linear form: states by name (the others are 0), "start",
+    "disease-free" or "endemic". `at_time` picks the moment whose rates and input levels count.
+    `transfer` is "FROM:TO", where FROM is an input, a param or a starting value such as "J(0)".
+    `vary` follows the poles along a name, as in {"u": (0, 0.85)}. `to_discrete` (a step) and
+    `to_continuous` convert by `method`, and compare the two runs. `symbolic` adds formulas.
+    Exact and symbolic work stops after `budget` seconds; the numbers do not depend on it.
+    """
+    if (budget := one_number(budget, "the budget")) < 0:
+        raise UsageError(f"the budget must be 0 seconds or more, not {budget:g}")
+    setting, point = point_of(setting_of(model, values, inputs, until, at_time), at)
+    inquiry, system = Inquiry(setting, point), setting.system
+    varied = None if vary is None else values_to_try(model, vary)
+    other = converted(setting, to_discrete, to_continuous, method)
+    channel = None if transfer is None else Channel(system, inquiry.point, transfer)
+    orders = Orders(inquiry, channel, symbolic)
+    seconds = budget if symbolic or channel else min(budget, _UNASKED_SECONDS)
+    with Worker(orders.jobs, seconds) as worker:
+        linear = inquiry.attempt("linear", lambda: linear_form(system, inquiry.point))
+        effective, comparison = _courses(inquiry, linear)
+        long_run = inquiry.attempt("limit", lambda: long_run_of(setting))
+        growth = inquiry.attempt("growth", lambda: growth_of(system))
+        path = varied and pole_path(setting, at, *varied)
+        conversion = other and conversion_of(setting, *other)
+        answers = worker.answers() | orders.refused
+    found, exact = certified(inquiry, answers), answers.get(EXACT_TRANSFER)
+    conserved = conserved_totals(system)
+    warnings = inquiry.caveats() + clamp_warnings(system, conserved) + _shortfalls(answers)
+    if linear and at is not None and not linear.is_equilibrium and not system.graphs.linear:
+        warnings.append("the point of the linear form is no equilibrium")
+    return Analysis(
+        model=model,
+        states=system.states,
+        conserved=conserved,
+        reproduction=inquiry.reproduction,
+        effective_r=effective,
+        equilibria=found.whole if found else (),
+        partial_equilibria=found.partial if found else (),
+        accumulating=found.accumulating if found else (),
+        equilibria_complete=bool(found and found.complete),
+        linear=linear,
+        comparison=comparison,
+        transfer=channel and channel.transfer(exact if isinstance(exact, Ratio) else None),
+        long_run=long_run,
+        growth=growth,
+        pole_path=path,
+        conversion=conversion,
+        formulas={p: tuple(answers[p]) for p in FORMULAS if isinstance(answers.get(p), list)},
+        declined=inquiry.declined,
+        warnings=tuple(warnings),
+        horizon=setting.horizon,
+    )
+
+
+def _courses(
+    inquiry: Inquiry, linear: LinearForm | None
+) -> tuple[Effective | None, Comparison | None]:
+    setting, size = inquiry.setting, len(inquiry.system.start)
+    compares = linear is not None and not inquiry.system.graphs.linear
+    if inquiry.reproduction is None and not compares:
+        return None, None
+
+    def simulated() -> Run:
+        try:
+            with time_limit(_RUN_SECONDS):
+                return setting.run(setting.grid(max(25, min(400, 10_000 // size))))
+        except OutOfTime:
+            raise NotApplicable("the run to the horizon takes too long") from None
+
+    run = inquiry.attempt("run", simulated)
+    if run is None:
+        return None, None
+    effective = inquiry.reproduction and inquiry.attempt(
+        "effective_r", lambda: effective_of(setting, run)
+    )
+    return effective, against_linear(setting, run, linear.affine) if linear and compares else None
+
+
+def _shortfalls(answers: Mapping[str, Any]) -> list[str]:
+    """One sentence for each reason why an exact answer or a formula is missing."""
+    parts: dict[str, list[str]] = {}
+    for part in FORMULAS:
+        if isinstance(failure := answers.get(part), Failure):
+            parts.setdefault(failure.reason, []).append(part.replace("r0", "R0"))
+    found = [f"numbers only, and no formulas, for {listed(p)}: {why}" for why, p in parts.items()]
+    if isinstance(failure := answers.get(EXACT_TRANSFER), Failure):
+        found.append(f"the transfer function is in rounded numbers: {failure.reason}")
+    return found

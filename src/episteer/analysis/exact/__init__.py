@@ -1,0 +1,1 @@
+"""Exact and symbolic work. Only the worker process imports the modules that use SymPy."""

@@ -1,0 +1,56 @@
+"""R0, equilibria and poles in a moment, for showing beside a slider."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from episteer.analysis.equilibria import Equilibrium
+from episteer.analysis.inquiry import Inquiry
+from episteer.analysis.linear_form import poles_at
+from episteer.analysis.results import Result
+from episteer.analysis.setting import setting_of
+from episteer.analysis.system import Intractable
+from episteer.model.model import Model
+
+
+@dataclass(frozen=True)
+class Poles(Result):
+    at: Mapping[str, float]
+    eigenvalues: np.ndarray
+
+
+@dataclass(frozen=True)
+class Glance(Result):
+    """The keys of a full analysis that are quick to find. The equilibria are what a short search
+    found. `declined` gives the reason for each part that is missing."""
+
+    r0: float | None
+    equilibria: tuple[Equilibrium, ...]
+    partial_equilibria: tuple[Equilibrium, ...]
+    linear: Poles | None
+    declined: Mapping[str, str]
+    warnings: tuple[str, ...]
+
+
+def glance(
+    model: Model, values: Mapping[str, Any] | None = None, inputs: Mapping[str, Any] | None = None
+) -> Glance:
+    try:
+        inquiry = Inquiry(setting_of(model, values, inputs), quick=True)
+    except Intractable as reason:
+        return Glance(
+            None, (), (), None, dict.fromkeys(("r0", "equilibria", "linear"), str(reason)), ()
+        )
+    system, point, found = inquiry.system, inquiry.point, inquiry.equilibria
+    return Glance(
+        inquiry.reproduction.r0 if inquiry.reproduction else None,
+        found.whole if found else (),
+        found.partial if found else (),
+        inquiry.attempt("linear", lambda: Poles(system.named(point), poles_at(system, point))),
+        inquiry.declined,
+        tuple(inquiry.caveats()),
+    )

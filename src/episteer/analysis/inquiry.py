@@ -1,0 +1,96 @@
+"""The parts of an analysis that others build on, each found once and declined with a reason."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from episteer.analysis.equilibria import Equilibria, equilibria_of, searches_of
+from episteer.analysis.point import default_point
+from episteer.analysis.reproduction import Reproduction, reproduction_of
+from episteer.analysis.rest_points import Search
+from episteer.analysis.setting import Setting
+from episteer.analysis.system import NotApplicable
+from episteer.errors import NumericalError
+from episteer.progress import announce
+
+T = TypeVar("T")
+
+
+class Inquiry:
+    """A `quick` inquiry searches less, and leaves out the inputs' thresholds."""
+
+    def __init__(self, setting: Setting, at: np.ndarray | None = None, quick: bool = False) -> None:
+        self.setting, self.system = setting, setting.system
+        self.declined: dict[str, str] = {}
+        self._at, self._quick = at, quick
+
+    def attempt(self, part: str, find: Callable[[], T]) -> T | None:
+        announce(f"analysing: {part}")
+        try:
+            with np.errstate(all="ignore"):
+                return find()
+        except NotApplicable as reason:
+            self.declined[part] = str(reason)
+        except NumericalError as error:
+            self.declined[part] = error.message
+        except np.linalg.LinAlgError as error:
+            self.declined[part] = f"the linear algebra failed: {str(error).lower()}"
+        return None
+
+    @cached_property
+    def reproduction(self) -> Reproduction | None:
+        return self.attempt("r0", lambda: reproduction_of(self.system, not self._quick))
+
+    @cached_property
+    def disease_free(self) -> np.ndarray | None:
+        found = self.reproduction
+        return None if found is None else np.array(list(found.disease_free.values()))
+
+    @cached_property
+    def infected(self) -> np.ndarray | None:
+        found = self.reproduction
+        return None if found is None else np.isin(self.system.states, found.infected)
+
+    @cached_property
+    def searches(self) -> list[Search]:
+        return searches_of(self.system, self.disease_free)
+
+    @cached_property
+    def equilibria(self) -> Equilibria | None:
+        return self.attempt("equilibria", self.search)
+
+    def search(self, more_hints: Sequence[np.ndarray] = ()) -> Equilibria:
+        if self.system.graphs.reads_time and self.setting.time is None:
+            raise NotApplicable(
+                "the rates depend on time, so there are no equilibria to speak of",
+                hint="--at-time T freezes the rates",
+            )
+        hints = [*([] if self.disease_free is None else [self.disease_free]), *more_hints]
+        return equilibria_of(self.searches, self.infected, hints, 0.2 if self._quick else 1.0)
+
+    @cached_property
+    def point(self) -> np.ndarray:
+        """Where to linearise: where asked, free of disease, or at the nearest equilibrium."""
+        for point in (self._at, self.disease_free):
+            if point is not None:
+                return point
+        found = self.equilibria
+        return default_point(self.system, (*found.whole, *found.partial) if found else ())
+
+    def caveats(self) -> list[str]:
+        setting, system = self.setting, self.system
+        moving = {
+            "schedules": any(s.times.max() > system.time for s in setting.schedules.values()),
+            "events": bool(setting.model.events),
+            "changes of rate": system.graphs.reads_time,
+        }
+        later = " and ".join(what for what, present in moving.items() if present)
+        caveat = (
+            f"R0, equilibria and the linear form are for the rates at t = {system.time:g}, "
+            f"without the model's {'later ' * (not moving['events'])}{later}"
+        )
+        return [*setting.model.warnings, *[caveat] * bool(later)]

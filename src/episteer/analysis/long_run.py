@@ -1,0 +1,67 @@
+"""Where this start ends up."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from episteer.analysis.conservation import overdrawn
+from episteer.analysis.fates import Fate
+from episteer.analysis.linear_limit import Absorption, absorption_of, linear_fates, projection
+from episteer.analysis.results import Result
+from episteer.analysis.run_limit import run_fates
+from episteer.analysis.setting import Setting
+from episteer.analysis.system import NotApplicable, System, system_of
+from episteer.errors import NumericalError
+from episteer.model.parts import Kind
+
+
+@dataclass(frozen=True)
+class LongRun(Result):
+    """`run_until` is None for a closed form. `projection` has the states at the asked horizon."""
+
+    fates: Mapping[str, Fate]
+    closed_form: bool
+    run_until: float | None
+    absorption: Absorption | None
+    projection: Mapping[str, float] | None
+    notes: tuple[str, ...]
+
+
+def has_closed_form(system: System) -> bool:
+    clamps_act = overdrawn(system).any() or (system.clamped.any() and (system.start < 0).any())
+    return system.graphs.linear and not system.graphs.reads_time and not clamps_act
+
+
+def long_run_of(setting: Setting) -> LongRun:
+    system = setting.system_at(0.0)
+    timed = all(event.timed for event in setting.model.events)
+    tail = _after_last_switch(setting) if timed and has_closed_form(system) else None
+    if tail is None or not has_closed_form(tail):
+        fates, end, notes = run_fates(setting)
+        return LongRun(
+            dict(zip(system.states, fates, strict=True)), False, end, None, None, tuple(notes)
+        )
+    steady = not len(setting.switch_times) and not setting.model.events
+    ahead = system.named(projection(system, setting.until)) if steady and setting.until else None
+    named = dict(zip(tail.states, linear_fates(tail), strict=True))
+    return LongRun(named, True, None, absorption_of(tail) if steady else None, ahead, ())
+
+
+def _after_last_switch(setting: Setting) -> System | None:
+    """The system from the moment when the last schedule or timed event has had its say."""
+    model, dt = setting.model, setting.model.dt
+    if not len(setting.switch_times) and not model.events:
+        return setting.system_at(0.0)
+    if setting.system.states != model.states:
+        return None
+    last = setting.switch_times.max(initial=0.0)
+    try:
+        run = setting.run(
+            [dt * (last // dt + 1) if dt else last + 1e-6 * setting.horizon], rtol=1e-11
+        )
+    except NumericalError as error:
+        raise NotApplicable(f"the limit is unknown: {error.message}") from None
+    # Every param is pinned, since one that reads a starting value must not see the new start.
+    names = {v.name for v in model.of_kind(Kind.STATE, Kind.PARAM, Kind.INPUT)}
+    return system_of(model, {name: run[name][-1] for name in sorted(names)})

@@ -1,0 +1,106 @@
+"""A model with the values, schedules and horizon that the user asked about."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+
+from episteer.analysis.casadi_form import column, jacobian
+from episteer.analysis.system import Compiled, System, system_of
+from episteer.analysis.totals import name_in
+from episteer.errors import UsageError
+from episteer.model.arrays import flatten
+from episteer.model.model import Model
+from episteer.model.parts import Kind
+from episteer.model.values import starting_values
+from episteer.simulation.experiment import one_number, require_model
+from episteer.simulation.run import Run
+from episteer.simulation.schedules import Schedule, read_schedules
+from episteer.simulation.simulate import simulate
+
+_DEFAULT_HORIZON = 100.0
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`time` is the moment whose rates and input levels the analysis uses, if one was given."""
+
+    model: Model
+    values: Mapping[str, Any]
+    schedules: Mapping[str, Schedule]
+    until: float | None = None
+    time: float | None = None
+
+    @cached_property
+    def system(self) -> System:
+        return self.system_at(self.time or 0.0)
+
+    def system_at(self, time: float) -> System:
+        """The system with the levels that the schedules have at `time`."""
+        levels = {name: s.at(np.array([time]), np.nan)[0, 0] for name, s in self.schedules.items()}
+        begun = {name: level for name, level in levels.items() if not math.isnan(level)}
+        return system_of(self.model, {**self.values, **begun}, time)
+
+    @property
+    def horizon(self) -> float:
+        return self.until or self.model.until or _DEFAULT_HORIZON * (self.model.dt or 1.0)
+
+    @cached_property
+    def switch_times(self) -> np.ndarray:
+        """When a schedule, a timed event or a test on t changes something, after the start."""
+        system, form = self.system, self.system.graphs.form
+        moments = column(form.expression(e.trigger) for e in system.model.events if e.timed)
+        tests = system.graphs.switches[np.flatnonzero(~system.graphs.state_switches).tolist(), :]
+        roots = form.time - tests / casadi.densify(jacobian(tests, form.time))
+        times = [Compiled(form, column([moments, roots]))(system, system.start)[:, 0]]
+        found = np.unique(np.concatenate([*times, *(s.times for s in self.schedules.values())]))
+        return found[np.isfinite(found) & (found > 0)]
+
+    def grid(self, points: int) -> np.ndarray:
+        """About `points` times up to the horizon, with one on either side of each switch."""
+        end, dt = self.horizon, self.model.dt
+        if dt:
+            steps = math.floor(end / dt + 1e-9)
+            return dt * np.arange(0, steps + 1, max(1, math.ceil(steps / points)))
+        switches = self.switch_times[self.switch_times < end][:points]
+        return np.unique([*np.linspace(0, end, points + 1), *switches, *switches * (1 - 1e-9)])
+
+    def run(self, times: Any, **options: Any) -> Run:
+        settings = {"values": self.values or None, "inputs": self.schedules or None}
+        return simulate(self.model, times=times, **settings, **options)
+
+    def states_of(self, run: Run) -> np.ndarray:
+        """The system's states along `run`, with shape (times, states)."""
+        return series_of(self.system, run, Kind.STATE)
+
+
+def series_of(system: System, run: Run, kind: Kind) -> np.ndarray:
+    names = (variable.name for variable in system.model.of_kind(kind))
+    arrays = {name: np.moveaxis(run[name_in(run.model, name)], 0, -1) for name in names}
+    flat = flatten(system.model, arrays, kind)
+    return np.broadcast_to(flat, (len(flat), len(run.time))).T
+
+
+def setting_of(
+    model: Model,
+    values: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    until: float | None = None,
+    time: float | None = None,
+) -> Setting:
+    require_model(model)
+    starting_values(model, values)
+    schedules = read_schedules(model, inputs)
+    if any(schedule.runs for schedule in schedules.values()):
+        raise UsageError("an analysis takes one schedule for each name, not a batch")
+    until = None if until is None else one_number(until, "until")
+    if until is not None and until <= 0:
+        raise UsageError(f"until must be positive, not {until:g}")
+    time = None if time is None else one_number(time, "the time")
+    return Setting(model, dict(values or {}), schedules, until, time)

@@ -1,0 +1,1 @@
+"""Results in words: an outline of blocks, which becomes text, LaTeX or a page."""

@@ -1,0 +1,160 @@
+"""The linear form, transfer functions, moving poles and conversions, in words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from episteer.analysis.courses import PARTING, Comparison
+from episteer.analysis.exact.messages import Formula
+from episteer.analysis.linear_form import LinearForm, Mode
+from episteer.analysis.results import listed
+from episteer.analysis.wording import blocks
+from episteer.analysis.wording.blocks import Block, Heading, Remark, Sentence, duration, short
+from episteer.analysis.wording.rendering import latex_number
+from episteer.model.model import Model
+
+if TYPE_CHECKING:
+    from episteer.analysis.analysis import Analysis
+
+_MOST_TERMS = 13
+
+
+def linear_form(analysis: Analysis) -> Iterator[Block]:
+    form, model, states = analysis.linear, analysis.model, analysis.states
+    if form is None:
+        return
+    yield Heading("Linear form", "linear")
+    levels = listed(f"{name} = {short(level)}" for name, level in form.levels.items())
+    if form.exact:
+        yield Sentence("The model is linear, so this form is the same at every point.")
+    else:
+        yield Sentence(f"At {blocks.point(form.at)}{f'; {levels}' * bool(levels)}.")
+    yield from _formulas(analysis, form)
+    yield from blocks.matrix("A", form.A, states, states)
+    yield from blocks.matrix("B", form.B, states, list(form.levels)) if form.B.any() else ()
+    if form.outputs != states:
+        yield from blocks.matrix("C", form.C, form.outputs, states)
+        yield from (
+            blocks.matrix("D", form.D, form.outputs, list(form.levels)) if form.D.any() else ()
+        )
+    if len(states) > blocks.MOST_COLUMNS:
+        yield Remark(f"A is {len(states)} by {len(states)}; the JSON has it, and every eigenvalue.")
+    shown = form.modes[: blocks.MOST_ROWS if len(states) <= blocks.MOST_ROWS else 5]
+    rows = [(short(m.eigenvalue), _behaviour(model, m), ", ".join(m.states)) for m in shown]
+    yield from blocks.table(("eigenvalue", "mode", "mainly in"), rows)
+    yield from _ranks(form, len(states))
+    if analysis.comparison is not None:
+        yield Sentence(
+            f"From this start, {_parting(model, analysis.comparison, 'the linear run', 'the true one')}"
+        )
+    yield from blocks.remarks(form.notes)
+
+
+def _formulas(analysis: Analysis, form: LinearForm) -> Iterator[Block]:
+    anywhere, here = (analysis.formulas.get(part, ()) for part in ("jacobian", "linear"))
+    if anywhere and here and not all(formula in here for formula in anywhere):
+        yield from (Remark("At any point:"), *anywhere, Remark("At this point:"))
+    yield from here or anywhere
+
+
+def _behaviour(model: Model, mode: Mode) -> str:
+    turning = f"turns every {duration(model, mode.period)}" if mode.period else ""
+    if mode.rate == -math.inf:
+        return "gone at once"
+    if not mode.rate:
+        return turning or "stays"
+    size = f"{'doubles' if mode.rate > 0 else 'halves'} in {duration(model, mode.time)}"
+    return ", ".join(filter(None, (size, turning)))
+
+
+def _ranks(form: LinearForm, size: int) -> Iterator[Block]:
+    if form.B.any():
+        can = "Controllable" if form.controllable else "Not controllable"
+        yield Sentence(f"{can}: the inputs reach {form.controllable_rank} of {size} directions.")
+    if form.outputs != tuple(form.at):
+        can = "Observable" if form.observable else "Not observable"
+        yield Sentence(f"{can}: the outputs reveal {form.observable_rank} of {size} directions.")
+
+
+def _parting(model: Model, comparison: Comparison, other: str, reference: str) -> str:
+    if comparison.parts_at is None:
+        return f"{other} stays within {PARTING:.0%} of {reference} up to the horizon."
+    after = duration(model, comparison.parts_at, 3)
+    return f"{other} parts from {reference} by {PARTING:.0%} after {after}, first in {comparison.parts_in}."
+
+
+def transfer(analysis: Analysis) -> Iterator[Block]:
+    found = analysis.transfer
+    if found is None:
+        return
+    letter = "z" if found.dt else "s"
+    yield Heading(f"Transfer function from {found.source} to {found.target}", "transfer")
+    yield from analysis.formulas.get("transfer", ())
+    if not found.numerator.any():
+        yield Sentence(
+            f"It is 0: in the linear form, {found.source} has no effect on {found.target}."
+        )
+        return
+    if len(found.denominator) <= _MOST_TERMS:
+        parts = (found.numerator, found.denominator)
+        top, under = (_polynomial(part, letter, latex=False) for part in parts)
+        top, under = (f"({text})" if " " in text else text for text in (top, under))
+        over, below = (_polynomial(part, letter, latex=True) for part in parts)
+        latex = rf"G({letter}) = \frac{{{over}}}{{{below}}}"
+        yield Formula(f"G({letter})", f"{top}/{under}", latex)
+    else:
+        yield Remark(f"Its order is {len(found.poles)}; the JSON has the coefficients.")
+    yield Sentence(f"Poles: {blocks.roots(found.poles)}.")
+    yield Sentence(f"Zeros: {blocks.roots(found.zeros)}.")
+    rest = f"{letter} = {int(bool(found.dt))}"
+    gain = f"unbounded, since a pole is at {rest}" if math.isinf(found.gain) else short(found.gain)
+    yield Sentence(f"Gain at {rest}: {gain}." if math.isfinite(found.gain) else f"Gain: {gain}.")
+    if not found.exact:
+        yield Remark("Common factors were cancelled in rounded numbers.")
+
+
+def _polynomial(coefficients: np.ndarray, letter: str, latex: bool) -> str:
+    terms = []
+    for power, coefficient in reversed(list(enumerate(coefficients[::-1].tolist()))):
+        if coefficient:
+            raised = f"{letter}^{{{power}}}" if latex else f"{letter}^{power}"
+            variable = raised if power > 1 else letter * power
+            size = latex_number(abs(coefficient)) if latex else f"{abs(coefficient):.8g}"
+            parts = filter(None, ("" if size == "1" and variable else size, variable))
+            terms.append(f"{'-' if coefficient < 0 else '+'} {(' ' if latex else '*').join(parts)}")
+    text = " ".join(terms)
+    return text[2:] if text[0] == "+" else f"-{text[2:]}"
+
+
+def pole_path(analysis: Analysis) -> Iterator[Block]:
+    path = analysis.pole_path
+    if path is None:
+        return
+    yield Heading(f"Poles as {path.name} varies", "pole_path")
+    every = max(1, math.ceil((len(path.values) - 1) / 10))
+    leading = (", ".join(map(short, row[row.imag >= 0][:4].tolist())) or "-" for row in path.poles)
+    rows = list(zip(map(short, path.values.tolist()), leading, strict=True))
+    yield from blocks.table((path.name, "least stable poles"), rows[::every])
+    if path.crossings:
+        values = listed(short(value) for value in path.crossings)
+        yield Sentence(f"Stability changes at {path.name} = {values}.")
+    else:
+        yield Sentence("Stability does not change between these values.")
+
+
+def conversion(analysis: Analysis) -> Iterator[Block]:
+    found, states = analysis.conversion, analysis.states
+    if found is None:
+        return
+    yield Heading(f"In {found.description}", "conversion")
+    if found.A is not None and found.B is not None:
+        yield from blocks.matrix("A", found.A, states, states)
+        yield from blocks.matrix("B", found.B, states, found.model.inputs)
+    if found.comparison is not None:
+        parting = _parting(analysis.model, found.comparison, "its run", "the original")
+        yield Sentence(f"At the steps, {parting} The largest gap is {short(found.largest_gap, 3)}.")
+    yield from blocks.remarks(found.notes)

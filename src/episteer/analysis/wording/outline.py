@@ -1,0 +1,134 @@
+"""The outline of an analysis: what is said, in which order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from episteer.analysis.equilibria import MOST_LISTED, Equilibrium
+from episteer.analysis.exact.messages import Formula
+from episteer.analysis.reproduction import Threshold
+from episteer.analysis.results import listed
+from episteer.analysis.wording import blocks, lasting, linear
+from episteer.analysis.wording.blocks import (
+    Block,
+    Heading,
+    Remark,
+    Sentence,
+    duration,
+    point,
+    short,
+)
+from episteer.analysis.wording.checked import conserved_blocks
+from episteer.formats.latex import equations
+
+if TYPE_CHECKING:
+    from episteer.analysis.analysis import Analysis
+
+_MOST_EQUATIONS = 40
+
+
+def outline(analysis: Analysis, typeset: bool) -> list[Block]:
+    """If `typeset`, the equations are those of the model as it was written."""
+    return [
+        Heading(blocks.overview(analysis.model)),
+        *_equations(analysis, typeset),
+        *conserved_blocks(analysis.conserved),
+        *_reproduction(analysis),
+        *_equilibria(analysis),
+        *linear.linear_form(analysis),
+        *lasting.limit(analysis),
+        *lasting.growth(analysis),
+        *_declined(analysis),
+        *linear.transfer(analysis),
+        *linear.pole_path(analysis),
+        *linear.conversion(analysis),
+    ]
+
+
+def _equations(analysis: Analysis, typeset: bool) -> Iterator[Block]:
+    lines = equations(analysis.model) if typeset else []
+    shown = [Formula("", "", line) for line in lines] or analysis.formulas.get("equations", ())
+    if shown:
+        yield Heading("Equations", "equations")
+        yield from shown[:_MOST_EQUATIONS]
+    if len(shown) > _MOST_EQUATIONS:
+        yield Remark(f"And {len(shown) - _MOST_EQUATIONS} more.")
+
+
+def _reproduction(analysis: Analysis) -> Iterator[Block]:
+    found, effective = analysis.reproduction, analysis.effective_r
+    if found is None:
+        return
+    yield Heading("Reproduction number", "r0")
+    yield Sentence(
+        f"R0 = {short(found.r0)}, at the disease-free state {point(found.disease_free)}. "
+        f"Infected: {listed(found.infected)}."
+    )
+    yield from analysis.formulas.get("r0", ())
+    if found.r0 > 1:
+        yield Sentence(f"Herd threshold: {found.herd_threshold:.1%} immune, spread evenly.")
+    course = ""
+    if effective is not None and effective.below_one_at is not None:
+        course = f"; it falls below 1 after {duration(analysis.model, effective.below_one_at, 3)}"
+    yield Sentence(f"Effective R: {short(found.effective_at_start)} at the start{course}.")
+    yield from map(_threshold, found.thresholds)
+    yield from blocks.remarks(found.notes)
+
+
+def _threshold(threshold: Threshold) -> Block:
+    if threshold.level is not None:
+        return Sentence(f"{threshold.input} = {short(threshold.level)} brings R0 to 1.")
+    low, high = (f"{end:.6g}" for end in threshold.tried)
+    return Sentence(
+        f"No level of {threshold.input} from {low} to {high} brings R0 to 1; the least it gives is "
+        f"{short(threshold.lowest)}."
+    )
+
+
+def _equilibria(analysis: Analysis) -> Iterator[Block]:
+    if "equilibria" in analysis.declined:
+        return
+    complete, whole = analysis.equilibria_complete, analysis.equilibria
+    yield Heading(
+        f"Equilibria ({'the list is complete' if complete else 'what a search found'})",
+        "equilibria",
+    )
+    for equilibrium in whole:
+        yield from _equilibrium(equilibrium)
+    if analysis.partial_equilibria:
+        growing = listed(analysis.accumulating)
+        keeps = f"{growing} keep{'s' * (len(analysis.accumulating) == 1)} changing"
+        opening = f"While {keeps}, the" if whole else f"The whole has none, since {keeps}. The"
+        yield Sentence(f"{opening} other states can rest:")
+        for equilibrium in analysis.partial_equilibria:
+            yield from _equilibrium(equilibrium)
+    elif not whole:
+        yield Sentence("There is none." if complete else "None was found.")
+    if len(whole) >= MOST_LISTED:
+        yield Remark("The search stopped here; there may be many more.")
+    if analysis.formulas.get("equilibria"):
+        yield Remark("For params in general, where a state that stands for itself is free:")
+        yield from analysis.formulas["equilibria"]
+
+
+def _equilibrium(found: Equilibrium) -> Iterator[Block]:
+    where, kind = point(found.state), found.kind
+    if not found.family:
+        yield Sentence(f"{found.stability.capitalize()}{f', {kind}' * bool(kind)}: {where}.")
+    else:
+        single = {name: x for name, x in found.state.items() if name not in found.free}
+        zero = listed(single) + " at 0" if not any(single.values()) else point(single)
+        yield Sentence(
+            f"A {f'{kind} ' * bool(kind)}family of dimension {found.dimension}, not a point: "
+            f"{listed(found.free)} can vary{f', with {zero}' * bool(single)}."
+        )
+        drawn = ": states nearby return to the family, but not to this member" * found.attracting
+        yield Sentence(f"Its member with {where} is {found.stability}{drawn}.")
+    yield from blocks.remarks([found.note])
+
+
+def _declined(analysis: Analysis) -> Iterator[Block]:
+    if analysis.declined:
+        yield Heading("Does not apply", "declined")
+        yield from (Sentence(blocks.sentence(reason)) for reason in analysis.declined.values())

@@ -1,0 +1,99 @@
+"""An outline as plain text, or as a LaTeX document."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Sequence
+
+from episteer.analysis.exact.messages import Formula
+from episteer.analysis.wording.blocks import Block, Heading, Matrix, Remark, Sentence, Table, short
+from episteer.formats.latex import escape
+
+_WIDTH = 96
+_NUMBER = re.compile(r"-?[\d,]*\.?\d*(e[-+]\d+)?")
+
+
+def as_text(outline: Sequence[Block]) -> str:
+    return "\n".join(map(_text, outline)).strip("\n")
+
+
+def _text(block: Block) -> str:
+    match block:
+        case Heading():
+            return f"\n{block.text}"
+        case Sentence() | Remark():
+            return textwrap.fill(
+                block.text,
+                _WIDTH,
+                initial_indent="  ",
+                subsequent_indent="    ",
+                break_on_hyphens=False,
+                break_long_words=False,
+            )
+        case Table():
+            return _aligned([block.header, *block.rows])
+        case Matrix():
+            rows = zip(block.rows, block.values.tolist(), strict=True)
+            return _aligned(
+                [
+                    [f"{block.name} =", *block.columns],
+                    *([f"  {n}", *map(short, r)] for n, r in rows),
+                ]
+            )
+    opening = f"  {block.name} = "
+    return opening + block.text.replace("], [", f"],\n{' ' * len(opening)} [")
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    columns = list(zip(*rows, strict=True))
+    widths = [max(map(len, column)) for column in columns]
+    right = [all(_NUMBER.fullmatch(cell) for cell in column[1:]) for column in columns]
+    lines = (
+        "  ".join(
+            c.rjust(w) if r else c.ljust(w) for c, w, r in zip(row, widths, right, strict=True)
+        )
+        for row in rows
+    )
+    return "\n".join(f"    {line.rstrip()}" for line in lines)
+
+
+def latex_number(value: float, digits: int = 6) -> str:
+    mantissa, _, exponent = f"{value + 0.0:.{digits}g}".partition("e")
+    return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
+
+
+def latex_matrix(block: Matrix) -> str:
+    rows = (" & ".join(latex_number(x, 4) for x in row) for row in block.values.tolist())
+    return rf"{block.name} = \begin{{bmatrix}} " + r" \\ ".join(rows) + r" \end{bmatrix}"
+
+
+def as_latex(outline: Sequence[Block]) -> str:
+    preamble = (
+        "\\documentclass{article}\n\\usepackage[margin=2cm]{geometry}\n\\usepackage{amsmath}\n"
+        "\\setcounter{MaxMatrixCols}{32}\n\\setlength{\\parindent}{0pt}\n\\setlength{\\parskip}{4pt}\n"
+    )
+    return (
+        preamble
+        + "\\begin{document}\n\n"
+        + "\n\n".join(map(_latex, outline))
+        + "\n\n\\end{document}\n"
+    )
+
+
+def _latex(block: Block) -> str:
+    match block:
+        case Heading():
+            return rf"\{'subsection' if block.part else 'section'}*{{{escape(block.text)}}}"
+        case Sentence():
+            return escape(block.text)
+        case Remark():
+            return rf"\emph{{{escape(block.text)}}}"
+        case Table():
+            # The braces keep a cell that begins with [ or * from being read as an option of \\.
+            header, *rows = (
+                "{}" + " & ".join(map(escape, row)) + r" \\" for row in (block.header, *block.rows)
+            )
+            opening = rf"\begin{{tabular}}{{{'l' * len(block.header)}}}"
+            return "\n".join([opening, header, r"\hline", *rows, r"\end{tabular}"])
+    return rf"\[ {block.latex if isinstance(block, Formula) else latex_matrix(block)} \]"
