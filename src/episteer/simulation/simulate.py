@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from episteer.errors import UsageError
 from episteer.kernels.system import Request
@@ -20,7 +20,48 @@ from episteer.simulation.failures import explain_failure
 from episteer.simulation.run import Run, probe_for
 from episteer.simulation.solving import solve
 
+if TYPE_CHECKING:
+    from episteer.simulation.stochastic.ensemble import Ensemble
+
 _MOST_PEAKS_UNASKED = 32
+
+
+@overload
+def simulate(
+    model: Model,
+    *,
+    times: Any = None,
+    until: float | None = None,
+    step: float | None = None,
+    values: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    threads: int | None = None,
+    start: float = 0.0,
+    method: Literal["ode"] = "ode",
+) -> Run: ...
+
+
+@overload
+def simulate(
+    model: Model,
+    *,
+    times: Any = None,
+    until: float | None = None,
+    step: float | None = None,
+    values: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    threads: int | None = None,
+    start: float = 0.0,
+    method: str,
+    dt: float | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    scheduler: Any = None,
+) -> Run | Ensemble: ...
 
 
 def simulate(
@@ -35,15 +76,29 @@ def simulate(
     atol: float | None = None,
     threads: int | None = None,
     start: float = 0.0,
-) -> Run:
+    method: str = "ode",
+    dt: float | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    scheduler: Any = None,
+) -> Run | Ensemble:
     """Run `model` from the time `start`, and report it at `times`, or every `step` up to `until`.
 
     `values` sets params, inputs and starting values; an array with one entry for each run makes
     a batch. `inputs` gives an input or a param a schedule, such as `{"u": {0: 0.8, 90: 0}}`.
     `atol` follows the model's scale unless given. A single run that fails raises
     `NumericalError`; in a batch it is marked in `failed`.
+
+    The `method` "exact", or "binomial" with steps of `dt`, moves whole individuals by chance.
+    With `runs` or a batch, that gives an `Ensemble`. The same `seed` gives the same runs, also
+    on the Dask cluster at `scheduler`.
     """
     require_model(model)
+    with_chance = False
+    if not (type(method) is str and method == "ode" and dt is runs is seed is scheduler is None):
+        from episteer.simulation.stochastic.trial import is_stochastic
+
+        with_chance = is_stochastic(method, dt=dt, runs=runs, seed=seed, scheduler=scheduler)
     if times is not None:
         if step is not None:
             raise UsageError("give either times or step, not both")
@@ -59,13 +114,28 @@ def simulate(
         threads=threads,
         start=start,
     )
-    if times is None:
-        times = regular_times(model, experiment.start, experiment.end, step)
-    elif times[-1] > experiment.end:
+    if times is not None and times[-1] > experiment.end:
         raise UsageError(f"times go on to {times[-1]:g}, past the horizon, {experiment.end:g}")
-    times.flags.writeable = False
+    if times is None and not (with_chance and step is None):
+        times = regular_times(model, experiment.start, experiment.end, step)
     single = experiment.runs is None
     request = model.memo(("request", single), lambda: _request(model, single))
+    if with_chance:
+        from episteer.simulation.stochastic.simulate import simulate_with_chance
+        from episteer.simulation.stochastic.trial import refuse_tolerances
+
+        refuse_tolerances(method, rtol, atol)
+        return simulate_with_chance(
+            experiment,
+            times,
+            request.totals,
+            method=method,
+            runs=runs,
+            seed=seed,
+            dt=dt,
+            scheduler=scheduler,
+        )
+    times.flags.writeable = False
     solution = solve(experiment, request, times)
     if single and solution.failed[0]:
         raise explain_failure(experiment, solution, 0)

@@ -1,0 +1,1 @@
+"""Kernels for runs in which chance decides: event by event, or by binomial steps."""

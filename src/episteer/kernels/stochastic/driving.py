@@ -1,0 +1,101 @@
+"""Emits the loop that both methods share: hand over lanes, settle events, record rows, jump."""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+
+from episteer.kernels import events, lanes
+from episteer.kernels.code import INTEGER, Operand, Value
+from episteer.kernels.frame import Frame, Layout, Status
+from episteer.kernels.stochastic import counts, following
+from episteer.kernels.stochastic.network import Network
+
+_MOST_ROUNDINGS = 100
+
+
+class Method(Protocol):
+    def __init__(self, frame: Frame, network: Network) -> None: ...
+
+    def begin(self, fresh: Value) -> None:
+        """Set up the lanes that have just taken a run."""
+
+    def advance(self) -> None:
+        """Take each running lane to its next jump or stop, by way of `wait`."""
+
+
+def emit_runner(layout: Layout, network: Network, kind: type[Method]) -> None:
+    """`advance` takes up to the given number of steps, and returns 1 once all runs are done."""
+    frame = layout.entry("advance")
+    code, method = frame.code, kind(frame, network)
+    fuel, finished = frame.integers("fuel").lane(0), code.cell(0, INTEGER)
+    fuel.set(code.args[2])
+    with code.forever() as loop:
+        idle = ~frame.running()
+        wanted = (idle.any() & lanes.runs_remain(frame)) | ~(~idle).any()
+        with code.when(wanted, rarely=True):
+            lanes.hand_over(frame)
+            fresh = idle & frame.running()
+            frame.integers("roundings").set(0, fresh)
+            following.begin(frame, network, fresh)
+            method.begin(fresh)
+            finished.set((~frame.running().any()).to_integer())
+        loop.leave_if(finished.get().equals(1) | (fuel.get() <= 0))
+        fuel.set(fuel.get() - 1)
+        unsettled = frame.running()
+        if frame.system.dt is None and all(event.timed for event in frame.system.events):
+            unsettled &= frame.time.get() >= frame.reals("stop").get()
+        with code.when(unsettled):
+            _settle(frame, network)
+        method.advance()
+        steps = frame.reals("steps")
+        steps.set(steps.get() + 1.0, frame.running())
+        frame.status.set(
+            Status.SLOW, frame.running() & (steps.get() > frame.job("budget").to_real())
+        )
+    code.give(finished.get())
+
+
+def _settle(frame: Frame, network: Network) -> None:
+    code, dt = frame.code, frame.system.dt
+    if network.reset:
+        rounds = code.cell(0, INTEGER)
+        with code.forever() as loop:
+            events.settle(frame)
+            mended = counts.make_whole(frame, network)
+            loop.leave_if(~mended.any())
+            rounds.set(rounds.get() + 1)
+            frame.status.set(Status.ENDLESS_EVENTS, mended & (rounds.get() > _MOST_ROUNDINGS))
+    else:
+        events.settle(frame)
+    following.observe(frame, frame.running())
+    done = frame.running() & (frame.time.get() + (dt or 0.0) / 2 >= frame.job("end"))
+    _record(frame, done, math.inf)
+    frame.status.set(Status.DONE, done)
+
+
+def wait(frame: Frame, network: Network, moving: Value, end: Value, slack: Operand = 0.0) -> None:
+    """Let the time of the `moving` lanes pass up to `end`, with their counts as they are.
+
+    A row within `slack` of `end` is meant to be at it.
+    """
+    following.stand_still(frame, network, moving, end)
+    _record(frame, moving, end - slack)
+    frame.time.set(end, moving)
+
+
+def _record(frame: Frame, chosen: Value, before: Operand) -> None:
+    """Write the present counts to the rows earlier than `before`."""
+    code, times, rows = frame.code, frame.job_array("times"), frame.job("rows")
+    before, row_time = code.constant(before, frame.real), frame.reals("row time")
+    for lane in code.lanes_of(chosen & (row_time.get() < before)):
+        row, slots = frame.integers("row").lane(lane), frame.slots.lane(lane)
+        output = frame.job_array("trajectory").after(frame.integers("run").lane(lane).get() * rows)
+        stride, limit = rows * frame.job("runs"), before.lane(lane)
+        with code.forever() as loop:
+            current = row.get()
+            for slot in frame.each(0, frame.system.carried):
+                output[stride * slot + current] = slots[slot]
+            row.set(current + 1)
+            loop.leave_if(times[current + 1] >= limit)
+        row_time.lane(lane).set(times[row.get()])

@@ -1,0 +1,1 @@
+"""Runs in which chance decides, and their summaries."""
