@@ -7,6 +7,7 @@ import html
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from episteer.tables.times import is_dated, show, written
 from episteer.tables.writing import write_table
 
 _ROWS_SHOWN = 10
+_MAPPINGS = ("values", "since", "read_as")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +42,11 @@ class Data:
     def __post_init__(self) -> None:
         for array in (self.time, *self.values.values(), *self.since.values()):
             array.flags.writeable = False
+        for name in _MAPPINGS:
+            object.__setattr__(self, name, MappingProxyType(getattr(self, name)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {name: dict(getattr(self, name)) for name in _MAPPINGS}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

@@ -37,7 +37,10 @@ class _Trial(NamedTuple):
 
 
 def read_text(content: bytes, name: str, encoding: str | None, separator: str | None) -> Grid:
-    text, found_encoding = decode(content, name, encoding)
+    try:
+        text, found_encoding = decode(content, name, encoding)
+    except DataError as error:
+        raise DataError(error.message, hint="save it as UTF-8, or give --encoding") from None
     account = Account({"format": "text", "encoding": found_encoding})
     if encoding is None and found_encoding == "cp1252":
         account.warn(
@@ -128,7 +131,10 @@ def _try(sample: list[str], mark: str) -> _Trial | None:
     first = next((at for at in fitting if values[at]), 0)
     agrees = first == 0 or len(rows[first - 1]) == width
     if mark == _ONE_COLUMN and first:
-        agrees = not any(sign in rows[first - 1][0] for sign in ",;\t")
+        # 8,6 may be one number, but 2,4.5 shows that the comma parts two.
+        unread = (rows[at][0] for at in fitting if at >= first - 1 and not values[at])
+        parted = (_value_characters(text.split(",")) and "," in text for text in unread)
+        agrees = not any(sign in rows[first - 1][0] for sign in ",;\t") and not any(parted)
     # A ragged row is no reason to prefer another separator: it gets its own message later.
     counted = fitting if mark == " " else [at for at, row in enumerate(rows) if len(row) > 1]
     total = sum(values[at] for at in counted or fitting)

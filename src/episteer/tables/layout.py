@@ -25,6 +25,7 @@ _NOTE = re.compile(
 _TOTAL = re.compile(
     r"(?:grand )?(?:totals?|totale|totaal|sum|summe|gesamt|insgesamt|all ages):?", re.IGNORECASE
 )
+_SLIP = re.compile(r"(?:(?:about|approx\.?|ca?\.?) ?)?\W*\d.*|-?inf(?:inity)?", re.IGNORECASE)
 _WORDS_IN_A_SENTENCE = 4
 
 
@@ -89,6 +90,8 @@ class _Shape:
             return False
         # The corner above row numbers or dates is often left empty.
         corner = int(self.valued[0] and self.grid.codes[at, 0] == 0)
+        below = np.arange(at + 1, min(self.count, at + 1 + _SAMPLE_ROWS))
+        corner = corner or int(_lacks_corner(self.grid, at, below))
         named = int((self.valued & (self.grid.codes[at] != 0)).sum())
         return self.is_heading(at) and 2 * named > self.valued.sum() - corner
 
@@ -132,16 +135,37 @@ def _find_header(shape: _Shape) -> int | None:
         # Details such as "Year,2020" may look like data, but there are few of them.
         later = (at for at in headers if 2 * np.searchsorted(data, at) < min(len(data), 20))
         return next(later, None)
-    named = [at for at in above if not _is_units(shape, at)] or above[:1]
-    return named[-1]
+    header = above[0]
+    for at in above[1:]:
+        if at > header + 1 or not (_is_units(shape, at) or _is_flawed_data(shape, at)):
+            header = at
+        elif not _is_units(shape, at):
+            break
+    return header
+
+
+def _is_flawed_data(shape: _Shape, at: int) -> bool:
+    """Whether a row just below a full header is data with a slip, such as `0-4,about 300`."""
+    grid = shape.grid
+    above = grid.codes[at - 1, shape.valued]
+    if not above.all() or len(set(above.tolist())) < len(above) or shape.is_data(at):
+        return False
+    cells = [as_text(cell) for cell in grid.row(at)]
+    if grid.lines[at] > grid.lines[at - 1] + 1 or Holds.DATE in shape.kinds(at)[shape.valued]:
+        return False
+    numbered_labels = cells[0][:1].isdigit() and as_text(grid.row(at + 1)[0])[:1].isdigit()
+    slips = [_SLIP.fullmatch(cell) for cell in np.array(cells, object)[shape.misfits(at)]]
+    return numbered_labels or all(slips)
 
 
 def _is_units(shape: _Shape, at: int) -> bool:
     """Whether the row gives the units of a header just above it."""
     if at == 0 or shape.matches(at) or not shape.is_header(at - 1):
         return False
-    cells = zip(shape.grid.row(at), shape.kinds(at), strict=True)
-    return all(kind == Holds.NOTHING or _UNIT.fullmatch(as_text(cell)) for cell, kind in cells)
+    cells = [as_text(cell) for cell in shape.grid.row(at) if cell != ""]
+    units = sum(_UNIT.fullmatch(cell) is not None for cell in cells)
+    dashes = cells.count("-") * (shape.grid.codes.shape[1] > 1)
+    return units + dashes == len(cells) or 2 * dashes > len(cells)
 
 
 def _first_row(shape: _Shape, header: int | None) -> int:

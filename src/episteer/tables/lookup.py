@@ -25,6 +25,7 @@ from episteer.tables.reader import read_table
 from episteer.tables.table import Table
 
 Labels = tuple[str, ...]
+_WITH_UNIT = re.compile(r"-?\d[\d.,]* ?%|-?\d+[.,]\d+ \S+")
 _OPEN_ENDED = re.compile(r"\d+ ?(?:\+|and over|plus)")
 _HEADING = re.compile(r"(?:.* )?(?:age|group|name|label|region|stage|class|site|patch|place)s?")
 
@@ -109,7 +110,7 @@ def _holds_values(table: Table, column: int) -> bool:
     if all(map(table.is_missing, cells)):
         return not re.search("note|remark|comment", table.names[column], re.IGNORECASE)
     return table.kind(column) is not Holds.DATE and any(
-        holds(cell) is Holds.NUMBER or re.fullmatch(r"[\d.,]+ ?%", as_text(cell)) for cell in cells
+        holds(cell) is Holds.NUMBER or _WITH_UNIT.fullmatch(as_text(cell)) for cell in cells
     )
 
 
@@ -134,9 +135,10 @@ def _label_column(table: Table) -> int | None:
     worded = [at for at in distinct if _has_words(table, at)]
     counted = [at for at in distinct if _counts_up(table, at) and len(table) > 1]
     unnamed_index = table.header is not None and not table.header[0]
-    if _has_words(table, 0) or (0 in counted and not (unnamed_index and worded)):
-        return 0
     named = [at for at in columns if table.header and _HEADING.fullmatch(folded(table.names[at]))]
+    rivalled = worded if unnamed_index else 0 not in named and set(named) & set(worded)
+    if _has_words(table, 0) or (0 in counted and not rivalled):
+        return 0
     return next(iter(named + worded + counted), None)
 
 
@@ -165,6 +167,13 @@ def _value_column(table: Table, column: str | None, labelled: Collection[int | N
             raise DataError(f"{table.name} has no header, so no column {quoted(column)}", hint=hint)
         return table.find(column)
     found = _number_columns(table, labelled)
+    if (
+        found == [0]
+        and len(table) > 2
+        and table.grid.widths.max() > 1
+        and are_positions(table.cells(0))
+    ):
+        raise DataError(f"{table.name} has row numbers, but no values beside them")
     if len(found) == 2 and found[0] == 0 and are_positions(table.cells(0)):
         return found[1]
     if len(found) != 1:
@@ -227,8 +236,11 @@ def _matrix(table: Table) -> tuple[Labels | None, Labels | None, np.ndarray]:
     columns = _number_columns(table, [label_column])
     if len(columns) == len(table) + 1 and is_total(table.names[columns[-1]]):
         columns.pop()
-    if table.header is None:
-        columns = [at for at in range(table.width) if at != label_column]
+    # Remarks may stand beside the numbers, but a column among them is meant to be one of them.
+    ends = (
+        (0, table.width - 1) if table.header is None or not columns else (columns[0], columns[-1])
+    )
+    columns = [at for at in range(ends[0], ends[1] + 1) if at != label_column]
     return (
         None if label_column is None else tuple(map(label_text, table.cells(label_column))),
         None if table.header is None else tuple(label_text(table.names[at]) for at in columns),
@@ -244,7 +256,7 @@ def _matrix_label_column(table: Table) -> int | None:
             return at
     if table.header[0] == "" or _has_words(table, 0):
         return 0
-    if table.width == len(table) + 1 and _counts_up(table, 0):
+    if table.width == len(table) + 1 > 2 and _counts_up(table, 0):
         return 0
     worded = (at for at in range(table.width) if _has_words(table, at))
     return next((at for at in worded if len(table.distinct(at)[0]) == len(table)), None)

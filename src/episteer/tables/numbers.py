@@ -12,7 +12,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     mark = f"[{thousands} '’\u2009\u202f]"
     # The second form is the Indian grouping, 12,34,567.
     grouped = rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:,\d\d)+{thousands}\d{{3}}"
-    plain = rf"(?:\d+(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][-+−]?\d+)?"
+    plain = rf"(?:\d*{decimal}\d+|\d+{'' if decimal == ',' else '[.]?'})(?:[eE][-+−]?\d+)?"
     return re.compile(rf"[-+−–]?(?:{plain}|(?:{grouped})(?:{decimal}\d+)?)", re.ASCII)
 
 

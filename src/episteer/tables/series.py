@@ -80,6 +80,7 @@ def read_data(
         decimal=decimal,
         missing=as_list(missing),
     )
+    _require_rows(table)
     conditions = read_conditions(where)
     table, across = _time_headings(table) if time is None else (table, [])
     table = select(table, conditions, long=not across)
@@ -110,10 +111,16 @@ def _example_or(source: Any) -> Any:
     return source
 
 
+def _require_rows(table: Table) -> None:
+    if len(table) <= (table.header is None):
+        raise DataError(f"{table.name} has no rows of data below a header")
+    if not any(table.kind(at) in (Holds.NUMBER, Holds.DATE) for at in range(table.width)):
+        hint = "if it has, say what separates its fields with --separator"
+        raise DataError(f"{table.name} has no column of numbers or dates", hint=hint)
+
+
 def _time_headings(table: Table) -> tuple[Table, list[int]]:
     """The columns of a wide table that are each one time; none if the table is not wide."""
-    if not len(table):
-        raise DataError(f"{table.name} has no rows of data")
     heading = table.row(0) if table.header is None else table.header
     kinds = [holds(cell) for cell in heading]
     across = [at for at, kind in enumerate(kinds) if kind is Holds.DATE]
@@ -128,7 +135,7 @@ def _time_headings(table: Table) -> tuple[Table, list[int]]:
             return table, []
     if table.header is not None:
         return table, across
-    return (table.with_first_row_as_header(), across) if len(table) > 1 else (table, [])
+    return table.with_first_row_as_header(), across
 
 
 def _wide(table: Table, across: list[int], dates: str | None) -> _Records:
@@ -158,9 +165,6 @@ def _wide(table: Table, across: list[int], dates: str | None) -> _Records:
 def _long(
     table: Table, time: str | None, besides: list[int], wanted: list[str], dates: str | None
 ) -> _Records:
-    if not {Holds.NUMBER, Holds.DATE} & set(map(table.kind, range(table.width))):
-        hint = "if it has, say what separates its fields with --separator" * (len(table) > 1)
-        raise DataError(f"{table.name} has no rows of data", hint=hint)
     if table.header is None:
         table.account.warn(f"{table.name} has no header, so its columns are {listed(table.names)}")
     time_columns = find_time_columns(table, time, besides)

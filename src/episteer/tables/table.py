@@ -175,12 +175,19 @@ class Table:
         marks = set(_Block(self, self.body, block.columns).marks())
         if len(marks) == 1:
             return marks.pop()
-        marks = marks or self._marks_elsewhere
+        marks = marks or set(self._marks_elsewhere)
+        shown = bool(marks)
+        if not marks and self.grid.separator == "semicolon" and self._has_thousands_points:
+            self.account.warn(
+                f"{self.name} has semicolons, and numbers like 304 beside 4.040, so its points "
+                "were read as thousands marks; if they are not, give --decimal point"
+            )
+            return "comma"
         if not marks and self.grid.separator in ("comma", "none"):
             doubtful = [as_text(block.cells[at]) for at in np.flatnonzero(block.doubtful)]
             if self.grid.separator == "comma" or not any("," in cell for cell in doubtful):
                 marks = {"point"}
-        if len(marks) == 1 and not block.counts_in_thousands(next(iter(marks))):
+        if len(marks) == 1 and not block.counts_in_thousands(next(iter(marks)), shown):
             return next(iter(marks))
         point, comma = block.values[block.which[block.doubtful[block.which]][0]]
         raise block.error(
@@ -191,10 +198,18 @@ class Table:
         )
 
     @cached_property
-    def _marks_elsewhere(self) -> frozenset[str]:
+    def _numeric(self) -> list[int]:
         whole = replace(self, rows=self.body)
-        numeric = [at for at in range(self.width) if whole.kind(at) is Holds.NUMBER]
-        return frozenset(_Block(self, self.body, numeric).marks())
+        return [at for at in range(self.width) if whole.kind(at) is Holds.NUMBER]
+
+    @cached_property
+    def _marks_elsewhere(self) -> frozenset[str]:
+        return frozenset(_Block(self, self.body, self._numeric).marks())
+
+    @cached_property
+    def _has_thousands_points(self) -> bool:
+        blocks = (_Block(self, self.body, [at]) for at in self._numeric)
+        return any(block.counts_in_thousands("point", shown=False) for block in blocks)
 
 
 class _Block:
@@ -221,8 +236,11 @@ class _Block:
         only = self.readable & ~self.readable[:, ::-1]
         return {mark: only[:, at] for at, mark in enumerate(MARKS) if only[:, at].any()}
 
-    def counts_in_thousands(self, mark: str) -> bool:
-        """Whether a column goes from 304 to 4.040, which decimals would hardly do."""
+    def counts_in_thousands(self, mark: str, shown: bool) -> bool:
+        """Whether a column goes from 304 to 4.040, which decimals would hardly do.
+
+        If the file has `shown` that `mark` is its decimal mark, only a last zero is suspicious.
+        """
         marked = [
             at for at in np.flatnonzero(self.doubtful) if MARKS[mark] in as_text(self.cells[at])
         ]
@@ -230,8 +248,8 @@ class _Block:
         if not marked or not whole.size or np.abs(whole).max() >= 1000:
             return False
         padded = any(as_text(self.cells[at]).endswith("0") for at in marked)
-        smallest = np.abs(self.values[marked]).min()
-        return bool(np.abs(whole).max() >= (10 if padded else max(100, 20 * smallest)))
+        largest, smallest = np.abs(whole).max(), np.abs(self.values[marked]).min()
+        return bool(largest >= 10 if padded else not shown and largest >= max(100, 20 * smallest))
 
     def check(self, complete: bool) -> None:
         unread = np.flatnonzero(~self.readable.any(axis=1))

@@ -32,7 +32,7 @@ _SERIAL_ZERO = np.datetime64("1899-12-30", "s")
 _LIKELY_SERIALS = (10_000, 80_000)
 _LIKELY_EPOCHS = (1e8, 4e9)
 # Hours count only where several rows a day are the rule; else they are when a report was issued.
-_ROWS_A_DAY_FOR_HOURS = 1.5
+_LONGEST_GAP_FOR_HOURS = np.timedelta64(18, "h")
 
 
 @dataclass(frozen=True)
@@ -180,8 +180,8 @@ def read_times(
 
 
 def _has_hours(stamps: np.ndarray) -> bool:
-    days = np.unique(stamps.astype("datetime64[D]"))
-    return len(np.unique(stamps)) >= _ROWS_A_DAY_FOR_HOURS * len(days)
+    gaps = np.diff(np.unique(stamps))
+    return bool(gaps.size and 2 * (gaps < _LONGEST_GAP_FOR_HOURS).sum() > gaps.size)
 
 
 def _dated(stamps: np.ndarray, form: str, period: str = "") -> Times:
