@@ -9,7 +9,7 @@ from typing import Any
 
 from episteer.analysis.conservation import Conserved
 from episteer.analysis.conversion import Conversion
-from episteer.analysis.courses import Comparison, Effective
+from episteer.analysis.courses import Comparison, Effective, Profile
 from episteer.analysis.equilibria import Equilibrium
 from episteer.analysis.exact.messages import Formula
 from episteer.analysis.growth import Growth
@@ -46,6 +46,7 @@ class Analysis(Result):
     transfer: Transfer | None
     long_run: LongRun | None
     growth: Growth | None
+    profile: Profile | None
     pole_path: PolePath | None
     conversion: Conversion | None
     formulas: Mapping[str, tuple[Formula, ...]]
@@ -53,7 +54,7 @@ class Analysis(Result):
     warnings: tuple[str, ...]
     horizon: float
 
-    _hidden = ("model", "horizon")
+    _hidden = ("model", "profile", "horizon")
 
     @property
     def r0(self) -> float | None:

@@ -9,7 +9,13 @@ from episteer.analysis.analysis import Analysis
 from episteer.analysis.budget import Failure, OutOfTime, Worker, time_limit
 from episteer.analysis.conservation import clamp_warnings, conserved_totals
 from episteer.analysis.conversion import conversion_of, converted
-from episteer.analysis.courses import Comparison, Effective, against_linear, effective_of
+from episteer.analysis.courses import (
+    Comparison,
+    Effective,
+    against_linear,
+    effective_of,
+    profile_of,
+)
 from episteer.analysis.exact.messages import Ratio
 from episteer.analysis.exact_work import EXACT_TRANSFER, FORMULAS, Orders, certified
 from episteer.analysis.growth import growth_of
@@ -72,6 +78,8 @@ def analyze(
         effective, comparison = _courses(inquiry, linear)
         long_run = inquiry.attempt("limit", lambda: long_run_of(setting))
         growth = inquiry.attempt("growth", lambda: growth_of(system))
+        lives = growth is not None and not (long_run and long_run.absorption)
+        profile = inquiry.attempt("profile", lambda: profile_of(setting)) if lives else None
         path = varied and pole_path(setting, at, *varied)
         conversion = other and conversion_of(setting, *other)
         answers = worker.answers() | orders.refused
@@ -95,6 +103,7 @@ def analyze(
         transfer=channel and channel.transfer(exact if isinstance(exact, Ratio) else None),
         long_run=long_run,
         growth=growth,
+        profile=profile,
         pole_path=path,
         conversion=conversion,
         formulas={p: tuple(answers[p]) for p in FORMULAS if isinstance(answers.get(p), list)},

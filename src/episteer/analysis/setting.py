@@ -71,6 +71,11 @@ class Setting:
         switches = self.switch_times[self.switch_times < end][:points]
         return np.unique([*np.linspace(0, end, points + 1), *switches, *switches * (1 - 1e-9)])
 
+    def on_steps(self, times: np.ndarray) -> np.ndarray:
+        """In discrete time, the step at or before each of `times`."""
+        dt = self.model.dt
+        return dt * np.floor(times / dt + 1e-9) if dt else times
+
     def run(self, times: Any, **options: Any) -> Run:
         settings = {"values": self.values or None, "inputs": self.schedules or None}
         return simulate(self.model, times=times, **settings, **options)

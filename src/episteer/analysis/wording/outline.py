@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ from episteer.analysis.wording.blocks import (
 )
 from episteer.analysis.wording.checked import conserved_blocks
 from episteer.formats.latex import equations
+from episteer.model.model import Model
 
 if TYPE_CHECKING:
     from episteer.analysis.analysis import Analysis
@@ -47,13 +49,29 @@ def outline(analysis: Analysis, typeset: bool) -> list[Block]:
 
 
 def _equations(analysis: Analysis, typeset: bool) -> Iterator[Block]:
-    lines = equations(analysis.model) if typeset else []
-    shown = [Formula("", "", line) for line in lines] or analysis.formulas.get("equations", ())
+    shown = written_equations(analysis.model) if typeset else analysis.formulas.get("equations")
     if shown:
         yield Heading("Equations", "equations")
-        yield from shown[:_MOST_EQUATIONS]
-    if len(shown) > _MOST_EQUATIONS:
-        yield Remark(f"And {len(shown) - _MOST_EQUATIONS} more.")
+        yield from shown
+
+
+def written_equations(model: Model) -> list[Block]:
+    lines = equations(model)
+    more = [Remark(f"And {len(lines) - _MOST_EQUATIONS} more.")] * (len(lines) > _MOST_EQUATIONS)
+    return [*(Formula("", "", line) for line in lines[:_MOST_EQUATIONS]), *more]
+
+
+def findings(analysis: Analysis) -> tuple[str, ...]:
+    """What a reader who wants one sentence should be told."""
+    found = analysis.reproduction
+    if found is not None and found.r0 > 1:
+        herd = f"{found.herd_threshold:.1%}"
+        return (f"R0 is {short(found.r0, 4)}, and the herd threshold is {herd} immune.",)
+    if found is not None:
+        fades = ", so a small outbreak fades" * (found.r0 < 1 - 1e-9)
+        return (f"R0 is {short(found.r0, 4)}{fades}.",)
+    said = (block.text for block in lasting.growth(analysis) if isinstance(block, Sentence))
+    return tuple(itertools.islice(said, 1))
 
 
 def _reproduction(analysis: Analysis) -> Iterator[Block]:
