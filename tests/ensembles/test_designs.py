@@ -63,7 +63,7 @@ def test_a_grid_has_every_combination_with_round_values():
 
 def test_a_huge_grid_is_refused_at_once():
     with pytest.raises(es.UsageError, match="the limit is"):
-        Grid(AXES, 10**12)
+        Grid({"x": Range(0, 1), "y": Range(0, 1)}, 10**6)
 
 
 @pytest.mark.filterwarnings("error")

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from episteer.ensembles.sequence import SobolSequence
 from episteer.errors import DataError, UsageError, did_you_mean
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Variable
@@ -20,6 +21,7 @@ from episteer.model.values import as_numbers
 
 Cases = dict[str, np.ndarray]
 MAX_CASES = 1_000_000_000
+_MOST_POINTS = 1_000_000
 _FORMS = "give a range such as (0.1, 0.5), a list of values, or None for the declared range"
 # What samplers write beside their draws.
 _BOOKKEEPING = {"case", "chain", "draw", "log_likelihood", "log_posterior", "r0", "run", "size"}
@@ -127,6 +129,13 @@ class Design:
     kind: ClassVar[str]
     names: tuple[str, ...]
     size: int
+    axes: Mapping[str, Axis]
+
+    def extremes(self, name: str) -> tuple[float, float]:
+        axis = self.axes[name]
+        if isinstance(axis, Range):
+            return axis.low, axis.high
+        return min(axis.values), max(axis.values)
 
     def cases(self, first: int = 0, stop: int | None = None) -> Cases:
         return self._between(first, self.size if stop is None else min(stop, self.size))
@@ -149,8 +158,10 @@ class Grid(Design):
     kind = "grid"
 
     def __init__(self, axes: Mapping[str, Axis], points: int) -> None:
-        if points < 2:
-            raise UsageError(f"a grid needs at least 2 points along each range, not {points}")
+        if not 2 <= points <= _MOST_POINTS:
+            raise UsageError(
+                f"a grid has 2 to {_MOST_POINTS:,} points along each range, not {points:,}"
+            )
         self.names, self.axes = tuple(axes), dict(axes)
         self.shape = tuple(points if isinstance(a, Range) else len(a.values) for a in axes.values())
         self._set_size(math.prod(self.shape))
@@ -172,9 +183,13 @@ class Sample(Design):
     def __init__(self, axes: Mapping[str, Axis], size: int, seed: int = 0) -> None:
         self.names, self.axes, self.seed = tuple(axes), dict(axes), seed
         self._set_size(size)
+        self._sequence = self._new_sequence()
+
+    def _new_sequence(self) -> SobolSequence:
+        return SobolSequence(len(self.names), self.size, self.seed)
 
     def _between(self, first: int, stop: int) -> Cases:
-        return self._spread(_sobol_points(len(self.names), self.seed, first, stop))
+        return self._spread(self._sequence.points(np.arange(first, stop)))
 
     def _spread(self, shares: np.ndarray) -> Cases:
         return {name: axis.at(shares[:, at]) for at, (name, axis) in enumerate(self.axes.items())}
@@ -192,26 +207,15 @@ class Saltelli(Sample):
         self.groups, self.group_size = groups, len(axes) + 2
         super().__init__(axes, groups * self.group_size, seed)
 
+    def _new_sequence(self) -> SobolSequence:
+        return SobolSequence(2 * len(self.names), self.groups, self.seed)
+
     def _between(self, first: int, stop: int) -> Cases:
         count = len(self.names)
         group, member = np.divmod(np.arange(first, stop), self.group_size)
-        pairs = _sobol_points(2 * count, self.seed, int(group[0]), int(group[-1]) + 1)
-        pairs = pairs[group - group[0]]
+        pairs = self._sequence.points(group)
         from_b = (member[:, None] == 1) | (member[:, None] == np.arange(2, count + 2))
         return self._spread(np.where(from_b, pairs[:, count:], pairs[:, :count]))
-
-
-def _sobol_points(dimensions: int, seed: int, first: int, stop: int) -> np.ndarray:
-    from scipy.stats import qmc
-
-    if dimensions > qmc.Sobol.MAXDIM:
-        raise UsageError("too many names are varied for a quasi-random sample")
-    sequence = qmc.Sobol(dimensions, rng=seed)
-    if first:
-        sequence.fast_forward(first)
-    # SciPy warns unless a first draw is a power of two. Such a draw is cut to size instead.
-    count = stop - first
-    return sequence.random(count if first else 1 << (count - 1).bit_length())[:count]
 
 
 class Table(Design):
@@ -221,7 +225,11 @@ class Table(Design):
 
     def __init__(self, columns: Cases, warnings: tuple[str, ...] = ()) -> None:
         self.names, self._columns, self.warnings = tuple(columns), columns, warnings
+        self.axes = {}
         self._set_size(len(columns[self.names[0]]))
+
+    def extremes(self, name: str) -> tuple[float, float]:
+        return float(self._columns[name].min()), float(self._columns[name].max())
 
     def _between(self, first: int, stop: int) -> Cases:
         return {name: column[first:stop] for name, column in self._columns.items()}

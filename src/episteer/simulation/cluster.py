@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any, TypeVar
@@ -32,7 +32,7 @@ def stretches(count: int, size: int) -> list[range]:
     return [range(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def in_order(task: Callable[[range], T], parts: Iterable[range], scheduler: Any) -> Iterator[T]:
+def in_order(task: Callable[[range], T], parts: Iterable[range], scheduler: Any) -> Generator[T]:
     """The result of `task` for each of `parts`. `scheduler` is None, an address or a client."""
     if scheduler is None:
         for part in parts:
