@@ -15,6 +15,7 @@ from episteer.errors import EpisteerError
 _UNPRINTABLE = re.compile(
     "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
+_CLOCK_UNITS = ("second", "minute", "hour")
 _NUMERIC = re.compile(r"[-+]?(\d[\d,]*\.?\d*(e[-+]?\d+)?%?|inf)|-|")
 
 
@@ -46,11 +47,19 @@ def time_heading(unit: str) -> str:
     return f"time ({plural(unit)})" if unit and unit != "time" else "time"
 
 
+def period(unit: str, first: float, last: float) -> str:
+    """As in "day 0 to 200" or "0 to 2.5 seconds"."""
+    ends = f"{number(first)} to {number(last)}"
+    if unit in _CLOCK_UNITS:
+        return f"{ends} {plural(unit)}"
+    return f"{unit if len(unit) > 2 else 'time'} {ends}"
+
+
 def moment(unit: str, time: float, digits: int = 4) -> str:
     """As in "on day 18.81" or "at 1.4 seconds"."""
     if unit in ("day", "week", "month", "year"):
         return f"{'on' if unit == 'day' else 'in'} {unit} {number(time, digits)}"
-    if unit in ("second", "minute", "hour"):
+    if unit in _CLOCK_UNITS:
         return f"at {number(time, digits)} {unit if time == 1 else plural(unit)}"
     return f"at {unit if len(unit) > 2 else 'time'} {number(time, digits)}"
 

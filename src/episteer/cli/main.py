@@ -84,8 +84,11 @@ def load_command(name: str) -> Any:
     """The subcommand, as Typer builds it from its function."""
     import typer
 
+    from episteer.cli.options import read_numbers_alike
+
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     function = importlib.import_module(f"episteer.cli.{name}").command
+    read_numbers_alike(function)
     app.command(name, context_settings={"help_option_names": ["--help", "-h"]})(function)
     return typer.main.get_command(app)
 

@@ -7,11 +7,11 @@ import inspect
 import os
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, get_args
 
 import typer
 
-from episteer.cli.values import read_inputs, read_values
+from episteer.cli.values import read_count, read_inputs, read_number, read_values
 from episteer.errors import DataError, UsageError
 from episteer.files import refuse_overwrite
 from episteer.formats.loading import load
@@ -133,6 +133,19 @@ def with_flags(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], 
         return joined
 
     return decorate
+
+
+def read_numbers_alike(command: Callable[..., None]) -> None:
+    """Let every flag for a number take 1/24, and every flag for a count 1e6, as `--set` does."""
+    for parameter in _parameters(command):
+        kind, option = get_args(parameter.annotation)
+        for wanted, read in ((float, read_number), (int, read_count)):
+            if kind in (wanted, wanted | None):
+                option.parser = _parser(read, option.default)
+
+
+def _parser(read: Callable[[str, str], float], name: str) -> Callable[[Any], float]:
+    return lambda given: read(str(given), name)
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -156,8 +156,8 @@ def _with_warnings(answer: Mapping[str, Any]) -> str:
 def _write(stream: TextIO | None, text: str) -> None:
     _session.get().bar.clear()
     if stream is not None:
-        stream.write(text + "\n")
-        stream.flush()
+        # Two writes: an unbuffered stream hides a short one, and only the next reports the cause.
+        print(text, file=stream, flush=True)
 
 
 def flush() -> None:

@@ -14,8 +14,14 @@ from episteer.text import listed
 
 def read_schedule_file(model: Model, path: str, name: str | None = None) -> dict[str, Any]:
     """The schedule of `name`, or every schedule in the file."""
-    found = _from_table(model, path)
+    found = _from_plan(path) if path.lower().endswith(".json") else _from_table(model, path)
     return _all_of(model, found, path) if name is None else _one_of(model, found, path, name)
+
+
+def _from_plan(path: str) -> dict[str, Any]:
+    from episteer.planning.storage import load_plan
+
+    return dict(load_plan(path).schedule)
 
 
 def _from_table(model: Model, path: str) -> dict[str, np.ndarray]:

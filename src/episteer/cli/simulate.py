@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from episteer.cli import options, output
 from episteer.cli.options import flag
+from episteer.cli.values import read_names
 from episteer.errors import UsageError
 from episteer.simulation.run import Run
 from episteer.simulation.simulate import simulate
@@ -21,11 +22,11 @@ Method = Annotated[
     str | None,
     flag("--method", "NAME", "ode (the default), or with chance: exact or binomial."),
 ]
-Dt = Annotated[float | None, flag("--dt", "DT", "The length of a binomial step.")]
+Dt = Annotated[float | None, flag("--dt", "DT", "The length of a binomial step. Default: 0.1.")]
 Runs = Annotated[int | None, flag("--runs", "N", "Summarise this many runs with chance.")]
 Show = Annotated[
     list[str] | None,
-    flag("--show", "NAME", "Draw only this state, output or expression. Repeatable."),
+    flag("--show", "NAME,...", "Draw only these states, outputs or expressions. Repeatable."),
 ]
 Log = Annotated[bool, flag("--log", None, "Draw on a logarithmic scale.")]
 
@@ -55,7 +56,7 @@ def command(
     """Run a model, and give its final values, its peaks and whether its limits hold."""
     settings = options.read_settings(model, sets, inputs, until)
     options.check_outputs(out, _SUFFIXES, plot)
-    drawing = _given(show=show or None, log=log or None)
+    drawing = _given(show=read_names(show) or None, log=log or None)
     if drawing and plot is None:
         raise UsageError(f"--{next(iter(drawing))} is for a picture", hint="add --plot FILE.png")
     chance = _given(method=method, dt=dt, runs=runs, seed=seed, scheduler=scheduler)

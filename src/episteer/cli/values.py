@@ -32,6 +32,20 @@ def read_number(text: str, where: str) -> float:
     return value
 
 
+def read_count(text: str, where: str) -> int:
+    """A whole number, such as 1000, 1e6 or 1,000,000."""
+    if re.fullmatch(r"[-+]?(\d{1,100}|[1-9]\d{0,2}(,\d{3}){1,9})", text.strip()):
+        return int(text.replace(",", ""))
+    if "," in text or not (value := read_number(text, where)).is_integer():
+        raise UsageError(f"{where}: '{text.strip()[:60]}' is not a whole number")
+    return int(value)
+
+
+def read_names(texts: Sequence[str] | None) -> list[str]:
+    """Names or expressions from a flag that is repeated, or that lists them with commas."""
+    return [part.strip() for text in texts or () for part in _split(text, ",") if part.strip()]
+
+
 def read_numbers(text: str, where: str) -> list[float]:
     """A list such as 0,0.3,0.6."""
     return [read_number(part, where) for part in text.split(",")]

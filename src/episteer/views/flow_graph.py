@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -83,7 +84,8 @@ def _node(
 
 def _text(printer: Printer, piece: Assignment, expr: Expr) -> str:
     counters = printer.speller.counters(piece.loops, piece.target, [piece.value])
-    return printer.text(expr, counters).replace("*", "·").replace(" - ", " − ")
+    text = printer.text(expr, counters).replace("*", "·")
+    return re.sub(r"(?<![^ (\[^])-", "−", text)
 
 
 def _flow_arrows(model: Model, printer: Printer, flow: Flow) -> Iterator[Arrow]:

@@ -9,9 +9,9 @@ import numpy as np
 
 from episteer.model.parts import Kind, Limit, Measure, Reduction, Variable
 from episteer.simulation.exports import columns
-from episteer.simulation.measure import measure_experiment
+from episteer.simulation.measure import measured_values, request_for
 from episteer.simulation.run import LimitCheck, Run
-from episteer.text import moment, number, table
+from episteer.text import moment, number, period, table
 from episteer.views.curves import MOST_LINES, adds_up
 
 HEADING = ("name", "", "start", "final", "peak", "peak time")
@@ -75,7 +75,8 @@ def verdicts(run: Run, *, onsets: bool = False, digits: int = 4) -> list[Verdict
 
 def _onsets(run: Run) -> list[float | None]:
     measures = [Measure(Reduction.ONSET, limit.excess) for limit in run.model.limits]
-    return measure_experiment(run._experiment, measures).values[0].tolist()
+    request, numbers = request_for(measures)
+    return measured_values(run._solve(request), request, measures, numbers)[0].tolist()
 
 
 def _sentence(run: Run, limit: Limit, check: LimitCheck, onset: float | None, digits: int) -> str:
@@ -96,13 +97,17 @@ def _sentence(run: Run, limit: Limit, check: LimitCheck, onset: float | None, di
     return f"The limit {stated} {outcome}: {limit.label} {extreme} {moment(unit, check.time)}."
 
 
-def describe_run(run: Run) -> str:
+def headline(run: Run) -> str:
     model = run.model
-    span = f"{model.time_unit or 'time'} {number(run.time[0])} to {number(run.time[-1])}"
+    span = period(model.time_unit, run.time[0], run.time[-1])
     if (seed := getattr(run, "seed", None)) is not None:
         span += f", one run with chance (seed {seed})"
+    return f"{model.title or model.name}, {span}"
+
+
+def describe_run(run: Run) -> str:
     found, remark = rows(run)
-    parts = [f"{model.title or model.name}, {span}", table(HEADING, found)]
+    parts = [headline(run), table(HEADING, found)]
     if remark:
         parts.append(f"{remark} --out and --json give them all.")
     parts.append("\n".join(verdict.sentence for verdict in verdicts(run, digits=6)))
