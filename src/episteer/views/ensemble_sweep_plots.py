@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MOST_MEASURES = 4
 _MOST_SCATTERS, _SCATTER_COLUMNS = 9, 3
 _MOST_BARS = 15
-_MOST_DOTS = 4096
+_MOST_DOTS, _MANY_DOTS, _FEWEST_FOR_SURFACE = 4096, 300, 200
 _MOST_GRID_POINTS, _MOST_GRID_RUNS = 400, 1 << 22
 _MOST_MARKERS = 30
 _LIMIT_DASHES = (0, (5, 3))
@@ -49,7 +49,8 @@ def plot_sweep(
         figure, panels = style.new_figure(len(measures), ax=ax, heights=[height] * len(measures))
         for measure, panel in zip(measures, panels, strict=False):
             draw(panel, sweep, measure)
-            style.legend(panel)
+            if panel is panels[0] or draw is not _draw_bars:
+                style.legend(panel)
     if title is None and ax is None:
         title = f"{outline.title}: {sweep.runs:,} runs"
     if title and len(panels) > len(measures):
@@ -125,7 +126,7 @@ def _draw_curve(ax: Axes, sweep: Sweep, measure: str) -> None:
 def _draw_dots(
     ax: Axes, sweep: Sweep, some: dict[str, np.ndarray], name: str, measure: str
 ) -> None:
-    many = len(some[name]) > 300
+    many = len(some[name]) > _MANY_DOTS
     look: Any = {"s": 5, "alpha": 0.35, "rasterized": True} if many else {"s": 16}
     ax.scatter(some[name], some[measure], color=style.BLUE, linewidths=0, **look)
     _label_measure(ax, sweep, name, measure)
@@ -135,7 +136,12 @@ def _label_measure(ax: Axes, sweep: Sweep, name: str, measure: str) -> None:
     for bound in _bounds(sweep, measure):
         style.draw_limit(ax, bound)
     _label_name(ax, sweep, name, "x")
-    ax.set_ylabel(style.literal(measure))
+    ax.set_ylabel(_measure_label(sweep, measure))
+
+
+def _measure_label(sweep: Sweep, measure: str) -> str:
+    partial = sweep._spread.moments.finite[sweep.measures.index(measure)] < sweep.runs
+    return style.literal(measure + ", where it has a value" * bool(partial))
 
 
 def _scatter_plots(
@@ -152,6 +158,8 @@ def _scatter_plots(
             panel.set_visible(False)
             continue
         _draw_dots(panel, sweep, some, names[place], measures[measure])
+        if names[place] not in sweep._outline.logarithmic:
+            panel.locator_params(axis="x", nbins=4)
         if place % columns:
             panel.set_ylabel("")
             panel.tick_params(labelleft=False)
@@ -159,7 +167,7 @@ def _scatter_plots(
 
 
 def _draw_map(ax: Axes, sweep: Sweep, measure: str) -> None:
-    label, outline = measure, sweep._outline
+    label, outline = _measure_label(sweep, measure), sweep._outline
     for name, side in zip(sweep.names, "xy", strict=True):
         _label_name(ax, sweep, name, side)
     ax.grid(False)
@@ -167,19 +175,15 @@ def _draw_map(ax: Axes, sweep: Sweep, measure: str) -> None:
     if outline.design == "grid":
         (x, y), values = _on_grid(sweep, measure)
         means = _over_repeats(np.nanmean, values).T
-        label = measure if outline.repeats == 1 else f"mean of {measure}"
+        label = label if outline.repeats == 1 else f"mean of {label}"
         edges = map(_edges, (x, y), (name in outline.logarithmic for name in sweep.names))
         colours: Any = ax.pcolormesh(*edges, means, **look)
         for bound in _bounds(sweep, measure) if min(means.shape) > 1 else ():
             if (means < bound).any() and (means > bound).any():
-                _draw_border(ax, x, y, means, bound)
+                _draw_border(ax, ax.contour, (x, y, means), bound)
     else:
-        some = _some_runs(sweep, [measure])
-        x, y = (some[name] for name in sweep.names)
-        size = float(np.clip(1.6e5 / len(x), 30, 90))
-        colours = ax.scatter(x, y, c=some[measure], s=size, linewidths=0, **look)
-        ax.margins(0.02)
-    bar = ax.figure.colorbar(colours, ax=ax, label=style.literal(label), pad=0.02)
+        colours = _draw_sample(ax, sweep, measure, look)
+    bar = ax.figure.colorbar(colours, ax=ax, label=label, pad=0.02)
     bar.outline.set_visible(False)  # type: ignore[operator]
     bar.ax.tick_params(labelsize=9, color=style.MUTED)
     for bound in _bounds(sweep, measure):
@@ -197,9 +201,29 @@ def _edges(points: np.ndarray, log: bool) -> np.ndarray:
     return np.array([2 * points[0] - between[0], *between, 2 * points[-1] - between[-1]])
 
 
-def _draw_border(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, bound: float) -> None:
-    ax.contour(x, y, values, [bound], colors="white", linewidths=3)
-    ax.contour(x, y, values, [bound], colors=style.INK, linewidths=1.1, linestyles=[_LIMIT_DASHES])
+def _draw_sample(ax: Axes, sweep: Sweep, measure: str, look: dict[str, Any]) -> Any:
+    """A surface through a sample that fills both ranges, and else a dot for each run."""
+    from matplotlib.tri import Triangulation
+
+    some, outline = _some_runs(sweep, [measure]), sweep._outline
+    x, y, values = (some[name] for name in (*sweep.names, measure))
+    smooth = outline.design == "sample" and outline.method == "ode" and np.isfinite(values).all()
+    if not smooth or min(len(np.unique(x)), len(np.unique(y))) < max(len(x), _FEWEST_FOR_SURFACE):
+        return ax.scatter(x, y, c=values, s=18 if len(x) > _MANY_DOTS else 50, lw=0, **look)
+    # Neighbours are found by rank, since the two names have units of their own.
+    triangles = Triangulation(x.argsort().argsort(), y.argsort().argsort()).triangles
+    mesh = Triangulation(x, y, triangles)
+    colours = ax.tripcolor(mesh, values, shading="gouraud", **look)
+    for bound in _bounds(sweep, measure):
+        if values.min() < bound < values.max():
+            _draw_border(ax, ax.tricontour, (mesh, values), bound)
+    ax.margins(0)
+    return colours
+
+
+def _draw_border(ax: Axes, contour: Any, surface: tuple[Any, ...], bound: float) -> None:
+    contour(*surface, [bound], colors="white", linewidths=3)
+    contour(*surface, [bound], colors=style.INK, linewidths=1.1, linestyles=[_LIMIT_DASHES])
     key = f"limit {number(bound, 4)}"
     ax.plot([], [], color=style.INK, linestyle=_LIMIT_DASHES, linewidth=1.1, label=key)
 
