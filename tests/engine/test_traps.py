@@ -79,9 +79,11 @@ def test_a_second_wave_from_1e_111():
     assert run.warnings == ()
 
 
-def test_with_a_given_tolerance_that_wave_is_warned_of_or_fails():
-    batch = es.simulate(ENDEMIC, values={"N": [100]}, atol=1e-10)
-    assert any("'I'" in warning for warning in batch.warnings)
+@pytest.mark.parametrize("atol", [1e-6, 1e-8, 1e-9, 1e-10, 1e-12, 1e-14])
+def test_with_a_given_tolerance_that_wave_is_warned_of_or_fails(atol):
+    (warning,) = es.simulate(ENDEMIC, values={"N": [100]}, atol=atol).warnings
+    assert "'I' fell below the absolute tolerance" in warning
+    assert "leave atol out" in warning
 
 
 def test_a_flow_that_stops_when_its_source_is_empty():

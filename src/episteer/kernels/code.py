@@ -178,6 +178,11 @@ class Array:
         code = self.pointer.code
         code.line(f"store {code.constant(value, self.item)}, {self._item_address(at)}, align 8")
 
+    def reread(self, at: Position) -> Value:
+        """Load here and now, so that the item takes up no register in the meantime."""
+        address = self._item_address(at)
+        return self.pointer.code.emit(self.item, f"load volatile {self.item}, {address}, align 8")
+
     def get(self) -> Value:
         return self[0]
 
@@ -208,6 +213,14 @@ class Array:
         args = code.constant(value, self.item), self._item_address(at)
         name = f"llvm.masked.store.{self.item.suffix}.p0"
         code.call(name, VOID, *args, Value(code, Type("i32"), "8"), where)
+
+    def prefetch(self, at: Position) -> None:
+        """Hint that this item will soon be written. It need not exist."""
+        code = self.pointer.code
+        offset = code.constant(at * self.stride, INTEGER)
+        address = code.emit(POINTER, f"getelementptr i64, {self.pointer}, {offset}")
+        writing_nearby_data = (Value(code, Type("i32"), flag) for flag in "131")
+        code.call("llvm.prefetch.p0", VOID, address, *writing_nearby_data)
 
     def fetch_add(self, amount: Position) -> Value:
         """Add to the first item as one step among threads, and give what it was."""
@@ -344,8 +357,12 @@ class Code:
         if mask.type.width == 1:
             with self.when(mask):
                 yield 0
-            return
-        remaining = self.cell(mask.lane_set())
+        else:
+            yield from self.members(mask.lane_set())
+
+    def members(self, lane_set: Value) -> Iterator[Value]:
+        """Loop over the lanes whose bit is set."""
+        remaining = self.cell(lane_set)
         with self.forever() as loop:
             lanes = remaining.get()
             loop.leave_if(lanes.equals(0))
@@ -375,15 +392,24 @@ class Module:
             self._declared[name] = f"declare {returns} @{name}({', '.join(map(str, params))})"
 
     def function(
-        self, name: str, returns: Type, params: Sequence[Type], exported: bool = False
+        self,
+        name: str,
+        returns: Type,
+        params: Sequence[Type],
+        exported: bool = False,
+        pure: bool = False,
     ) -> Code:
-        """A new function. None is inlined: what should be inline is emitted in place."""
+        """A new function. None is inlined: what should be inline is emitted in place.
+
+        Calls to a `pure` one may be merged, or moved out of loops.
+        """
         listed = ", ".join(
             f"{kind}{' noalias' if kind == POINTER else ''} %a{number}"
             for number, kind in enumerate(params)
         )
         linkage = "" if exported else "internal "
         header = f"define {linkage}{returns} @{name}({listed}) noinline nounwind"
+        header += " willreturn memory(none)" * pure
         code = self._functions[name] = Code(self, header, params)
         return code
 
@@ -397,8 +423,14 @@ def combine(weights: Sequence[float], values: Sequence[Value]) -> Value:
 
 
 def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """Horner's rule; the constant term comes first."""
-    total: Operand = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        total = x.times_plus(total, coefficient)
-    return x.code.constant(total, x.type)
+    """The constant term comes first. It is added last, which keeps Horner's accuracy.
+
+    The others are summed in pairs (Estrin's scheme), so few operations wait for each other.
+    """
+    terms: list[Operand] = list(coefficients[1:])
+    power = x
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [power.times_plus(high, low) for low, high in pairs] + terms[len(terms) // 2 * 2 :]
+        power = power * power
+    return x.times_plus(terms[0], coefficients[0])

@@ -40,7 +40,7 @@ def apply(function: str, args: list[Value]) -> Value:
     kind = args[0].type
     name = f"episteer.{function}.{kind.suffix}"
     if name not in code.module:
-        callee = code.module.function(name, kind, [kind] * len(args))
+        callee = code.module.function(name, kind, [kind] * len(args), pure=True)
         callee.give(body(*callee.args))
     return code.call(name, kind, *args)
 
@@ -116,7 +116,10 @@ def _pow(base: Value, exponent: Value) -> Value:
     # Whole exponents go to the library so that 10^n is exact; a large logarithm loses digits.
     usual = _is_normal(base) & (abs(logarithm) < 64.0)
     usual &= exponent.intrinsic("floor").differs(exponent)
-    return _from_library("pow", base, exponent, where=~usual, otherwise=exp_series(logarithm))
+    # Empty states are common, and too slow in the library.
+    vanishes = base.bits().equals(0) & (exponent > 0.0)
+    series = vanishes.choose(0.0, exp_series(logarithm))
+    return _from_library("pow", base, exponent, where=~(usual | vanishes), otherwise=series)
 
 
 def _sine(name: str, x: Value, quarter_turns: int) -> Value:

@@ -8,10 +8,14 @@ and it is [row][slot][run].
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from episteer.kernels import dense, jit, tolerance
 from episteer.kernels.code import Array, Position, Value
 from episteer.kernels.frame import Frame
+
+# A batch writes to more places at once than the processor can foresee.
+_ROWS_AHEAD = 16
 
 
 def _reported(
@@ -24,7 +28,8 @@ def _reported(
             if traits.clamped:
                 value = (value < 0.0).choose(0.0, value)
             elif traits.counts:
-                value = ((value < 0.0) & (value > -negligible)).choose(0.0, value)
+                # As integers, only the numbers between zero and -negligible are below the latter.
+                value = (value.bits() < (-negligible).bits()).choose(0.0, value)
             yield slot, value
     for slot in frame.each(frame.system.moving, frame.system.carried):
         yield slot, slots[slot]
@@ -54,25 +59,30 @@ def record_present(frame: Frame) -> None:
 def record_step(frame: Frame, lanes: Value, size: Value, before: Value) -> None:
     """Write the rows earlier than `before` from the dense output of a step of length `size`."""
     code, times, width = frame.code, frame.job_array("times"), jit.host().vector_width
-    negligible, per_time = tolerance.negligible(frame), 1.0 / size
-    for lane in code.lanes_of(lanes & (frame.reals("row time").get() < before)):
-        output, stride = _lane_output(frame, lane)
-        row, slots = frame.integers("row").lane(lane), frame.slots.lane(lane)
-        terms, limit = dense.storage(frame).lane(lane), before.lane(lane)
-        start, scale, least = frame.time.lane(lane)[0], per_time.lane(lane), negligible.lane(lane)
-        with code.forever() as loop:
+    # Reading one lane is much quicker from memory than from a register.
+    span = frame.reals("recorded span", 3)
+    span[0], span[1], span[2] = before, 1.0 / size, tolerance.negligible(frame)
+    # Going round the lanes again for further rows saves a mispredicted branch in each lane.
+    waiting = code.cell((lanes & (frame.reals("row time").get() < before)).lane_set())
+    with code.forever() as rounds:
+        this_round = waiting.get()
+        rounds.leave_if(this_round.equals(0))
+        waiting.set(0)
+        for lane in code.members(this_round):
+            output, stride = _lane_output(frame, lane)
+            row, slots = frame.integers("row").lane(lane), frame.slots.lane(lane)
+            limit, per_time, negligible = (span.lane(lane)[at] for at in range(3))
             first = row.get()
             upcoming = times.windows(width)[first]
-            due, x = upcoming < limit, (upcoming - start) * scale
-
-            def interpolated(slot: Position, terms: Array = terms, x: Value = x) -> Value:
-                return dense.value_at(frame, terms, slot, x)
-
-            for slot, value in _reported(frame, slots, interpolated, least):
+            due, x = upcoming < limit, (upcoming - frame.time.lane(lane)[0]) * per_time
+            following = first + due.count()
+            row.set(following)
+            frame.reals("row time").lane(lane).set(times[following])
+            waiting.set(waiting.get() | (times[first + width] < limit).to_integer() << lane)
+            interpolated = partial(dense.value_at, frame, dense.storage(frame).lane(lane), x=x)
+            for slot, value in _reported(frame, slots, interpolated, negligible):
                 output.windows(width).store_only(stride * slot + first, value, due)
-            row.set(first + due.count())
-            loop.leave_if(~(times[first + width] < limit))
-        frame.reals("row time").lane(lane).set(times[row.get()])
+                output.prefetch(stride * slot + first + _ROWS_AHEAD)
 
 
 def record_in_step(frame: Frame, now: Value) -> None:

@@ -26,7 +26,20 @@ class Attempt:
         self._old = temporary(frame, "old", self._count)
         for slot in frame.each(0, self._count):
             self._old[slot] = frame.slots[slot]
-        rates(frame, self._time, self._old, self._slopes[0])
+        self._find_slope(0, self._time, self._old)
+
+    def _find_slope(self, number: int, time: Value, states: Vector) -> None:
+        frame = self._frame
+        rates(frame, time, states, self._slopes[number])
+        self._newest = number
+        for slot in range(self._count) if frame.layout.unrolled else ():
+            frame.reals(f"slope {number}", self._count)[slot] = self._slopes[number][slot]
+
+    def _slope(self, number: int, slot: Position) -> Value:
+        """Registers cannot hold all slopes, and LLVM's own choice among them doubles the code."""
+        if self._frame.layout.unrolled and number != self._newest:
+            return self._frame.reals(f"slope {number}", self._count).reread(slot)
+        return self._slopes[number][slot]
 
     def first_size(self) -> Value:
         """A guess: the time in which the fastest state changes by 4% of the largest."""
@@ -39,7 +52,7 @@ class Attempt:
         return guess.at_least(abs(self._time) * 1e-13)
 
     def _weighted(self, weights: dict[int, float], slot: Position) -> Value:
-        return combine(list(weights.values()), [self._slopes[k][slot] for k in weights])
+        return combine(list(weights.values()), [self._slope(k, slot) for k in weights])
 
     def _stage(self, number: int) -> None:
         frame = self._frame
@@ -49,7 +62,7 @@ class Attempt:
                 slope = self._weighted(dop853.COUPLING[number], slot)
                 states[slot] = self._size.times_plus(slope, self._old[slot])
         time = self._size.times_plus(dop853.NODES[number], self._time)
-        rates(frame, time, states, self._slopes[number])
+        self._find_slope(number, time, states)
 
     def take(self, size: Value) -> None:
         """Sets `new`, `largest` and `atol`, and `squared_error`, which may be at most 1."""
@@ -95,12 +108,12 @@ class Attempt:
     def write_dense_output(self) -> Value:
         """Three more stages give the dense output. Returns the lanes where it is finite."""
         frame, size, count = self._frame, self._size, self._count
-        rates(frame, self._time + size, self.new, self._slopes[dop853.STAGES])
+        self._find_slope(dop853.STAGES, self._time + size, self.new)
         for number in range(dop853.STAGES + 1, len(self._slopes)):
             self._stage(number)
         storage, poison = dense.storage(frame), frame.code.cell(0.0, frame.real)
         for slot in frame.each(0, count):
-            mean, first, last = self._mean[slot], self._slopes[0][slot], self._slopes[12][slot]
+            mean, first, last = self._mean[slot], self._slope(0, slot), self._slope(12, slot)
             bend = first - mean
             slopes = [mean, bend, mean - last - bend]
             slopes += [self._weighted(row, slot) for row in dop853.DENSE]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
@@ -187,7 +186,9 @@ class Model:
         return f"<Model {(self.title or self.name)!r}: {time} time; states {states}>"
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.text or repr(self))}</pre>"
+        from episteer.views.notebook import model_html
+
+        return model_html(self)
 
 
 def _total_of(flow: Variable) -> Variable:

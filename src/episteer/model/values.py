@@ -15,6 +15,7 @@ from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Kind, Variable
 
 _STORED = (*SETTABLE, Kind.TOTAL)
+_MOST_SOURCES_NAMED = 6
 Overrides = dict[str, dict[tuple[int, ...] | None, np.ndarray]]
 
 
@@ -73,14 +74,13 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
         variable, position = model.locate(name)
         if variable.kind not in _STORED:
             raise UsageError(
-                f"'{name}' is computed, so it cannot be set",
-                hint="set a param, an input or a starting value",
+                f"'{name}' is computed, so it cannot be set", hint=_set_instead(model, variable)
             )
         shape = variable.shape if position is None else ()
         if not shape and isinstance(value, float) and math.isfinite(value):
             array = np.array([value])
         elif (array := as_numbers(value, f"the value of '{name}'")).shape in ((), shape):
-            array = np.full(shape, array)[..., None]
+            array = (array if array.shape == shape else np.full(shape, array))[..., None]
         elif array.shape[1:] == shape and len(array):
             batches[name] = len(array)
             array = np.moveaxis(array, 0, -1)
@@ -92,6 +92,14 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
             )
         overrides.setdefault(variable.name, {})[position] = array
     return overrides, batch_size(batches)
+
+
+def _set_instead(model: Model, computed: Variable) -> str:
+    used = model.needs([computed.name])
+    sources = [f"'{v.name}'" for v in model.of_kind(*SETTABLE) if v.name in used]
+    if 0 < len(sources) <= _MOST_SOURCES_NAMED:
+        return f"set what it is computed from: {', '.join(sources)}"
+    return "set a param, an input or a starting value"
 
 
 def batch_size(lengths: Mapping[str, int]) -> int | None:

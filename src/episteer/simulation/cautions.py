@@ -45,7 +45,7 @@ def _failures(experiment: Experiment, solution: Solution) -> Iterator[str]:
     failed = np.flatnonzero(solution.failed)
     if failed.size:
         error = explain_failure(experiment, solution, int(failed[0]))
-        reason = f"{error.message}{line_of(error.span)}"
+        reason = f"{error.message}{line_of(error.span)}" if error.span else str(error)
         yield f"{_among(experiment, failed)}{reason}; a failed run's values are NaN"
 
 
@@ -106,9 +106,9 @@ def _notes(experiment: Experiment, solution: Solution) -> Iterator[str]:
         if not runs.size:
             continue
         slot, time = solution.results[runs[0], column : column + 2]
-        first, name = max((at, name) for name, (at, _) in solution.places.items() if at <= slot)
+        name, position = solution.owner(int(slot))
         state = experiment.model.by_name[name]
-        text = explain(experiment.only(int(runs[0])), state, int(slot) - first, time)
+        text = explain(experiment.only(int(runs[0])), state, position, time)
         if text:
             yield _among(experiment, runs) + text
 

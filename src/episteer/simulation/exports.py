@@ -1,8 +1,7 @@
-"""A run as JSON, as a table for a notebook, and for pandas and xarray."""
+"""A run as JSON, and for pandas and xarray."""
 
 from __future__ import annotations
 
-import html
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +11,6 @@ from episteer.model.parts import Kind
 
 if TYPE_CHECKING:
     from episteer.simulation.run import Run
-
-_MOST_ROWS_SHOWN = 30
 
 
 def plain(numbers: Any) -> Any:
@@ -81,17 +78,3 @@ def to_xarray(run: Run) -> Any:
             coordinates[dimensions[-1]] = labels
         data[variable.name] = (dimensions, run[variable.name], {"long_name": variable.description})
     return xarray.Dataset(data, coords=coordinates)
-
-
-def to_html(run: Run) -> str:
-    parts = [f"<p>{html.escape(repr(run)[1:-1])}</p>"]
-    if run.runs is None:
-        parts.append("<table><tr><th></th><th>last</th><th>peak</th><th>at</th></tr>")
-        for name in run.names[:_MOST_ROWS_SHOWN]:
-            cells = "".join(f"<td>{x:.6g}</td>" for x in (run[name][-1], *run.peaks[name]))
-            parts.append(f"<tr><th>{html.escape(name)}</th>{cells}</tr>")
-        parts.append("</table>")
-        if len(run.names) > _MOST_ROWS_SHOWN:
-            parts.append(f"<p>and {len(run.names) - _MOST_ROWS_SHOWN:,} more</p>")
-    parts += [f"<p>Warning: {html.escape(warning)}</p>" for warning in run.warnings]
-    return "".join(parts)

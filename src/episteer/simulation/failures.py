@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from episteer.errors import NumericalError, Span
-from episteer.kernels.frame import Results, Status
+from episteer.kernels.frame import Note, Results, Status
 from episteer.model import limits
 from episteer.model.arrays import ArrayEvaluator, flatten
 from episteer.model.checks import positions
@@ -53,6 +53,13 @@ def explain_failure(experiment: Experiment, solution: Solution, run: int) -> Num
             "use one threshold to switch on, and a different one to switch off",
         )
     snapshot = Snapshot(experiment, solution, run)
+    lost = _lost_below_tolerance(snapshot, solution, row)
+    if lost is not None:
+        return NumericalError(
+            f"the run fails at {moment}, because '{lost}' fell below the absolute tolerance "
+            "and then grew on the wrong side of zero",
+            hint="leave atol out, or make it smaller",
+        )
     return _explain_breakdown(snapshot, moment, row[Results.STEP_SIZE])
 
 
@@ -95,6 +102,15 @@ class Snapshot:
         for piece, at, values in self.terms():
             np.add.at(slopes[piece.target.name].reshape(-1), at, values)
         return slopes
+
+
+def _lost_below_tolerance(snapshot: Snapshot, solution: Solution, row: np.ndarray) -> str | None:
+    slot = int(row[Results.NOTES + 2 * Note.REGREW])
+    if snapshot.experiment.atol is None or slot < 0 or not row[solution.columns.carried + slot] < 0:
+        return None
+    name, position = solution.owner(slot)
+    started = snapshot.experiment.arrays[name].ravel()[position]
+    return snapshot.model.by_name[name].elements[position] if started >= 0 else None
 
 
 def _explain_breakdown(snapshot: Snapshot, moment: str, step: float) -> NumericalError:

@@ -223,7 +223,9 @@ class Run:
         return f"<{what} of {(self.model.title or self.model.name)!r}, {span}>"
 
     def _repr_html_(self) -> str:
-        return exports.to_html(self)
+        from episteer.views.notebook import run_html
+
+        return run_html(self)
 
 
 def probe_for(model: Model, name: str) -> Probe:

@@ -49,6 +49,11 @@ class Solution:
             return slots[first]
         return slots[first : first + int(np.prod(shape))].reshape(*shape, *slots.shape[1:])
 
+    def owner(self, slot: int) -> tuple[str, int]:
+        """The variable that a carried slot belongs to, and the slot's position within it."""
+        first, name = max((at, name) for name, (at, _) in self.places.items() if at <= slot)
+        return name, slot - first
+
     def last_slots(self) -> np.ndarray:
         """The carried slots where each run ended or failed, with shape (slots, runs)."""
         return self.results[:, self.columns.carried : self.columns.peaks].T
