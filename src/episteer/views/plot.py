@@ -19,7 +19,7 @@ _PLOTS = {
     "Run": "run_plots.plot_run",
     "Analysis": "analysis_plots.plot_analysis",
     "Ensemble": "ensemble_plots.plot_ensemble",
-    "Sweep": "ensemble_plots.plot_sweep",
+    "Sweep": "ensemble_sweep_plots.plot_sweep",
     "Plan": "plan_plots.plot_plan",
     "Stress": "plan_plots.plot_stress",
     "Fit": "fit_plots.plot_fit",

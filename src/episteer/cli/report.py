@@ -1,0 +1,57 @@
+"""`episteer report`."""
+
+from __future__ import annotations
+
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+from episteer.cli import options, output
+from episteer.cli.control import Planning, control_flags
+from episteer.errors import DataError
+from episteer.views.report import GENERATOR, SUFFIXES, Report, report
+
+Out = Annotated[
+    Path | None, options.flag("--out", "FILE", "The page to write. Default: MODEL-report.html.")
+]
+NoPlan = Annotated[bool, options.flag("--no-plan", None, "Leave out the search for a plan.")]
+
+
+@options.with_flags(planning=control_flags)
+def command(
+    model: options.ModelName,
+    planning: Planning,
+    no_plan: NoPlan = False,
+    sets: options.Set = None,
+    until: options.Until = None,
+    inputs: options.Input = None,
+    out: Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write one self-contained page: the model, its run, a plan and how fragile that is."""
+    settings = options.read_settings(model, sets, inputs, until)
+    path = out or _unasked_path(model)
+    options.check_outputs(path, SUFFIXES)
+    keywords = settings.keywords | planning.keywords(settings.model)
+    page = report(settings.model, plan=not no_plan, **keywords)
+    page.save(path)
+    if as_json:
+        output.print_json({"file": str(path), **page.to_dict()})
+    else:
+        output.show(page, as_json, _describe)
+    output.wrote(path)
+
+
+def _unasked_path(model: str) -> Path:
+    """A name that the user did not choose may replace an earlier report, and nothing else."""
+    path = Path(f"{Path(model).stem}-report.html")
+    if path.is_file():
+        with path.open("rb") as file:
+            if GENERATOR.encode() not in file.read(500):
+                raise DataError(f"{path} exists and is not a report", hint="name a file with --out")
+    return path
+
+
+def _describe(page: Report) -> str:
+    wrapped = (textwrap.fill(f"- {each}", 100, subsequent_indent="  ") for each in page.findings)
+    return "\n".join([page.title, "", *wrapped])

@@ -1,0 +1,187 @@
+"""Which runs, plans and tests a report needs, given what its model has and what was asked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from episteer.analysis.analyze import analyze
+from episteer.errors import EpisteerError, NumericalError, UsageError
+from episteer.model.model import Model
+from episteer.planning import posing
+from episteer.planning.control import control
+from episteer.planning.levers import NothingToPlan
+from episteer.planning.plan import Plan
+from episteer.planning.problem import Problem
+from episteer.planning.stress import stress
+from episteer.planning.stress_result import Stress
+from episteer.progress import announce
+from episteer.simulation.run import Run
+from episteer.text import number
+from episteer.views.analysis_section import analysis_section
+from episteer.views.curves import smooth_run
+from episteer.views.plan_sections import plan_sections, stress_section
+from episteer.views.report_sections import run_section
+from episteer.views.section import Section, paragraph
+
+# Keywords of `control` that mean something without a search too.
+_CASES = ("vary", "scenarios", "balance")
+_SHARED = (*_CASES, "keep", "as_input", "aftermath", "seed", "threads")
+_NO_LEVER = (
+    "No plan was looked for, as the model has no input with a range for it to move. "
+    "The flag --as-input lets a plan move a param."
+)
+
+
+class Evidence:
+    """Does the work when it is made. A part that nobody asked for may fail, and then says why.
+
+    `given` has the user's settings, and `_idle` the same without those of the plan's inputs.
+    """
+
+    def __init__(
+        self, model: Model, settings: Mapping[str, Any], planning: Mapping[str, Any], search: bool
+    ) -> None:
+        self._model, self._settings, self._planning = model, settings, planning
+        self._asked = [name for name in planning if name not in _SHARED]
+        if self._asked and not search:
+            raise UsageError(f"{self._asked[0]} is for a plan, but the plan is to be left out")
+        self.given, self._idle = self._posed()
+        if not self.given.limits and not self._asked and planning.keys() & set(_CASES):
+            raise UsageError("there is no limit to test", hint='give one, as in --keep "I <= 0.1"')
+        self.sections: list[Section] = []
+        self.plan: Plan | None = None
+        self.stress: Stress | None = None
+        if self._idle is None:
+            self._add_only_run()
+        else:
+            self._add_runs_and_plan(self._idle, search)
+        self._add_analysis(self._idle or self.given)
+
+    def _posed(self) -> tuple[Problem, Problem | None]:
+        settings, get = self._settings, self._planning.get
+        model, values, ranges = posing.with_inputs(self._model, get("as_input"), settings["values"])
+        until, inputs, aftermath = settings["until"], settings["inputs"], get("aftermath", True)
+        given = posing.fixed_problem(
+            model, get("keep"), until, values, inputs, aftermath, get("threads")
+        )
+        if not given.limits and not self._asked:
+            return given, None
+        varied = get("vary") or ()
+        varied = [varied] if isinstance(varied, str) else list(varied)
+        try:
+            levers = get("minimize"), get("move"), get("levels")
+            return given, posing.with_levers(given, *levers, ranges, varied)
+        except NothingToPlan:
+            if self._asked:
+                raise
+            return given, None
+
+    def _add_only_run(self) -> None:
+        run = _run_of(self.given)
+        section = run_section(run, "What happens")
+        if not _holds(run):
+            section = replace(section, findings=(*section.findings, _NO_LEVER))
+        self.sections.append(section)
+        self._add_own_stress(run)
+
+    def _add_runs_and_plan(self, idle: Problem, search: bool) -> None:
+        run = None
+        try:
+            run = _run_of(idle)
+            self.sections.append(run_section(run, "Without action", "Without action"))
+        except NumericalError as error:
+            # A system that blows up when it is left alone is a good reason for a plan.
+            if not search and not self._acts(idle):
+                raise
+            self._add_failure("Without action", "Without action, the run fails", error)
+        if self._acts(idle):
+            self._add_own_plan(idle)
+        elif not search and run is not None:
+            self._add_own_stress(run)
+        if search:
+            self._add_plan()
+
+    def _acts(self, idle: Problem) -> bool:
+        """Whether the user's settings take a plan's input off its default."""
+        given = self.given.experiment()
+        for lever in idle.levers:
+            variable, position = idle.model.locate(lever.name)
+            levels = [*np.ravel(given.arrays[variable.name][position or ...])]
+            levels += [*given.schedules[lever.name].levels] if lever.name in given.schedules else []
+            if any(level != lever.default for level in levels):
+                return True
+        return False
+
+    def _add_own_plan(self, idle: Problem) -> None:
+        run = _run_of(self.given)
+        own = replace(idle, values=self.given.values, inputs=self.given.inputs)
+        cost = f"It costs {number(own.costs(own.replay())[0], 4)}, as {own.objective.label}."
+        section = run_section(run, "Your schedule", "With your schedule")
+        *first, last = section.findings
+        findings = (*first, f"{last} {cost}")
+        self.sections.append(
+            replace(section, html=section.html + paragraph(cost), findings=findings)
+        )
+        self._add_own_stress(run, "your schedule")
+
+    def _add_own_stress(self, run: Run, subject: str = "the limit") -> None:
+        """A limit that is broken already needs no search for where it breaks."""
+        problem = self.given
+        cases = {name: self._planning[name] for name in _CASES if name in self._planning}
+        if not problem.limits or not (cases or _holds(run)):
+            return
+        self.stress = stress(
+            problem.model,
+            **(cases or {"nearby": True}),
+            until=problem.end,
+            values=problem.values,
+            inputs=problem.inputs,
+            seed=self._planning.get("seed", 0),
+            threads=problem.threads,
+        )
+        self._add_stress(self.stress, subject)
+
+    def _add_stress(self, tested: Stress, subject: str) -> None:
+        if tested.values:
+            title = f"Where {subject} {'holds' if tested.ok else 'breaks'}"
+            self.sections.append(replace(stress_section(tested), title=title))
+
+    def _add_plan(self) -> None:
+        try:
+            self.plan = control(self._model, **self._settings, **self._planning)
+        except (NumericalError, UsageError) as error:
+            if self._asked or self._planning.keys() & set(_CASES):
+                raise
+            self._add_failure("The plan", "The search for a plan failed", error)
+            return
+        self.sections += plan_sections(self.plan)
+        if self.plan.feasible and (tested := self.plan.fragility) is not None:
+            self.stress = tested
+            self._add_stress(tested, "the plan")
+
+    def _add_analysis(self, problem: Problem) -> None:
+        announce("analysing the model")
+        settings = {"values": problem.values, "inputs": problem.inputs, "until": problem.end}
+        try:
+            self.sections.append(analysis_section(analyze(problem.model, **settings)))
+        except EpisteerError as error:
+            self.sections.append(Section("Analysis", paragraph(f"Left out: {error.message}.")))
+
+    def _add_failure(self, title: str, lead: str, error: EpisteerError) -> None:
+        hint = f"; {error.hint}" if error.hint else ""
+        sentence = f"{lead}: {error.message}{hint}."
+        self.sections.append(Section(title, paragraph(sentence), (sentence,)))
+
+
+def _run_of(problem: Problem) -> Run:
+    return smooth_run(
+        problem.model, values=problem.values, inputs=problem.inputs, until=problem.end
+    )
+
+
+def _holds(run: Run) -> bool:
+    return all(check.kept for check in run.limits)
