@@ -1,0 +1,192 @@
+"""`episteer control`, and the flags of planning that `stress` and `report` share with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from episteer.cli import options, output
+from episteer.cli.options import flag
+from episteer.cli.values import read_names, read_numbers, read_ranges, read_values, split_pair
+from episteer.errors import UsageError
+from episteer.model.model import Model
+
+Keep = Annotated[
+    list[str] | None,
+    flag("--keep", "LIMIT", 'A limit such as "J <= 0.01", in place of the model\'s. Repeatable.'),
+]
+Minimize = Annotated[
+    str | None,
+    flag("--minimize", "COST", "integral(x), peak(x) or final(x). Default: the inputs' integral."),
+]
+Phases = Annotated[
+    int | None, flag("--phases", "N", "A plan of N levels, and when each begins. Default: 3.")
+]
+Hold = Annotated[float | None, flag("--hold", "TIME", "A plan that changes at this interval.")]
+Window = Annotated[
+    float | None, flag("--window", "TIME", "One intervention of this length: when, and how strong.")
+]
+Levels = Annotated[
+    list[str] | None,
+    flag("--levels", "A,B,...", "Allow only these levels; u=0,0.6 is for one input. Repeatable."),
+]
+Feedback = Annotated[
+    str | None,
+    flag("--feedback", "KIND", "threshold: switch on and off. mpc: replan at every --hold."),
+]
+Move = Annotated[
+    list[str] | None, flag("--move", "NAME", "Move only these inputs. Default: all with a range.")
+]
+AsInput = Annotated[
+    list[str] | None,
+    flag("--as-input", "NAME=LOW..HIGH", "Treat a param as an input with this range. Repeatable."),
+]
+Scenarios = Annotated[
+    Path | None, flag("--scenarios", "FILE", "A table with a column a name and a row a case.")
+]
+Balance = Annotated[
+    str | None, flag("--balance", "STATE", "The state that makes up for varied starting values.")
+]
+Watch = Annotated[
+    str | None, flag("--watch", "EXPR", "What a threshold rule acts on. Default: what is limited.")
+]
+Dwell = Annotated[
+    float | None, flag("--dwell", "TIME", "The least time between its switches. Default: a week.")
+]
+Truth = Annotated[
+    list[str] | None,
+    flag("--truth", "NAME=VALUE", "For mpc: how the true system differs from the model."),
+]
+Delay = Annotated[float | None, flag("--delay", "TIME", "For mpc: the age of the state it sees.")]
+Margin = Annotated[
+    float | None,
+    flag("--margin", "SHARE", "For mpc: how far short of a limit it aims. Default: 0.05 or more."),
+]
+NoAftermath = Annotated[
+    bool, flag("--no-aftermath", None, "Let a limit break after the horizon, with a warning.")
+]
+TradeOff = Annotated[
+    int | None, flag("--trade-off", "N", "Also find the cost at N caps, from tight to loose.")
+]
+
+
+class Planning(NamedTuple):
+    """The flags that were given. Those that name the model's values are read once it is loaded."""
+
+    plain: dict[str, Any]
+    truth: list[str] | None
+
+    def keywords(self, model: Model) -> dict[str, Any]:
+        return self.plain | given(truth=read_values(model, self.truth, "--truth") or None)
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def control_flags(
+    keep: Keep = None,
+    minimize: Minimize = None,
+    phases: Phases = None,
+    hold: Hold = None,
+    window: Window = None,
+    levels: Levels = None,
+    move: Move = None,
+    as_input: AsInput = None,
+    vary: options.Vary = None,
+    scenarios: Scenarios = None,
+    balance: Balance = None,
+    feedback: Feedback = None,
+    watch: Watch = None,
+    dwell: Dwell = None,
+    truth: Truth = None,
+    delay: Delay = None,
+    margin: Margin = None,
+    no_aftermath: NoAftermath = False,
+    trade_off: TradeOff = None,
+    seed: options.Seed = None,
+    threads: options.Threads = None,
+) -> Planning:
+    plain = given(
+        keep=keep or None,
+        minimize=minimize,
+        phases=phases,
+        hold=hold,
+        window=window,
+        levels=_read_levels(levels),
+        move=read_names(move) or None,
+        as_input=read_ranges(as_input, "--as-input") or None,
+        vary=read_ranges(vary) or None,
+        scenarios=scenarios,
+        balance=balance,
+        feedback=feedback,
+        watch=watch,
+        dwell=dwell,
+        delay=delay,
+        margin=margin,
+        aftermath=False if no_aftermath else None,
+        trade_off=trade_off,
+        seed=seed,
+        threads=threads,
+    )
+    return Planning(plain, truth)
+
+
+def _read_levels(texts: Sequence[str] | None) -> Any:
+    if not texts:
+        return None
+    if len(texts) == 1 and "=" not in texts[0]:
+        return read_numbers(texts[0], "--levels")
+    pairs = [split_pair(text, "--levels", "one list, or NAME=A,B for each input") for text in texts]
+    if len(dict(pairs)) < len(pairs):
+        raise UsageError("--levels names an input twice")
+    return {name: read_numbers(text, f"--levels {name}") for name, text in pairs}
+
+
+def check_outputs(
+    out: Path | None, suffixes: Sequence[str], plot: Path | None, scenarios: Path | None
+) -> None:
+    """As `options.check_outputs`, for a command that has yet to read its table of cases."""
+    options.check_outputs(out, suffixes, plot)
+    if scenarios and scenarios.exists() and out and out.exists() and out.samefile(scenarios):
+        raise UsageError(f"cannot write {out}: this command reads it", hint="choose another name")
+
+
+def draw(result: Any, path: Path | None) -> None:
+    if path is not None:
+        from episteer.views.plot import plot
+        from episteer.views.style import save_figure
+
+        save_figure(plot(result), path)
+        output.wrote(path)
+
+
+@options.with_flags(planning=control_flags)
+def command(
+    model: options.ModelName,
+    planning: Planning,
+    sets: options.Set = None,
+    until: options.Until = None,
+    inputs: options.Input = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the least costly plan that keeps the limits, and check it by replaying it.
+
+    A schedule given with --input for an input that the plan moves is compared with the plan.
+    The exit status is 1 if no plan was found.
+    """
+    from episteer.planning.control import control
+    from episteer.planning.plan import SUFFIXES
+    from episteer.views.plan_text import describe_plan
+
+    settings = options.read_settings(model, sets, inputs, until)
+    check_outputs(out, SUFFIXES, plot, planning.plain.get("scenarios"))
+    plan = control(settings.model, **settings.keywords, **planning.keywords(settings.model))
+    if out is not None:
+        plan.save(out)
+        output.wrote(out)
+    draw(plan, plot)
+    output.show(plan, as_json, describe_plan, ok=plan.feasible)

@@ -1,0 +1,114 @@
+"""`episteer stress`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Annotated
+
+from episteer.cli import control, options, output
+from episteer.cli.options import flag
+from episteer.cli.values import read_ranges
+from episteer.errors import UsageError
+from episteer.planning.storage import StoredPlan, load_plan
+
+Nearby = Annotated[bool, flag("--nearby", None, "Move each param 10% down and up, one at a time.")]
+Points = Annotated[
+    int | None,
+    flag("--points", "N", "The values along each of one or two ranges, or the cases for more."),
+]
+Aftermath = Annotated[
+    bool, flag("--aftermath", None, "Count a break after the horizon, and do not only warn of it.")
+]
+Method = Annotated[
+    str | None, flag("--method", "NAME", "ode (the default), or with chance: exact or binomial.")
+]
+Runs = Annotated[int | None, flag("--runs", "N", "Runs with chance in each case. Default: 500.")]
+Dt = Annotated[float | None, flag("--dt", "DT", "The length of a binomial step.")]
+Risk = Annotated[
+    float | None, flag("--risk", "SHARE", "The share of a case's runs that may break. Default: 0.")
+]
+
+_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
+
+
+def command(
+    model: options.ModelName,
+    inputs: options.Input = None,
+    keep: control.Keep = None,
+    vary: options.Vary = None,
+    scenarios: control.Scenarios = None,
+    nearby: Nearby = False,
+    balance: control.Balance = None,
+    points: Points = None,
+    aftermath: Aftermath = False,
+    as_input: control.AsInput = None,
+    method: Method = None,
+    runs: Runs = None,
+    dt: Dt = None,
+    risk: Risk = None,
+    sets: options.Set = None,
+    until: options.Until = None,
+    seed: options.Seed = None,
+    threads: options.Threads = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run a plan or a feedback rule from other starts and params, and find where it breaks.
+
+    Give the plan with --input: a schedule, a table, or a file from control --out.
+    The exit status is 1 if any case breaks a limit.
+    """
+    from episteer.planning.stress import stress
+    from episteer.tables.writing import write_table
+    from episteer.views.plan_text import describe_stress
+
+    plan, schedules = _stored_plan(inputs or ())
+    settings = options.read_settings(model, sets, schedules, until)
+    control.check_outputs(out, _SUFFIXES, plot, scenarios)
+    result = stress(
+        settings.model,
+        plan,
+        **settings.keywords,
+        keep=keep or None,
+        vary=read_ranges(vary) or None,
+        scenarios=scenarios,
+        nearby=nearby,
+        balance=balance,
+        points=points,
+        aftermath=aftermath,
+        as_input=read_ranges(as_input, "--as-input") or None,
+        runs=runs,
+        dt=dt,
+        risk=risk,
+        threads=threads,
+        **control.given(method=method, seed=seed),
+    )
+    if out is not None:
+        if out.suffix.lower() == ".json":
+            output.write_json(out, result.to_dict())
+        else:
+            write_table(out, result.to_columns())
+        output.wrote(out)
+    control.draw(result, plot)
+    output.show(result, as_json, describe_stress, ok=result.ok)
+
+
+def _stored_plan(texts: Sequence[str]) -> tuple[StoredPlan | None, list[str]]:
+    """The plan that one `--input` gives whole, with any rule behind it; and the other inputs."""
+    plans, others = [], []
+    for text in texts:
+        name, _, path = ("", "", text) if os.path.isfile(text) else text.rpartition("=")
+        path = os.path.expanduser(path.strip())
+        plan = load_plan(path) if path.lower().endswith(".json") else None
+        if plan and all(name.strip() in ("", each, each.partition("[")[0]) for each in plan):
+            plans.append(plan)
+        elif plan and plan.feedback is not None:
+            hint = f"give all of it, as in --input {path}"
+            raise UsageError(f"the feedback rule in {path} does not move only '{name}'", hint=hint)
+        else:
+            others.append(text)
+    if len(plans) > 1:
+        raise UsageError("stress tests one stored plan at a time")
+    return next(iter(plans), None), others

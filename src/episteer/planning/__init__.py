@@ -1,0 +1,1 @@
+"""Plans that keep a limit, and the tests that show where they break."""

@@ -1,0 +1,267 @@
+"""A plan with many intervals as one sparse program for IPOPT, by Radau collocation.
+
+Its work grows only in step with the number of intervals, and stiff models cost no more.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import casadi
+import numpy as np
+
+from episteer.analysis.casadi_form import CasadiForm, column
+from episteer.kernels.system import Request
+from episteer.model.expressions import names_in
+from episteer.model.parts import Kind, Reduction
+from episteer.planning.forms import Hold
+from episteer.planning.problem import case_count
+from episteer.planning.replay import bounds_of, signs
+from episteer.planning.trials import Goal, Trials
+from episteer.progress import checkpoint
+from episteer.simulation.aftermath import released, worse
+from episteer.simulation.experiment import Experiment
+from episteer.simulation.solving import solve
+
+_DEGREE = 3
+_LEAST_STEPS, _STEPS_AFTER = 100, 50
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "ipopt": {
+        "print_level": 0,
+        "sb": "yes",
+        "max_iter": 150,
+        "tol": 1e-8,
+        "mu_strategy": "adaptive",
+        "bound_relax_factor": 0.0,
+    },
+}
+
+
+class Collocation:
+    """The unknowns are the plan's shares, then the scaled states at every node, then a cap."""
+
+    def __init__(self, trials: Trials) -> None:
+        assert isinstance(trials.form, Hold)
+        self._trials, self._form = trials, trials.form
+        self._mesh = _mesh(trials, trials.form)
+        discrete = trials.problem.model.discrete
+        self._nodes = np.array([1.0] if discrete else casadi.collocation_points(_DEGREE, "radau"))
+        self._times = self._mesh[:-1, None] + np.diff(self._mesh)[:, None] * self._nodes
+        self._programs: dict[tuple[int, ...], Any] = {}
+        self._scale: Any = None
+        self.solved = False
+
+    def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
+        experiment = self._experiment(point)
+        first, states = self._states(experiment)
+        self.solved = False
+        if not np.isfinite(states).all():
+            return point
+        if self._scale is None:
+            sizes = np.maximum(np.abs(states).max(axis=(0, 2, 3)), np.abs(first).max(axis=0))
+            self._scale = np.where(sizes > 1e-12 * sizes.max(), sizes, sizes.max() or 1.0)
+        if goal.lowered not in self._programs:
+            self._programs[goal.lowered] = self._program(experiment, first, goal)
+        solver, owners, capped, guard = self._programs[goal.lowered]
+        scaled = (states / self._scale[:, None, None]).transpose(0, 2, 3, 1).ravel()
+        highest = np.where(capped, goal.offsets[owners], goal.allowed[owners])
+        cap = goal.value(self._trials.scores(point[None])[0])
+        free = np.full(len(scaled) + 1, np.inf)
+        answer = solver(
+            x0=np.concatenate([point, scaled, [cap]]),
+            lbx=np.append(np.zeros_like(point), -free),
+            ubx=np.append(np.ones_like(point), free),
+            lbg=np.append(np.zeros_like(scaled), np.full(len(owners), -np.inf)),
+            ubg=np.append(np.zeros_like(scaled), highest),
+        )
+        guard.raise_if_stopped()
+        self.solved = solver.stats()["success"]
+        return np.clip(answer["x"].full().ravel()[: len(point)], 0, 1) if self.solved else point
+
+    def _experiment(self, point: np.ndarray) -> Experiment:
+        trials = self._trials
+        experiment = trials.problem.experiment(trials.cases, self._form.settings(point[None])[1])
+        experiment = replace(experiment, runs=case_count(trials.cases))
+        return replace(released(experiment), end=self._mesh[-1])
+
+    def _totals(self, experiment: Experiment) -> tuple[str, ...]:
+        """The running totals that anything reads."""
+        problem, model = self._trials.problem, experiment.model
+        roots = [problem.objective.value, *(limit.value for limit in problem.limits)]
+        roots += [equation.value for equation in model.equations]
+        used = model.needs({flow.name for flow in model.flows}.union(*map(names_in, roots)))
+        return tuple(total.name for total in model.of_kind(Kind.TOTAL) if total.name in used)
+
+    def _states(self, experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
+        """Shapes (cases, states) at the start, and (cases, states, steps, nodes) by the engine."""
+        totals, times = self._totals(experiment), np.append(0.0, self._times)
+        solution = solve(experiment, Request(totals=totals), np.minimum(times, experiment.end))
+        recorded = solution.unpack(solution.trajectory)
+        names = [*(state.name for state in experiment.model.of_kind(Kind.STATE)), *totals]
+        series = [recorded[name].reshape(-1, experiment.runs, len(times)) for name in names]
+        states = np.concatenate(series).swapaxes(0, 1)
+        return states[:, :, 0], states[:, :, 1:].reshape(*states.shape[:2], *self._times.shape)
+
+    def _model(self, experiment: Experiment, case: int) -> tuple[Any, list[str]]:
+        """(states, scheduled levels, time) -> (dynamics, what each score reduces), in one case."""
+        problem, model, single = self._trials.problem, experiment.model, experiment.only(case)
+        moved = {model.locate(name)[0].name for name in experiment.schedules}
+        totals = self._totals(experiment)
+        fixed = model.of_kind(Kind.PARAM, Kind.INPUT, Kind.TOTAL)
+        constants = {
+            v.name: single.arrays[v.name] for v in fixed if v.name not in (*moved, *totals)
+        }
+        form = CasadiForm(model, constants)
+        flows = [name[len("total(") : -1] for name in totals]
+        gains = column(form.variable(flow) for flow in flows)
+        dynamics = casadi.vertcat(form.dynamics, gains + form.totals if model.discrete else gains)
+        bounds = bounds_of(single, problem.limits)[0] * signs(problem.limits)
+        excess = [
+            form.expression(worse(x)) - b for x, b in zip(problem.limits, bounds, strict=True)
+        ]
+        aims = [form.expression(aim.value) for aim in (problem.objective, problem.effort)]
+        scores = column([*excess, *aims]) / self._trials.scales
+        arguments = [
+            column([form.states, form.totals]),
+            column([form.inputs, form.params]),
+            form.time,
+        ]
+        held = [v for kind in (Kind.INPUT, Kind.PARAM) for v in model.of_kind(kind)]
+        names = [element for v in held if v.name in moved for element in v.elements]
+        return casadi.Function("model", arguments, [dynamics, scores]), names
+
+    def _step(self, model: Any) -> Any:
+        """(state, states at the nodes, levels, time, length) -> (defects, scores, integrals)."""
+        size, scale = len(self._scale), casadi.DM(self._scale)
+        first, inner = casadi.SX.sym("x", size), casadi.SX.sym("z", size, len(self._nodes))
+        levels, time, length = casadi.SX.sym("u", model.size1_in(1)), *map(casadi.SX.sym, "th")
+        opening, at_opening = model(first * scale, levels, time)
+        if self._trials.problem.model.discrete:
+            results = [opening / scale - inner, at_opening, length * at_opening]
+        else:
+            slopes, _, weights = casadi.collocation_coeff(list(self._nodes))
+            times = time + length * casadi.DM(self._nodes).T
+            rates, scores = model.map(_DEGREE)(
+                inner * casadi.repmat(scale, 1, _DEGREE), levels, times
+            )
+            defects = casadi.horzcat(first, inner) @ slopes
+            defects -= length * rates / casadi.repmat(scale, 1, _DEGREE)
+            results = [defects, casadi.horzcat(at_opening, scores), length * scores @ weights]
+        return casadi.Function("step", [first, inner, levels, time, length], results)
+
+    def _levels(self, experiment: Experiment, case: int, names: list[str], shares: Any) -> Any:
+        """Each scheduled element's level in each step, with the plan's unknowns in place."""
+        form, single = self._form, experiment.only(case)
+        moments = self._mesh[:-1] + np.diff(self._mesh) * (0.5 if form.dt is None else 1e-6)
+        planned = moments < form.end
+        intervals = np.searchsorted(form.times, moments[planned], side="right") - 1
+        levers = {lever.name: (at, lever) for at, lever in enumerate(form.levers)}
+        rows = []
+        for name in names:
+            variable, position = single.model.locate(name)
+            row = np.full(len(moments), single.arrays[variable.name][position or ...].item())
+            row = single.schedules[name].at(moments, row)[0] if name in single.schedules else row
+            if name in levers:
+                at, lever = levers[name]
+                chosen = shares[(at * len(form.times) + intervals).tolist()]
+                row = casadi.vertcat(lever.level(chosen), casadi.DM(row[~planned]))
+            rows.append(casadi.MX(row).T)
+        return casadi.vertcat(*rows)
+
+    def _case(
+        self, experiment: Experiment, case: int, first: np.ndarray, shares: Any
+    ) -> tuple[Any, Any, list[Any]]:
+        """One case's unknown states, their defects, and a column of rows for each score."""
+        trials, (steps, nodes) = self._trials, self._times.shape
+        model, names = self._model(experiment, case)
+        inner = casadi.MX.sym("z", len(self._scale), steps * nodes)
+        ends = casadi.horzcat(casadi.DM(first / self._scale), inner[:, nodes - 1 :: nodes])
+        levels = self._levels(experiment, case, names, shares)
+        defects, scores, integrals = self._step(model).map(steps)(
+            ends[:, :-1], inner, levels, self._mesh[None, :-1], np.diff(self._mesh)[None]
+        )
+        last = int(np.searchsorted(self._mesh, self._form.end - 1e-9))
+        scale = casadi.DM(self._scale)
+        final = model(ends[:, last] * scale, levels[:, last - 1], self._form.end)[1]
+        rows = []
+        for at, each in enumerate(trials.measures):
+            if each.reduction is Reduction.INTEGRAL:
+                rows.append(casadi.sum2(integrals[at, :last]))
+            elif each.reduction is Reduction.FINAL:
+                rows.append(final[at])
+            elif trials.problem.reads(each.value, Kind.INPUT):
+                rows.append(casadi.vertcat(scores[at, :].T, final[at]))
+            else:
+                # A step opens where the last one closed, and no plan moves the very start.
+                width = scores.size2() // steps
+                kept = [k for k in range(1, scores.size2()) if width == 1 or k % width]
+                rows.append(casadi.vertcat(scores[at, kept].T, final[at] if width == 1 else []))
+        return casadi.vec(inner), casadi.vec(defects), rows
+
+    def _program(self, experiment: Experiment, first: np.ndarray, goal: Goal) -> Any:
+        shares, cap = casadi.MX.sym("shares", self._form.size), casadi.MX.sym("cap")
+        cases = [self._case(experiment, at, start, shares) for at, start in enumerate(first)]
+        scores = [casadi.vertcat(*rows) for rows in zip(*(case[2] for case in cases), strict=True)]
+        alone = len(goal.lowered) == 1 and scores[goal.lowered[0]].numel() == 1
+        limited = [(at, False) for at in np.flatnonzero(np.isfinite(goal.allowed)).tolist()]
+        limited += [] if alone else [(at, True) for at in goal.lowered]
+        rows = [scores[at] - cap if capped else scores[at] for at, capped in limited]
+        owners, capped = np.repeat(np.reshape(limited, (-1, 2)), [r.numel() for r in rows], 0).T
+        # One interval's share then moves the objective by about as much as it moves the rows.
+        weight = len(self._form.times)
+        program = {
+            "x": casadi.vertcat(shares, *(case[0] for case in cases), cap),
+            "f": weight * (scores[goal.lowered[0]] + cap**2 if alone else cap),
+            "g": casadi.vertcat(*(case[1] for case in cases), *rows),
+        }
+        guard = _Guard(program["x"].numel(), program["g"].numel())
+        solver = casadi.nlpsol("plan", "ipopt", program, _OPTIONS | {"iteration_callback": guard})
+        return solver, owners.astype(int), capped.astype(bool), guard
+
+
+def _mesh(trials: Trials, form: Hold) -> np.ndarray:
+    """The times between which the states are polynomials. Every switch is among them."""
+    if form.dt is not None:
+        return np.arange(round(trials.reach / form.dt) + 1) * form.dt
+    each = -(-_LEAST_STEPS // len(form.times))
+    shares = np.arange(len(form.times) * each + 1) / each
+    parts = [np.interp(shares, np.arange(len(form.edges)), form.edges)]
+    count = int(_STEPS_AFTER * np.sqrt(trials.reach / form.end - 1))
+    parts.append(form.end + (trials.reach - form.end) * np.linspace(0, 1, count + 1) ** 1.5)
+    parts += [
+        np.clip(schedule.times, 0, trials.reach) for schedule in trials.problem.inputs.values()
+    ]
+    mesh = np.unique(np.concatenate(parts))
+    return mesh[np.append(True, np.diff(mesh) > 1e-9 * form.end)]
+
+
+class _Guard(casadi.Callback):
+    """Lets the caller stop IPOPT between two iterations."""
+
+    def __init__(self, unknowns: int, rows: int) -> None:
+        casadi.Callback.__init__(self)
+        self._sizes = {"f": 1, "x": unknowns, "lam_x": unknowns, "g": rows, "lam_g": rows}
+        self._stopped: BaseException | None = None
+        self.construct("guard", {})
+
+    def get_n_in(self) -> int:
+        return int(casadi.nlpsol_n_out())
+
+    def get_sparsity_in(self, at: int) -> Any:
+        size = self._sizes.get(casadi.nlpsol_out(at))
+        return casadi.Sparsity(0, 0) if size is None else casadi.Sparsity.dense(size)
+
+    def eval(self, _: Any) -> list[int]:
+        try:
+            checkpoint()
+        except BaseException as error:  # It cannot pass through IPOPT, so it waits.
+            self._stopped = error
+        return [int(self._stopped is not None)]
+
+    def raise_if_stopped(self) -> None:
+        if self._stopped is not None:
+            raise self._stopped

@@ -1,0 +1,195 @@
+"""The shapes that a plan can have. A search sees each as points in the unit cube."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from episteer.planning.levers import Lever, rounded
+from episteer.planning.rules import Steps
+from episteer.simulation.schedules import Schedule
+
+Settings = tuple[dict[str, Any], dict[str, Schedule]]
+# Enough to keep a time as it is, but for the round-off of a sum or a product.
+_EXACT_DIGITS = 12
+
+
+class Form(ABC):
+    """`smooth` marks the coordinates in which a run's outcome has a derivative."""
+
+    levers: tuple[Lever, ...]
+    smooth: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.smooth)
+
+    @abstractmethod
+    def settings(self, points: np.ndarray) -> Settings:
+        """The values and schedules of a batch with one run for each point."""
+
+    @abstractmethod
+    def announced(self, point: np.ndarray) -> Settings:
+        """Those of one plan, in numbers short enough to print."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.random((count, self.size))
+
+
+class Stepped(Form):
+    """Levels that hold between times. A point has each lever's levels, and then any times."""
+
+    def __init__(
+        self, levers: Sequence[Lever], end: float, dt: float | None, levels: int, times: int
+    ) -> None:
+        self.levers, self.end, self.dt = tuple(levers), end, dt
+        self._levels = levels
+        self.first_time = len(levers) * levels
+        smooth = np.repeat([not lever.levels for lever in levers], levels)
+        self.smooth = np.append(smooth, np.full(times, dt is None))
+
+    @abstractmethod
+    def starts(self, points: np.ndarray) -> np.ndarray:
+        """When each step begins, with shape (points or 1, steps)."""
+
+    def shares(self, points: np.ndarray) -> np.ndarray:
+        return points[:, : self.first_time].reshape(len(points), len(self.levers), self._levels)
+
+    def levels(self, points: np.ndarray) -> list[np.ndarray]:
+        """For each lever, an array of shape (points, steps)."""
+        shares = self.shares(points)
+        return [lever.level(shares[:, at]) for at, lever in enumerate(self.levers)]
+
+    def settings(self, points: np.ndarray) -> Settings:
+        starts = self.starts(points)
+        starts = starts[0] if len(starts) == 1 else starts
+        pairs = zip(self.levers, self.levels(points), strict=True)
+        return {}, {lever.name: Schedule(starts, levels) for lever, levels in pairs}
+
+    def announced(self, point: np.ndarray) -> Settings:
+        starts = self._announced_starts(self.starts(point[None])[0])
+        schedules = {}
+        for lever, levels in zip(self.levers, self.levels(point[None]), strict=True):
+            steps = merged(starts, [lever.tidy(level) for level in levels[0]], self.end)
+            schedules[lever.name] = Schedule(*zip(*steps, strict=True))
+        return {}, schedules
+
+    def _announced_starts(self, starts: np.ndarray) -> list[float]:
+        return [rounded(time, _EXACT_DIGITS) for time in starts]
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Good plans often rest at a default or an extreme, and move their levers together."""
+        points = rng.random((count, self.size))
+        shares = np.clip(1.2 * self.shares(points) - 0.1, 0, 1)
+        shares = np.where(rng.random((count, 1, 1)) < 0.5, shares[:, :1], shares)
+        resting = rng.random((count, 1, self._levels)) < 0.5 / max(self._levels, 2)
+        resting[:, :, -1] |= (rng.random((count, 1)) < 0.4) & (self._levels > 1)
+        points[:, : self.first_time] = np.where(resting, self.rest(), shares).reshape(count, -1)
+        # What happens early matters most when the horizon is long.
+        points[:, self.first_time :] *= np.minimum(1, 4 ** rng.uniform(-2, 2, (count, 1)))
+        return points
+
+    def rest(self) -> np.ndarray:
+        """Each lever's default as a share, in a column."""
+        return np.array([lever.share(lever.default) for lever in self.levers])[:, None]
+
+    def constant(self, shares: Any) -> np.ndarray:
+        """The point at which each lever stays at its share throughout."""
+        levels = np.broadcast_to(shares, (len(self.levers), self._levels)).ravel()
+        return np.append(levels, np.linspace(0, 1, self.size - self.first_time + 2)[1:-1])
+
+    def _on_grid(self, times: np.ndarray) -> np.ndarray:
+        return times if self.dt is None else np.rint(times / self.dt) * self.dt
+
+
+class Phases(Stepped):
+    """All levers switch at the same times, which are free."""
+
+    def __init__(self, levers: Sequence[Lever], end: float, dt: float | None, count: int) -> None:
+        super().__init__(levers, end, dt, count, count - 1)
+        self.count = count
+
+    def starts(self, points: np.ndarray) -> np.ndarray:
+        switches = self._on_grid(np.sort(points[:, self.first_time :]) * self.end)
+        return np.column_stack([np.zeros(len(points)), switches])
+
+    def _announced_starts(self, starts: np.ndarray) -> list[float]:
+        if self.dt is not None:
+            return super()._announced_starts(starts)
+        return [0.0 if time < 1e-7 * self.end else rounded(time) for time in starts]
+
+    def point(self, starts: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return np.append(shares.ravel(), np.asarray(starts)[1:] / self.end)
+
+
+class Window(Stepped):
+    """One intervention of a given length, with the levers at their defaults around it."""
+
+    def __init__(self, levers: Sequence[Lever], end: float, dt: float | None, length: float):
+        super().__init__(levers, end, dt, 1, 1)
+        self.length = length
+
+    def starts(self, points: np.ndarray) -> np.ndarray:
+        opening = self._on_grid(points[:, -1] * (self.end - self.length))
+        closing = np.minimum(opening + self.length, self.end)
+        return np.column_stack([np.zeros(len(points)), opening, closing])
+
+    def levels(self, points: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(self.levers, super().levels(points), strict=True)
+        return [np.where([False, True, False], inside, lever.default) for lever, inside in pairs]
+
+    def _announced_starts(self, starts: np.ndarray) -> list[float]:
+        opening = starts[1]
+        if self.dt is None:
+            opening = 0.0 if opening < 1e-7 * self.end else rounded(opening)
+            opening = min(opening, self.end - self.length)
+        return super()._announced_starts(np.array([0.0, opening, opening + self.length]))
+
+
+class Hold(Stepped):
+    """A level for each of the intervals that begin at `times`; the default before the first."""
+
+    def __init__(self, levers: Sequence[Lever], end: float, dt: float | None, times: np.ndarray):
+        super().__init__(levers, end, dt, len(times), 0)
+        self.times = times
+
+    def starts(self, points: np.ndarray) -> np.ndarray:
+        return self.times[None]
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.append(self.times, self.end)
+
+    def averaged(self, schedules: Mapping[str, Schedule]) -> np.ndarray:
+        """The point whose levels are the means of `schedules` over each interval."""
+        edges, shares = self.edges, []
+        for lever in self.levers:
+            schedule = schedules.get(lever.name) or Schedule([0.0], [lever.default])
+            knots = np.union1d(edges, np.clip(schedule.times.ravel(), edges[0], self.end))
+            areas = np.cumsum(schedule.at(knots[:-1], lever.default)[0] * np.diff(knots))
+            means = np.diff(np.interp(edges, knots, np.append(0, areas))) / np.diff(edges)
+            shares.append(lever.share(means))
+        return np.concatenate(shares)
+
+
+def regular_starts(end: float, hold: float) -> np.ndarray:
+    return np.arange(max(1, int(np.ceil(end / hold - 1e-9)))) * hold
+
+
+def merged(starts: Sequence[float], levels: Sequence[float], end: float) -> Steps:
+    """The same schedule up to `end`, without steps that are empty or change nothing."""
+    steps: list[tuple[float, float]] = []
+    for time, following, level in zip(starts, [*starts[1:], end], levels, strict=True):
+        if time < min(following, end) and (not steps or steps[-1][1] != level):
+            steps.append((float(time), float(level)))
+    return tuple(steps)
+
+
+def steps_of(schedules: Mapping[str, Schedule]) -> dict[str, Steps]:
+    return {
+        name: tuple(zip(schedule.times.tolist(), schedule.levels.tolist(), strict=True))
+        for name, schedule in schedules.items()
+    }

@@ -1,0 +1,211 @@
+"""The result of `control`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episteer.errors import UsageError
+from episteer.files import write_whole
+from episteer.model.model import Model
+from episteer.planning import wording
+from episteer.planning.problem import Problem
+from episteer.planning.rules import Replanning, Rule, Steps
+from episteer.planning.storage import StoredPlan
+from episteer.simulation.exports import plain
+from episteer.simulation.run import LimitCheck, Run
+from episteer.simulation.simulate import simulate
+from episteer.text import to_json
+
+if TYPE_CHECKING:
+    from episteer.planning.stress_result import Stress
+    from episteer.planning.trade_off import TradeOff
+
+SUFFIXES = (".json", ".csv", ".tsv", ".xlsx")
+IDLE, OWN, FOUND = "no action", "your plan", "this plan"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One way of acting, judged like the plan: with the aftermath, unless that is turned off."""
+
+    cost: float
+    kept: bool
+    limits: tuple[LimitCheck, ...]
+    run: Run
+
+    def to_dict(self) -> dict[str, Any]:
+        whole = self.run.to_dict()
+        return {
+            "cost": plain(self.cost),
+            "kept": self.kept,
+            "limits": _checks(self.limits),
+            "peaks": whole["peaks"],
+            "final": {name: series[-1] for name, series in whole["values"].items()},
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """A schedule or a feedback rule, with the evidence of its replay.
+
+    `schedule` gives each input's pairs of a time and the level from then on; for feedback it is
+    what the rule applied. `cost` and `limits` are the worst over the cases that `checked` names.
+    If the plan is not `feasible`, it is the one that comes nearest, and `cause` is "start",
+    "impossible" or "not found". `exact` says that no plan of this form is better.
+    """
+
+    form: str
+    feasible: bool
+    cost: float
+    limits: tuple[LimitCheck, ...]
+    warnings: tuple[str, ...]
+    _problem: Problem
+    _stored: StoredPlan
+    _tightest: LimitCheck | None = None
+    # The user's own plan, and the arguments of `stress` for the set that this one was made for.
+    _own: Problem | None = None
+    _set: Mapping[str, Any] = field(default_factory=dict)
+    # What the cause concerns.
+    _culprit: LimitCheck | None = None
+    checked: str = ""
+    exact: bool = False
+    cause: str | None = None
+    lowest_cap: float | None = None
+    rule: tuple[str, ...] = ()
+    trade_off: TradeOff | None = None
+
+    @property
+    def schedule(self) -> Mapping[str, Steps]:
+        return dict(self._stored.schedule)
+
+    @property
+    def feedback(self) -> Rule | Replanning | None:
+        return self._stored.feedback
+
+    @property
+    def model(self) -> Model:
+        """The model with the limits in force."""
+        return self._problem.model
+
+    @property
+    def until(self) -> float:
+        return self._problem.end
+
+    @property
+    def objective(self) -> str:
+        return self._problem.objective.label
+
+    @property
+    def worst(self) -> float | None:
+        """The extreme value of the limit that is the most broken, or the nearest to it."""
+        return None if self._tightest is None else self._tightest.worst
+
+    @cached_property
+    def run(self) -> Run:
+        """The model's own case under the schedule; for mpc, the true system."""
+        return _run(self._problem.given(inputs=self.schedule))
+
+    @cached_property
+    def comparison(self) -> Mapping[str, Outcome]:
+        """No action, the user's own plan if there is one, and this plan, in the case of `run`."""
+        ways = {
+            IDLE: self._problem,
+            OWN: self._own,
+            FOUND: self._problem.given(inputs=self.schedule),
+        }
+        outcomes = {}
+        for name, problem in ways.items():
+            if problem is not None and not (found := problem.replay()).measured.failed[0]:
+                standing, cost = found.judged(problem.aftermath), float(problem.costs(found)[0])
+                run = self.run if name == FOUND else _run(problem)
+                outcomes[name] = Outcome(cost, bool(standing.holds[0]), standing.checks(), run)
+        return outcomes
+
+    def stress(self, **arguments: Any) -> Stress:
+        """`es.stress` of this plan, with the model and the settings that it was made with."""
+        from episteer.planning.stress import stress
+
+        stored = replace(self._stored, keep=None)
+        own = {"values": stored.values, "inputs": stored.inputs, "threads": self._problem.threads}
+        return stress(self.model, stored, **{**own, **arguments})
+
+    @cached_property
+    def fragility(self) -> Stress | None:
+        """The test on the set that the plan was made for, or with each param 10% off.
+
+        None without limits, and for mpc, where every case takes a search.
+        """
+        if not self.limits or self.form == "mpc":
+            return None
+        return self.stress(aftermath=self._problem.aftermath, **(self._set or {"nearby": True}))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `episteer control --json` prints, and `save` writes."""
+        answer = self._stored.to_dict() | {
+            "form": self.form,
+            "objective": self.objective,
+            "cost": plain(self.cost),
+            "worst": None if self.worst is None else plain(self.worst),
+            "limits": _checks(self.limits),
+            "until": self.until,
+            "checked": self.checked,
+            "exact": self.exact,
+            "verdict": wording.verdict(self),
+            "comparison": {name: each.to_dict() for name, each in self.comparison.items()},
+            "warnings": list(self.warnings),
+        }
+        if not self.feasible:
+            answer |= {"cause": self.cause, "lowest_cap": self.lowest_cap}
+        if self.rule:
+            answer["rule"] = list(self.rule)
+        if (curve := self.trade_off) is not None:
+            pairs = zip(curve.caps, curve.costs, strict=True)
+            answer["trade_off"] = [{"cap": cap, "cost": cost} for cap, cost in pairs]
+        return answer
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """A row for each time at which any input changes."""
+        steps = {name: np.array(pairs).T for name, pairs in self.schedule.items()}
+        times = np.unique(np.concatenate([own for own, _ in steps.values()]))
+        levels = {n: x[np.searchsorted(own, times, "right") - 1] for n, (own, x) in steps.items()}
+        return {"t" if "time" in self.model.by_name else "time": times, **levels}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole plan as .json, or its schedule as .csv, .tsv or .xlsx."""
+        from episteer.tables.writing import write_table
+
+        suffix = Path(path).suffix.lower()
+        if suffix not in SUFFIXES:
+            raise UsageError(f"cannot write a plan to {path}", hint="end its name in .json or .csv")
+        if suffix == ".json":
+            write_whole(path, to_json(self.to_dict()) + "\n")
+        else:
+            write_table(path, self.to_columns())
+
+    def __repr__(self) -> str:
+        return f"<Plan for {(self.model.title or self.model.name)!r}. {wording.verdict(self)}>"
+
+    def _repr_html_(self) -> str:
+        return wording.as_html(wording.plan_findings(self), self.warnings, self.to_columns())
+
+
+def _run(problem: Problem) -> Run:
+    # A row a time unit would be too few for seconds, and too many for centuries of days.
+    usual = problem.model.discrete or 20 <= problem.end <= 20_000
+    times = None if usual else np.linspace(0, problem.end, 201)
+    values, inputs = problem.values or None, problem.inputs
+    return simulate(problem.model, times=times, until=problem.end, values=values, inputs=inputs)
+
+
+def _checks(checks: tuple[LimitCheck, ...]) -> list[dict[str, Any]]:
+    return [
+        {key: x if key == "label" else plain(x) for key, x in check._asdict().items()}
+        for check in checks
+    ]

@@ -1,0 +1,237 @@
+"""From the arguments of `control` and `stress` to a checked problem and the form of its plans."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from episteer.errors import UsageError
+from episteer.model.expressions import Number
+from episteer.model.inputs import as_input
+from episteer.model.model import Model
+from episteer.model.moving import set_by_events
+from episteer.model.parts import Assignment, Kind, Measure, Reduction
+from episteer.model.values import starting_values
+from episteer.planning.forms import Hold, Phases, Stepped, Window, regular_starts
+from episteer.planning.holding import MOST_DENSE_LEVELS, suits_collocation
+from episteer.planning.levers import Lever, NothingToPlan, choose_levers, elements_of
+from episteer.planning.problem import Cases, Problem, effort_of, read_limits, read_objective
+from episteer.simulation.experiment import one_number, prepare, require_model, whole_number
+from episteer.text import number, plural
+
+DEFAULT_PHASES = 3
+MAX_PHASES = 30
+MAX_LEVERS = 100
+MAX_LEVELS = 20_000
+_USUAL_INTERVALS = 30
+
+
+def with_inputs(
+    model: Model, ranges: Any, values: Mapping[str, Any] | None
+) -> tuple[Model, dict[str, Any], dict[str, tuple[float, float]]]:
+    """The model with the params in `ranges` as inputs, the other `values`, and the ranges.
+
+    A value given for such a param becomes the input's default. A range of None is the declared one.
+    """
+    require_model(model)
+    starting_values(model, values)
+    rest, used = dict(values or {}), {}
+    ranges = {ranges: None} if isinstance(ranges, str) else ranges or {}
+    if not hasattr(ranges, "items"):
+        raise UsageError("as_input must map names to ranges, such as {'beta': (0.1, 0.5)}")
+    for name, ends in ranges.items():
+        before = model.locate(name)[0]
+        if ends is None and before.bounds is None:
+            hint = f"give one, as in {name}=0.1..0.5"
+            raise UsageError(f"the model declares no range for '{name}'", hint=hint)
+        model = as_input(model, name, before.bounds if ends is None else ends)
+        variable = model.by_name[before.name]
+        assert variable.bounds is not None
+        used[variable.name] = variable.bounds
+        if before.kind is Kind.PARAM and name in rest and np.ndim(rest[name]) == 0:
+            loops, element = variable.over_all()
+            default = Assignment(element, Number(float(rest.pop(name))), loops)
+            changed = replace(variable, definition=(default,))
+            variables = tuple(changed if v is variable else v for v in model.variables)
+            model = replace(model, variables=variables)
+    return model, rest, used
+
+
+def fixed_problem(
+    model: Model,
+    keep: str | Sequence[str] | None,
+    until: float | None,
+    values: Mapping[str, Any],
+    inputs: Mapping[str, Any] | None,
+    aftermath: bool,
+    threads: int | None,
+) -> Problem:
+    """A problem with nothing to move yet. Its model has the limits in force."""
+    limits = read_limits(model, keep)
+    model = model if keep is None else replace(model, limits=limits, text="")
+    experiment = prepare(model, until=until, values=values or None, inputs=inputs, threads=threads)
+    if experiment.runs is not None:
+        hint = "use vary or scenarios for several cases"
+        raise UsageError("values and schedules must be those of a single run here", hint=hint)
+    if experiment.end <= 0:
+        raise UsageError("the horizon must be after the start")
+    nothing = Measure(Reduction.INTEGRAL, Number(0.0))
+    end, schedules = experiment.end, experiment.schedules
+    return Problem(
+        model, (), limits, nothing, nothing, end, bool(aftermath), values, schedules, threads
+    )
+
+
+def with_levers(
+    problem: Problem,
+    minimize: str | None = None,
+    move: str | Sequence[str] | None = None,
+    levels: Any = None,
+    converted: Collection[str] = (),
+    varied: Collection[str] = (),
+) -> Problem:
+    """`problem` with inputs to move, and without the values and schedules given for those.
+
+    The inputs in `converted` were params, so only their distance from their default is a cost.
+    """
+    model = problem.model
+    unknown = {element for name in varied for element in elements_of(model, name)}
+    given = {e for name in (*problem.values, *problem.inputs) for e in elements_of(model, name)}
+    levers = choose_levers(model, problem.values, given | unknown, move, levels)
+    if len(levers) > MAX_LEVERS:
+        hint = "name fewer with --move, or let groups share an input"
+        raise UsageError(f"a plan can move {MAX_LEVERS} inputs, not {len(levers):,}", hint=hint)
+    names = [lever.name for lever in levers]
+    if both := [name for name in names if name in unknown]:
+        raise NothingToPlan(f"'{both[0]}' cannot be varied and also be moved by the plan")
+    if minimize is None:
+        shifted = {element for name in converted for element in elements_of(model, name)}
+        objective = effort_of(model, levers, shifted)
+    else:
+        objective = read_objective(model, minimize)
+    return replace(
+        problem,
+        levers=levers,
+        objective=objective,
+        effort=effort_of(model, levers, names),
+        values=_without(model, problem.values, names),
+        inputs={name: steps for name, steps in problem.inputs.items() if name not in names},
+        aftermath=problem.aftermath
+        and (bool(problem.limits) or objective.reduction is Reduction.PEAK),
+    )
+
+
+def _without(model: Model, values: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """`values`, less those of the elements in `names`."""
+    kept: dict[str, Any] = {}
+    for name, value in values.items():
+        elements = elements_of(model, name)
+        if not any(element in names for element in elements):
+            kept[name] = value
+            continue
+        each = np.broadcast_to(np.ravel(value), len(elements)).tolist()
+        kept = {e: x for e, x in zip(elements, each, strict=True) if e not in names} | kept
+    return kept
+
+
+def lever_warnings(problem: Problem, by_default: bool) -> list[str]:
+    """`by_default` says that the user named no objective."""
+    found, ruled = [], set_by_events(problem.model)
+    for lever in problem.levers:
+        if problem.model.locate(lever.name)[0].name in ruled:
+            found.append(
+                f"an event in the model also sets '{lever.name}', which overrides the plan"
+            )
+    cheap = [lever for lever in problem.levers if _lowering_pays(problem, lever)]
+    if by_default and cheap:
+        found.append(
+            f"the cost is the sum of the inputs, so taking '{cheap[0].name}' below its default "
+            f'counts as a saving; if it is not one, use --minimize "{problem.effort.label}"'
+        )
+    return found
+
+
+def _lowering_pays(problem: Problem, lever: Lever) -> bool:
+    return lever.low < lever.default and problem.objective.value != problem.effort.value
+
+
+def true_case(problem: Problem, truth: Mapping[str, Any]) -> Cases:
+    """The values in which a true system differs from its model, as a batch of one."""
+    start, case = starting_values(problem.model, truth), {}
+    if start.runs is not None:
+        raise UsageError("the true values must be single numbers", hint="use vary for several")
+    for name in truth:
+        variable, position = problem.model.locate(name)
+        if {lever.name for lever in problem.levers} & set(elements_of(problem.model, name)):
+            raise UsageError(f"the plan moves '{name}', so it cannot have a true value")
+        case[name] = np.moveaxis(start.arrays[variable.name][position or ...], -1, 0)
+    return case
+
+
+def duration(problem: Problem, value: Any, name: str, positive: bool = True) -> float:
+    """A length of time, which in discrete time is a whole number of steps."""
+    length, dt = one_number(value, name), problem.model.dt
+    if length < 0 or (positive and length == 0):
+        raise UsageError(f"{name} must be {'above 0' if positive else '0 or more'}, not {length:g}")
+    if dt is None or not length:
+        return length
+    steps = length / dt
+    if not 0.5 < steps < 1e15 or abs(steps - round(steps)) > 1e-6:
+        raise UsageError(f"the model moves in steps of {dt:g}, so {name} cannot be {length:g}")
+    return round(steps) * dt
+
+
+def usual_interval(problem: Problem) -> float:
+    """A week, or in other units about a thirtieth of the horizon."""
+    model = problem.model
+    length = {"day": 7.0, "week": 1.0}.get(model.time_unit)
+    length = length or float(f"{problem.end / _USUAL_INTERVALS:.1g}")
+    return length if model.dt is None else max(1, round(length / model.dt)) * model.dt
+
+
+def interval_starts(problem: Problem, hold: float) -> np.ndarray:
+    if problem.end / hold * len(problem.levers) > MAX_LEVELS:
+        raise UsageError(
+            f"a change every {hold:g} up to {problem.end:g} needs more than {MAX_LEVELS:,} "
+            "levels, the limit",
+            hint="hold each level for longer",
+        )
+    return regular_starts(problem.end, hold)
+
+
+def stepped_form(
+    problem: Problem, phases: Any, hold: Any, window: Any
+) -> tuple[Stepped, tuple[str, ...]]:
+    """The form that was asked for, and warnings about it."""
+    shape = problem.levers, problem.end, problem.model.dt
+    if hold is not None:
+        return _held(problem, duration(problem, hold, "hold"))
+    if window is not None:
+        length = duration(problem, window, "window")
+        if length > problem.end:
+            raise UsageError(f"the window, {length:g}, is longer than the horizon, {problem.end:g}")
+        return Window(*shape, length), ()
+    count = DEFAULT_PHASES if phases is None else whole_number(phases, "phases")
+    most = max(DEFAULT_PHASES, min(MAX_PHASES, MOST_DENSE_LEVELS // len(problem.levers)))
+    if count > most:
+        hint = "use --hold for a plan with many steps"
+        raise UsageError(f"this plan can have at most {most} phases, not {count:,}", hint=hint)
+    return Phases(*shape, count), ()
+
+
+def _held(problem: Problem, hold: float) -> tuple[Hold, tuple[str, ...]]:
+    levers, times = problem.levers, interval_starts(problem, hold)
+    free = sum(not lever.levels for lever in levers)
+    stride = 1
+    if free and (free < len(levers) or not suits_collocation(problem, len(times))):
+        stride = math.ceil(len(times) / (MOST_DENSE_LEVELS // len(levers)))
+    warning = (
+        f"the plan changes only every {number(stride * hold)} {plural(problem.model.time_unit)}: "
+        f"in a large model, or one with events or jumps, the search sets {MOST_DENSE_LEVELS} "
+        "levels at most"
+    )
+    return Hold(levers, problem.end, problem.model.dt, times[::stride]), (warning,) * (stride > 1)

@@ -1,0 +1,182 @@
+"""Model predictive control: look at the system, plan the rest anew, and apply the first step."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from episteer.errors import UsageError
+from episteer.kernels.system import Probe, Request
+from episteer.model.expressions import Number, Ref, call
+from episteer.model.model import Model
+from episteer.model.moving import set_by_events
+from episteer.model.parts import Kind, Variable
+from episteer.planning.forms import Hold
+from episteer.planning.polish import Polisher
+from episteer.planning.posing import interval_starts
+from episteer.planning.problem import Cases, Problem, case_count, pick_cases
+from episteer.planning.rules import Replanning
+from episteer.planning.search import Search
+from episteer.planning.trials import Goal, Trials
+from episteer.progress import announce, watching
+from episteer.simulation.aftermath import LIMIT_SLACK, worse
+from episteer.simulation.schedules import Schedule
+from episteer.simulation.solving import solve
+
+MAX_LOOPS, MAX_REPLANS = 500, 2000
+# The points along one range, along each of two, and in a sample of more.
+FEW_CASES = (5, 3, 8)
+# Tried in turn until the limits hold, unless the user gives one.
+MARGINS = (0.05, 0.1, 0.2, 0.4)
+MOST_MARGIN = 0.6
+# So many coming intervals have levels of their own, and the later ones share as many again.
+_NEAR_INTERVALS = 15
+_REMEMBERED_MISSES = 3
+_ITERATIONS = 30
+_ROUGH = 2e-3
+_RESUMED = "resumed()"
+
+
+class Sighting(NamedTuple):
+    """What the run carries at `time`, and how high each limit's quantity is then."""
+
+    time: float
+    arrays: dict[str, np.ndarray]
+    heights: np.ndarray
+
+
+class Loop(NamedTuple):
+    """The levels applied, with shape (levers, intervals), and the times that had no solution."""
+
+    levels: np.ndarray
+    stuck: tuple[float, ...]
+
+
+class Controller:
+    """It plans with the model of `problem`. A case's values are those of the true system."""
+
+    def __init__(self, problem: Problem, rule: Replanning) -> None:
+        self._problem, self._rule = problem, rule
+        self.times = interval_starts(problem, rule.hold)
+        if len(self.times) > MAX_REPLANS:
+            hint = "hold each level for longer"
+            raise UsageError(f"mpc replans at most {MAX_REPLANS:,} times", hint=hint)
+        self._resumable = problem.model.memo("resumable", lambda: _resumable(problem.model))
+        totals = tuple(total.name for total in problem.model.of_kind(Kind.TOTAL))
+        finals = tuple(Probe(worse(limit)) for limit in problem.limits)
+        self._request = Request(finals=finals, totals=totals)
+        # What only the inputs decide is known exactly, and needs no margin.
+        self._uncertain = np.array(list(map(problem.on_states, problem.limits)), dtype=bool)
+        trials = Trials(problem, self._form(0), {})
+        search = Search(trials, np.random.default_rng(0))
+        self._first = search.best(self._goal(trials, rule.margin), effort=0.5).settings[1]
+        self._reach, self._scales = trials.reach, trials.scales[: trials.limits]
+
+    def loops(self, cases: Cases) -> list[Loop]:
+        count = case_count(cases)
+        if count > MAX_LOOPS:
+            hint = "take fewer points"
+            raise UsageError(f"mpc takes at most {MAX_LOOPS} cases, not {count:,}", hint=hint)
+        return [self._loop(pick_cases(cases, [at]), at, count) for at in range(count)]
+
+    def scheduled(self, cases: Cases, loops: list[Loop]) -> Problem:
+        levels = np.stack([loop.levels for loop in loops], axis=1)
+        return self._problem.given(cases, self._schedules(levels if cases else levels[:, 0]))
+
+    def _schedules(self, levels: np.ndarray) -> dict[str, Schedule]:
+        pairs = zip(self._problem.levers, levels, strict=True)
+        return {lever.name: Schedule(self.times, row) for lever, row in pairs}
+
+    def _loop(self, truth: Cases, done: int, count: int) -> Loop:
+        problem, rule = self._problem, self._rule
+        levels = np.array([[lever.default] * len(self.times) for lever in problem.levers])
+        plan, stuck = self._first, []
+        seen: list[Sighting] = []
+        misses = [np.zeros(len(problem.limits))]
+        for step, now in enumerate(self.times.tolist()):
+            announce("replanning", (done + step / len(self.times)) / count)
+            past = problem.given(inputs=self._schedules(levels))
+            if now >= rule.delay:
+                seen.append(self._seen(past, truth, now - rule.delay))
+                misses.append(self._miss(past, seen))
+            estimate = self._at(self._from(past, seen[-1]) if seen else past, now)
+            margins = rule.margin + np.max(misses[-_REMEMBERED_MISSES:], axis=0)
+            if np.isfinite(estimate.heights).all():
+                with watching(lambda stage, share: None):
+                    plan, solved = self._replanned(step, estimate, plan, margins)
+                stuck += [] if solved else [now]
+            levels[:, step] = [plan[x.name].at(np.array([now]), 0.0)[0, 0] for x in problem.levers]
+        return Loop(levels, tuple(stuck))
+
+    def _at(self, problem: Problem, time: float) -> Sighting:
+        experiment = replace(problem.experiment(), end=time, runs=1)
+        solution = solve(experiment, self._request)
+        carried, model = solution.unpack(solution.last_slots()), self._problem.model
+        names = {v.name for v in model.of_kind(Kind.STATE, Kind.TOTAL)} | set_by_events(model)
+        heights = solution.results[0, solution.columns.finals :][: len(problem.limits)]
+        return Sighting(time, {name: carried[name] for name in names & carried.keys()}, heights)
+
+    def _seen(self, past: Problem, truth: Cases, time: float) -> Sighting:
+        """The true state. A true param stays unknown, even after an event has changed it."""
+        sighting, model = self._at(past.given(truth), time), past.model
+        hidden = {name for name in sighting.arrays if model.by_name[name].kind is Kind.PARAM}
+        if hidden := hidden & {model.locate(name)[0].name for name in truth}:
+            believed = self._at(past, time).arrays
+            sighting.arrays.update({name: believed[name] for name in hidden})
+        return sighting
+
+    def _from(self, problem: Problem, sighting: Sighting) -> Problem:
+        arrays = sighting.arrays | {_RESUMED: np.array([sighting.time])}
+        return replace(problem, model=self._resumable, origin=(sighting.time, arrays))
+
+    def _miss(self, past: Problem, seen: list[Sighting]) -> np.ndarray:
+        """By what share the model fell short of the last sighting, over the time it must bridge."""
+        latest, bridged = seen[-1], self._rule.hold + self._rule.delay
+        earlier = [each for each in seen if each.time <= latest.time - bridged * (1 - 1e-9)]
+        expected = self._at(self._from(past, earlier[-1] if earlier else seen[0]), latest.time)
+        sizes = np.maximum(np.abs(latest.heights), 1e-3 * self._scales)
+        return np.nan_to_num((latest.heights - expected.heights) / sizes).clip(0)
+
+    def _form(self, step: int) -> Hold:
+        problem, coming = self._problem, self.times[step:]
+        near = max(2, _NEAR_INTERVALS // max(1, len(problem.levers) // 2))
+        stride = max(1, -(-(len(coming) - near) // near))
+        times = np.append(coming[:near], coming[near::stride])
+        return Hold(problem.levers, problem.end, problem.model.dt, times)
+
+    def _goal(self, trials: Trials, margins: float | np.ndarray) -> Goal:
+        allowed = -np.minimum(margins, MOST_MARGIN) * self._uncertain
+        return trials.goal().allowing(slice(trials.limits), allowed)
+
+    def _replanned(
+        self, step: int, estimate: Sighting, plan: dict[str, Schedule], margins: np.ndarray
+    ) -> tuple[dict[str, Schedule], bool]:
+        """The plan from here on, and whether the model expects it to keep the limits."""
+        form = self._form(step)
+        trials = Trials(self._from(self._problem, estimate), form, {}, self._reach)
+        trials.scales[: trials.limits] = self._scales
+        goal, polisher, start = self._goal(trials, margins), Polisher(trials), form.averaged(plan)
+        point = polisher.improve(start, goal, _ITERATIONS)
+        watched = trials.sampled(point[None], polisher.moments.times(point[None]))[0][0]
+        # The present is past changing.
+        coming = watched[: trials.limits, 0, 1:].max(axis=-1, initial=-np.inf)
+        allowed = goal.allowed[: trials.limits] + np.where(self._uncertain, _ROUGH, LIMIT_SLACK)
+        if (coming > allowed).any():
+            point = polisher.least_harm(start, goal)
+        scores = trials.scores(point[None], exact=True)[0, : trials.limits]
+        return form.announced(point)[1], bool((scores <= _ROUGH).all())
+
+
+def _resumable(model: Model) -> Model:
+    """The model for a run that begins in the middle: what is due by then has happened."""
+    events = []
+    for event in model.events:
+        past = call("le", event.trigger, Ref(_RESUMED))
+        trigger = call("if", past, -1e300, event.trigger) if event.timed else event.trigger
+        events.append(replace(event, trigger=trigger, fires_at_start=False))
+    if not events:
+        return model
+    resumed = Variable.scalar(_RESUMED, Kind.PARAM, Number(0.0))
+    return replace(model, variables=(*model.variables, resumed), events=tuple(events), text="")

@@ -1,0 +1,157 @@
+"""What a plan is asked to do: the levers, the limits, the objective and the horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from episteer.errors import UsageError
+from episteer.language.fragments import parse_limits, parse_measure
+from episteer.model.expressions import Call, Expr, add_all, call, names_in, walk
+from episteer.model.functions import COMPARISONS
+from episteer.model.model import Model
+from episteer.model.parts import COMPUTED, Kind, Limit, Measure, Reduction
+from episteer.planning.levers import Lever, as_names, choose_levers
+from episteer.planning.replay import Replay, replay
+from episteer.simulation.experiment import Experiment, prepare
+from episteer.simulation.schedules import Schedule, read_schedules
+
+# For each varied name, its value in each case. With no names there is one case: the model's own.
+Cases = Mapping[str, np.ndarray]
+Origin = tuple[float, Mapping[str, np.ndarray]]
+_JUMPS = (*COMPARISONS, "floor", "ceil", "factorial")
+_OBJECTIVES = (Reduction.INTEGRAL, Reduction.PEAK, Reduction.FINAL)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`values` and `inputs` are what no plan changes. `effort` breaks ties in `objective`.
+
+    `origin` is a time and the values then, for a plan that begins in mid-run.
+    """
+
+    model: Model
+    levers: tuple[Lever, ...]
+    limits: tuple[Limit, ...]
+    objective: Measure
+    effort: Measure
+    end: float
+    aftermath: bool = True
+    values: Mapping[str, Any] = field(default_factory=dict)
+    inputs: Mapping[str, Schedule] = field(default_factory=dict)
+    threads: int | None = None
+    origin: Origin | None = None
+
+    def experiment(
+        self,
+        values: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        rtol: float | None = None,
+    ) -> Experiment:
+        experiment = prepare(
+            self.model,
+            until=self.end,
+            values={**self.values, **(values or {})} or None,
+            inputs={**self.inputs, **(inputs or {})},
+            rtol=rtol,
+            threads=self.threads,
+        )
+        if self.origin is None:
+            return experiment
+        time, arrays = self.origin
+        return replace(experiment, start=time, arrays={**experiment.arrays, **arrays})
+
+    def given(
+        self, values: Mapping[str, Any] | None = None, inputs: Mapping[str, Any] | None = None
+    ) -> Problem:
+        """The problem with further values and schedules fixed."""
+        schedules = {**self.inputs, **read_schedules(self.model, inputs)}
+        return replace(self, values={**self.values, **(values or {})}, inputs=schedules)
+
+    def replay(self) -> Replay:
+        """The runs with what is fixed so far. Its measures are the objective and the effort."""
+        beyond = self.aftermath or bool(self.limits)
+        return replay(self.experiment(), self.limits, [self.objective, self.effort], beyond)
+
+    def costs(self, found: Replay) -> np.ndarray:
+        """The objective in each run. A peak counts also if it comes in the aftermath."""
+        if self.aftermath and self.objective.reduction is Reduction.PEAK:
+            return np.maximum(found.measures[:, 0], found.later[:, 0])
+        return found.measures[:, 0]
+
+    def reads(self, expr: Expr, *kinds: Kind) -> bool:
+        """Whether `expr` uses a variable of one of `kinds`, other than through the states."""
+        used = self.model.needs(names_in(expr), (*COMPUTED, Kind.PARAM))
+        return any(self.model.by_name[name].kind in kinds for name in used)
+
+    def on_states(self, limit: Limit) -> bool:
+        return self.reads(limit.value, Kind.STATE, Kind.TOTAL)
+
+    def jumps(self) -> list[Expr]:
+        """The parts of the dynamics, the limits and the objective that change by leaps."""
+        model = self.model
+        roots = [self.objective.value, *(limit.value for limit in self.limits)]
+        roots += [equation.value for equation in model.equations]
+        names = {flow.name for flow in model.flows}.union(*map(names_in, roots))
+        used = [model.by_name[name] for name in model.needs(names, (*COMPUTED, Kind.PARAM))]
+        roots += [piece.value for v in used if v.kind is not Kind.STATE for piece in v.definition]
+        nodes = (node for root in roots for node in walk(root))
+        return [node for node in nodes if isinstance(node, Call) and node.function in _JUMPS]
+
+
+def case_count(cases: Cases) -> int:
+    return len(next(iter(cases.values()))) if cases else 1
+
+
+def pick_cases(cases: Cases, picks: Any) -> dict[str, np.ndarray]:
+    return {name: column[picks] for name, column in cases.items()}
+
+
+def read_limits(model: Model, keep: str | Sequence[str] | None) -> tuple[Limit, ...]:
+    """The limits in `keep`, or the model's own if that is None. "none" stands for no limit."""
+    if keep is None:
+        return model.limits
+    texts = [text for text in as_names(keep, "keep") if text.strip().lower() != "none"]
+    return tuple(limit for text in texts for limit in parse_limits(model, text))
+
+
+def read_objective(model: Model, minimize: str) -> Measure:
+    objective = parse_measure(model, minimize)
+    if objective.reduction not in _OBJECTIVES:
+        raise UsageError(
+            f"cannot minimize {objective.label}",
+            hint="use integral(x), peak(x) or final(x); to raise x, minimize -x, as in peak(-x)",
+        )
+    return objective
+
+
+def effort_of(model: Model, levers: Sequence[Lever], from_default: Collection[str] = ()) -> Measure:
+    """The integral of the levers' sum. One in `from_default` counts by its distance from it."""
+    terms: list[Expr] = []
+    labels = []
+    for lever in levers:
+        term, label = model.ref(lever.name), lever.name
+        if lever.name not in from_default or lever.default == lever.low == 0:
+            terms.append(term)
+        elif lever.default >= lever.high:
+            terms.append(call("sub", lever.default, term))
+            label = f"{lever.default:g} - {label}"
+        else:
+            shifted = call("sub", term, lever.default)
+            label = f"{label} - {lever.default:g}" if lever.default else label
+            two_sided = lever.default > lever.low
+            terms.append(call("abs", shifted) if two_sided else shifted)
+            label = f"abs({label})" if two_sided else label
+        labels.append(label)
+    for variable in model.of_kind(Kind.INPUT):
+        if variable.axes and set(variable.elements) <= set(labels):
+            labels = [x for x in labels if x not in variable.elements] + [f"sum({variable.name})"]
+    return Measure(Reduction.INTEGRAL, add_all(terms), f"integral({' + '.join(labels)})")
+
+
+def default_cost(model: Model, values: Mapping[str, Any] | None = None) -> Measure:
+    """What `control` minimizes unless it is told otherwise."""
+    return effort_of(model, choose_levers(model, values or {}, ()))

@@ -1,0 +1,142 @@
+"""The judge of every plan: the engine at tight tolerance, on the continuous solution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from episteer.model.parts import Limit, Measure, Reduction
+from episteer.simulation.aftermath import bound_of, is_kept, rebound_warning, released, worse
+from episteer.simulation.cautions import cautions
+from episteer.simulation.experiment import Experiment
+from episteer.simulation.measure import Measured, measure_experiment
+from episteer.simulation.run import LimitCheck
+
+REPLAY_RTOL = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """How runs stand against limits. Arrays have shape (runs, limits); a failed run's are NaN."""
+
+    limits: tuple[Limit, ...]
+    bound: np.ndarray
+    worst: np.ndarray
+    time: np.ndarray
+
+    @property
+    def kept(self) -> np.ndarray:
+        return is_kept(self.worst * signs(self.limits), self.bound * signs(self.limits), True)
+
+    @property
+    def holds(self) -> np.ndarray:
+        """For each run, whether it keeps every limit."""
+        return np.asarray(self.kept.all(axis=1))
+
+    @property
+    def excess(self) -> np.ndarray:
+        """How far each limit is broken, as a share of any bound but 0; huge for a failed run."""
+        gap = (self.worst - self.bound) * signs(self.limits)
+        return np.nan_to_num(gap / np.where(self.bound == 0, 1.0, np.abs(self.bound)), nan=np.inf)
+
+    def tightest(self) -> tuple[int, int]:
+        """The run and the limit that are the most broken, or the nearest to it."""
+        run, limit = np.unravel_index(self.excess.argmax(), self.worst.shape)
+        return int(run), int(limit)
+
+    def checks(self) -> tuple[LimitCheck, ...]:
+        """Each limit in the run that is worst for it."""
+        found = []
+        for at, (limit, run) in enumerate(zip(self.limits, self.excess.argmax(0), strict=True)):
+            numbers = (float(array[run, at]) for array in (self.bound, self.worst, self.time))
+            bound, worst, time = numbers
+            kept = bool(self.kept[:, at].all())
+            found.append(LimitCheck(limit.label, limit.upper, bound, worst, time, kept))
+        return tuple(found)
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """`during` is up to the horizon, and `overall` takes in the aftermath.
+
+    `measures` has a column for each one asked for, up to the horizon, and `later` likewise up to
+    the end of the aftermath.
+    """
+
+    during: Standing
+    overall: Standing
+    measures: np.ndarray
+    later: np.ndarray
+    measured: Measured
+
+    def judged(self, aftermath: bool) -> Standing:
+        return self.overall if aftermath else self.during
+
+    def cautions(self) -> tuple[str, ...]:
+        """What `simulate` would warn of up to the horizon."""
+        experiment = self.measured.experiment
+        single = experiment.only(0) if experiment.runs == 1 else experiment
+        return cautions(single, self.measured.solution)
+
+    def rebounds(self) -> list[str]:
+        """A warning for each limit that a run keeps up to the horizon and breaks after it."""
+        experiment, after, found = self.measured.experiment, self.overall, []
+        rebounding = self.during.kept & ~after.kept & np.isfinite(after.worst)
+        for at in np.flatnonzero(rebounding.any(axis=0)):
+            run = np.where(rebounding[:, at], after.excess[:, at], -np.inf).argmax()
+            worst, time = after.worst[run, at], after.time[run, at]
+            text = rebound_warning(experiment.model, after.limits[at], experiment.end, worst, time)
+            among = f"in {rebounding[:, at].sum():,} of {len(rebounding):,} cases, "
+            found.append(among + text if len(rebounding) > 1 else text)
+        return found
+
+
+def signs(limits: Sequence[Limit]) -> np.ndarray:
+    return np.array([1.0 if limit.upper else -1.0 for limit in limits])
+
+
+def bounds_of(experiment: Experiment, limits: Sequence[Limit]) -> np.ndarray:
+    """Shape (runs, limits)."""
+    bounds = np.empty((experiment.runs or 1, len(limits)))
+    for at, limit in enumerate(limits):
+        bounds[:, at] = bound_of(experiment, limit)
+    return bounds
+
+
+def watch(
+    experiment: Experiment, limits: Sequence[Limit], measures: Sequence[Measure] = ()
+) -> tuple[Standing, np.ndarray, Measured]:
+    """Run `experiment` to its end. Also gives the values of `measures`."""
+    reductions = (Reduction.PEAK, Reduction.PEAK_TIME)
+    peaks = [Measure(reduction, worse(limit)) for limit in limits for reduction in reductions]
+    measured = measure_experiment(experiment, [*peaks, *measures])
+    found, others = np.split(measured.values, [len(peaks)], axis=1)
+    worst = found[:, ::2] * signs(limits) + 0.0
+    standing = Standing(tuple(limits), bounds_of(experiment, limits), worst, found[:, 1::2])
+    return standing, others, measured
+
+
+def replay(
+    experiment: Experiment,
+    limits: Sequence[Limit],
+    measures: Sequence[Measure] = (),
+    beyond: bool = True,
+) -> Replay:
+    """Unless `beyond`, the runs stop at the horizon."""
+    # A single run counts as a batch here, to share the kernel that a search has compiled.
+    experiment = replace(experiment, runs=experiment.runs or 1, rtol=REPLAY_RTOL)
+    during, values, measured = watch(experiment, limits, measures)
+    if not beyond:
+        return Replay(during, during, values, values, measured)
+    after, later, _ = watch(released(experiment), limits, measures)
+    # The two runs take different steps, so up to the horizon the first one counts.
+    worse_after = (after.time >= experiment.end) & ~(after.excess <= during.excess)
+    worse_after |= np.isnan(after.worst)
+    worse_after &= ~np.isnan(during.worst)
+    worst = np.where(worse_after, after.worst, during.worst)
+    time = np.where(worse_after, after.time, during.time)
+    return Replay(
+        during, Standing(during.limits, during.bound, worst, time), values, later, measured
+    )

@@ -1,0 +1,265 @@
+"""From starting points to one plan that the replay confirms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from episteer.model.parts import Kind, Reduction
+from episteer.planning import levels
+from episteer.planning.forms import Hold, Settings, Stepped, Window
+from episteer.planning.holding import local_search
+from episteer.planning.levers import without_levels
+from episteer.planning.polish import Polisher
+from episteer.planning.replay import Replay
+from episteer.planning.starts import explore, rearranged
+from episteer.planning.trials import FAILED, Goal, Trials
+from episteer.progress import announce
+
+# What rounding and the gaps between moments may add to a score; settling takes it away again.
+_ROUGH = 1e-3
+# The replay must show no excess beyond its own error.
+_STRICT = 1e-10
+# How much of the first aim may be given up for a plan that takes less effort.
+_TIE = 2e-6
+_ROUNDS = 10
+_BUDGET = 3.0
+_RUNS_PER_DESCENT = 150
+_MOST_LIMITS_TRIED_ALONE = 3
+
+
+class LocalSearch(Protocol):
+    def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray: ...
+
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A plan as it would be announced, and its scores in the replay.
+
+    `exhaustive` says that no plan of its form is better.
+    """
+
+    point: np.ndarray
+    settings: Settings
+    replay: Replay
+    scores: np.ndarray
+    exhaustive: bool = False
+
+
+class Search:
+    def __init__(self, trials: Trials, rng: np.random.Generator) -> None:
+        self.trials, self._rng = trials, rng
+
+    def keeps(self, candidate: Candidate) -> bool:
+        return bool(candidate.replay.judged(self.trials.problem.aftermath).holds.all())
+
+    def plan(self, seeds: Sequence[np.ndarray] = (), effort: float = 1.0) -> Candidate:
+        """The best plan that keeps the limits, or else the best of those that come nearest."""
+        trials, goal = self.trials, self.trials.goal()
+        best = self.best(goal, seeds, effort)
+        if not self.keeps(best) and not best.exhaustive:
+            best, goal = self._nearest(best)
+        problem = trials.problem
+        if problem.objective.reduction is Reduction.INTEGRAL and problem.reads(
+            problem.objective.value, Kind.INPUT
+        ):
+            return best
+        goal = goal.allowing(trials.objective, _eased(best.scores[trials.objective]))
+        return self._then(best, Goal((trials.effort,), np.maximum(goal.allowed, _met(goal, best))))
+
+    def _nearest(self, best: Candidate) -> tuple[Candidate, Goal]:
+        """Give up as few limits as possible, by as little as possible, and then at least cost."""
+        trials, problem, goal = self.trials, self.trials.problem, self.trials.goal()
+        announce("finding the tightest limit that can be held")
+        broken = [int(at) for at in np.argsort(-best.scores[: trials.limits], kind="stable")]
+        broken = [at for at in broken if best.scores[at] > _STRICT]
+        if len(broken) > 1:
+            # Limits on the inputs alone are the rules of the game, so they give way last.
+            broken.sort(key=lambda at: not problem.on_states(problem.limits[at]))
+            for at in broken[:_MOST_LIMITS_TRIED_ALONE]:
+                alone = Goal((at,), goal.allowing(at, np.inf).allowed)
+                found = self.best(alone, [best.point], 0.3)
+                if not alone.violation(found.scores):
+                    best = found
+                    break
+        worst = best.scores[: trials.limits]
+        eased = np.where(worst > _STRICT, worst + _TIE * (1 + np.abs(worst)), 0.0)
+        goal = goal.allowing(slice(trials.limits), eased)
+        return self._then(best, goal), goal
+
+    def _then(self, best: Candidate, goal: Goal) -> Candidate:
+        """The best for a further goal that `best` already meets."""
+        if best.scores.max() >= FAILED:
+            return best
+        found = self.best(goal, [best.point], 0.0 if self.trials.form.smooth.any() else 0.3)
+        return replace(_first(goal, [best, found]), exhaustive=best.exhaustive)
+
+    def best(self, goal: Goal, seeds: Sequence[np.ndarray] = (), effort: float = 1.0) -> Candidate:
+        """With no `effort`, only the neighbourhood of `seeds` is searched."""
+        trials = self.trials
+        best = self._best(goal, seeds, effort)
+        if trials.reach < trials.full_reach and self._rebounds_late(best):
+            trials.price *= 3
+            trials.reach = trials.full_reach
+            return self._best(goal, [*seeds, best.point], effort)
+        return best
+
+    def _rebounds_late(self, best: Candidate) -> bool:
+        late = self.trials.replayed_scores(best.replay).max(axis=0)
+        seen = self.trials.scores(best.point[None], exact=True)[0]
+        seen[: self.trials.limits] = np.maximum(seen[: self.trials.limits], 0.0)
+        later = best.replay.overall.time > self.trials.reach
+        broken_later = (later & ~best.replay.overall.kept).any()
+        return bool(broken_later or (late > seen + _ROUGH)[: self.trials.watched].any())
+
+    def _best(self, goal: Goal, seeds: Sequence[np.ndarray], effort: float) -> Candidate:
+        trials, form = self.trials, self.trials.form
+        announce("searching")
+        points = np.reshape(seeds, (-1, form.size))
+        if effort:
+            points = np.concatenate([points, explore(trials, goal, self._rng, effort)])
+        if isinstance(form, Hold) and not form.smooth.any():
+            return self._best_of_levels(form, goal, points, effort)
+        scores = trials.scores(points, exact=True)
+        ranked = points[goal.order(scores)]
+        count = max(
+            1, min(self._affordable(), round(effort * (2 if isinstance(form, Hold) else 16)))
+        )
+        starts = [*seeds, *ranked[:count]] if effort else list(ranked)
+        safe = self.candidate(ranked[0])
+        if goal.violation(scores).min() > 0:
+            limits = tuple(np.flatnonzero(np.isfinite(goal.allowed)).tolist())
+            nearest = Goal(limits, np.full_like(goal.allowed, np.inf), goal.allowed)
+            safe = _first(nearest, [safe, self._polished(nearest, starts[: max(2, count // 2)])])
+            if goal.violation(safe.scores) > 0:
+                return safe
+            starts.append(safe.point)
+        return _first(goal, [safe, self._polished(goal, starts, rearrange=effort >= 1)])
+
+    def _affordable(self) -> int:
+        """How many local searches the budget allows."""
+        runs = _RUNS_PER_DESCENT * (self.trials.form.size + 1)
+        return max(1, int(_BUDGET / (runs * self.trials.price)))
+
+    def _polished(
+        self, goal: Goal, starts: Sequence[np.ndarray], rearrange: bool = False
+    ) -> Candidate:
+        found = self._descended(goal, np.unique(starts, axis=0) if len(starts) > 1 else starts)
+        for _ in range(self.trials.form.size if rearrange else 0):
+            before = found[0][2]
+            moves = rearranged(self.trials, goal, found[0][0])[: self._affordable()]
+            found = sorted([*found, *self._descended(goal, moves)], key=lambda each: each[2])
+            if found[0][2] > (before[0], before[1] - _ROUGH * abs(before[1])):
+                break
+        point, local, _ = found[0]
+        return self.settled(goal, self._shifted(goal, point), local)
+
+    def _descended(
+        self, goal: Goal, starts: Sequence[np.ndarray] | np.ndarray
+    ) -> list[tuple[np.ndarray, LocalSearch, tuple[float, float]]]:
+        """Where the local search leads from each start, best first."""
+        found = []
+        for done, start in enumerate(starts):
+            announce("refining", done / len(starts))
+            local = self._local()
+            point = local.improve(start, goal)
+            if self._key(goal, point)[0]:
+                local.look_closer(point, np.empty(0), goal)
+                point = local.improve(point, goal)
+            key, point = min(((self._key(goal, x), x) for x in (point, start)), key=lambda x: x[0])
+            found.append((point, local, key))
+        return sorted(found, key=lambda each: each[2])
+
+    def _key(self, goal: Goal, point: np.ndarray) -> tuple[float, float]:
+        scores = self.trials.scores(point[None], exact=True)[0]
+        return float(goal.violation(scores, _ROUGH)), float(goal.value(scores))
+
+    def _local(self) -> LocalSearch:
+        if isinstance(self.trials.form, Hold):
+            return local_search(self.trials)
+        return Polisher(self.trials) if isinstance(self.trials.form, Stepped) else _Unmoved()
+
+    def _shifted(self, goal: Goal, point: np.ndarray) -> np.ndarray:
+        """In discrete time, move each switch by whole steps while that helps."""
+        form = self.trials.form
+        if not isinstance(form, Stepped) or form.dt is None or form.first_time == form.size:
+            return point
+        room = form.end - form.length if isinstance(form, Window) else form.end
+        key, unit = self._key(goal, point), form.dt / max(room, form.dt)
+        stride = 2 ** int(np.log2(max(1.0, 0.03 / unit)))
+        for _ in range(4 * self._affordable()):
+            moves = list(_moves(point, form.first_time, stride * unit))
+            moved, _, moved_key = self._descended(goal, moves)[0]
+            if moved_key < (key[0], key[1] - 1e-6 * abs(key[1])):
+                point, key = moved, moved_key
+            elif (stride := stride // 2) < 1:
+                break
+        return point
+
+    def settled(self, goal: Goal, point: np.ndarray, local: LocalSearch) -> Candidate:
+        """Replay, and tighten what the local search aims for, until the replay keeps the limits."""
+        announce("replaying")
+        tried, aim = [self.candidate(point)], goal
+        for done in range(_ROUNDS if self.trials.form.smooth.any() else 0):
+            last = tried[-1]
+            excess = last.scores - goal.allowed
+            if last.scores.max() >= FAILED or (done and excess.max() <= _STRICT):
+                break
+            standing = last.replay.judged(self.trials.problem.aftermath)
+            local.look_closer(last.point, standing.time.ravel(), aim)
+            if done >= 2 or (done and excess.max() < 2e-5):
+                extra = np.where(excess > _STRICT, 1.2 * excess + 1e-7 * 2.0**done, 0.0)
+                aim = replace(aim, allowed=aim.allowed - extra)
+            tried.append(self.candidate(local.improve(last.point, aim)))
+        return _first(goal, tried)
+
+    def candidate(self, point: np.ndarray) -> Candidate:
+        settings = self.trials.form.announced(point)
+        found = self.trials.replay(settings)
+        return Candidate(point, settings, found, self.trials.replayed_scores(found).max(axis=0))
+
+    def _best_of_levels(
+        self, form: Hold, goal: Goal, points: np.ndarray, effort: float
+    ) -> Candidate:
+        trials = self.trials
+        if effort and not levels.is_small(trials):
+            relaxed = Hold(without_levels(form.levers), form.end, form.dt, form.times)
+            guide = Search(trials.on(relaxed), self._rng).best(goal, effort=effort / 2)
+            points = np.concatenate([points, levels.roundings(form, relaxed, guide.point)])
+        point, exhaustive = levels.search(trials, goal, points, self._rng)
+        return replace(self.candidate(point), exhaustive=exhaustive)
+
+
+class _Unmoved:
+    """For a form whose outcome has no derivatives."""
+
+    def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
+        return point
+
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
+        return None
+
+
+def _moves(point: np.ndarray, first: int, stride: float) -> Iterator[np.ndarray]:
+    for at in range(first, len(point)):
+        for sign in (-1, 1):
+            moved = point.copy()
+            moved[at] = np.clip(moved[at] + sign * stride, 0, 1)
+            yield moved
+
+
+def _first(goal: Goal, candidates: Sequence[Candidate]) -> Candidate:
+    return candidates[goal.order(np.array([each.scores for each in candidates]), _STRICT)[0]]
+
+
+def _eased(score: float) -> float:
+    return score + _TIE * abs(score)
+
+
+def _met(goal: Goal, candidate: Candidate) -> np.ndarray:
+    return np.where(np.isfinite(goal.allowed), candidate.scores, np.inf)

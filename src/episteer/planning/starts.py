@@ -1,0 +1,102 @@
+"""The global search: varied points from which a local search is worth running."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from episteer.planning.evolution import evolve
+from episteer.planning.forms import Hold, Phases, Stepped, regular_starts
+from episteer.planning.polish import Polisher
+from episteer.planning.trials import Goal, Trials
+
+_ISLANDS, _MEMBERS, _GENERATIONS = 16, 24, 40
+# The most that one evolution may cost, in the seconds of `Trials.price`.
+_BUDGET = 1.5
+_GUIDE_INTERVALS = 40
+_MOST_GUIDE_LEVELS = 160
+
+
+def explore(trials: Trials, goal: Goal, rng: np.random.Generator, effort: float) -> np.ndarray:
+    """Starting points in the form of `trials`. `effort` scales the work, and is at most 1."""
+    form = trials.form
+    if not isinstance(form, Stepped):
+        return _evolved(trials, goal, rng, effort, 3 * _GENERATIONS)
+    plain = np.array([form.constant(shares) for shares in (form.rest(), 1.0, 0.0, 0.5)])
+    if isinstance(form, Hold):
+        coarse = Phases(form.levers, form.end, form.dt, 3)
+        found = _evolved(trials.on(coarse), goal, rng, effort / 3, _GENERATIONS // 2)
+        return np.array([*(form.averaged(coarse.announced(x)[1]) for x in found), *plain])
+    generations = _GENERATIONS if form.smooth.all() else 2 * _GENERATIONS
+    return np.concatenate([_evolved(trials, goal, rng, effort, generations), plain])
+
+
+def _evolved(
+    trials: Trials, goal: Goal, rng: np.random.Generator, effort: float, generations: int
+) -> np.ndarray:
+    runs = effort * _BUDGET / trials.price
+    members = _MEMBERS if runs > 1000 else 8
+    islands = int(np.clip(runs / (members * generations), 2, max(2, effort * _ISLANDS)))
+    generations = int(min(generations, runs / (members * islands)))
+    population = trials.form.draw(rng, islands * members).reshape(islands, members, -1)
+    return evolve(lambda points, _: trials.scores(points), goal, population, generations, rng)[0]
+
+
+def rearranged(trials: Trials, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
+    """Other uses of a phased plan's switches, which no small change of `point` would find."""
+    form = trials.form
+    if not isinstance(form, Phases) or form.count < 3:
+        return []
+    return [*_guided(trials, form, goal, point), *_reinserted(form, point)]
+
+
+def _guided(trials: Trials, form: Phases, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
+    """The phases that come nearest to the best plan with many short steps."""
+    intervals = min(_GUIDE_INTERVALS, _MOST_GUIDE_LEVELS // len(form.levers))
+    hold = form.end / max(intervals, 1)
+    hold = hold if form.dt is None else np.ceil(hold / form.dt) * form.dt
+    fine = Hold(form.levers, form.end, form.dt, regular_starts(form.end, hold))
+    if len(fine.times) <= form.count or not fine.smooth.all():
+        return []
+    guide = Polisher(trials.on(fine)).improve(fine.averaged(form.announced(point)[1]), goal)
+    shares = fine.shares(guide[None])[0]
+    cuts = segments(shares, form.count)
+    means = [shares[:, first:last].mean(axis=1) for first, last in itertools.pairwise(cuts)]
+    return [form.point(fine.times[cuts[:-1]], np.transpose(means))]
+
+
+def segments(series: np.ndarray, count: int) -> list[int]:
+    """The `count` + 1 cuts of the columns that leave the least squared spread within the parts."""
+    size = series.shape[1]
+    spread = np.full((size + 1, size + 1), np.inf)
+    for first, last in itertools.combinations(range(size + 1), 2):
+        spread[first, last] = (last - first) * series[:, first:last].var(axis=1).sum()
+    least, previous = spread[0], []
+    for _ in range(count - 1):
+        totals = least[:, None] + spread
+        least = totals.min(axis=0)
+        previous.append(totals.argmin(axis=0))
+    cuts = [size]
+    for choice in reversed(previous):
+        cuts.append(int(choice[cuts[-1]]))
+    return [0, *reversed(cuts)]
+
+
+def _reinserted(form: Phases, point: np.ndarray) -> list[np.ndarray]:
+    """The two phases that matter least apart are joined, and each phase in turn is split."""
+    starts, shares = form.starts(point[None])[0], form.shares(point[None])[0]
+    lengths = np.diff(np.append(starts, form.end))
+    gains = np.abs(np.diff(shares)).sum(axis=0) * np.minimum(lengths[:-1], lengths[1:])
+    joined = int(gains.argmin())
+    shorter = joined + int(lengths[joined + 1] < lengths[joined])
+    starts, shares = np.delete(starts, joined + 1), np.delete(shares, shorter, axis=1)
+    lengths = np.diff(np.append(starts, form.end))
+    return [
+        form.point(
+            np.insert(starts, at + 1, starts[at] + share * lengths[at]),
+            np.insert(shares, at, shares[:, at], axis=1),
+        )
+        for share in (0.15, 0.8)
+        for at in range(len(starts))
+    ]

@@ -1,0 +1,85 @@
+"""What each cap costs: the same search, from the tightest cap to one that asks for nothing."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from episteer.model.expressions import Number
+from episteer.model.parts import Measure, Reduction
+from episteer.planning.causes import loosened
+from episteer.planning.designing import Design, design
+from episteer.planning.forms import Form
+from episteer.planning.problem import Problem
+from episteer.planning.spread import Spread
+from episteer.progress import announce, watching
+from episteer.simulation.aftermath import worse
+
+MAX_POINTS = 50
+_EFFORT = 0.25
+_DIGITS = 3
+
+
+class TradeOff(NamedTuple):
+    """The least cost found for each of `caps` on `label`, from the tightest cap on."""
+
+    label: str
+    upper: bool
+    caps: tuple[float, ...]
+    costs: tuple[float, ...]
+
+
+def trade_off(
+    problem: Problem,
+    form: Form,
+    spread: Spread,
+    rng: np.random.Generator,
+    found: Design,
+    points: int,
+) -> TradeOff | None:
+    """For the tightest limit on the states. None if there is none, or no cap changes the cost."""
+    checks = found.replay.judged(problem.aftermath)
+    ranked = np.argsort(-checks.excess.max(axis=0), kind="stable").tolist()
+    on_states = (k for k in ranked if problem.on_states(problem.limits[k]))
+    if (at := next(on_states, None)) is None:
+        return None
+    limit, sign = problem.limits[at], 1 if problem.limits[at].upper else -1
+    own = checks.checks()[at]
+
+    def capped(cap: float) -> Problem:
+        limits = [replace(x, bound=Number(cap)) if x is limit else x for x in problem.limits]
+        return replace(problem, limits=tuple(limits))
+
+    def solved(posed: Problem, seeds: list[Design], done: float) -> Design:
+        announce("trading cost against the cap", done / (points + 2))
+        with watching(lambda stage, share: None):
+            return design(posed, form, spread, rng, [x.best.point for x in seeds], _EFFORT)
+
+    def reached(plan: Design) -> float:
+        settings = plan.best.settings
+        again = problem.given({**spread.cases(plan.checked), **settings[0]}, settings[1]).replay()
+        return again.judged(problem.aftermath).checks()[at].worst
+
+    unlimited = replace(problem, limits=tuple(x for x in problem.limits if x is not limit))
+    peak = Measure(Reduction.PEAK, worse(limit))
+    safest = solved(replace(unlimited, objective=peak), [found], 0)
+    cheapest = solved(unlimited, [found], 1)
+    tightest, loosest = reached(safest), reached(cheapest)
+    if not sign * (loosest - tightest) > 1e-6 * abs(loosest):
+        return None
+    # The cost climbs fastest near the tightest cap.
+    caps = tightest + (loosest - tightest) * np.linspace(0, 1, points) ** 1.6
+    digits = _DIGITS + int(np.log10(max(1.0, abs(loosest / (loosest - tightest)) / 2)))
+    curve = {own.bound: float(problem.costs(found.replay).max())} if checks.holds.all() else {}
+    last = safest
+    for done, cap in enumerate(loosened(x, limit.upper, digits) for x in caps.tolist()):
+        if cap not in curve:
+            plan = solved(capped(cap), [last, found, cheapest], done + 2)
+            if plan.replay.judged(problem.aftermath).holds.all():
+                curve[cap], last = float(problem.costs(plan.replay).max()), plan
+    order = sorted(curve, key=lambda cap: sign * cap)
+    # A plan that keeps a tighter cap keeps the looser ones too.
+    costs = np.minimum.accumulate([curve[cap] for cap in order]).tolist()
+    return TradeOff(limit.label, limit.upper, tuple(order), tuple(costs)) if order else None
