@@ -18,6 +18,8 @@ from episteer.progress import checkpoint
 _MOST_UNROLLED_SLOTS = 14
 _MOST_UNROLLED_WORK = 200
 _FEWEST_VECTORISED_SLOTS = 24
+# With more, the slopes outgrow the nearest cache, and further lanes only add to the traffic.
+_MOST_CACHED_SLOTS, _CACHE_LINE = 40, 8
 _MOST_WORKSPACE = 100_000_000
 # A call into the kernel returns after about this many operations, so that Ctrl-C is seen.
 _SLICE_OPERATIONS = 30_000_000
@@ -35,6 +37,8 @@ class Kernel:
         size = sum(block.size for block in system.with_role(*set(Role) - {Role.SHARED}))
         if (size + 32 * system.moving) * width > _MOST_WORKSPACE:
             width = 1
+        if emit is None and system.dt is None and system.moving > _MOST_CACHED_SLOTS:
+            width = min(width, _CACHE_LINE)
         small = size <= _MOST_UNROLLED_WORK and system.work <= _MOST_UNROLLED_WORK
         # A lone run is over long before unrolled code would have repaid its compilation.
         unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial, reduce
+from itertools import groupby
 
 from episteer.kernels.rewriting import CURVED, Motion, Rewriter
 from episteer.kernels.system import Block, Probe, Request, Role, System, Traits
@@ -12,6 +14,8 @@ from episteer.model.expressions import Expr, Index, Loop, Ref, Sum, call, childr
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import COMPUTED, Assignment, Kind, total_name
+
+_MOST_MERGED = 16
 
 
 def lower(model: Model, request: Request, latching: bool | None = None) -> System:
@@ -92,7 +96,7 @@ class _Lowering:
         pieces = [rewriter.assignment(piece) for piece in self._changes[state.name]]
         loops = tuple(Loop(f"#{axis}", 0, size) for axis, size in enumerate(state.shape))
         element = Ref(state.name, tuple(map(Index.along, loops)))
-        rate = Block(f"#rate {state.name}", Role.COMPUTED, state.shape, tuple(pieces), adds=True)
+        rate = Block(f"#rate {state.name}", Role.COMPUTED, state.shape, _merged(pieces), adds=True)
         if model.discrete:
             rate.pieces = tuple(
                 self._next_value(state, pieces, Assignment(element, element, loops))
@@ -173,6 +177,18 @@ class _Lowering:
         system.slots = _pack([b for b in held if b.name not in changed], system.carried)
         for number, block in enumerate(system.with_role(Role.SHARED)):
             block.offset = number
+
+
+def _merged(terms: list[Assignment]) -> tuple[Assignment, ...]:
+    """Neighbouring terms over the same elements of a group are added in one pass."""
+    merged = []
+    for (_, loops), run in groupby(terms, lambda term: (term.target, term.loops)):
+        alike = list(run)
+        if loops and len(alike) <= _MOST_MERGED:
+            total = reduce(partial(call, "add"), (term.value for term in alike))
+            alike = [replace(alike[0], value=total)]
+        merged += alike
+    return tuple(merged)
 
 
 def _pack(blocks: list[Block], offset: int) -> int:

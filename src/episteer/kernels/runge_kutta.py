@@ -14,6 +14,8 @@ _SAFETY = 0.85
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 8.0
 # Near a corner, relative accuracy cannot be had at any step; below this share of t, give it up.
 _TOO_SHORT_FOR_RELATIVE = 1e-10
+# In a large model, these stages also begin the next one's sum, while its terms are at hand.
+_PAIRED_STAGES = (6, 8, 10)
 
 
 class Attempt:
@@ -57,9 +59,18 @@ class Attempt:
     def _stage(self, number: int) -> None:
         frame = self._frame
         states = temporary(frame, "stage", self._count)
+        begun = temporary(frame, "begun stage", self._count)
+        weights, paired = dop853.COUPLING[number], () if frame.layout.unrolled else _PAIRED_STAGES
         for start, stop, traits in frame.system.stretches("read"):
             for slot in frame.each(start, stop) if traits.read else ():
-                slope = self._weighted(dop853.COUPLING[number], slot)
+                if number - 1 in paired:
+                    newest = self._slope(number - 1, slot)
+                    slope = newest.times_plus(weights[number - 1], begun[slot])
+                else:
+                    slope = self._weighted(weights, slot)
+                if number in paired:
+                    known = {k: x for k, x in dop853.COUPLING[number + 1].items() if k < number}
+                    begun[slot] = self._weighted(known, slot)
                 states[slot] = self._size.times_plus(slope, self._old[slot])
         time = self._size.times_plus(dop853.NODES[number], self._time)
         self._find_slope(number, time, states)

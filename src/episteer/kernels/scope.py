@@ -23,6 +23,7 @@ from episteer.model.expressions import (
     walk,
 )
 
+_MOST_WRITTEN_OUT = 100
 Bound = Mapping[str, Position]
 # Functions that can turn NaN when a step looks a little past a switch that guards them.
 _PARTIAL = {"div", "pow", "sqrt", "log", "log10", "asin", "acos", "acosh", "atanh"}
@@ -203,8 +204,10 @@ class Scope:
         total = self._code.cell(0.0, self._frame.real)
         # A lone run has no other lanes to fill a vector with, so its terms may do that.
         along_group = self._frame.layout.width == 1
-        body = expr.body
-        for turn in self.turns([expr.loop], bound):
+        body, loop = expr.body, expr.loop
+        short = not along_group and _is_short(expr)
+        for at in self._code.each(loop.start, loop.stop, short or self._frame.layout.unrolled):
+            turn = {**bound, loop.name: at}
             if isinstance(body, Call) and body.function == "mul":
                 left, right = (self.value(arg, turn) for arg in body.args)
                 if along_group:
@@ -216,6 +219,13 @@ class Scope:
             else:
                 total.set(total.get() + self.value(body, turn))
         return total.get()
+
+
+def _is_short(total: Sum) -> bool:
+    """Whether writing out the terms is worth the code: the loop would cost more than they do."""
+    nodes = list(walk(total.body))
+    nested = any(isinstance(node, Sum) for node in nodes)
+    return not nested and total.loop.size * len(nodes) <= _MOST_WRITTEN_OUT
 
 
 def _fills(target: Ref, loops: tuple[Loop, ...], size: int) -> bool:
