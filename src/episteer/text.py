@@ -28,14 +28,19 @@ def number(value: float | None, digits: int = 6) -> str:
     if value is None or math.isnan(value):
         return "-"
     text = f"{value + 0.0:.{digits}g}"
-    if 9_999.5 <= abs(value) < 1e15 or ("e+" in text and abs(value) < 1e15):
+    if 9_999.5 <= abs(value) < 1e15:
         return f"{value:,.0f}" if "e" in text else f"{float(text):,.{digits}g}"
-    return text
+    return f"{value:.0f}" if "e+" in text and abs(value) < 1e15 else text
 
 
 def listed(items: Sequence[str], last: str = "and") -> str:
     """As in "a, b and c"."""
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def called(name: str, description: str) -> str:
+    """As in "J (seriously ill)"."""
+    return name if description in ("", name) else f"{name} ({description})"
 
 
 def plural(unit: str) -> str:

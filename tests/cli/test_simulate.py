@@ -21,7 +21,10 @@ def test_the_summary_has_final_values_peaks_and_the_verdict(episteer):
     assert (done.status, done.err) == (0, "")
     assert float(rows["S"][-3]) == approx(0.05417709, rel=1e-5)
     assert [float(x) for x in rows["I"][-2:]] == [approx(0.21193873, 1e-5), approx(25.09, 1e-3)]
-    assert "J ≤ 0.01 (hospital capacity) is broken: J peaks at 0.0225035 on day 18.81" in done.out
+    assert (
+        "J ≤ 0.01 (hospital capacity) is broken: J (seriously ill) peaks at 0.0225035 on day 18.81"
+        in done.out
+    )
 
 
 def test_json_has_the_peak_between_the_rows(episteer):

@@ -85,18 +85,30 @@ def read_settings(
     )
 
 
+def given(**flags: Any) -> dict[str, Any]:
+    """The flags that were given, so that the library's own defaults hold for the rest."""
+    return {name: value for name, value in flags.items() if value is not None}
+
+
 def check_outputs(
-    out: Path | None = None, suffixes: Collection[str] = (), plot: Path | None = None
+    out: Path | None = None,
+    suffixes: Collection[str] = (),
+    plot: Path | None = None,
+    unread: Sequence[Path | None] = (),
 ) -> None:
     """Refuse, before the work begins, an `--out` or a `--plot` that could not be written.
 
-    Call it once the command's files are read: none of them may be written over.
+    Call it once the command's files are read, or name those still `unread`: none of them may be
+    written over.
     """
     if out is not None and plot is not None and os.path.realpath(out) == os.path.realpath(plot):
         raise UsageError(f"--out and --plot both name {out}")
     for path, allowed in ((out, suffixes), (plot, PICTURE_SUFFIXES)):
         if path is not None:
             _check_output(path, allowed)
+            if path.exists() and any(f and f.exists() and f.samefile(path) for f in unread):
+                hint = "choose another name"
+                raise DataError(f"cannot write {path}: this command reads it", hint=hint)
 
 
 def _check_output(path: Path, suffixes: Collection[str]) -> None:

@@ -137,6 +137,16 @@ def wrote(path: str | os.PathLike[str]) -> None:
     note(f"wrote {os.fspath(path)}")
 
 
+def draw(result: Any, path: str | os.PathLike[str] | None, **options: Any) -> None:
+    """Save `es.plot(result, **options)`, if a picture was asked for."""
+    if path is not None:
+        from episteer.views.plot import plot
+        from episteer.views.style import save_figure
+
+        save_figure(plot(result, **options), path)
+        wrote(path)
+
+
 def print_json(answer: Mapping[str, Any]) -> None:
     text = _with_warnings(answer)
     current = _session.get()

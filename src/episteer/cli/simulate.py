@@ -56,10 +56,10 @@ def command(
     """Run a model, and give its final values, its peaks and whether its limits hold."""
     settings = options.read_settings(model, sets, inputs, until)
     options.check_outputs(out, _SUFFIXES, plot)
-    drawing = _given(show=read_names(show) or None, log=log or None)
+    drawing = options.given(show=read_names(show) or None, log=log or None)
     if drawing and plot is None:
         raise UsageError(f"--{next(iter(drawing))} is for a picture", hint="add --plot FILE.png")
-    chance = _given(method=method, dt=dt, runs=runs, seed=seed, scheduler=scheduler)
+    chance = options.given(method=method, dt=dt, runs=runs, seed=seed, scheduler=scheduler)
     result = simulate(
         settings.model,
         **settings.keywords,
@@ -69,8 +69,7 @@ def command(
         threads=threads,
         **chance,
     )
-    if plot is not None:
-        _draw(result, plot, drawing)
+    output.draw(result, plot, **drawing)
     if out is not None:
         _write(result, out)
     output.show(result, as_json, _describe)
@@ -82,18 +81,6 @@ def _describe(result: Any) -> str:
     from episteer.views.ensemble_text import describe_ensemble
 
     return describe_ensemble(result)
-
-
-def _given(**flags: Any) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
-
-
-def _draw(result: Any, path: Path, drawing: dict[str, Any]) -> None:
-    from episteer.views.plot import plot
-    from episteer.views.style import save_figure
-
-    save_figure(plot(result, **drawing), path)
-    output.wrote(path)
 
 
 def _write(result: Any, path: Path) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import re
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from weakref import WeakSet
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 _LEGEND_POINTS = 9
 _ROW_POINTS = 13.5
@@ -37,6 +39,16 @@ class Picture(Figure):
         canvas.figure = self
         self.set_canvas(canvas)
         pyplot.show()
+
+
+class Thousands(ScalarFormatter):
+    """Ticks such as 100,000, as the tables write them."""
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        texts = super().format_ticks(values)
+        if not any(re.fullmatch(r"−?\d{5,}", text) for text in texts):
+            return texts
+        return [re.sub(r"(?<=\d)(?=(\d{3})+$)", ",", text) for text in texts]
 
 
 def arrange(ax: Axes, with_legend: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -75,11 +76,20 @@ def _node(
     keyword = "next" if model.discrete else "deriv"
     equations = [
         f"{keyword} {_text(printer, each, each.target)} = {_text(printer, each, each.value)}"
+        + _domain(printer, each, variable)
         for each in own[:_MOST_EQUATIONS]
     ]
     equations += [f"and {len(own) - _MOST_EQUATIONS} more"] * (len(own) > _MOST_EQUATIONS)
     name, description = variable.name, variable.description
     return Node(name, variable.kind, name + axes, description, (*equations,), colour, bool(axes))
+
+
+def _domain(printer: Printer, piece: Assignment, variable: Variable) -> str:
+    """Which elements an equation is for, unless that is all of them."""
+    if math.prod(loop.size for loop in piece.loops) == variable.size:
+        return ""
+    counters = printer.speller.counters(piece.loops, piece.target, [piece.value])
+    return "".join(f", {printer.speller.binder(counter)}" for counter in counters.values())
 
 
 def _text(printer: Printer, piece: Assignment, expr: Expr) -> str:

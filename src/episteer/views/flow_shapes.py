@@ -82,7 +82,7 @@ def _node_lines(node: Node) -> list[Text]:
         Text((0, 0), row, _NAME, style.INK, True, node.name) for row in _wrapped(node.name, 18, 2)
     ]
     described = [(row, node.description) for row in _wrapped(node.description, 16, 3)]
-    described += [(row, each) for each in node.equations for row in _wrapped(each, 44, 2)]
+    described += [(row, each) for each in node.equations for row in _wrapped(each, 56, 2)]
     return name + [Text((0, 0), row, _SMALL, style.SLATE, tip=tip) for row, tip in described]
 
 

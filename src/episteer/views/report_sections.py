@@ -15,16 +15,15 @@ from episteer.model.model import Model
 from episteer.model.parts import Kind, Variable
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.run import Run
-from episteer.text import listed, moment, number, period
+from episteer.text import called, listed, moment, number, period
 from episteer.version import __version__
 from episteer.views import summary
 from episteer.views.command_line import command_line, example_name
 from episteer.views.diagram import diagram_figure
-from episteer.views.run_plots import plot_run
+from episteer.views.run_plots import plot_course
 from episteer.views.section import (
     Section,
     code,
-    escaped,
     heading,
     paragraph,
     picture,
@@ -32,7 +31,7 @@ from episteer.views.section import (
     table,
 )
 
-_MOST_PARAMS, _MOST_ELEMENTS, _MOST_LINES_OPEN = 60, 6, 150
+_MOST_PARAMS, _MOST_ELEMENTS = 60, 6
 _MOST_PEAKS, _MOST_CHANGES = 2, 3
 # A peak that stands out by less than this share would look like its neighbours once rounded.
 _LEVEL = 1e-4
@@ -53,7 +52,7 @@ def _setting_row(experiment: Experiment, variable: Variable) -> list[Any]:
     model = experiment.declared
     values = experiment.arrays[variable.name].ravel()
     if len(values) <= _MOST_ELEMENTS:
-        value = ", ".join(number(each, 4) for each in values)
+        value = "; ".join(number(each, 4) for each in values)
     else:
         ends = dict.fromkeys((number(values.min(), 4), number(values.max(), 4)))
         value = f"{' to '.join(ends)} ({len(values):,} values)"
@@ -74,17 +73,20 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 def run_section(run: Run, title: str, lead: str = "") -> Section:
     """A run in sentences, a plot and a table. `lead`, as in "Without action", opens the first."""
     rows, left_out = summary.rows(run)
+    rows = list(_distinct(rows, set(run.model.outputs)))
     verdicts = [verdict.sentence for verdict in summary.verdicts(run, onsets=True, digits=3)]
     course = list(_course(run, rows))
-    findings = verdicts or course
-    if lead and findings:
+    findings = verdicts or [" ".join(course)]
+    if lead:
         first = re.sub(r"^(The|By|Nothing)\b", lambda word: word[0].lower(), findings[0])
         findings = [f"{lead}, {first}", *findings[1:]]
     parts = [paragraph(" ".join([*verdicts, *course]))]
-    if rows:
+    if rows and not at_rest(run):
         span = period(run.model.time_unit, run.time[0], run.time[-1])
-        caption = f"{title}, {span}." + " A dashed black line is a limit." * bool(verdicts)
-        parts.append(picture(plot_run(run, title=""), caption))
+        caption = f"{lead or 'The run'}, {span}." + " A dashed black line is a limit." * bool(
+            verdicts
+        )
+        parts.append(picture(plot_course(run), caption))
     cells = [(*row[:4], *(row[4:] if _has_peak(row) else ("", ""))) for row in rows]
     parts.append(_table(("name", "meaning", *summary.HEADING[2:]), cells))
     parts += [remark(left_out)] * bool(left_out)
@@ -101,44 +103,52 @@ def _course(run: Run, rows: Sequence[summary.Row]) -> Iterator[str]:
     limited = {limit.label for limit in model.limits}
     rows = [row for row in rows if np.isfinite(row[2:]).all()]
     outputs = set(model.outputs)
-    # An output that merely repeats a state would say the same thing twice.
-    told = {_rounded(row) for row in rows if row.name not in outputs}
-    rows = [row for row in rows if row.name not in outputs or _rounded(row) not in told]
     peaked = [row for row in rows if _has_peak(row) and row.name not in limited]
     peaked = [row for row in peaked if _base(row) in model.infected] or peaked
     for row in sorted(peaked, key=lambda row: -row.peak)[:_MOST_PEAKS]:
-        yield f"{_called(row)} peaks at {number(row.peak, 3)} {moment(unit, row.peak_time, 3)}."
+        yield f"{called(*row[:2])} peaks at {number(row.peak, 3)} {moment(unit, row.peak_time, 3)}."
     changed = [row for row in rows if number(row.start, 3) != number(row.final, 3)]
     changed = [row for row in changed if row.name not in outputs] or changed
     changed.sort(key=lambda row: -abs(row.final - row.start))
     changes = [
-        f"{_called(row)} has {'risen' if row.final > row.start else 'fallen'} "
-        f"from {number(row.start, 3)} to {number(row.final, 3)}"
+        f"{called(*row[:2])} has {'risen' if row.final > row.start else 'fallen'} "
+        f"from {number(row.start, 3)} to {_ending(row)}"
         for row in changed[:_MOST_CHANGES]
         if abs(row.final - row.start) >= 0.05 * abs(changed[0].final - changed[0].start)
     ]
     if changes:
         yield f"By {moment(unit, run.time[-1]).partition(' ')[2]}, {listed(changes)}."
-    elif not any(
-        np.ptp(run[variable.name], axis=0).any() for variable in model.of_kind(Kind.STATE)
-    ):
-        advice = f" Give {model.inputs[0]} a schedule to move it." if model.inputs else ""
-        yield f"Nothing changes: the model stays where it starts.{advice}"
+    elif at_rest(run):
+        yield "Nothing changes: the model stays where it starts."
     else:
         yield "The run ends close to where it starts."
 
 
-def _rounded(row: summary.Row) -> tuple[str, ...]:
-    return tuple(number(value, 8) for value in row[2:5])
+def at_rest(run: Run) -> bool:
+    variables = run.model.of_kind(Kind.STATE, Kind.OUTPUT)
+    return all((run[each.name] == run[each.name][0]).all() for each in variables)
+
+
+def _ending(row: summary.Row) -> str:
+    return "almost 0" if 0 < abs(row.final) < _LEVEL * abs(row.start) else number(row.final, 3)
+
+
+def _distinct(rows: Sequence[summary.Row], outputs: set[str]) -> Iterator[summary.Row]:
+    """An output that repeats a state is left out, and one that repeats a sum stands for it."""
+
+    def course(row: summary.Row) -> tuple[str, ...]:
+        return tuple(number(value, 8) for value in row[2:5])
+
+    named = {course(row) for row in rows if row.name in outputs}
+    states = [row for row in rows if row.name not in outputs]
+    states = [row for row in states if not (row.name.startswith("sum(") and course(row) in named)]
+    told = set(map(course, states))
+    yield from states
+    yield from (row for row in rows if row.name in outputs and course(row) not in told)
 
 
 def _base(row: summary.Row) -> str:
     return row.name.removeprefix("sum(").removesuffix(")").partition("[")[0]
-
-
-def _called(row: summary.Row) -> str:
-    plain = row.description in ("", row.name)
-    return row.name if plain else f"{row.name} ({row.description})"
 
 
 def source_section(experiment: Experiment, model: Model, keywords: Mapping[str, Any]) -> Section:
@@ -170,11 +180,7 @@ def _texts(model: Model) -> Iterator[str]:
     except ModelError as error:
         yield remark(f"This model cannot be written as text: {error.message}.")
         return
-    lines = text.count("\n") + 1
-    yield code(text) if lines <= _MOST_LINES_OPEN else _folded(f"All {lines:,} lines", text)
+    yield code(text)
     if whole:
-        yield _folded("The same model with its tables written out, which needs no files", whole)
-
-
-def _folded(label: str, text: str) -> str:
-    return f"<details><summary>{escaped(label)}</summary>{code(text)}</details>"
+        label = "The same model with its tables written out, which needs no files"
+        yield f"<details><summary>{label}</summary>{code(whole)}</details>"

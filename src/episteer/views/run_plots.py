@@ -55,7 +55,27 @@ def plot_runs(
         raise UsageError(f"one picture takes 1 to {len(style.DASHES)} runs, not {len(runs)}")
     show = [show] if isinstance(show, str) else show
     layers = {str(name): panels(smoothed(run), show) for name, run in runs.items()}
-    layout, model = next(iter(layers.values())), next(iter(runs.values())).model
+    return _figure(layers, list(runs.values()), ax, log, title)
+
+
+def plot_course(run: Run) -> Figure:
+    """For a page that has its own title, and lists the inputs that never move."""
+    layout = [
+        panel
+        for panel in panels(smoothed(run))
+        if panel.kind != "inputs" or any(np.ptp(curve.y) for curve in panel.curves)
+    ]
+    return _figure({"": layout}, [run], None, False, "")
+
+
+def _figure(
+    layers: Mapping[str, Sequence[Panel]],
+    runs: Sequence[Run],
+    ax: Axes | None,
+    log: bool,
+    title: str | None,
+) -> Figure:
+    layout, model = next(iter(layers.values())), runs[0].model
     if not layout:
         raise UsageError("this model has no state or output to draw")
     if ax is not None:
@@ -65,7 +85,7 @@ def plot_runs(
         _draw_panel(each, panel, model.discrete, log)
         _draw_others(each, panel, layers, keyed=each is axes[0])
         style.legend(each)
-    _label_time(layout, axes, style.time_label(model), list(runs.values()))
+    _label_time(layout, axes, style.time_label(model), runs)
     if title := (model.title if title is None and ax is None else title):
         style.set_title(axes[0], title)
     figure.align_ylabels(axes)

@@ -11,7 +11,7 @@ from episteer.model.parts import Kind, Limit, Measure, Reduction, Variable
 from episteer.simulation.exports import columns
 from episteer.simulation.measure import measured_values, request_for
 from episteer.simulation.run import LimitCheck, Run
-from episteer.text import moment, number, period, table
+from episteer.text import called, moment, number, period, table
 from episteer.views.curves import MOST_LINES, adds_up
 
 HEADING = ("name", "", "start", "final", "peak", "peak time")
@@ -81,11 +81,14 @@ def _onsets(run: Run) -> list[float | None]:
 
 def _sentence(run: Run, limit: Limit, check: LimitCheck, onset: float | None, digits: int) -> str:
     unit = run.model.time_unit
+    when = moment(unit, check.time, min(digits, 4))
     # A broken limit must not look kept once it is rounded.
     while not check.kept and digits < 12 and number(check.worst, digits) == number(check.bound):
         digits += 1
     stated = f"{limit.label} {'≤' if limit.upper else '≥'} {number(check.bound)}"
-    stated += f" ({limit.description})" if limit.description else ""
+    stated = called(stated, limit.description)
+    variable = run.model.by_name.get(limit.label)
+    subject = called(limit.label, variable.description if variable else "")
     extreme = f"{'peaks at' if limit.upper else 'falls to'} {number(check.worst, digits)}"
     if check.kept:
         outcome = "holds"
@@ -94,7 +97,7 @@ def _sentence(run: Run, limit: Limit, check: LimitCheck, onset: float | None, di
     else:
         since = "from the start" if onset == run._experiment.start else moment(unit, onset, 3)
         outcome = f"is broken {since}"
-    return f"The limit {stated} {outcome}: {limit.label} {extreme} {moment(unit, check.time)}."
+    return f"The limit {stated} {outcome}: {subject} {extreme} {when}."
 
 
 def headline(run: Run) -> str:

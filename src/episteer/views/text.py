@@ -1,3 +1,0 @@
-"""Moved to episteer.text."""
-
-from episteer.text import *  # noqa: F403
