@@ -34,7 +34,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
         write_whole(path, text)
         return warnings
     if suffix == ".epi":
-        write_whole(path, _standalone_text(model))
+        write_whole(path, standalone_text(model))
     elif suffix == ".tex":
         from episteer.formats.latex import write_latex
 
@@ -49,7 +49,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
     return ()
 
 
-def _standalone_text(model: Model) -> str:
+def standalone_text(model: Model) -> str:
     """The model's own text, with its comments, if that says it all and needs no table."""
     written = write_model(model)
     try:

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from episteer.errors import DataError, ModelError
+from episteer.language.constants import constant_value
 from episteer.language.indexing import Binding, Scope, unbracketed
-from episteer.language.lowering import Lowering, constant_value
+from episteer.language.lowering import Lowering
 from episteer.language.source import Node, Source
 from episteer.model.expressions import Data, Expr, Index, Number
 

@@ -45,7 +45,7 @@ _compare: "<" | "<=" | ">" | ">=" | "==" | "!="
     | "(" any ")"                                               -> bracketed
 ?reference: NAME | NAME "[" items "]"                           -> element
 call: NAME "(" items ")"
-list: "[" items ","? "]"
+list: "[" items "]"
 
 %declare NAME NUMBER NUMBERS TEXT
 """

@@ -196,6 +196,8 @@ class Indexer:
             hint = f"declare an index, such as 'a in {label}', and write that here"
             raise self._source.error(node, f"'{label}' is a group, not one of its labels", hint)
         hint = did_you_mean(label, [*axis.labels[:1000], *scope]) or _listing(axis)
+        if node.kind == "NAME" and len(label) == 1 and not scope:
+            hint = f"declare it on the left, as in [{label} in {axis.name}]; {_listing(axis)}"
         message = f"'{label}' is neither an index here nor a label of '{axis.name}'"
         raise self._source.error(node, message, hint)
 

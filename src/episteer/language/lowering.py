@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from episteer.errors import ModelError, did_you_mean
-from episteer.language import sugar
+from episteer.errors import ModelError
+from episteer.language import guesses, sugar
+from episteer.language.constants import constant_value
 from episteer.language.indexing import (
     Binding,
     Indexer,
@@ -34,9 +35,9 @@ from episteer.model.expressions import (
     Sum,
     Time,
     call,
+    walk,
 )
 from episteer.model.parts import Group, Kind, Variable, total_name
-from episteer.model.scalars import Floats
 from episteer.model.substitution import as_number
 from episteer.progress import checkpoint
 
@@ -51,16 +52,6 @@ _SPECIAL = ("total", "start", "position", "table")
 def start_name(name: str) -> str:
     """The param that holds the value of `name` at the start."""
     return f"start({name})"
-
-
-def constant_value(expr: Expr) -> float | None:
-    """The value of an expression of numbers alone."""
-    if isinstance(expr, Number):
-        return expr.value
-    if not isinstance(expr, Call):
-        return None
-    args = [value for value in map(constant_value, expr.args) if value is not None]
-    return Floats().call(expr.function, args) if len(args) == len(expr.args) else None
 
 
 class Lowering:
@@ -119,11 +110,17 @@ class Lowering:
     def each_turn(self, node: Node, scope: Scope, bindings: Sequence[Binding]) -> list[Scope]:
         """The scopes in which to write out `node` once for each turn of `bindings`."""
         checkpoint()
-        count = count_turns(bindings)
-        if self._size + count * self._weight(node) > limits.MAX_NODES:
-            message = f"written out, the model has more than {limits.MAX_NODES:,} operations"
-            raise self.source.error(node, message, "use a smaller range, a sum or a table")
+        self._require_room(node, count_turns(bindings) * self._weight(node))
         return list(unrolled(scope, bindings))
+
+    def _require_room(self, node: Node, more: int) -> None:
+        if self._size + more > limits.MAX_NODES:
+            message = f"written out, the model has more than {limits.MAX_NODES:,} operations"
+            raise self.source.error(node, message, "use a smaller range, a sum, a table or 'let'")
+
+    def _count_repeats(self, node: Node, parts: Sequence[Expr]) -> None:
+        self._size += sum(1 for part in parts for _ in walk(part))
+        self._require_room(node, 0)
 
     def _weight(self, node: Node) -> int:
         """The size of `node`, of which a list adds only one entry to each turn."""
@@ -149,7 +146,7 @@ class Lowering:
                 message = f"'{name}' is both an index and a {self.variables[name].kind}"
                 raise self.source.error(node, message, "give the index another name")
             return replace(self._label_value(node, scope[name]), span=span)
-        if name == "t" and not node.quoted:
+        if _is_time(node):
             return Time(span)
         if name in CONSTANTS and name not in self.variables:
             return Number(float(CONSTANTS[name]), span)
@@ -166,7 +163,7 @@ class Lowering:
             hint = f"compare it with a label, or use position({node.text})"
             raise self.source.error(node, message, hint) from None
         self._size += 5 * len(numbers)
-        self.each_turn(node, {}, ())
+        self._require_room(node, 0)
         pairs = zip(binding.values, numbers, strict=True)
         return sugar.fold(
             "add", [call("if", call("eq", _counter(binding), at), x, 0) for at, x in pairs]
@@ -179,25 +176,13 @@ class Lowering:
         name = node.text
         found = self.variables.get(name) or self._by_look.get(unicodedata.normalize("NFKC", name))
         if found is None:
-            raise self.source.error(node, f"unknown name '{name}'", self._hint_for(name))
+            hint = guesses.for_name(name, self.variables, self.indexer.groups)
+            raise self.source.error(node, f"unknown name '{name}'", hint)
         return found
 
     @cached_property
     def _by_look(self) -> dict[str, Variable]:
         return {unicodedata.normalize("NFKC", name): v for name, v in self.variables.items()}
-
-    def _hint_for(self, name: str) -> str:
-        if name in self.indexer.groups:
-            return f"it is a group; declare an index over it, such as 'a in {name}'"
-        if name in ("time", "e"):
-            return {"time": "the time is t", "e": "declare it, or write exp(x) for e^x"}[name]
-        if name in sugar.FORMS:
-            return f"it is a function: write {name}(...)"
-        for cut in range(1, min(len(name), 20)):
-            if name[:cut] in self.variables and name[cut:] in self.variables:
-                return f"did you mean '{name[:cut]}*{name[cut:]}'?"
-        known = [known for known in self.variables if known.isidentifier()]
-        return did_you_mean(name[:100], known) or "declare it with param, input, state or let"
 
     def element(self, node: Node, scope: Scope) -> Ref:
         """`x`, `x[a]`, `total(f[a])` or `total(f)[a]`."""
@@ -224,12 +209,12 @@ class Lowering:
             name, axes, inner = self._array_named(node.parts[0])
             return name, axes, inner + node.parts[1].parts
         if node.kind != "call":
-            variable = self.variable(node)
-            return variable.name, variable.axes, ()
+            named = self.variable(node)
+            return named.name, named.axes, ()
         function, args = node.parts[0].text, node.parts[1].parts
         if function not in ("total", "start"):
             raise self.source.error(node, "only a declared name can take an index")
-        if len(args) != 1 or not _is_reference(args[0]) or args[0].text == "t":
+        if len(args) != 1 or not _is_reference(args[0]) or _is_time(args[0]):
             example = "total(infection)" if function == "total" else "start(S)"
             raise self.source.error(node, f"'{function}' takes one name", f"such as {example}")
         name, axes, subscripts = self._array_named(args[0])
@@ -246,8 +231,7 @@ class Lowering:
 
     def _comparison(self, node: Node, scope: Scope) -> Expr:
         sides = self._as_positions(node, scope) or [self.lower(part, scope) for part in node.parts]
-        for middle in sides[1:-1]:
-            sugar.repeatable(middle)
+        self._count_repeats(node, [sugar.repeatable(middle) for middle in sides[1:-1]])
         span = self.source.span(node)
         pairs = zip(node.signs, sides, sides[1:], strict=False)
         return sugar.fold("and", [Call(OPERATORS[sign.text], (a, b), span) for sign, a, b in pairs])
@@ -278,14 +262,17 @@ class Lowering:
         ranges = len(args) == 1 or self.indexer.binds(args[0], scope)
         if name in _REDUCERS and (ranges or name not in sugar.FORMS):
             return self._reduction(node, scope)
-        return self._form(node).build(*[self.lower(arg, scope) for arg in args])
+        form, values = self._form(node), [self.lower(arg, scope) for arg in args]
+        self._count_repeats(node, values if form.repeats else ())
+        return form.build(*values)
 
     def _form(self, node: Node) -> sugar.Form:
         head, count = node.parts[0], len(node.parts[1].parts)
         name = head.text
         form = sugar.FORMS.get(name)
         if form is None:
-            raise self.source.error(head, f"unknown function '{name}'", self._function_hint(name))
+            hint = guesses.for_function(name, self.variables, [*_REDUCERS, *_SPECIAL])
+            raise self.source.error(head, f"unknown function '{name}'", hint)
         if name == "if" and (count < 3 or count % 2 == 0):
             hint = "write if(test, a, b), or if(test, a, test, b, otherwise)"
             raise self.source.error(node, f"'if' cannot take {count} values", hint)
@@ -294,14 +281,6 @@ class Lowering:
             values = "value" if wanted == "1" else "values"
             raise self.source.error(node, f"'{name}' takes {wanted} {values}, not {count}")
         return form
-
-    def _function_hint(self, name: str) -> str:
-        if name in self.variables:
-            grouped = self.variables[name].axes
-            return f"write {name}[...]" if grouped else f"write {name} alone, or {name}*(...)"
-        if name in ("ifelse", "piecewise", "where"):
-            return "did you mean 'if'?"
-        return did_you_mean(name[:100], [*sugar.FORMS, *_REDUCERS, *_SPECIAL])
 
     def _position(self, node: Node, scope: Scope) -> Expr:
         args = node.parts[1].parts
@@ -370,6 +349,10 @@ class Lowering:
             scope[binding.loop.name] = binding
             indices.append(Index.along(binding.loop))
         return Ref(name, tuple(indices), self.source.span(node))
+
+
+def _is_time(node: Node) -> bool:
+    return node.text == "t" and not node.quoted
 
 
 def _is_reference(node: Node) -> bool:

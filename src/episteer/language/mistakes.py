@@ -35,6 +35,33 @@ _SYNONYMS = {
 }
 _OPERATORS = frozenset(("+", "-", "*", "/", "^"))
 
+# Patterns over a statement's tokens, with spaces between them and @ before the one that is wrong.
+_STAND_INS = {"NUMBER": "0", "TEXT": '"'}
+_SLIPS = (
+    (r"^(group|time) ", ""),
+    (r"^(param|input|state) [^=]*\] = [^[(]*@ ,", "put the values in a list, such as [1, 2]"),
+    (r"0 @ , 0", "write numbers with a decimal point and no other marks, such as 1234.5"),
+    (r"^(param|input|state) .*@ ,", "declare one name a line"),
+    (r"^(param|input|state|let|output) \w+ @ (?!in )(- )?\w", "a name is one word: join it with _"),
+    (r"^(state|deriv|next) \w+ @ \(", "write the name alone, with no time in brackets"),
+    (r'" @ in ', "the description comes last, after the range"),
+    (r"/ @ / ", "a comment starts with #"),
+    (r"^flow [^=]*@ (< - |< -> |<= > )", "a flow runs one way, with ->; write two for both ways"),
+    (r"^flow [^=]*-> [^=]*@ -> ", "write a flow for each arrow"),
+    (r"^flow (\w+ : )?(0 @ ->|.*-> 0 @ =)", "leave that side empty, as in: flow -> S = ..."),
+    (r"^flow [^=]*@ \* ", "a count is a plain number, as in 2 I; put other factors in the rate"),
+    (r"^flow (\w+ )?(\[ [^]]*\] )?@ (?!to )\w", "put ':' after the flow's name and indices"),
+    (r"= @ < ", "write <="),
+    (r"= @ > ", "write >="),
+    (r"^keep .*@ = (?![<>])", "a limit uses <= or >="),
+    (r"^at (t @ =|\w+ @ 0)", "write the time alone, as in: at 30: ..."),
+    (r"^(at|when) [^:]*@ (then|\w+ [=[]) ", "put ':' before what the event sets"),
+    (r"^(at|when) .*@ [-+*/] = ", "write it out, as in: S = S + 1"),
+    (r"^until 0 @ \w", "write the number alone, and the unit as in: time continuous day"),
+    (r"@ (if|then|else) ", "write a choice as if(test, a, b)"),
+    (r"\] @ \[ ", "write both indices in one bracket, such as C[a, b]"),
+)
+
 
 def explain(source: Source, tokens: list[Node], at: int, expected: set[str]) -> ModelError:
     """The error for a statement whose token number `at` does not fit, or is missing."""
@@ -49,32 +76,29 @@ def explain(source: Source, tokens: list[Node], at: int, expected: set[str]) -> 
         what = "text" if is_fragment else "statement"
         return source.error(Node("", before.end, before.end), f"the {what} ends too early", form)
     token = tokens[at]
-    hint = "" if tokens[0].text in ("group", "time") else _likely_fix(source, tokens, at, expected)
+    hint = _known_slip(tokens, at) or _missing_sign(source, tokens, at, expected)
     return source.error(token, f"unexpected '{source.excerpt(token)[:40]}'", hint or form)
 
 
-def _likely_fix(source: Source, tokens: list[Node], at: int, expected: set[str]) -> str:
+def _known_slip(tokens: list[Node], at: int) -> str:
+    def spelt(part: list[Node]) -> str:
+        return " ".join(_STAND_INS.get(token.kind, token.text[:20]) for token in part)
+
+    before = tokens[:at] if at < 40 else [tokens[0], *tokens[at - 20 : at]]
+    shape = f"{spelt(before)} @ {spelt(tokens[at : at + 3])} "
+    return next((hint for pattern, hint in _SLIPS if re.search(pattern, shape)), "")
+
+
+def _missing_sign(source: Source, tokens: list[Node], at: int, expected: set[str]) -> str:
     before, token = tokens[at - 1], tokens[at]
-    after = tokens[at + 1] if at + 1 < len(tokens) else token
-    in_expression = "^" in expected
-    if token.text == "," and before.kind == after.kind == "NUMBER":
-        return "write numbers with a decimal point and no other marks, such as 1234.5"
-    if token.text == "," and tokens[0].text in ("param", "input", "state"):
-        return "declare one name a line"
-    if token.text in ("<", ">") and before.text == "=":
-        return f"write {token.text}="
-    if token.text == "=" and in_expression and tokens[0].text != "at":
+    if "^" not in expected or tokens[0].text in ("group", "time"):
+        return ""
+    if token.text == "=":
         return "compare with ==, <= or >=, and write one statement a line"
-    if token.text in ("if", "then", "else"):
-        return "write a choice as if(test, a, b)"
-    if token.text == "*" and tokens[0].text == "flow" and "->" in expected:
-        return "a count is a plain number, as in 2 I; write any other factor in the rate"
-    if token.text == "[" and before.text == "]":
-        return "write both indices in one bracket, such as C[a, b]"
-    if in_expression and before.kind == token.kind == "NUMBER":
+    if before.kind == token.kind == "NUMBER":
         return "write a number without spaces, or put an operator between the two"
-    if in_expression and (token.kind in ("NAME", "NUMBER") or token.text == "("):
-        product = f"{source.excerpt(before)}*{source.excerpt(token)}"
+    if token.kind in ("NAME", "NUMBER") or token.text == "(":
+        product = f"{source.excerpt(before)[:40]}*{source.excerpt(token)[:40]}"
         return f'to multiply, write {product}; a description goes in "quotes"'
     return ""
 

@@ -101,7 +101,7 @@ class Printer:
     def _data(self, data: Data) -> str:
         grids = np.ix_(*(np.arange(loop.start, loop.stop) for loop in self.loops))
         bound = {loop.name: grid for loop, grid in zip(self.loops, grids, strict=True)}
-        values = data.values[tuple(index.at(bound) for index in data.indices)]  # type: ignore[arg-type]
+        values = data.values[tuple(index.at(bound) for index in data.indices)]  # type: ignore[arg-type, misc]
         shaped = np.broadcast_to(values, [loop.size for loop in self.loops])
         return nested_list([self.number(value) for value in shaped.ravel().tolist()], shaped.shape)
 

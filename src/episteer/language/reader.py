@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -30,6 +31,10 @@ from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Assignment, Event, Flow, Kind, Term, Variable
 from episteer.progress import checkpoint
 
+MAX_LINES = 1_000_000
+# Each event is compiled on its own.
+MAX_EVENTS = 5_000
+
 
 def parse(
     text: str,
@@ -48,7 +53,10 @@ def parse(
         raise UsageError(f"a model's text must be a str, not {type(text).__name__}", hint=hint)
     if len(text) > limits.MAX_FILE_BYTES:
         raise ModelError(f"{name} is larger than the limit of {limits.MAX_FILE_BYTES / 1e6:g} MB")
-    source = Source(plain_lines(text), name)
+    text = plain_lines(text)
+    if text.count("\n") > MAX_LINES:
+        raise ModelError(f"{name} is longer than the limit of {MAX_LINES:,} lines")
+    source = Source(text, name)
     tables = Tables(source, None if folder is None else Path(folder), confine)
     return _Reader(source, tables).model(os.path.basename(name).removesuffix(".epi"))
 
@@ -83,7 +91,13 @@ class _Reader:
             self._define(self._variables[variable], pieces)
         flows = tuple(map(self._flow, self._all("flow")))
         equations = [e for s in self._all("equation") for e in self._equation(s, "dt" in settings)]
-        events = [event for statement in self._all("event") for event in self._events(statement)]
+        every = (event for statement in self._all("event") for event in self._events(statement))
+        events = list(itertools.islice(every, MAX_EVENTS + 1))
+        if len(events) > MAX_EVENTS:
+            hint = "set a whole group in one event, or give an input a schedule"
+            raise ModelError(
+                f"the model has more than {MAX_EVENTS:,} events", events[-1].span, hint
+            )
         self._add_snapshots()
         kept = [limit for s in self._all("limit") for limit in read_limits(self._lowering, s)]
         self._add_snapshots()
@@ -248,12 +262,13 @@ class _Reader:
         return trigger
 
     def _marked(self, keyword: str) -> tuple[str, ...]:
-        names = {}
+        names: dict[str, None] = {}
         for statement in self._all("marking"):
             for item in statement.parts[0].parts if statement.keyword == keyword else ():
                 variable = self._lowering.variable(split_reference(item)[0])
                 if variable.kind is not Kind.STATE or item.kind != "NAME":
                     hint = "leave out the index" if variable.kind is Kind.STATE else ""
+                    hint = hint or f"'{variable.name}' is declared with '{variable.kind}'"
                     raise self._source.error(item, f"'{keyword}' takes the names of states", hint)
                 names[variable.name] = None
         return tuple(names)

@@ -85,12 +85,20 @@ def _sign(x: Expr) -> Expr:
     return call("sub", call("gt", repeatable(x), 0), call("lt", x, 0))
 
 
+def _logit(p: Expr) -> Expr:
+    return call("log", call("div", repeatable(p), call("sub", 1, p)))
+
+
 class Form(NamedTuple):
-    """A function that model text may call, with the least and the most values that it takes."""
+    """A function that model text may call, with the least and the most values that it takes.
+
+    `repeats` tells that it uses its values twice.
+    """
 
     least: int
     most: float
     build: Callable[..., Expr]
+    repeats: bool = False
 
 
 def _direct(name: str) -> Form:
@@ -107,10 +115,10 @@ FORMS: dict[str, Form] = {
     "ln": _direct("log"),
     "log": Form(1, 2, logarithm),
     "log2": Form(1, 1, lambda x: logarithm(x, Number(2.0))),
-    "mod": Form(2, 2, _modulo),
+    "mod": Form(2, 2, _modulo, repeats=True),
     "round": Form(1, 1, lambda x: call("floor", call("add", x, 0.5))),
-    "sign": Form(1, 1, _sign),
+    "sign": Form(1, 1, _sign, repeats=True),
     "clip": Form(3, 3, lambda x, low, high: call("min", call("max", x, low), high)),
     "logistic": Form(1, 1, lambda x: call("div", 1, call("add", 1, call("exp", negate(x))))),
-    "logit": Form(1, 1, lambda p: call("log", call("div", repeatable(p), call("sub", 1, p)))),
+    "logit": Form(1, 1, _logit, repeats=True),
 }

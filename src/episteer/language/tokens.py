@@ -11,6 +11,8 @@ from episteer.errors import ModelError
 from episteer.language.source import Node, Source
 from episteer.model import limits
 
+MAX_TOKEN_LENGTH = 10_000
+
 _MINUSES = "−–—‐‑‒﹣－"
 _SPELLINGS = {
     "-": _MINUSES,
@@ -35,6 +37,8 @@ _SIGNS = sorted({*_PLAIN, *_SPELLINGS, "==", *"<>[]"} - {"in"}, key=lambda sign:
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _TO_ASCII = str.maketrans(_RAISED + "⁻⁺" + _MINUSES, "0123456789-+" + "-" * len(_MINUSES), "_")
 _INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\xad"
+_BULLETS = "•◦▪‣●\uf0b7\uf0a7"
+_LIGATURES = "ﬀﬁﬂﬃﬄ"
 _CLOSERS = {"(": ")", "[": "]"}
 
 _NUMBER = rf"(?:[0-9]+(?:_[0-9]+)*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+{_MINUSES}]?[0-9]+)?"
@@ -60,7 +64,8 @@ _STRAY_HINTS = {
     "√": "write sqrt(x)",
     "∞": "write inf",
     "∑": "write sum(a in group, ...)",
-    ".": "a name has only letters, digits and _",
+    ".": 'a name has only letters, digits and _, and a file\'s name goes in "quotes"',
+    "∅": "leave that side empty, as in: flow -> S = ...",
     "`": "close the name with another `",
     **dict.fromkeys("{}", "use round brackets"),
     **dict.fromkeys("'’′", "write a derivative as 'deriv x = ...', and close any quoted text"),
@@ -82,7 +87,19 @@ def is_plain_name(text: str) -> bool:
     """Whether `text` reads as one name without backquotes."""
     match = _TOKEN.match(text)
     starts_well = match is not None and match.lastgroup == "NAME" and match.end() == 1
-    return starts_well and _end_of_name(text, 1) == len(text)
+    return starts_well and _end_of_name(text, 1) == len(text) and _upright(text) == text
+
+
+def _upright(name: str) -> str:
+    """`name` without the italics of an equation editor, and the ligatures of a PDF."""
+
+    def is_styled(char: str) -> bool:
+        style = unicodedata.decomposition(char)
+        return char in _LIGATURES or style.startswith(("<font>", "<wide>"))
+
+    if name.isascii():
+        return name
+    return "".join(unicodedata.normalize("NFKC", c) if is_styled(c) else c for c in name)
 
 
 def _end_of_name(text: str, at: int) -> int:
@@ -104,7 +121,8 @@ def _unquote(text: str) -> str:
 def _printable(text: str) -> str:
     if text.isprintable():
         return text
-    return "".join(" " if unicodedata.category(char) in ("Cc", "Cs") else char for char in text)
+    visible = text.replace("\u200b", "").replace("\ufeff", "").replace("\xad", "")
+    return "".join(" " if unicodedata.category(char) in ("Cc", "Cs") else char for char in visible)
 
 
 class _Scanner:
@@ -138,7 +156,8 @@ class _Scanner:
                 self._sign(token)
             case "NAME":
                 token.end = _end_of_name(self._source.text, token.end)
-                token.text = self._source.text[token.start : token.end]
+                self._check_length(token)
+                token.text = _upright(self._source.text[token.start : token.end])
             case "NUMBER":
                 self._number(token)
             case "RAISED":
@@ -146,9 +165,13 @@ class _Scanner:
                 token.kind = "NUMBER"
                 self._number(token)
             case "TEXT":
+                self._check_length(token)
                 token.text = _unquote(token.text)
             case "QUOTED":
+                self._check_length(token)
                 token.kind, token.text, token.quoted = "NAME", _unquote(token.text), True
+            case _ if token.text in _BULLETS and not self._tokens:
+                return token.end
             case _:
                 raise self._stray(token)
         self._tokens.append(token)
@@ -159,6 +182,11 @@ class _Scanner:
         if token.text == "title" and self._titles and len(self._tokens) == 1:
             self._title(token.end)
         return self._tokens[-1].end
+
+    def _check_length(self, token: Node) -> None:
+        if token.end - token.start > MAX_TOKEN_LENGTH:
+            message = f"this is longer than the limit of {MAX_TOKEN_LENGTH:,} characters"
+            raise self._source.error(token, message, "shorten it")
 
     def _number(self, token: Node) -> None:
         token.text = token.text.translate(_TO_ASCII)
@@ -179,6 +207,8 @@ class _Scanner:
             if _CLOSERS[self._open[-1].text] != sign:
                 raise self._never_closed()
             self._open.pop()
+            if sign == "]" and (self._tokens[-1].kind, self._tokens[-1].text) == ("SIGN", ","):
+                self._tokens.pop()  # A list may end in a comma.
 
     def _row_of_numbers(self, bracket: Node) -> re.Match[str] | None:
         """A long row of plain numbers is one token, so that large matrices read quickly."""
@@ -191,6 +221,7 @@ class _Scanner:
         assert match is not None
         title = _unquote(match[1]) if match[1] else _printable(match[0]).strip()
         self._tokens.append(Node("TEXT", at, match.end(), title))
+        self._check_length(self._tokens[-1])
 
     def _never_closed(self) -> ModelError:
         bracket = self._open[-1]
@@ -199,7 +230,7 @@ class _Scanner:
 
     def _stray(self, token: Node) -> ModelError:
         char = token.text
-        shown = f"'{char}'" if char.isprintable() else "character"
+        shown = repr(char) if char.isprintable() and char != "\\" else "character"
         if not (char.isascii() and char.isprintable()):
             shown += f" (U+{ord(char):04X})"
         hint = _STRAY_HINTS.get(char, "remove it, or put a comment behind #")

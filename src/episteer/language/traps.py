@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 
 from episteer.errors import ModelError
-from episteer.language.lowering import constant_value
+from episteer.language.constants import constant_value
 from episteer.model.expressions import Expr, Ref, Time, walk
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind, Variable

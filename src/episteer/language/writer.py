@@ -19,6 +19,7 @@ from episteer.model.expressions import (
     Data,
     Expr,
     Number,
+    call,
     loops_in,
     rewrite,
     turns,
@@ -187,7 +188,10 @@ class _Writer:
         return " + ".join(count + state for count, state in zip(counts, states, strict=True))
 
     def _event(self, event: Event) -> str:
-        opening = f"{'at' if event.timed else 'when'} {self._printer.text(event.trigger, {})}"
+        trigger = event.trigger
+        if isinstance(trigger, Number) and not event.timed:
+            trigger = call("ne", trigger, 0)  # The reader takes `when 30` for a slip.
+        opening = f"{'at' if event.timed else 'when'} {self._printer.text(trigger, {})}"
         opening += " after start" * (not event.fires_at_start)
         opening += " using trigger values" * event.sees_trigger_values
         changes = ", ".join(self._assignment("", piece) for piece in event.assignments)

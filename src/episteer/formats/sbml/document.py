@@ -4,20 +4,14 @@ from __future__ import annotations
 
 import re
 from typing import Any
-from xml.parsers import expat
 
 from episteer.errors import ModelError, Span
 from episteer.extras import require
 from episteer.files import decode
-from episteer.model import limits
-
-# libsbml recurses on nested elements, and on the terms of a long sum, with no limit of its own.
-MAX_XML_DEPTH = 400
-MAX_OPERANDS = 5_000
+from episteer.formats.sbml.scan import Scan
 
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")
 _ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([-\w]+)["']""")
-_PACKAGE = re.compile(r"/level3/version\d+/(\w+)/version\d+")
 
 # libsbml's complaints about metadata, notes, annotations, units and empty lists.
 _HARMLESS = {
@@ -45,7 +39,7 @@ class Document:
         self.name = name
         text = _text_of(content, name)
         self._lines = text.split("\n")
-        _Scan(self).run(text)
+        Scan(self.span_at).run(text)
         declared = '<?xml version="1.0" encoding="UTF-8"?>'
         self._document = libsbml().readSBMLFromString(declared + text)
         self._refuse_errors()
@@ -112,72 +106,3 @@ def _text_of(content: bytes, name: str) -> str:
     if declaration is None:
         return text
     return "\n" * declaration[0].count("\n") + text[declaration.end() :]
-
-
-class _Scan:
-    """A first pass, for all that must not reach libsbml."""
-
-    def __init__(self, document: Document) -> None:
-        self._document = document
-        self._parser = expat.ParserCreate("utf-8", " ")
-        self._parser.StartElementHandler = self._start
-        self._parser.EndElementHandler = self._end
-        self._parser.StartDoctypeDeclHandler = self._doctype
-        self._children = [0]
-        self._depth = [0]
-        self._required: list[str] = []
-
-    def run(self, text: str) -> None:
-        try:
-            self._parser.Parse(text.encode(errors="replace"), True)
-        except expat.ExpatError as error:
-            span = self._document.span_at(error.lineno, error.offset + 1)
-            cut_short = "found" in str(error) or "unclosed" in str(error)
-            hint = "the file is empty or cut short" if cut_short else ""
-            raise ModelError(f"broken XML: {expat.ErrorString(error.code)}", span, hint) from None
-
-    def _error(self, message: str, hint: str = "") -> ModelError:
-        return ModelError(message, self._document.span_at(self._parser.CurrentLineNumber), hint)
-
-    def _doctype(self, *_: object) -> None:
-        hint = "SBML needs none, and entities are never resolved; remove it"
-        raise self._error("a document type declaration (DOCTYPE) is not supported", hint)
-
-    def _start(self, name: str, attributes: dict[str, str]) -> None:
-        namespace, _, tag = name.rpartition(" ")
-        if len(self._children) == 1:
-            self._root(tag, attributes)
-        elif tag == "model" and self._required:
-            where = f"the model '{attributes['id']}'" if "id" in attributes else "the model"
-            hint = "flatten the model first" if "comp" in self._required else ""
-            packages = " and ".join(f"'{package}'" for package in self._required)
-            raise self._error(f"the required package {packages} is not supported, in {where}", hint)
-        elif tag == "objective" and "/fbc/" in namespace:
-            names = (value for key, value in attributes.items() if key.endswith(" id"))
-            where = f"the objective '{next(names, '')}'"
-            raise self._error(f"flux balance (the package 'fbc') is not supported, in {where}")
-        self._children[-1] += 1
-        self._children.append(0)
-        if len(self._children) > MAX_XML_DEPTH:
-            raise self._error(f"more than {MAX_XML_DEPTH} levels of nesting")
-        self._depth.append(0)
-
-    def _end(self, name: str) -> None:
-        count, below = self._children.pop(), self._depth.pop()
-        # libsbml stores a sum of n terms as a chain n deep.
-        depth = below + count * name.endswith(" apply")
-        if depth > MAX_OPERANDS or (count > limits.MAX_STATES and name.endswith(" piecewise")):
-            raise self._error(f"a formula with more than {MAX_OPERANDS:,} terms in a row")
-        self._depth[-1] = max(self._depth[-1], depth)
-
-    def _root(self, tag: str, attributes: dict[str, str]) -> None:
-        if tag != "sbml":
-            raise self._error(f"this is not SBML: its first element is <{tag[:40]}>, not <sbml>")
-        if attributes.get("level", "").strip() not in ("2", "3"):
-            message = f"SBML level {attributes.get('level', '?')[:10]} is not supported"
-            raise self._error(message, "convert the file to level 2 or 3")
-        for key, value in attributes.items():
-            namespace, _, attribute = key.rpartition(" ")
-            if attribute == "required" and value.strip() in ("true", "1"):
-                package = _PACKAGE.search(namespace)
-                self._required.append(package[1] if package else namespace)

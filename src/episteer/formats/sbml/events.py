@@ -8,13 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from episteer.formats.sbml.document import Document, describe
-from episteer.formats.sbml.ordering import Footprint
+from episteer.formats.sbml.ordering import MAX_EVENTS, Footprint
 from episteer.model.expressions import call
 from episteer.model.model import Model
 from episteer.model.parts import Event
 from episteer.progress import checkpoint
-
-MAX_EVENTS = 2_000
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ def _rival(ranked: Sequence[Pending], prints: Sequence[Footprint], at: int) -> P
     causes = [other for other in clashing if prints[other].trips(own)]
     if own.writes & own.watches and causes and causes[-1] > at:
         return ranked[causes[-1]]
-    for cause, other in itertools.product(causes[:1], clashing):
-        if cause < other:
+    for cause, other in itertools.product(causes, clashing):
+        if cause < other and prints[cause].may_meet(prints[other]):
             return ranked[other]
     return None

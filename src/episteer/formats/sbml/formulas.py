@@ -12,9 +12,9 @@ from typing import Any
 from episteer.errors import ModelError
 from episteer.formats.sbml.document import Document, describe, libsbml
 from episteer.language import sugar
-from episteer.language.lowering import constant_value
 from episteer.model import limits
-from episteer.model.expressions import Call, Expr, Number, Ref, Time, call, walk
+from episteer.model.expressions import Call, Expr, Number, Ref, Time, call, children
+from episteer.progress import checkpoint
 
 # The value that SBML level 3 fixes.
 _AVOGADRO = 6.02214179e23
@@ -122,14 +122,20 @@ def _forms() -> dict[int, sugar.Form]:
 
 
 class Formulas:
-    """`rate_of(id, element)` gives the meaning of SBML's rateOf."""
+    """`rate_of(id, element)` gives the meaning of SBML's rateOf, and `constant` a fixed value."""
 
-    def __init__(self, document: Document, rate_of: Callable[[str, Any], Expr]) -> None:
+    def __init__(
+        self,
+        document: Document,
+        rate_of: Callable[[str, Any], Expr],
+        constant: Callable[[Expr], float | None],
+    ) -> None:
+        self._constant = constant
         self._document = document
         self._rate_of = rate_of
         self._sbml = libsbml()
         self._functions = {f.getId(): f for f in document.model.getListOfFunctionDefinitions()}
-        self._budget = limits.MAX_NODES
+        self._budget = 2 * limits.MAX_NODES  # Each operation is counted when read, and when walked.
 
     def read(self, element: Any, local: Mapping[str, Expr] | None = None) -> Expr:
         """The formula of `element`. `local` has the names that hide the model's own."""
@@ -138,12 +144,21 @@ class Formulas:
             expr = self._convert(element.getMath(), element, local or {}, (), 0)
         except ModelError as error:
             raise ModelError(error.message, error.span or span, error.hint) from None
-        # Arguments are shared, not copied, so the true size shows only in a walk.
-        for _ in walk(expr):
-            self._spend(element)
-        return replace(expr, span=span)
+        return replace(self._measured(expr, element), span=span)
 
-    def _spend(self, element: Any) -> None:
+    def _measured(self, expr: Expr, element: Any) -> Expr:
+        """Arguments are shared, not copied, so the true size and depth show only in a walk."""
+        pending = [(expr, 0)]
+        while pending:
+            part, depth = pending.pop()
+            self._spend(element, depth)
+            pending.extend((child, depth + 1) for child in children(part))
+        return expr
+
+    def _spend(self, element: Any, depth: int) -> None:
+        checkpoint()
+        if depth > limits.MAX_DEPTH:
+            raise self._document.error(element, f"more than {limits.MAX_DEPTH} levels of nesting")
         self._budget -= 1
         if self._budget < 0:
             message = f"written out, the formulas have more than {limits.MAX_NODES:,} operations"
@@ -153,9 +168,7 @@ class Formulas:
         self, node: Any, element: Any, local: Mapping[str, Expr], calls: tuple[str, ...], depth: int
     ) -> Expr:
         sbml, kind = self._sbml, node.getType()
-        self._spend(element)
-        if depth > limits.MAX_DEPTH:
-            raise self._document.error(element, f"more than {limits.MAX_DEPTH} levels of nesting")
+        self._spend(element, depth)
         if node.isNumber():
             return Number(_number(node))
         if kind == sbml.AST_NAME:
@@ -170,7 +183,7 @@ class Formulas:
             body, bound = self._definition(node.getName(), args, element, calls)
             return self._convert(body, element, bound, (*calls, node.getName()), depth + 1)
         if kind == sbml.AST_FUNCTION_DELAY:
-            if len(args) != 2 or constant_value(args[1]) != 0:
+            if len(args) != 2 or self._constant(self._measured(args[1], element)) != 0:
                 raise self._document.refusal(element, "a delay")
             return args[0]
         if kind == sbml.AST_FUNCTION_RATE_OF and len(args) == 1 and isinstance(args[0], Ref):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from episteer.model.expressions import Call, Expr, Number, Time, names_in
 from episteer.model.model import Model
 from episteer.model.parts import Event
+
+# Their order is checked pair by pair.
+MAX_EVENTS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +44,27 @@ class Footprint:
         """Whether this event can change the condition of `other`."""
         return self.may_meet(other) and bool(self.writes & other.watches)
 
-    def clashes(self, other: Footprint) -> bool:
-        """Whether it can matter which of the two happens first."""
+    def interferes(self, other: Footprint) -> bool:
+        """Whether the values that the two leave can depend on which happens first."""
         overwrites = self.may_meet(other) and bool(self.writes & other.writes)
-        return overwrites or any(
-            a.feeds(b) or a.trips(b) for a, b in ((self, other), (other, self))
-        )
+        return overwrites or self.feeds(other) or other.feeds(self)
+
+    def clashes(self, other: Footprint) -> bool:
+        """Whether it can matter in any way which of the two happens first."""
+        return self.interferes(other) or self.trips(other) or other.trips(self)
+
+
+def queue_jumper(prints: Sequence[Footprint]) -> int | None:
+    """An event that another can set off while a later one, which it interferes with, is due.
+
+    Priorities in the order of `prints` then put it before that later one, and the engine after.
+    """
+    for at, own in enumerate(prints):
+        later = [other for other in prints[at + 1 :] if own.interferes(other)]
+        causes = (other for other in prints if other.trips(own))
+        if later and any(cause.may_meet(other) for cause in causes for other in later):
+            return at
+    return None
 
 
 def _known_time(event: Event) -> float | None:

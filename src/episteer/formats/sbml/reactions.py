@@ -8,7 +8,7 @@ from typing import Any
 
 from episteer.formats.sbml.document import Document, describe
 from episteer.formats.sbml.symbols import Symbols, references
-from episteer.language.lowering import constant_value
+from episteer.language.constants import constant_value
 from episteer.model.expressions import Expr, Number, Ref, add_all, call
 from episteer.model.parts import Flow, Term
 

@@ -14,7 +14,8 @@ from episteer.formats.sbml.formulas import Formulas
 from episteer.formats.sbml.reactions import Network
 from episteer.formats.sbml.symbols import Symbols
 from episteer.formats.sbml.units import time_unit
-from episteer.language.lowering import constant_value, start_name
+from episteer.language.constants import constant_value
+from episteer.language.lowering import start_name
 from episteer.language.reader import snapshot
 from episteer.language.traps import varying_names
 from episteer.model.expressions import Call, Expr, Number, Ref, Time, call, names_in, rewrite
@@ -22,14 +23,20 @@ from episteer.model.model import Model
 from episteer.model.parts import Assignment, Event, Kind, Variable
 from episteer.progress import checkpoint
 
+_LONGEST_NAME = 1_000
+
 
 def read_sbml(content: bytes, name: str) -> Model:
     return _Importer(Document(content, name)).model()
 
 
+def _name_of(element: Any) -> str:
+    return " ".join(element.getName().split())[:_LONGEST_NAME]
+
+
 def _description(element: Any) -> str:
     """The element's name, if that says more than its id."""
-    name = " ".join(element.getName().split())
+    name = _name_of(element)
     return "" if name.replace(" ", "_") == element.getId() else name
 
 
@@ -37,7 +44,7 @@ class _Importer:
     def __init__(self, document: Document) -> None:
         self._document = document
         self._symbols = symbols = Symbols(document)
-        self._formulas = Formulas(document, self._rate_of)
+        self._formulas = Formulas(document, self._rate_of, self._constant)
         self._variables: dict[str, Variable] = {}
         self._equations: list[Assignment] = []
         self._rates: dict[str, str] = {}
@@ -61,6 +68,9 @@ class _Importer:
             else:
                 self._quantity(name, element, self._own_value(element))
         self._define_rates()
+        # What the import has relied on must not be set, and a let cannot be.
+        for name in self._pinned & self._variables.keys():
+            self._variables[name] = replace(self._variables[name], kind=Kind.LET)
         if not self._variables:
             raise self._document.error(sbml, "the model has no species and no parameters")
         model = Model(
@@ -69,7 +79,7 @@ class _Importer:
             equations=tuple(self._equations),
             events=tuple(entry.event for entry in pending),
             time_unit=time_unit(sbml),
-            title=" ".join(sbml.getName().split()),
+            title=_name_of(sbml),
             name=Path(self._document.name).stem,
             warnings=tuple(self._warnings()),
         )
@@ -120,8 +130,7 @@ class _Importer:
         if name in symbols.rated:
             self._equation(name, self._read(symbols.rated[name]), symbols.rated[name])
         kind = Kind.STATE if is_state or name in symbols.rated else Kind.PARAM
-        # What the import has relied on must not be set, and a let cannot be.
-        return self._add(name, Kind.LET if name in self._pinned else kind, value, element)
+        return self._add(name, kind, value, element)
 
     def _needs_amount(self, name: str) -> bool:
         """Whether the id means a concentration, while what persists is the amount."""
@@ -209,9 +218,9 @@ class _Importer:
                     rate = call("div", call("sub", rate, dilution), Ref(size))
             self._add(self._rates[name], Kind.LET, rate, element, f"rate of change of {name}")
 
-    def _constant(self, element: Any) -> float | None:
+    def _constant(self, expr: Expr) -> float | None:
         """The value of a formula of numbers and constant parameters, which it then pins."""
-        expr, symbols = self._read(element), self._symbols
+        symbols = self._symbols
         used = {name: symbols.elements.get(name) for name in names_in(expr)}
         for name, source in used.items():
             if (
@@ -230,11 +239,11 @@ class _Importer:
         setters = [setter for setter in element.getListOfEventAssignments() if setter.isSetMath()]
         if trigger is None or not trigger.isSetMath() or not setters:
             return
-        if delay is not None and delay.isSetMath() and self._constant(delay) != 0:
+        if delay is not None and delay.isSetMath() and self._constant(self._read(delay)) != 0:
             raise self._document.refusal(element, "a delay")
         rank = None
         if priority is not None and priority.isSetMath():
-            rank = self._constant(priority)
+            rank = self._constant(self._read(priority))
             rank = math.nan if rank is None else rank
         event = Event(
             self._read(trigger),
@@ -262,7 +271,7 @@ class _Importer:
         for name in symbols.species:
             if name in symbols.rated:
                 value, size = values.get(name, Ref(name)), symbols.size_of(name)
-                if size in values:
+                if size is not None and size in values:
                     value = call("div", call("mul", value, Ref(size)), values[size])
                 if name in values or size in values:
                     yield Assignment(Ref(name), value, span=span)

@@ -11,9 +11,9 @@ from typing import Any
 from episteer.errors import ModelError
 from episteer.formats.sbml.document import libsbml
 from episteer.formats.sbml.markup import TIME, Markup, MathML, as_math, identifier
-from episteer.formats.sbml.ordering import Footprint
+from episteer.formats.sbml.ordering import MAX_EVENTS, Footprint, queue_jumper
 from episteer.formats.sbml.units import declare_time_unit
-from episteer.language.lowering import constant_value
+from episteer.language.constants import constant_value
 from episteer.model.checks import positions
 from episteer.model.expressions import Expr, Sum, children, names_in, turns
 from episteer.model.model import Model
@@ -38,7 +38,10 @@ def write_sbml(model: Model) -> tuple[str, tuple[str, ...]]:
             f"with its groups written out the model has {terms:,} terms; "
             f"the limit for SBML is {MAX_EXPORTED_TERMS:,}"
         )
-    return _Exporter(with_moving(model)).text(), tuple(_losses(model))
+    if len(model.events) > MAX_EVENTS:
+        raise ModelError(f"the model has more than {MAX_EVENTS:,} events, the limit for SBML")
+    moving = with_moving(model)
+    return _Exporter(moving).text(), (*_losses(model), *_reordered(moving))
 
 
 def _size(expr: Expr) -> int:
@@ -58,6 +61,16 @@ def _losses(model: Model) -> Iterator[str]:
         yield f"SBML has no place for these, so they are left out: {', '.join(lost)}"
 
 
+def _reordered(model: Model) -> Iterator[str]:
+    at = queue_jumper([Footprint.of(model, event) for event in model.events])
+    if at is not None:
+        span = model.events[at].span
+        yield (
+            f"if the event{f' on line {span.line}' if span else ''} is set off by another while "
+            "a third is due, SBML takes it before the third, and Episteer after"
+        )
+
+
 def _ascii(name: str) -> str:
     """An SBML id like `name`: `I[child]` is `I_child`, and `β` is `beta`."""
     if re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name):
@@ -66,8 +79,9 @@ def _ascii(name: str) -> str:
     for char in unicodedata.normalize("NFKD", name.replace("->", "_to_")):
         words = unicodedata.name(char, "").replace("LAMDA", "LAMBDA").split()
         if words[:1] == ["GREEK"]:
-            char = words[-1].lower() if char.islower() else words[-1].capitalize()
-        letters.append("" if unicodedata.combining(char) else char)
+            letters.append(words[-1].lower() if char.islower() else words[-1].capitalize())
+        elif not unicodedata.combining(char):
+            letters.append(char)
     plain = re.sub("[^A-Za-z0-9]+", "_", "".join(letters)).strip("_")
     return plain if plain[:1].isalpha() else f"x_{plain}".rstrip("_")
 
@@ -161,7 +175,7 @@ class _Exporter:
             "set by events", lambda: set_by_events(self._model)
         )
         formulas = {
-            name: rest for piece in variable.definition for name, *rest in self._each(piece)
+            name: (m, e) for piece in variable.definition for name, m, e in self._each(piece)
         }
         for name, label in self._names(variable).items():
             markup, expr = formulas[name]
@@ -251,7 +265,7 @@ class _Exporter:
             element.setName(event.description)
             element.setUseValuesFromTriggerTime(event.sees_trigger_values)
             self._trigger(element.createTrigger(), event)
-            if any(prints[number].clashes(other) for other in prints):
+            if any(prints[number].interferes(other) for other in prints):
                 self._set_math(element.createPriority(), f"<cn>{len(events) - number}</cn>")
             for piece in event.assignments:
                 for name, value, _ in self._each(piece):

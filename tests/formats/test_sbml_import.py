@@ -1,0 +1,210 @@
+"""SBML as it is read, and again as .epi text, against closed forms."""
+
+import math
+import sys
+
+import numpy as np
+import pytest
+from formats.sbml_texts import (
+    LOCAL,
+    compartment,
+    event,
+    everything,
+    function,
+    parameter,
+    reaction,
+    read,
+    rule,
+    sbml,
+    species,
+)
+from language.random_texts import differences, meaning
+
+import episteer as es
+from episteer.language.writer import write_model
+
+T = np.arange(5.0)
+
+
+def as_text(model):
+    again = es.parse(write_model(model))
+    assert differences(meaning(model), meaning(again)) == []
+    return again
+
+
+def check(model, **expected):
+    as_text(model)
+    run = es.simulate(model, times=T)
+    for name, values in expected.items():
+        assert run[name] == pytest.approx(values + 0 * T, abs=1e-7), name
+
+
+def test_concentrations_amounts_and_species_that_reactions_leave_alone():
+    model = read(
+        compartment(2),
+        species("S", 'initialConcentration="5"'),
+        species("P", 'initialConcentration="1"', amount=True),
+        species("B", 'initialAmount="3"', boundary=True),
+        species("K", 'initialAmount="8"', boundary=True, constant=True),
+        parameter("q", 100),
+        reaction("r", "q*S", [("S", 2), ("B", 1), ("K", 1)], [("P", 3)], LOCAL),
+    )
+    left = np.exp(-T / 4)
+    check(model, S=5 * left, S_amount=10 * left, P=2 + 15 * (1 - left), B=1.5, K=4, r_q=0.25)
+
+
+def test_a_growing_compartment_dilutes():
+    model = read(
+        compartment(1),
+        species("S", 'initialConcentration="6"'),
+        species("B", 'initialConcentration="2"', boundary=True),
+        parameter("slope"),
+        rule("rateRule", "c", "1"),
+        rule("assignmentRule", "slope", "rateOf(S)"),
+        reaction("r", "1", makes=[("S", 1)]),
+    )
+    check(model, S=(6 + T) / (1 + T), B=2 / (1 + T), slope=-5 / (1 + T) ** 2)
+
+
+def test_conversion_factors_and_changing_stoichiometry():
+    model = read(
+        compartment(),
+        species("A"),
+        species("B").replace("/>", ' conversionFactor="own"/>'),
+        parameter("all", 2),
+        parameter("own", 10),
+        rule("assignmentRule", "n", "time"),
+        reaction("r", "1", makes=[("A", 1, "n"), ("B", 3)]),
+        model='conversionFactor="all"',
+    )
+    check(model, A=T**2, B=30 * T)
+
+
+def test_an_initial_assignment_holds_the_value_at_the_start():
+    model = read(
+        function("twice", "x, 2*x"),
+        *(parameter(name, 1) for name in ("x", "k", "first", "rate")),
+        rule("rateRule", "x", "k"),
+        rule("initialAssignment", "first", "twice(x) + time"),
+        rule("initialAssignment", "rate", "k"),
+        event("e", "time >= 2", {"k": "0"}),
+    )
+    check(model, x=1 + np.minimum(T, 2), first=2, rate=1)
+
+
+def test_events():
+    no_delay = "<delay>{0}</delay>"
+    model = read(
+        *(parameter(name, 1) for name in ("a", "b", "early", "late", "begun", "never", "x")),
+        parameter("lag", 0),
+        event("swap", "time >= 1", {"a": "b + 1", "b": "a"}, no_delay),
+        event("early_", "time >= 1", {"early": "10*a"}, "<delay>{lag}</delay>"),
+        event("late_", "time >= 1", {"late": "10*a"}, early=False),
+        event("begun_", "time >= 0", {"begun": "5"}, at_start=True),
+        event("never_", "time >= 0", {"never": "5"}),
+        rule("rateRule", "x", "delay(a, lag)"),
+    )
+    after = T >= 1
+    check(model, a=1 + after, early=1 + 9 * after, late=1 + 19 * after, begun=5, never=1)
+    with pytest.raises(es.UsageError, match="cannot be set"):
+        es.simulate(model, values={"lag": 1})
+
+
+def test_constant_priorities_give_the_order():
+    model = read(
+        parameter("x", 1),
+        event("add", "time >= 1", {"x": "x + 1"}, "<priority>{1}</priority>", early=False),
+        event("scale", "time >= 1", {"x": "10*x"}, "<priority>{2}</priority>", early=False),
+    )
+    check(model, x=np.where(T >= 1, 11, 1))
+
+
+def test_resizing_by_an_event_keeps_amounts():
+    model = read(
+        compartment(2),
+        species("S", 'initialConcentration="6"'),
+        species("R", 'initialConcentration="6"'),
+        rule("rateRule", "R", "0"),
+        event("e", "time >= 2", {"c": "4"}),
+    )
+    check(model, S=np.where(T >= 2, 3, 6), R=np.where(T >= 2, 3, 6))
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("log(2, 8) + log10(100) + ln(exponentiale)", 6),
+        ("root(3, -8) + sqrt(9)", 1),
+        ("quotient(-7, 2) + 10*rem(-7, 2)", -13),
+        ("xor(true, true, true) + implies(true, false) + and() + or()", 2),
+        ("piecewise(1, false, 2, 1 < 2 < 3, 3)", 2),
+        ("piecewise(1, false)", math.nan),
+        ("sec(1) + coth(1) + arccsc(2)", 1 / math.cos(1) + 1 / math.tanh(1) + math.pi / 6),
+        ("factorial(4) + ceil(0.2) + max(1, 2, 3) + min(4)", 32),
+        ("plus() + times() + 2^-1", 1.5),
+        ("avogadro", 6.02214179e23),
+        ("1.1e-5", 1.1e-5),
+    ],
+)
+def test_mathml(formula, expected):
+    model = as_text(read(parameter("y"), rule("assignmentRule", "y", formula)))
+    assert meaning(model)["y"] == pytest.approx(expected, rel=1e-14, nan_ok=True)
+
+
+def test_ids_that_clash_with_the_language():
+    ids = ["t", "not", "and", "in", "flow", "title", "pi", "inf", "sum", "after", "e3", "lambda"]
+    terms = "".join(f"<ci>{name}</ci>" for name in ids) + "<pi/>"
+    math_ = f'<math xmlns="http://www.w3.org/1998/Math/MathML"><apply><plus/>{terms}</apply></math>'
+    model = read(
+        *(parameter(name, 2**at) for at, name in enumerate(ids)),
+        parameter("y"),
+        f'<initialAssignment symbol="y">{math_}</initialAssignment>',
+        event("e", "1", {"t": "0"}),
+    )
+    assert meaning(as_text(model))["y"] == 2 ** len(ids) - 1 + math.pi
+
+
+def test_level_two():
+    model = read(
+        '<compartment id="c"/>',
+        '<species id="S" compartment="c" initialAmount="8"/>',
+        '<reaction id="r"><listOfReactants><speciesReference species="S">'
+        "<stoichiometryMath>{2*time}</stoichiometryMath></speciesReference></listOfReactants>"
+        '<kineticLaw>{k*S}<listOfParameters><parameter id="k" value="0.1"/></listOfParameters>'
+        "</kineticLaw></reaction>",
+        level=(2, 4),
+    )
+    check(model, S=8 * np.exp(-0.1 * T**2))
+    assert model.warnings == ("the compartment 'c' has no size, and is taken to have size 1",)
+
+
+def test_a_converted_file_reads_like_a_written_one():
+    model = read(
+        compartment(),
+        species("S", 'initialAmount="99" name="susceptible"'),
+        species("I", 'initialAmount="1"'),
+        parameter("beta", 0.3),
+        reaction("infection", "c*beta*S*I", [("S", 1), ("I", 1)], [("I", 2)]),
+    )
+    lines = [" ".join(line.split()) for line in write_model(model).split("\n")]
+    assert {'state S = 99 "susceptible"', "flow infection: S + I -> 2 I = beta*S*I"} < set(lines)
+
+
+def test_constraints_are_a_warning():
+    assert "constraints" in read(parameter("x"), "<constraint>{x < 1}</constraint>").warnings[0]
+
+
+@pytest.mark.parametrize("name", ["m.xml", "m.SBML", "download"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "iso-8859-1"])
+def test_files_as_editors_save_them(tmp_path, name, encoding):
+    text = everything().replace("UTF-8", encoding if "iso" in encoding else "UTF-8")
+    (tmp_path / name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    model = es.load(tmp_path / name)
+    assert (model.title, meaning(model)["z"]) == ("Größe", 5.5)
+
+
+def test_without_the_extra(tmp_path, monkeypatch):
+    (tmp_path / "m.xml").write_text(sbml(parameter("x")))
+    monkeypatch.setitem(sys.modules, "libsbml", None)
+    with pytest.raises(es.MissingExtraError, match=r"episteer\[sbml\]"):
+        es.load(tmp_path / "m.xml")
