@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from episteer.analysis.analysis import Analysis
-from episteer.analysis.budget import Failure, OutOfTime, Worker, time_limit
+from episteer.analysis.budget import Failure, Worker
 from episteer.analysis.conservation import clamp_warnings, conserved_totals
 from episteer.analysis.conversion import conversion_of, converted
 from episteer.analysis.courses import (
@@ -26,17 +26,14 @@ from episteer.analysis.point import point_of
 from episteer.analysis.pole_path import pole_path, values_to_try
 from episteer.analysis.results import listed
 from episteer.analysis.setting import setting_of
-from episteer.analysis.system import NotApplicable
 from episteer.analysis.transfer import Channel
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.simulation.experiment import one_number
-from episteer.simulation.run import Run
 
-DEFAULT_BUDGET = 15.0
+_ASKED_SECONDS = 15.0
 # Nobody asked for the proof that the equilibria are all there, so it gets less time.
 _UNASKED_SECONDS = 4.0
-_RUN_SECONDS = 20.0
 
 
 def analyze(
@@ -53,7 +50,7 @@ def analyze(
     to_continuous: bool = False,
     method: str | None = None,
     symbolic: bool = False,
-    budget: float = DEFAULT_BUDGET,
+    budget: float | None = None,
 ) -> Analysis:
     """Conserved totals, R0, equilibria, the linear form, the limit and growth.
 
@@ -64,6 +61,8 @@ def analyze(
     `to_continuous` convert by `method`, and compare the two runs. `symbolic` adds formulas.
     Exact and symbolic work stops after `budget` seconds; the numbers do not depend on it.
     """
+    if budget is None:
+        budget = _ASKED_SECONDS if symbolic or transfer else _UNASKED_SECONDS
     if (budget := one_number(budget, "the budget")) < 0:
         raise UsageError(f"the budget must be 0 seconds or more, not {budget:g}")
     setting, point = point_of(setting_of(model, values, inputs, until, at_time), at)
@@ -72,8 +71,7 @@ def analyze(
     other = converted(setting, to_discrete, to_continuous, method)
     channel = None if transfer is None else Channel(system, inquiry.point, transfer)
     orders = Orders(inquiry, channel, symbolic)
-    seconds = budget if symbolic or channel else min(budget, _UNASKED_SECONDS)
-    with Worker(orders.jobs, seconds) as worker:
+    with Worker(orders.jobs, budget) as worker:
         linear = inquiry.attempt("linear", lambda: linear_form(system, inquiry.point))
         effective, comparison = _courses(inquiry, linear)
         long_run = inquiry.attempt("limit", lambda: long_run_of(setting))
@@ -121,20 +119,18 @@ def _courses(
     if inquiry.reproduction is None and not compares:
         return None, None
 
-    def simulated() -> Run:
-        try:
-            with time_limit(_RUN_SECONDS):
-                return setting.run(setting.grid(max(25, min(400, 10_000 // size))))
-        except OutOfTime:
-            raise NotApplicable("the run to the horizon takes too long") from None
-
-    run = inquiry.attempt("run", simulated)
+    points = max(25, min(400, 10_000 // size))
+    run = inquiry.attempt("run", lambda: setting.run(setting.grid(points)))
     if run is None:
         return None, None
     effective = inquiry.reproduction and inquiry.attempt(
         "effective_r", lambda: effective_of(setting, run)
     )
-    return effective, against_linear(setting, run, linear.affine) if linear and compares else None
+    if linear is None or not compares:
+        return effective, None
+    return effective, inquiry.attempt(
+        "comparison", lambda: against_linear(setting, run, linear.affine)
+    )
 
 
 def _shortfalls(answers: Mapping[str, Any]) -> list[str]:

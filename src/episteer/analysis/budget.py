@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 from episteer.progress import checkpoint, watching
 
 _POLL_SECONDS = 0.05
+_PATIENCE = 5
 
 
 class OutOfTime(Exception):
@@ -29,12 +30,18 @@ class OutOfTime(Exception):
 
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
-    """Make `checkpoint` raise `OutOfTime` once `seconds` have passed."""
-    outer, end = contextvars.copy_context(), time.monotonic() + seconds
+    """Make `checkpoint` raise `OutOfTime` after `seconds` of work.
+
+    A busy machine gets longer by the clock, so that it gives the same answers as an idle one.
+    """
+    outer = contextvars.copy_context()
+    worked, waited = time.process_time() + seconds, time.monotonic() + _PATIENCE * seconds
+    least = time.monotonic() + seconds
 
     def guard() -> None:
         outer.copy().run(checkpoint)
-        if time.monotonic() > end:
+        now = time.monotonic()
+        if now > waited or (now > least and time.process_time() > worked):
             raise OutOfTime
 
     with watching(guard=guard):

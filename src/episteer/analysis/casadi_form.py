@@ -10,14 +10,17 @@ from typing import Any
 import casadi
 import numpy as np
 
+from episteer.analysis.long_sums import ColumnExpansion
 from episteer.errors import ModelError
 from episteer.model.expressions import Expr
 from episteer.model.functions import COMPARISONS
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Variable
-from episteer.model.scalars import Expansion, Floats
+from episteer.model.scalars import Floats
+from episteer.progress import checkpoint
 
 _FLOATS = Floats()
+_DENSE_COLUMNS = 24
 _SYMBOLIC = (Kind.STATE, Kind.TOTAL, Kind.INPUT, Kind.PARAM)
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -40,11 +43,12 @@ class CasadiAlgebra:
     """Values are CasADi scalars, or floats while they are constant.
 
     `switches` collects an expression for each place where the result is not smooth. That
-    expression is zero on the kink or the jump.
+    expression is zero on the kink or the jump. `branches` collects what each `if` chooses from.
     """
 
     def __init__(self) -> None:
         self.switches: list[Any] = []
+        self.branches: list[Any] = []
 
     def number(self, value: float) -> Any:
         return float(value)
@@ -70,6 +74,8 @@ class CasadiAlgebra:
     def _note_switch(self, function: str, args: list[Any]) -> None:
         if function in (*COMPARISONS, "min", "max"):
             self.switches.append(args[0] - args[1])
+        elif function == "if":
+            self.branches += args[1:]
         elif function == "abs":
             self.switches.append(args[0])
         elif function in ("floor", "ceil"):
@@ -104,7 +110,7 @@ class CasadiForm:
             column(self._symbols[v.name] for v in self._symbolic(kind)) for kind in _SYMBOLIC
         )
         self.time = casadi.SX.sym("t")
-        self.expansion: Expansion[Any] = Expansion(model, self.algebra, self.elements, self.time)
+        self.expansion = ColumnExpansion(model, self.algebra, self.elements, self.time)
 
     @cached_property
     def dynamics(self) -> Any:
@@ -122,6 +128,24 @@ class CasadiForm:
     def variable(self, name: str) -> Any:
         """The elements of any declared name, as a column."""
         return column(self.expansion.variable(name))
+
+    def by_states(self, results: Any) -> Any:
+        """The derivatives of a column by the states.
+
+        Forward mode goes through the whole graph once for each state in a row. With long rows it
+        is far quicker to go backwards through each row alone, if no `if` stands in the way.
+        """
+        pattern = casadi.jacobian_sparsity(results, self.states)
+        longest = np.bincount(pattern.row()).max() if pattern.nnz() else 0
+        if longest < _DENSE_COLUMNS or casadi.depends_on(
+            column(self.algebra.branches), self.states
+        ):
+            return jacobian(results, self.states)
+        rows = []
+        for row in casadi.vertsplit(results):
+            checkpoint()
+            rows.append(casadi.sparsify(casadi.gradient(row, self.states)))
+        return casadi.horzcat(*rows).T
 
     def function(self, *results: Any) -> Any:
         """A CasADi function of (states, totals, inputs, params, time)."""

@@ -99,12 +99,11 @@ def check(
 
 def _trial_run(setting: Setting) -> list[str]:
     """Only a run shows an overdraft or a blow-up."""
-    if not (setting.until or setting.model.until) or not setting.model.states:
+    if not setting.model.states:
         return []
-    dt = setting.model.dt
     try:
         with time_limit(_RUN_SECONDS):
-            run = setting.run([0.0, setting.horizon // dt * dt if dt else setting.horizon])
+            run = setting.run(setting.grid(1))
             return [text for text in run.warnings if text not in setting.model.warnings]
     except NumericalError as error:
         return [f"{error.message}{f' (line {error.span.line})' if error.span else ''}"]

@@ -82,5 +82,6 @@ def _both_runs(original: Setting, other: Setting, label: str) -> tuple[Compariso
         for times in [steps if each is stepped else fine]
     )
     on_steps = [values[np.searchsorted(times, steps)] for times, values in (first, second)]
-    comparison = compared(("original", label), original.system.states, first, second, True)
+    names = original.system.states
+    comparison = compared(("original", label), names, first, second, discrete=True, overall=True)
     return comparison, float(np.abs(on_steps[0] - on_steps[1]).max())

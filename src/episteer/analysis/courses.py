@@ -97,13 +97,18 @@ def compared(
     reference: tuple[np.ndarray, np.ndarray],
     other: tuple[np.ndarray, np.ndarray],
     discrete: bool,
+    overall: bool = False,
 ) -> Comparison:
-    """One of the two runs must have a row at each of the other's times."""
+    """One of the two runs must have a row at each of the other's times.
+
+    If `overall`, a gap is measured against the state's largest size in the whole run.
+    """
     time = min(reference[0], other[0], key=len)
     first, second = (v[np.abs(t[:, None] - time).argmin(axis=0)] for t, v in (reference, other))
     so_far = np.maximum.accumulate(np.abs(first), axis=0)
     # A state that starts at zero would otherwise part at once, by a tenth of nothing.
     floor = np.where(so_far[0] > 0, 0.0, np.maximum(_FLOOR * so_far[-1], 1e-9 * so_far[-1].max()))
+    floor = np.maximum(floor, overall * so_far[-1])
     with np.errstate(all="ignore"):
         gaps = np.abs(second - first) / np.maximum(np.maximum(so_far, floor), 1e-300)
     gaps = np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)
@@ -128,9 +133,9 @@ def against_linear(setting: Setting, run: Run, affine: Affine) -> Comparison:
         if row >= min(_ROWS_BEFORE_PARTING, len(run.time)):
             break
         end = min(4 * run.time[row], run.time[-1])
-        early = setting.on_steps(np.linspace(0, end, 8 * _ROWS_BEFORE_PARTING))
-        times = np.union1d(early, run.time)
-        if len(times) == len(run.time):
+        early = setting.grid(8 * _ROWS_BEFORE_PARTING, end)
+        times = np.union1d(early, run.time[run.time > end])
+        if len(times) <= len(run.time):
             break
         run = run.resampled(times)
         found = _against_linear(setting, run, affine)

@@ -214,6 +214,10 @@ def _attracts(search: Search, states: np.ndarray, dimension: int) -> bool:
     return verdict(found[0][across], found[1][across], search.system.discrete) == "stable"
 
 
+def stability_at(search: Search, states: np.ndarray) -> str:
+    return _stability(search, states)[1]
+
+
 def _stability(search: Search, states: np.ndarray) -> tuple[np.ndarray, str, str]:
     system = search.system
     found = _reduced_spectrum(search, states)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from episteer.analysis.results import Result
@@ -23,3 +24,6 @@ class Fate(Result):
     period: float | None = None
     low: float | None = None
     high: float | None = None
+
+
+UNDETERMINED = Fate("undetermined", math.nan)

@@ -31,6 +31,7 @@ class Glance(Result):
     r0: float | None
     equilibria: tuple[Equilibrium, ...]
     partial_equilibria: tuple[Equilibrium, ...]
+    accumulating: tuple[str, ...]
     linear: Poles | None
     declined: Mapping[str, str]
     warnings: tuple[str, ...]
@@ -43,13 +44,14 @@ def glance(
         inquiry = Inquiry(setting_of(model, values, inputs), quick=True)
     except Intractable as reason:
         return Glance(
-            None, (), (), None, dict.fromkeys(("r0", "equilibria", "linear"), str(reason)), ()
+            None, (), (), (), None, dict.fromkeys(("r0", "equilibria", "linear"), str(reason)), ()
         )
     system, point, found = inquiry.system, inquiry.point, inquiry.equilibria
     return Glance(
         inquiry.reproduction.r0 if inquiry.reproduction else None,
         found.whole if found else (),
         found.partial if found else (),
+        found.accumulating if found else (),
         inquiry.attempt("linear", lambda: Poles(system.named(point), poles_at(system, point))),
         inquiry.declined,
         tuple(inquiry.caveats()),

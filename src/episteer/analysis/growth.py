@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.analysis.casadi_form import column, jacobian
+from episteer.analysis.casadi_form import column
 from episteer.analysis.links import block, classes, downstream, period
 from episteer.analysis.results import Result
 from episteer.analysis.spectra import spectrum
@@ -186,7 +186,7 @@ def _births_in_flows(system: System) -> np.ndarray:
             for state, count in counts.items():
                 gains[state].append(count * rate)
     births = column(form.algebra.sum(parts) for parts in gains)
-    return Compiled(form, jacobian(births, form.states))(system, system.start)
+    return Compiled(form, form.by_states(births))(system, system.start)
 
 
 def _births_in_row(system: System, matrix: np.ndarray, notes: list[str]) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import casadi
 import numpy as np
 
-from episteer.analysis.casadi_form import column, jacobian
+from episteer.analysis.casadi_form import column
 from episteer.analysis.links import classes, downstream, upstream
 from episteer.analysis.results import chosen, listed
 from episteer.analysis.system import Compiled, NotApplicable, System, dependence, depending_rows
@@ -39,7 +39,7 @@ class _Survey:
     def __init__(self, system: System, terms: list[Term]) -> None:
         form, random = system.graphs.form, np.random.default_rng(0)
         rates = column(term.rate for term in terms)
-        rates_at, slopes_at = Compiled(form, rates), Compiled(form, jacobian(rates, form.states))
+        rates_at, slopes_at = Compiled(form, rates), Compiled(form, form.by_states(rates))
         self._rates = lambda states: rates_at(system, states)[:, 0]
         self.point, other = (_typical_states(system, random) for _ in range(2))
         self.rates, self.slopes = self._rates(self.point), slopes_at(system, self.point)
@@ -127,6 +127,11 @@ def _read(system: System) -> Infection:
     reads = depending_rows(column(t.rate for t in terms), form.states[np.flatnonzero(infected)])
     if not (new & reads).any():
         raise NotApplicable(_without_transmission(system, survey, infected, new))
+    if not declared.any() and _is_predation(survey, infected, new & reads):
+        raise NotApplicable(
+            "R0 needs the infected states, and no contact here moves individuals one for one",
+            hint=_DECLARE,
+        )
     rates = column(term.rate for term, wanted in zip(terms, new, strict=True) if wanted)
     gains = casadi.densify(casadi.mtimes(casadi.sparsify(casadi.DM(survey.counts[new].T)), rates))
     used_up = survey.converts & ~infected & (new & reads)[:, None]
@@ -195,6 +200,20 @@ def _mirrors_a_loss(survey: _Survey, infected: np.ndarray) -> np.ndarray:
     lost &= ~survey.raises[:, infected].any(axis=1) | survey.sourced
     gaps = np.abs(survey.fingerprint[:, None] - survey.fingerprint[lost])
     return (gaps < _NEGLIGIBLE).any(axis=1)
+
+
+def _is_predation(survey: _Survey, infected: np.ndarray, new: np.ndarray) -> bool:
+    """Whether each contact adds more or fewer than it takes, as when predators eat prey."""
+    amounts = survey.counts * survey.rates[:, None]
+    for term in np.flatnonzero(new):
+        alike = np.abs(survey.fingerprint - survey.fingerprint[term]) < _NEGLIGIBLE
+        gained, others = amounts[alike][:, infected].sum(), amounts[alike][:, ~infected]
+        lost = -others[others < 0].sum()
+        moved = survey.counts[term].sum() == 0
+        # Shares that add up to 1 do so only roughly once the params have been nudged.
+        if moved or not lost or abs(gained - lost) <= 0.08 * lost:
+            return False
+    return True
 
 
 def _transfers(survey: _Survey, new: np.ndarray, susceptible: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from episteer.analysis.budget import OutOfTime, time_limit
 from episteer.analysis.equilibria import Equilibria, equilibria_of, searches_of
 from episteer.analysis.point import default_point
 from episteer.analysis.reproduction import Reproduction, reproduction_of
@@ -18,6 +19,7 @@ from episteer.errors import NumericalError
 from episteer.progress import announce
 
 T = TypeVar("T")
+_PART_SECONDS = 40.0
 
 
 class Inquiry:
@@ -31,8 +33,11 @@ class Inquiry:
     def attempt(self, part: str, find: Callable[[], T]) -> T | None:
         announce(f"analysing: {part}")
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), time_limit(_PART_SECONDS):
                 return find()
+        except OutOfTime:
+            what = part.replace("_", " ").replace("r0", "R0")
+            self.declined[part] = f"the work on '{what}' was stopped after {_PART_SECONDS:g} s"
         except NotApplicable as reason:
             self.declined[part] = str(reason)
         except NumericalError as error:

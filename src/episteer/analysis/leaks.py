@@ -100,7 +100,10 @@ def _from_nowhere(system: System, weights: np.ndarray, states_leak: bool) -> Ite
         how = f"{_gains(gains[0])} {_unit(system)}" if steady else "changes"
         flows = _open_flows(system, None)
         through = f" (see {listed(flows)})" if flows else ""
-        message = f"the total {how} whatever the states are{through}; an inflow that is an input is no leak"
+        message = (
+            f"the total {how} whatever the states are{through}; "
+            "an inflow that is an input is no leak"
+        )
         yield Leak(None, float(gains[0]) if steady else None, message)
 
 

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import casadi
 import numpy as np
+import scipy.linalg
 
 from episteer.analysis.affine import Affine
 from episteer.analysis.casadi_form import column, jacobian
@@ -111,7 +112,7 @@ def affine_at(system: System, point: np.ndarray) -> Affine:
 def _compile(system: System, outputs: list[str]) -> tuple[Compiled, Compiled]:
     form = system.graphs.form
     values = column(form.variable(name) for name in outputs)
-    readout = casadi.horzcat(jacobian(values, casadi.vertcat(form.states, form.inputs)), values)
+    readout = casadi.horzcat(form.by_states(values), jacobian(values, form.inputs), values)
     return Compiled(form, jacobian(system.graphs.change, form.inputs)), Compiled(form, readout)
 
 
@@ -157,12 +158,14 @@ def poles_at(system: System, point: np.ndarray) -> np.ndarray:
 
 def _modes(system: System, matrix: np.ndarray, values: np.ndarray) -> tuple[Mode, ...]:
     """One mode for each real eigenvalue and each complex pair, the least stable first."""
-    others, vectors = np.linalg.eig(matrix)
+    others, left, right = scipy.linalg.eig(matrix, left=True)
     unused, modes = np.ones(len(others), dtype=bool), []
     for value in values[values.imag >= 0][:_MOST_MODES].tolist():
         nearest = int(np.argmin(np.where(unused, np.abs(others - value), np.inf)))
         unused[nearest] = False
-        weights = np.abs(vectors[:, nearest])
+        # Participation does not depend on units, and passes over states that only follow along.
+        weights = np.abs(left[:, nearest] * right[:, nearest])
+        weights = weights if weights.max() > 1e-200 else np.abs(right[:, nearest])
         leading = [
             at for at in np.argsort(-weights)[:4] if weights[at] >= _LEADING_SHARE * weights.max()
         ]
@@ -188,10 +191,11 @@ def _notes(system: System, point: np.ndarray, b: np.ndarray, rests: bool) -> lis
         notes.append(f"B is zero for {idle}, which cannot steer the linear form at this point.")
     if not rests and not system.graphs.linear:
         fastest = int(np.abs(system.change(point)).argmax())
+        unit = "step" if system.discrete else model.time_unit or "unit of time"
         notes.append(
             f"This point is no equilibrium ({system.states[fastest]} changes by "
-            f"{system.change(point)[fastest]:.6g} a {'step' if system.discrete else model.time_unit}"
-            "), so the linear form holds only briefly, and its eigenvalues do not decide stability."
+            f"{system.change(point)[fastest]:.6g} a {unit}), so the linear form holds only "
+            "briefly, and its eigenvalues do not decide stability."
         )
     if system.on_switch(point):
         notes.append(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,7 +17,7 @@ from episteer.analysis.results import Result, chosen
 from episteer.analysis.spectra import margins, spectrum
 from episteer.analysis.system import NotApplicable, System
 
-_NOISE = 1e-10
+_NOISE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,17 @@ def linear_fates(system: System) -> list[Fate]:
     return [next(fates) if alive else Fate("settles", 0.0) for alive in live[:-1]]
 
 
+class _Part(NamedTuple):
+    """A vector, with what is no more than its rounding `error` set to zero."""
+
+    value: np.ndarray
+    error: np.ndarray
+
+
+def _clear(value: np.ndarray, error: np.ndarray) -> _Part:
+    return _Part(np.where(np.abs(value) > error, value, 0.0), error)
+
+
 class _Modes:
     def __init__(self, change: np.ndarray, start: np.ndarray, dt: float | None) -> None:
         self._change, self._start, self._dt = change, start, dt
@@ -90,17 +102,19 @@ class _Modes:
         for margin in _distinct(self._margin[self._margin > 0]):
             self._assign_growth(np.abs(self._margin - margin) <= 1e-9 * margin, assign)
         steady = self._part(self._still)
-        drift = self._drift(steady)
-        bend = self._leading_signs(self._drift(drift), 0.0)
+        drifting = self._drift(steady)
+        drift, bend = drifting.value, self._leading_signs(self._drift(drifting), 0.0)
         assign(bend != 0, lambda at: Fate("grows", math.copysign(math.inf, bend[at])))
         assign(
             drift != 0,
             lambda at: Fate(
-                "grows", math.copysign(math.inf, drift[at]), slope=drift[at] / (self._dt or 1.0)
+                "grows",
+                math.copysign(math.inf, drift[at]),
+                slope=float(drift[at]) / (self._dt or 1.0),
             ),
         )
         self._assign_cycles(assign)
-        assign(np.ones(len(fates)), lambda at: Fate("settles", float(steady[at])))
+        assign(np.ones(len(fates)), lambda at: Fate("settles", float(steady.value[at])))
         return [fate for fate in fates if fate]
 
     def _assign_growth(self, wanted: np.ndarray, assign: Callable[..., None]) -> None:
@@ -128,50 +142,47 @@ class _Modes:
             hosts |= members & (own >= root * (1 - 1e-9)) & (own > 0) & (root > 0)
         return hosts
 
-    def _leading_signs(self, part: np.ndarray, shift: float) -> np.ndarray:
+    def _leading_signs(self, part: _Part, shift: float) -> np.ndarray:
         """The coefficient of the highest power of t beside one exponential."""
-        signs = part
-        for _ in range(len(part)):
+        signs = part.value
+        for _ in range(len(signs)):
             part = self._drift(part, shift)
-            if not part.any():
+            if not part.value.any():
                 break
-            signs = np.where(part != 0, part, signs)
+            signs = np.where(part.value != 0, part.value, signs)
         return signs
 
     def _assign_cycles(self, assign: Callable[..., None]) -> None:
         circling = (self._margin == 0) & ~self._still
         turns = np.abs(np.angle(self._values) / self._dt if self._dt else self._values.imag)
         for turn in _distinct(turns[circling])[::-1]:
-            part = self._part(circling & (np.abs(turns - turn) <= 1e-6 * turn))
-            value = self._values[circling & (np.abs(turns - turn) <= 1e-6 * turn)][0] - (
-                self._dt is not None
-            )
-            once = self._change @ part
-            square = self._change @ once - 2 * value.real * once + abs(value) ** 2 * part
-            residue = square if value.imag else once - value.real * part
-            resonant = (
-                np.abs(residue) > 1e-7 * max(abs(value), abs(value) ** 2) * np.abs(part).max()
-            )
-            assign(self._reach(residue * resonant), lambda _: Fate("swings", math.nan))
+            alike = circling & (np.abs(turns - turn) <= 1e-6 * turn)
+            part, value = self._part(alike), self._values[alike][0] - (self._dt is not None)
+            # What is left once the plain turn is taken out is a resonance, which builds up.
+            residue = self._drift(part, value)
+            residue = self._drift(residue, value.conjugate()) if value.imag else residue
+            least = 1e-7 * abs(value) ** (2 if value.imag else 1) * np.abs(part.value).max()
+            resonance = _clear(residue.value.real, np.maximum(residue.error, least))
+            assign(self._reach(resonance), lambda _: Fate("swings", math.nan))
             period = 2 * math.pi / turn
             assign(
                 self._reach(part),
                 lambda _, period=period: Fate("cycles", math.nan, period=period),
             )
 
-    def _reach(self, part: np.ndarray) -> np.ndarray:
+    def _reach(self, part: _Part) -> np.ndarray:
         """The states that a turning part moves now or a moment later."""
-        return (part != 0) | (self._drift(part) != 0)
+        return (part.value != 0) | (self._drift(part).value != 0)
 
-    def _drift(self, part: np.ndarray, shift: float = 0.0) -> np.ndarray:
-        moved = self._change @ part - shift * part
-        noise = _NOISE * (np.abs(self._change) @ np.abs(part) + abs(shift) * np.abs(part))
-        return np.where(np.abs(moved) > noise, moved, 0.0)
+    def _drift(self, part: _Part, shift: complex = 0.0) -> _Part:
+        error = _NOISE * np.abs(part.value) + part.error
+        moved = self._change @ part.value - shift * part.value
+        return _clear(moved, np.abs(self._change) @ error + abs(shift) * error)
 
-    def _part(self, wanted: np.ndarray) -> np.ndarray:
+    def _part(self, wanted: np.ndarray) -> _Part:
         """The start's component in the modes marked `wanted`."""
         if wanted.all() or not wanted.any():
-            return self._start * wanted.any()
+            return _Part(self._start * wanted.any(), 0 * self._start)
         shifted = self._values - (self._dt is not None)
         balanced, _, _, scales, _ = scipy.linalg.lapack.dgebal(self._change, scale=True)
         form, basis, count = scipy.linalg.schur(
@@ -184,7 +195,7 @@ class _Modes:
         own = weights[:count] + coupling @ weights[count:] / scale
         part = basis[:, :count] @ own
         floor = 1e-13 * max(np.abs(own).max(), np.abs(weights).max())
-        return np.where(np.abs(part) > floor, part, 0.0) * scales
+        return _clear(part * scales, floor * scales)
 
 
 def _distinct(numbers: np.ndarray) -> list[float]:
@@ -202,6 +213,10 @@ def absorption_of(system: System) -> Absorption | None:
     except NotApplicable:
         return None
     if not is_chain(system, matrix) or system.change(0 * system.start).any():
+        return None
+    # A position that gathers up a velocity has the same matrix, but counts nobody.
+    counts = system.start.any() and (system.start >= 0).all() and not system.model.inputs
+    if not (counts or system.model.flows):
         return None
     ends = [own for own in classes(matrix != 0) if not block(matrix, ~own, own).any()]
     passing = ~np.any(ends, axis=0)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from episteer.analysis.casadi_form import jacobian
 from episteer.analysis.infection import Infection, infection_of
 from episteer.analysis.links import block, downstream, upstream
 from episteer.analysis.results import chosen, listed
@@ -42,7 +41,7 @@ class NextGeneration:
         graphs, form = system.graphs, system.graphs.form
         self.infection, self.infected = infection, infection.infected
         self.gains_at = Compiled(form, infection.gains)
-        self._gain_slopes_at = Compiled(form, jacobian(infection.gains, form.states))
+        self._gain_slopes_at = Compiled(form, form.by_states(infection.gains))
         reads = dependence(graphs.change, form.states)
         self._has_exit = reads.diagonal() & ~self.infected
         read = reads[self.infected].any(axis=0)

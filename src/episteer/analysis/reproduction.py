@@ -12,10 +12,9 @@ import numpy as np
 from episteer.analysis.links import period
 from episteer.analysis.next_generation import Generation, NextGeneration, next_generation
 from episteer.analysis.results import Result, chosen
+from episteer.analysis.setting import systems_along
 from episteer.analysis.system import NotApplicable, System, input_ranges, system_of
-from episteer.analysis.totals import name_in
 from episteer.model.model import Model
-from episteer.model.parts import SETTABLE
 from episteer.model.values import starting_values
 from episteer.progress import checkpoint
 
@@ -66,7 +65,7 @@ def r0(model: Model, values: Mapping[str, Any] | None = None) -> Any:
     if any(model.locate(name)[0].name in first.graphs.form.constants for name in values):
         each = ({n: _of_run(model, n, v, run) for n, v in values.items()} for run in range(runs))
         return np.array([_number_or_nan(system_of(model, own)) for own in each])
-    systems = _cases(first, starting_values(first.model, values).arrays, np.zeros(runs))
+    systems = first.cases(starting_values(first.model, values).arrays, np.zeros(runs))
     return np.array([_number_or_nan(system) for system in systems])
 
 
@@ -75,16 +74,6 @@ def _of_run(model: Model, name: str, value: Any, run: int) -> Any:
     return (
         value if np.shape(value) in ((), variable.shape if position is None else ()) else value[run]
     )
-
-
-def _cases(system: System, arrays: Mapping[str, np.ndarray], times: np.ndarray) -> list[System]:
-    """A system for each case of `arrays`, which starts at that case's states."""
-    vectors = (system.graphs.form.vector(arrays, kind) for kind in SETTABLE)
-    columns = (np.broadcast_to(vector, (len(vector), len(times))).T for vector in vectors)
-    return [
-        replace(system, params=params, inputs=inputs, start=states, time=float(time))
-        for params, inputs, states, time in zip(*columns, times, strict=True)
-    ]
 
 
 def _number(system: System) -> float:
@@ -179,6 +168,7 @@ def _levels(system: System, position: int) -> np.ndarray:
 
 def _effective(generations: NextGeneration, system: System) -> float:
     """R at the system's start, from the new infections that really happen there."""
+    checkpoint()
     infected = generations.infected
     states = np.where(infected, np.maximum(system.start, 0.0), system.start)
     # With the infected counted back among the susceptible, totals such as N keep their value.
@@ -200,9 +190,4 @@ def _effective(generations: NextGeneration, system: System) -> float:
 def effective_along(system: System, run: Run) -> np.ndarray:
     """The effective reproduction number at each time of a run of the system's model."""
     generations = next_generation(system)
-    arrays = {}
-    for variable in system.model.of_kind(*SETTABLE):
-        if variable.name not in system.graphs.form.constants:
-            name = name_in(run.model, variable.name)
-            arrays[variable.name] = np.moveaxis(run[name], 0, -1)
-    return np.array([_effective(generations, case) for case in _cases(system, arrays, run.time)])
+    return np.array([_effective(generations, case) for case in systems_along(system, run)])

@@ -15,7 +15,7 @@ from episteer.progress import checkpoint
 _MOST_STEPS = 80
 _SINGULAR = 1e-11
 _NEAR_ZERO = 1e-7
-_LARGEST = 1e12
+_FAR, _LARGEST = 1e6, 1e18
 # A step may shrink a counted state by this factor, so that it nears zero without crossing it.
 _SHRINK = 0.01
 
@@ -52,7 +52,11 @@ class Search:
         gaps = np.abs(self.totals @ states - self._levels)
         allowed = 1e-9 * np.abs(self.totals) @ (np.abs(states) + np.abs(self.system.start))
         meaningful = np.isfinite(states).all() and (states[self.system.counted] >= 0).all()
-        return bool(meaningful and (gaps <= allowed).all() and self.field.rests(states))
+        if not (meaningful and (gaps <= allowed).all() and self.field.rests(states)):
+            return False
+        # Far enough along a neutral direction, a steady drift looks like a rounding error.
+        far = np.abs(states).max() > _FAR * self.system.size and self._change(states).any()
+        return not (far and len(self.neutral_directions(states)))
 
     def solve(
         self, seed: np.ndarray, free: np.ndarray | None = None, per_head: bool = False
@@ -74,7 +78,9 @@ class Search:
                     break
             return self._finished(states)
 
-    def _step(self, states: np.ndarray, free: np.ndarray, per_head: bool) -> np.ndarray | None:
+    def _step(
+        self, states: np.ndarray, free: np.ndarray, per_head: bool, cutoff: float = _SINGULAR / 1e3
+    ) -> np.ndarray | None:
         change, slopes = self._change(states), self._jacobian(states)
         if per_head:
             slopes = slopes - np.diag(np.divide(change, states, 0 * change, where=states > 0))
@@ -83,7 +89,7 @@ class Search:
         if not (free.any() and np.isfinite(matrix).all() and np.isfinite(gaps).all()):
             return None
         solved = scipy.linalg.lstsq(
-            matrix, gaps / rows, cond=_SINGULAR / 1e3, check_finite=False, lapack_driver="gelsy"
+            matrix, gaps / rows, cond=cutoff, check_finite=False, lapack_driver="gelsy"
         )[0]
         step = np.zeros(len(states))
         step[free] = -solved * columns
@@ -134,17 +140,18 @@ class Search:
     def linear_solution(self, hints: Sequence[np.ndarray]) -> np.ndarray | None:
         """A rest point of a linear system, if it has one."""
         states = np.where(self.moving, 0.0, self.system.start)
-        end = (
-            settle(self.field, self.system.start) if len(self.neutral_directions(states)) else None
-        )
-        for seed in (*hints, end, states):
-            if seed is not None and self.accepts(seed):
-                return seed
         for _ in range(3):
-            step = self._step(states, self.moving, per_head=False)
+            step = self._step(states, self.moving, per_head=False, cutoff=_SINGULAR)
             states = states if step is None else states + step
         found = self._finished(states)
-        return self.solve(np.abs(states)) if found is None and self.field.rests(states) else found
+        if found is None and not self.field.rests(states):
+            return None
+        # Of a family, the member that the start leads to says most.
+        family = len(self.neutral_directions(states))
+        for seed in (*hints, settle(self.field, self.system.start) if family else None):
+            if seed is not None and self.accepts(seed):
+                return seed
+        return self.solve(np.abs(states)) if found is None else found
 
     def _seed(self, random: np.random.Generator, kept: np.ndarray, signed: bool) -> np.ndarray:
         start, count = self.system.start, len(kept)

@@ -1,218 +1,197 @@
-"""Where a model ends up, read from ever longer runs."""
+"""Where a model ends up, read from ever longer runs and held against its rest points."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from episteer.analysis.budget import OutOfTime, time_limit
-from episteer.analysis.fates import Fate
+from episteer.analysis.conservation import overdrawn
+from episteer.analysis.cycles import with_cycles
+from episteer.analysis.equilibria import searches_of, stability_at
+from episteer.analysis.fates import UNDETERMINED, Fate
 from episteer.analysis.links import block
 from episteer.analysis.results import chosen, listed
-from episteer.analysis.setting import Setting
+from episteer.analysis.setting import Setting, systems_along
+from episteer.analysis.settling import Field
 from episteer.analysis.spectra import margins, spectrum, verdict
-from episteer.analysis.system import NotApplicable
+from episteer.analysis.system import NotApplicable, System
+from episteer.analysis.trends import STRETCH, Window, suggested_fates
 from episteer.errors import NumericalError
+from episteer.model.limits import MAX_STEPS
 
-_STRETCH = 4.0
 _MOST_RUNS = 12
 _SAMPLES = 1200
-_SECONDS = 6.0
-_STEADY = 1e-7
+_SECONDS = 5.0
 _TIME_CONSTANTS = 20.0
-_UNKNOWN = Fate("undetermined", math.nan)
-
-
-@dataclass(frozen=True)
-class _Window:
-    """The second half of a run. `values` has shape (times, states)."""
-
-    times: np.ndarray
-    values: np.ndarray
-    largest: np.ndarray
-
-    @property
-    def end(self) -> float:
-        return float(self.times[-1])
+# Growth can level off at any height, so it is followed to this many times the start.
+_BEYOND_DOUBT = 1e30
+# Beside a state this many times the start, the others are no more than rounding errors.
+_DROWNING = 1e15
+_UNFINISHED = "Longer runs would take too long; a slower change could still come."
 
 
 def run_fates(setting: Setting) -> tuple[list[Fate], float, list[str]]:
     """Each state's fate, the time up to which the model was run, and caveats."""
-    windows: list[_Window] = []
-    fates, notes = [_UNKNOWN] * len(setting.system.start), []
+    windows: list[Window] = []
+    fates, notes = [UNDETERMINED] * len(setting.system.start), []
     try:
         with time_limit(_SECONDS):
             for window in _windows(setting, windows):
-                before, fates = fates, _judge(windows, fates)
-                agreed = all(
-                    a.kind == b.kind != _UNKNOWN.kind for a, b in zip(before, fates, strict=True)
-                )
-                if agreed and window.end >= _TIME_CONSTANTS * _slowest_time(setting, window):
+                before, fates = fates, _without_drifting(window.system, suggested_fates(windows))
+                fates = _at_rest(windows, fates, last_chance=False)
+                if window.largest.max() > _DROWNING * setting.system.size:
+                    pairs = zip(before, fates, strict=True)
+                    fates = [
+                        old if old.kind == "settles" and new.kind != "grows" else new
+                        for old, new in pairs
+                    ]
+                if any(old.kind == "cycles" for old in before):
+                    fates = with_cycles(setting, fates, window.end)
+                if _is_decided(setting, window, before, fates):
                     break
-            _require_no_underflow(setting, windows[-1])
-            fates = _with_periods(setting, fates, windows[-1].end)
     except OutOfTime:
         if not windows:
             raise NotApplicable("the limit is unknown: a long run takes too long") from None
-        notes.append("Longer runs would take too long; a slower change could still come.")
+        notes.append(_UNFINISHED)
     except NumericalError as error:
         return _after_failure(setting, windows, fates, error)
-    return fates, windows[-1].end, notes
+    _require_no_underflow(setting, windows[-1].system, windows[-1].values[-1])
+    if windows[-1].largest.max() < 1e3 * setting.system.size:
+        fates = [UNDETERMINED if fate.kind == "swings" else fate for fate in fates]
+    return _at_rest(windows, fates, last_chance=True), windows[-1].end, notes
 
 
-def _windows(setting: Setting, found: list[_Window]) -> Iterator[_Window]:
-    own = setting.model.until or setting.horizon
-    first = max(min(setting.horizon, own), 2 * setting.switch_times.max(initial=0.0))
-    for count in range(_MOST_RUNS):
-        found.append(_window(setting, first * _STRETCH**count))
+def _windows(setting: Setting, found: list[Window]) -> Iterator[Window]:
+    dt, own = setting.model.dt, setting.model.until or setting.horizon
+    first = max(
+        min(setting.horizon, own), 2 * setting.switch_times.max(initial=0.0), 16 * (dt or 0.0)
+    )
+    for end in first * STRETCH ** np.arange(_MOST_RUNS):
+        if dt and end / dt > MAX_STEPS:
+            raise OutOfTime
+        found.append(_window(setting, end))
         yield found[-1]
 
 
-def _window(setting: Setting, end: float) -> _Window:
+def _window(setting: Setting, end: float) -> Window:
     # Uneven times, so that no cycle is sampled always at the same phase.
     samples = min(_SAMPLES, 200_000 // len(setting.system.start))
     shares = np.append(np.random.default_rng(0).uniform(0.5, 1.0, samples), [0.5, 1.0])
     times = np.concatenate([np.geomspace(1e-4, 0.4, 40), shares]) * end
-    dt = setting.model.dt
-    times = np.unique(np.round(times / dt) * dt if dt else times)
-    values = setting.states_of(setting.run(times, rtol=1e-10))
+    run = setting.run(np.unique(setting.on_steps(times)), rtol=1e-10)
+    values, late = setting.states_of(run), run.time >= 0.45 * run.time[-1]
     largest = np.maximum(np.abs(values).max(axis=0), np.abs(setting.system.start))
-    late = times >= 0.45 * times[-1]
-    return _Window(times[late], values[late], largest)
+    [system] = systems_along(setting.system, run, slice(-1, None))
+    return Window(run.time[late], values[late], largest, system)
 
 
-def _judge(windows: list[_Window], before: list[Fate]) -> list[Fate]:
-    largest = np.max([window.largest for window in windows], axis=0)
-    ends = [window.end for window in windows[-4:]]
-    return [
-        _fate([window.values[:, state] for window in windows[-4:]], ends, largest[state])
-        for state in range(len(before))
-    ]
+def _is_smooth(system: System) -> bool:
+    """Whether the rates at the present states are all that decides what comes next."""
+    graphs, timed = system.graphs, all(event.timed for event in system.model.events)
+    clamps = overdrawn(system).any()
+    return timed and not (graphs.reads_time or graphs.state_switches.any() or clamps)
 
 
-def _fate(series: list[np.ndarray], ends: list[float], largest: float) -> Fate:
-    last = series[-1]
-    vanished = np.abs(last).max() <= 1e-11 * largest and abs(last[-1]) <= 2 * np.abs(last[:9]).max()
-    if vanished or np.ptp(last) <= _STEADY * abs(last[-1]):
-        return Fate("settles", 0.0 if vanished else float(last[-1]))
-    if len(series) < 3:
-        return _UNKNOWN
-    ranges = [float(np.ptp(values)) for values in series[-3:]]
-    rising = all(b.min() > a.max() for a, b in zip(series, series[1:], strict=False))
-    falling = all(b.max() < a.min() for a, b in zip(series, series[1:], strict=False))
-    if rising or falling:
-        return _trend([float(values[-1]) for values in series], ends, largest)
-    if (
-        abs(ranges[2] - ranges[1]) < 0.03 * ranges[2]
-        and abs(ranges[2] - ranges[0]) < 0.1 * ranges[2]
-    ):
-        return Fate("cycles", math.nan, low=float(last.min()), high=float(last.max()))
-    return Fate("swings", math.nan) if ranges[2] > 1.5 * ranges[1] > 2.25 * ranges[0] else _UNKNOWN
+def _without_drifting(system: System, fates: list[Fate]) -> list[Fate]:
+    """A state that seems to have settled, where its rates do not cancel, only moves slowly."""
+    settled = np.array([fate.kind == "settles" for fate in fates])
+    if not (settled | system.sinks).all() or not _is_smooth(system):
+        return fates
+    point = np.where(settled, [fate.value for fate in fates], system.start)
+    field = Field(system.change, system.jacobian, settled, system.counted)
+    drifts = np.abs(system.change(point)) > 1e-4 * field.magnitude(point, system.jacobian(point))
+    return [UNDETERMINED if d else fate for fate, d in zip(fates, drifts & settled, strict=True)]
 
 
-def _trend(finals: list[float], ends: list[float], largest: float) -> Fate:
-    """The gains from one run to the next keep up for what grows, and shrink for what settles."""
-    gains = np.diff(finals)
-    ratios = gains[1:] / gains[:-1]
-    if (ratios >= 0.99).all():
-        straight = abs(ratios[-1] - _STRETCH) < 0.01 * _STRETCH
-        slope = float(gains[-1] / (ends[-1] - ends[-2])) if straight else None
-        return Fate("grows", math.copysign(math.inf, gains[-1]), slope=slope)
-    if len(ratios) < 2 or (ratios > 0.9).any():
-        return _UNKNOWN
-    # Aitken's extrapolation, for an approach as slow as a power of t.
-    earlier, limit = finals[2:] + gains[1:] * ratios / (1 - ratios)
-    if abs(limit - earlier) > _STEADY * largest:
-        return _UNKNOWN
-    return Fate("settles", float(limit) if abs(limit) > 10 * _STEADY * largest else 0.0)
+def _at_rest(windows: Sequence[Window], fates: list[Fate], last_chance: bool) -> list[Fate]:
+    """Give the states the values of a lone rest point that the runs are closing in on.
+
+    It must be stable and very near. At the `last_chance`, marginal and fairly near will do.
+    """
+    system = windows[-1].system
+    if len(windows) < 3 or not _is_smooth(system) or (last_chance and UNDETERMINED not in fates):
+        return fates
+    near, window = 0.05 if last_chance else 1e-3, windows[-1]
+    if (np.ptp(window.values, axis=0) > 2 * near * window.largest)[~system.sinks].any():
+        return fates
+    search = searches_of(system)[-1]
+    point = search.solve(system.start)
+    if point is None or len(search.neutral_directions(point)):
+        return fates
+    sizes = np.where(point != 0, np.abs(point), window.largest + 1e-300)
+    first, second, third = (
+        (np.abs(each.values - point) / sizes)[:, search.moving].max() for each in windows[-3:]
+    )
+    closing = third < 1e-6 or (third < near and third < 0.7 * second < 0.49 * first)
+    if not closing or stability_at(search, point) not in ("stable", "marginal")[: 1 + last_chance]:
+        return fates
+    rested = (Fate("settles", float(value) + 0.0) for value in point)
+    return [new if own else old for new, old, own in zip(rested, fates, search.moving, strict=True)]
 
 
-def _slowest_time(setting: Setting, window: _Window) -> float:
+def _is_decided(
+    setting: Setting, window: Window, before: Sequence[Fate], fates: Sequence[Fate]
+) -> bool:
+    if UNDETERMINED in fates:
+        return False
+    unbounded = np.array([fate.kind in ("grows", "swings") for fate in fates])
+    if (unbounded & ~window.system.sinks).any():
+        return bool(window.largest[unbounded].max() > _BEYOND_DOUBT * setting.system.size)
+    if unbounded.any() and window.system.graphs.reads_time:
+        return False
+    agreed = all(old.kind == new.kind for old, new in zip(before, fates, strict=True))
+    if agreed and any(fate.period for fate in fates):
+        return window.end >= _TIME_CONSTANTS * max(fate.period or 0.0 for fate in fates)
+    return agreed and window.end >= _TIME_CONSTANTS * _slowest_time(window.system)
+
+
+def _slowest_time(system: System) -> float:
     """A run that is shorter than this cannot tell steady growth from slow saturation."""
-    system = setting.system_at(window.end)
-    slopes = np.nan_to_num(system.jacobian(window.values[-1]), posinf=0.0, neginf=0.0)
+    slopes = np.nan_to_num(system.jacobian(system.start), posinf=0.0, neginf=0.0)
     values, errors = spectrum(slopes, system.discrete)
     rates = np.abs(margins(values, system.discrete))
     rates = rates[rates > np.maximum(errors, 1e-10 * rates.max())]
-    return (setting.model.dt or 1.0) / rates.min() if len(rates) else 0.0
+    return (system.model.dt or 1.0) / rates.min() if len(rates) else 0.0
 
 
-def _require_no_underflow(setting: Setting, window: _Window) -> None:
-    system, final = setting.system_at(window.end), window.values[-1]
-    lost = (np.abs(final) < 1e-250) & (system.start > 0)
-    if system.discrete or system.graphs.state_switches.any() or system.model.events:
+def _require_no_underflow(setting: Setting, system: System, final: np.ndarray) -> None:
+    lost = (np.abs(final) < 1e-250) & (setting.system.start > 0) & ~overdrawn(system)
+    if not lost.any() or system.graphs.state_switches.any() or system.model.events:
         return
-    slopes = block(system.jacobian(final), lost)
-    if (
-        lost.any()
-        and np.isfinite(slopes).all()
-        and verdict(*spectrum(slopes, False), False) == "unstable"
-    ):
+    slopes, discrete = block(system.jacobian(final), lost), system.discrete
+    if np.isfinite(slopes).all() and verdict(*spectrum(slopes, discrete), discrete) == "unstable":
         raise NotApplicable(
-            f"the limit is unknown: {listed(chosen(system.states, lost))} sinks below the smallest "
-            "number that a run can hold, and in exact arithmetic would come back"
+            f"the limit is unknown: the run takes {listed(chosen(system.states, lost))} below the "
+            "smallest number that it can hold, from where any remainder would grow back"
         )
 
 
-def _with_periods(setting: Setting, fates: list[Fate], end: float) -> list[Fate]:
-    if all(fate.kind != "cycles" for fate in fates):
-        return fates
-    dt, first = setting.model.dt, [fate.kind for fate in fates].index("cycles")
-    period = None
-    for span in (end / 2, end / 32, end / 512):
-        steps = np.arange(max(0, round(end / (dt or 1)) - 4000), round(end / (dt or 1)))
-        times = dt * steps if dt else np.linspace(end - span, end, 4000)
-        values = setting.states_of(setting.run(times, rtol=1e-10))[:, first]
-        period = _discrete_period(values, dt) if dt else _period(times, values)
-        if period or dt:
-            break
-    return [replace(fate, period=period) if fate.kind == "cycles" else fate for fate in fates]
-
-
-def _discrete_period(values: np.ndarray, dt: float) -> float | None:
-    late = values[len(values) // 2 :]
-    for lag in range(1, len(late) // 2):
-        if np.abs(late[lag:] - late[:-lag]).max() < 1e-6 * np.ptp(late):
-            return lag * dt
-    return None
-
-
-def _period(times: np.ndarray, values: np.ndarray) -> float | None:
-    """The time between passes near the top, if they are well sampled and all alike."""
-    level = values - (0.9 * values.max() + 0.1 * values.min())
-    ups = np.flatnonzero((level[:-1] < 0) & (level[1:] >= 0))
-    if not 4 <= len(ups) <= len(times) / 50:
-        return None
-    passes = times[ups] - level[ups] / (level[ups + 1] - level[ups]) * (times[1] - times[0])
-    gaps = np.diff(passes)
-    return float(gaps.mean()) if np.ptp(gaps) < 0.01 * gaps.mean() else None
-
-
 def _after_failure(
-    setting: Setting, windows: list[_Window], fates: list[Fate], error: NumericalError
+    setting: Setting, windows: list[Window], fates: list[Fate], error: NumericalError
 ) -> tuple[list[Fate], float, list[str]]:
     """Close in on the failure, to see whether something had grown out of all bounds by then."""
     reached = windows[-1].end if windows else 0.0
-    failed, dt = _STRETCH * reached or setting.horizon, setting.model.dt
-    final = setting.system.start
+    failed, final = STRETCH * reached or setting.horizon, setting.system.start
     try:
         with time_limit(_SECONDS / 3):
-            for _ in range(30):
+            for _ in range(40):
                 middle = (reached + failed) / 2
                 try:
-                    run = setting.run([dt * round(middle / dt) if dt else middle])
+                    run = setting.run(setting.on_steps(np.array([middle])))
                     reached, final = middle, setting.states_of(run)[-1]
                 except NumericalError:
                     failed = middle
     except OutOfTime:
         pass
-    huge = np.abs(final) > 1e6 * max(setting.system.size, 1.0)
+    system = windows[-1].system if windows else setting.system
+    _require_no_underflow(setting, system, final)
+    huge = np.abs(final) > 1e6 * np.maximum(np.abs(system.start), max(setting.system.size, 1.0))
     note = f"No run gets further: {error.message}."
     if not huge.any():
-        if all(fate is _UNKNOWN for fate in fates):
+        if all(fate is UNDETERMINED for fate in fates):
             raise NotApplicable(f"the limit is unknown: {error.message}")
         return fates, windows[-1].end, [note]
     signs = np.sign(windows[-1].values if windows else final[None])
@@ -221,5 +200,5 @@ def _after_failure(
         Fate("grows", math.copysign(math.inf, x)) if s else Fate("swings", math.nan)
         for x, s in zip(final, steady, strict=True)
     ]
-    kept = [fate if fate.kind == "settles" else _UNKNOWN for fate in fates]
+    kept = [fate if fate.kind == "settles" else UNDETERMINED for fate in fates]
     return [g if big else k for g, k, big in zip(grown, kept, huge, strict=True)], reached, [note]

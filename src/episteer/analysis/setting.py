@@ -17,7 +17,7 @@ from episteer.analysis.totals import name_in
 from episteer.errors import UsageError
 from episteer.model.arrays import flatten
 from episteer.model.model import Model
-from episteer.model.parts import Kind
+from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import starting_values
 from episteer.simulation.experiment import one_number, require_model
 from episteer.simulation.run import Run
@@ -62,12 +62,12 @@ class Setting:
         found = np.unique(np.concatenate([*times, *(s.times for s in self.schedules.values())]))
         return found[np.isfinite(found) & (found > 0)]
 
-    def grid(self, points: int) -> np.ndarray:
-        """About `points` times up to the horizon, with one on either side of each switch."""
-        end, dt = self.horizon, self.model.dt
+    def grid(self, points: int, end: float | None = None) -> np.ndarray:
+        """About `points` times up to `end` or the horizon, and one on each side of a switch."""
+        end, dt = end or self.horizon, self.model.dt
         if dt:
             steps = math.floor(end / dt + 1e-9)
-            return dt * np.arange(0, steps + 1, max(1, math.ceil(steps / points)))
+            return dt * np.union1d(np.arange(0, steps, max(1, math.ceil(steps / points))), steps)
         switches = self.switch_times[self.switch_times < end][:points]
         return np.unique([*np.linspace(0, end, points + 1), *switches, *switches * (1 - 1e-9)])
 
@@ -90,6 +90,17 @@ def series_of(system: System, run: Run, kind: Kind) -> np.ndarray:
     arrays = {name: np.moveaxis(run[name_in(run.model, name)], 0, -1) for name in names}
     flat = flatten(system.model, arrays, kind)
     return np.broadcast_to(flat, (len(flat), len(run.time))).T
+
+
+def systems_along(system: System, run: Run, rows: slice = slice(None)) -> list[System]:
+    """The system as it is at each time of a run of its model."""
+    names = (v.name for v in system.model.of_kind(*SETTABLE))
+    arrays = {
+        name: np.moveaxis(run[name_in(run.model, name)][rows], 0, -1)
+        for name in names
+        if name not in system.graphs.form.constants
+    }
+    return system.cases(arrays, run.time[rows])
 
 
 def setting_of(

@@ -11,7 +11,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from episteer.analysis.casadi_form import CasadiForm, column, jacobian
+from episteer.analysis.casadi_form import CasadiForm, column
 from episteer.analysis.totals import totals_in, with_totals_as_states
 from episteer.errors import ModelError, UsageError
 from episteer.model.expressions import Expr, Sum, children
@@ -63,7 +63,7 @@ class Graphs:
         self.dynamics = form.dynamics
         self.switches = column(form.algebra.switches)
         self.change = self.dynamics - form.states if form.model.discrete else self.dynamics
-        self.jacobian = jacobian(self.change, form.states)
+        self.jacobian = form.by_states(self.change)
         self.change_at = Compiled(form, self.change)
         self.jacobian_at = Compiled(form, self.jacobian)
         self.switches_at = Compiled(form, self.switches)
@@ -171,8 +171,14 @@ class System:
     def named(self, numbers: Iterable[float]) -> dict[str, float]:
         return {name: float(x) + 0.0 for name, x in zip(self.states, numbers, strict=True)}
 
-    def with_values(self, values: Mapping[str, Any]) -> System:
-        return system_of(self.source, {**self.values, **values}, self.time)
+    def cases(self, arrays: Mapping[str, np.ndarray], times: np.ndarray) -> list[System]:
+        """A system for each case of `arrays`, which starts at that case's states."""
+        vectors = (self.graphs.form.vector(arrays, kind) for kind in SETTABLE)
+        columns = (np.broadcast_to(vector, (len(vector), len(times))).T for vector in vectors)
+        return [
+            replace(self, params=params, inputs=inputs, start=states, time=float(time))
+            for params, inputs, states, time in zip(*columns, times, strict=True)
+        ]
 
     def with_random_inputs(self, random: np.random.Generator) -> System:
         ranges = input_ranges(self.model, self.inputs)

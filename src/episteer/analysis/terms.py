@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from episteer.analysis.casadi_form import CasadiAlgebra, CasadiForm
-from episteer.model.expressions import Call, turns
+from episteer.analysis.long_sums import is_long_sum
+from episteer.model.expressions import Call, Expr, Sum, turns
 from episteer.model.parts import Flow, Kind, Variable
 from episteer.model.scalars import Expansion
 
@@ -130,16 +131,28 @@ def _is_remainder(parts: _Parts) -> bool:
     return constant and bool(varying) and all(part.negative for part in varying)
 
 
-def terms_of(form: CasadiForm) -> list[Term]:
-    """Terms that add up to the derivative or, in discrete time, to next x - x."""
-    model = form.model
+class _SplitExpansion(Expansion[_Parts]):
+    def __init__(self, form: CasadiForm) -> None:
+        self._form = form
+        super().__init__(form.model, _Splitting(), self._elements, (_Part(form.time),))
 
-    def given(variable: Variable) -> list[_Parts] | None:
-        elements = form.elements(variable)
+    def _elements(self, variable: Variable) -> list[_Parts] | None:
+        elements = self._form.elements(variable)
         degree = int(variable.kind is Kind.STATE)
         return None if elements is None else [(_Part(value, degree),) for value in elements]
 
-    split: Expansion[_Parts] = Expansion(model, _Splitting(), given, (_Part(form.time),))
+    def _evaluate(self, expr: Expr, bound: Mapping[str, int]) -> _Parts:
+        """The terms of a long sum all have the form of the first."""
+        if isinstance(expr, Sum) and is_long_sum(expr):
+            first = self._evaluate(expr.body, {**bound, expr.loop.name: expr.loop.start})
+            if len(first) == 1:
+                return (replace(first[0], value=self._form.expansion.expression(expr, bound)),)
+        return super()._evaluate(expr, bound)
+
+
+def terms_of(form: CasadiForm) -> list[Term]:
+    """Terms that add up to the derivative or, in discrete time, to next x - x."""
+    model, split = form.model, _SplitExpansion(form)
     whole = form.expansion.flows()
     terms = [term for flow in model.flows for term in _flow_terms(form, flow, whole, split)]
     for equation in model.equations:

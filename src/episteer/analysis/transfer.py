@@ -115,7 +115,7 @@ class Channel:
         else:
             source = casadi.SX(rows.numel(), 1)
             source[form.expansion.state_number(model.ref(started), {})] = 1
-        return casadi.horzcat(jacobian(rows, form.states), source)
+        return casadi.horzcat(form.by_states(rows), source)
 
     def transfer(self, exact: Ratio | None = None) -> Transfer:
         dt = self.system.model.dt

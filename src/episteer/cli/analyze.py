@@ -100,7 +100,7 @@ def command(
         raise UsageError("give either --latex or --json", hint="--out FILE.tex goes with --json")
     if show is not None and plot is None:
         raise UsageError("--show says what --plot draws", hint="add --plot FILE.png")
-    from episteer.analysis.analyze import DEFAULT_BUDGET, analyze
+    from episteer.analysis.analyze import analyze
 
     result = analyze(
         settings.model,
@@ -112,7 +112,7 @@ def command(
         to_continuous=to_continuous,
         method=method,
         symbolic=symbolic,
-        budget=DEFAULT_BUDGET if budget is None else budget,
+        budget=budget,
         **settings.keywords,
     )
     if plot is not None:

@@ -24,7 +24,7 @@ _MOST_PROFILES = 3
 _MOST_TICKS = 12
 _MOST_MARKERS = 60
 # The linear run is drawn for this many times as long as it holds.
-_BEYOND_PARTING = 12
+_BEYOND_PARTING = 6
 
 
 class Panel(NamedTuple):
@@ -74,10 +74,10 @@ def _draw_comparison(
             shown.append(line[time <= end])
     for label, look in zip(found.labels, looks, strict=True):
         ax.plot([], [], color=style.MUTED, label=label, **look)
+    ax.set_xlim(0, end or None)
     if found.parts_at is not None:
         _mark_time(ax, found.parts_at, f"10% apart {moment(model.time_unit, found.parts_at, 3)}")
     _frame(ax, np.concatenate(shown[::2]), np.concatenate(shown))
-    ax.set_xlim(0, end or None)
     ax.set_xlabel(style.time_label(model))
     ax.set_ylabel("states")
 
@@ -100,11 +100,23 @@ def _frame(ax: Axes, reference: np.ndarray, both: np.ndarray) -> None:
     room = high - low or 1.0
     low = max(min(np.nanmin(both), low), low - 0.1 * room)
     high = min(np.nanmax(both), high + 0.25 * room)
-    ax.set_ylim(low - 0.03 * room, high + 0.03 * room)
+    ax.set_ylim(low - 0.03 * room, high + 0.1 * room)
 
 
 def _mark_time(ax: Axes, time: float, label: str) -> None:
-    ax.axvline(time, color=style.INK, linestyle="dotted", linewidth=1.1, label=style.literal(label))
+    ax.axvline(time, color=style.INK, linestyle="dotted", linewidth=1.1)
+    side = 1 if time < 0.55 * ax.get_xlim()[1] else -1
+    ax.annotate(
+        style.literal(label),
+        (time, 1),
+        (4 * side, -3),
+        xycoords=("data", "axes fraction"),
+        textcoords="offset points",
+        ha="left" if side > 0 else "right",
+        va="top",
+        fontsize=9,
+        bbox={"color": "white", "alpha": 0.8, "pad": 1},
+    )
 
 
 def effective(analysis: Analysis) -> list[Panel]:
@@ -120,7 +132,7 @@ def _draw_effective(ax: Axes, model: Model, found: Effective) -> None:
     if found.below_one_at is not None:
         when = moment(model.time_unit, found.below_one_at, 3)
         _mark_time(ax, found.below_one_at, f"falls below 1 {when}")
-    ax.set_ylim(0, 1.08 * max(1.0, np.nanmax(found.values)))
+    ax.set_ylim(0, 1.15 * max(1.0, np.nanmax(found.values)))
     ax.margins(x=0)
     ax.set_xlabel(style.time_label(model))
     ax.set_ylabel("new cases for each case")

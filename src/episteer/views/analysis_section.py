@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from episteer.analysis.wording import outline
 from episteer.analysis.wording.blocks import Block, Heading, Matrix, Remark, Sentence, Table
-from episteer.analysis.wording.rendering import latex_matrix
+from episteer.analysis.wording.rendering import latex_matrix, matrix_key
 from episteer.model.model import Model
 from episteer.views import section
 from episteer.views.analysis_math import mathml
@@ -62,5 +62,10 @@ def _html(block: Block) -> str:
             return section.remark(block.text)
         case Table():
             return section.table(block.header, block.rows)
-    latex = latex_matrix(block) if isinstance(block, Matrix) else block.latex
+        case Matrix():
+            return _formula(latex_matrix(block)) + section.remark(matrix_key(block))
+    return _formula(block.latex)
+
+
+def _formula(latex: str) -> str:
     return f'<div class="scroll formula" style="padding:.4em 0">{mathml(latex)}</div>'

@@ -171,7 +171,7 @@ def linear_form(
     a, b = (play(tape, slots, point).applyfunc(tidy) for tape in (by_states, by_inputs))
     top, under = sympy.fraction(sympy.together(characteristic(a, variable)))
     name = f"det({variable}*I - A)"
-    poles = formula(name, rf"\det({variable} I - A)", _in_powers(top, variable) / under)
+    poles = formula(name, rf"\det({variable} I - A)", _in_powers(top, variable) / under, variable)
     return [formula("A", "A", a), *([formula("B", "B", b)] if b.cols else []), poles]
 
 
@@ -185,4 +185,4 @@ def transfer(
     variable = _variable(letter, slots)
     parts = fraction_of(play(system, slots, _point(slots, rest)[0]), variable, from_start)
     top, under = (_in_powers(part, variable) for part in parts)
-    return [formula(f"G({variable})", f"G({variable})", top / under)]
+    return [formula(f"G({variable})", f"G({variable})", top / under, variable)]

@@ -44,7 +44,7 @@ class Rest(NamedTuple):
 
 
 class Branch(NamedTuple):
-    """A set of rest points, with the values of those `solved` states that are the same all over it."""
+    """A set of rest points. `fixed` has those `solved` states that are the same all over it."""
 
     solved: list[int]
     fixed: Mapping[int, float]

@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 import sympy
+from sympy.printing.latex import LatexPrinter
 
 from episteer.analysis.exact.messages import Formula, Slots, Tape
 from episteer.errors import UsageError
@@ -107,7 +108,7 @@ def evaluated(expr: Any, slots: Slots, more: dict[Any, float] | None = None) -> 
     """The number that a formula gives for the values at hand."""
     values = dict(zip(slots.names, slots.values, strict=True))
     known = {s: sympy.Float(values[s.name]) for s in expr.free_symbols if s.name in values}
-    return complex(expr.xreplace(known | (more or {})).evalf())
+    return complex(sympy.N(expr.xreplace(known | (more or {}))))
 
 
 def tidy(expr: Any) -> Any:
@@ -116,16 +117,30 @@ def tidy(expr: Any) -> Any:
     return min(forms, key=sympy.count_ops)
 
 
-def formula(name: str, left: str, value: Any) -> Formula:
+def _printer(kind: Any, variable: Any, **settings: Any) -> Any:
+    """One that writes sums in falling powers of `variable`, and otherwise what is added first."""
+
+    class Printer(kind):
+        def _as_ordered_terms(self, expr: Any, order: Any = None) -> list[Any]:
+            return sorted(expr.as_ordered_terms(), key=place)
+
+    def place(term: Any) -> tuple[int, bool]:
+        power = 0 if variable is None else term.as_coeff_exponent(variable)[1]
+        return -power, term.could_extract_minus_sign()
+
+    return Printer(settings)
+
+
+def formula(name: str, left: str, value: Any, variable: Any = None) -> Formula:
     """`left` is LaTeX. Long fractions, which are rounded numbers anyway, become decimals."""
     long = (number for number in value.atoms(sympy.Rational) if number.q > 1000)
     value = value.xreplace({number: sympy.Float(number, 6) for number in long})
     shown = value.tolist() if isinstance(value, sympy.MatrixBase) else value
-    text = sympy.sstr(shown, full_prec=False).replace("**", "^").replace("Max(", "max(")
+    text = _printer(sympy.StrPrinter, variable, full_prec=False).doprint(shown)
+    text = text.replace("**", "^").replace("Max(", "max(")
     if len(text) > _LONGEST_FORMULA:
         raise UsageError(f"the formula for {name} is too long to be of use")
     names = {symbol: name_to_latex(symbol.name) for symbol in value.free_symbols}
-    latex = sympy.latex(
-        value, symbol_names=names, mat_str="bmatrix", mat_delim="", ln_notation=True
-    )
+    style = {"symbol_names": names, "mat_str": "bmatrix", "mat_delim": "", "ln_notation": True}
+    latex = _printer(LatexPrinter, variable, **style).doprint(value)
     return Formula(name, text, f"{left} = {latex}")

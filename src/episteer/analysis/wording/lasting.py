@@ -88,7 +88,8 @@ def growth(analysis: Analysis) -> Iterator[Block]:
     pace = ""
     if found.rate and math.isfinite(found.rate) and abs(found.factor - 1) > 1e-12:
         verb = "doubles" if found.rate > 0 else "halves"
-        pace = f": in the long run the population {verb} in {duration(model, math.log(2) / abs(found.rate))}"
+        wait = duration(model, math.log(2) / abs(found.rate))
+        pace = f": in the long run the population {verb} in {wait}"
     yield Sentence(f"Growth factor {short(found.factor, 8)} per {span}{pace}.")
     if found.net_reproduction is not None:
         time = found.generation_time

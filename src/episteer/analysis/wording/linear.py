@@ -48,9 +48,8 @@ def linear_form(analysis: Analysis) -> Iterator[Block]:
     yield from blocks.table(("eigenvalue", "mode", "mainly in"), rows)
     yield from _ranks(form, len(states))
     if analysis.comparison is not None:
-        yield Sentence(
-            f"From this start, {_parting(model, analysis.comparison, 'the linear run', 'the true one')}"
-        )
+        parting = _parting(model, analysis.comparison, "the linear run", "the true one")
+        yield Sentence(f"From this start, {parting}")
     yield from blocks.remarks(form.notes)
 
 
@@ -84,7 +83,8 @@ def _parting(model: Model, comparison: Comparison, other: str, reference: str) -
     if comparison.parts_at is None:
         return f"{other} stays within {PARTING:.0%} of {reference} up to the horizon."
     after = duration(model, comparison.parts_at, 3)
-    return f"{other} parts from {reference} by {PARTING:.0%} after {after}, first in {comparison.parts_in}."
+    state = comparison.parts_in
+    return f"{other} parts from {reference} by {PARTING:.0%} after {after}, first in {state}."
 
 
 def transfer(analysis: Analysis) -> Iterator[Block]:

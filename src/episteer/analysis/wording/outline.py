@@ -26,6 +26,7 @@ from episteer.model.model import Model
 
 if TYPE_CHECKING:
     from episteer.analysis.analysis import Analysis
+    from episteer.analysis.glance import Glance
 
 _MOST_EQUATIONS = 40
 
@@ -107,11 +108,26 @@ def _threshold(threshold: Threshold) -> Block:
 def _equilibria(analysis: Analysis) -> Iterator[Block]:
     if "equilibria" in analysis.declined:
         return
-    complete, whole = analysis.equilibria_complete, analysis.equilibria
+    complete = analysis.equilibria_complete
     yield Heading(
         f"Equilibria ({'the list is complete' if complete else 'what a search found'})",
         "equilibria",
     )
+    yield from _rest_points(analysis, complete)
+    if analysis.formulas.get("equilibria"):
+        yield Remark("For params in general, where a state that stands for itself is free:")
+        yield from analysis.formulas["equilibria"]
+
+
+def glance_outline(glance: Glance) -> list[Block]:
+    """The equilibria of a glance, or the reason why it has none."""
+    if "equilibria" in glance.declined:
+        return [Sentence(blocks.sentence(glance.declined["equilibria"]))]
+    return list(_rest_points(glance, complete=False))
+
+
+def _rest_points(analysis: Analysis | Glance, complete: bool) -> Iterator[Block]:
+    whole = analysis.equilibria
     for equilibrium in whole:
         yield from _equilibrium(equilibrium)
     if analysis.partial_equilibria:
@@ -125,9 +141,6 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
         yield Sentence("There is none." if complete else "None was found.")
     if len(whole) >= MOST_LISTED:
         yield Remark("The search stopped here; there may be many more.")
-    if analysis.formulas.get("equilibria"):
-        yield Remark("For params in general, where a state that stands for itself is free:")
-        yield from analysis.formulas["equilibria"]
 
 
 def _equilibrium(found: Equilibrium) -> Iterator[Block]:

@@ -6,7 +6,6 @@ import re
 import textwrap
 from collections.abc import Sequence
 
-from episteer.analysis.exact.messages import Formula
 from episteer.analysis.wording.blocks import Block, Heading, Matrix, Remark, Sentence, Table, short
 from episteer.formats.latex import escape
 
@@ -68,6 +67,11 @@ def latex_matrix(block: Matrix) -> str:
     return rf"{block.name} = \begin{{bmatrix}} " + r" \\ ".join(rows) + r" \end{bmatrix}"
 
 
+def matrix_key(block: Matrix) -> str:
+    rows, columns = ", ".join(block.rows), ", ".join(block.columns)
+    return f"Rows and columns: {rows}." if rows == columns else f"Rows: {rows}. Columns: {columns}."
+
+
 def as_latex(outline: Sequence[Block]) -> str:
     preamble = (
         "\\documentclass{article}\n\\usepackage[margin=2cm]{geometry}\n\\usepackage{amsmath}\n"
@@ -96,4 +100,6 @@ def _latex(block: Block) -> str:
             )
             opening = rf"\begin{{tabular}}{{{'l' * len(block.header)}}}"
             return "\n".join([opening, header, r"\hline", *rows, r"\end{tabular}"])
-    return rf"\[ {block.latex if isinstance(block, Formula) else latex_matrix(block)} \]"
+        case Matrix():
+            return rf"\[ {latex_matrix(block)} \]" + "\n" + _latex(Remark(matrix_key(block)))
+    return rf"\[ {block.latex} \]"
