@@ -1,0 +1,105 @@
+"""Worker processes. All model work happens in them, so that any of it can be ended at once."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import os
+import signal
+import sys
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+
+from episteer.errors import NumericalError
+from episteer.explorer.tasks import Served
+
+_MOST_BUSY = 6
+_MOST_IDLE_IN_A_LANE = 2
+_LONGEST_LINE = 100_000_000
+
+Worker = asyncio.subprocess.Process
+
+
+class Pool:
+    """Workers keep to a lane, so that a slider finds the one that has compiled its model."""
+
+    def __init__(self, served: Served) -> None:
+        self._served = served
+        self._idle: dict[str, list[Worker]] = defaultdict(list)
+        self._alive: set[Worker] = set()
+        self._asking = 0
+
+    async def warm(self, lanes: Iterable[str]) -> None:
+        for lane in lanes:
+            self._idle[lane].append(await self._start())
+
+    async def ask(
+        self, lane: str, task: str, body: bytes, relay: Callable[[bytes], Awaitable[None]]
+    ) -> bytes:
+        """The worker's last line; its progress goes to `relay`. Cancelling ends the worker."""
+        if self._asking >= _MOST_BUSY:
+            hint = "close its other tabs, or try again in a moment"
+            raise NumericalError("the explorer is busy", hint=hint)
+        self._asking += 1
+        try:
+            idle = self._idle[lane]
+            idle[:] = [worker for worker in idle if worker.returncode is None]
+            worker = idle.pop() if idle else await self._start()
+            try:
+                last = await _converse(worker, task, body, relay)
+            except BaseException:
+                _end(worker)
+                raise
+        finally:
+            self._asking -= 1
+        idle.append(worker)
+        if len(idle) > _MOST_IDLE_IN_A_LANE:
+            _end(idle.pop(0))
+        return last
+
+    async def close(self) -> None:
+        workers = list(self._alive)
+        self._idle.clear()
+        for worker in workers:
+            _end(worker)
+        for worker in workers:
+            await worker.wait()
+
+    async def _start(self) -> Worker:
+        # -P keeps a user's random.py from being imported in place of Python's. A session of its
+        # own keeps the terminal's Ctrl-C from the worker.
+        worker = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "episteer.explorer.worker", *self._served),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
+            limit=_LONGEST_LINE,
+            start_new_session=True,
+        )
+        self._alive = {worker, *(each for each in self._alive if each.returncode is None)}
+        return worker
+
+
+async def _converse(
+    worker: Worker, task: str, body: bytes, relay: Callable[[bytes], Awaitable[None]]
+) -> bytes:
+    assert worker.stdin is not None and worker.stdout is not None
+    worker.stdin.write(json.dumps([task, len(body)]).encode() + b"\n" + body)
+    try:
+        while (line := await worker.stdout.readline()).startswith(b'{"progress"'):
+            await relay(line)
+    except ValueError:
+        raise NumericalError("the answer is too large for the explorer") from None
+    if not line.endswith(b"\n"):
+        raise NumericalError("the computation was ended", hint="it may have run out of memory")
+    return line
+
+
+def _end(worker: Worker) -> None:
+    if worker.returncode is None:
+        with suppress(ProcessLookupError, PermissionError):
+            if hasattr(os, "killpg"):
+                os.killpg(worker.pid, signal.SIGKILL)
+            else:
+                worker.kill()

@@ -1,0 +1,126 @@
+// Talking to the server.
+
+import { capitalized, el, fill } from "./dom.js";
+
+/** What the server refused. `line`, `column` and `length` place it in the model's text. */
+export class Problem extends Error {
+  constructor({ message, hint = "", line, column, length }) {
+    const sentences = [message, hint].filter(Boolean).map(capitalized);
+    super(sentences.map((text) => (/[.?]$/.test(text) ? text : `${text}.`)).join(" "));
+    Object.assign(this, { line, column, length });
+  }
+}
+
+/** The answer to a task. Aborting `signal` ends the work on the server too. */
+export async function ask(task, request, { signal, onProgress } = {}) {
+  const headers = { "Content-Type": "application/json" };
+  const body = JSON.stringify(request);
+  try {
+    const response = await fetch(`api/${task}`, { method: "POST", headers, body, signal });
+    if (!response.ok) throw new Problem({ message: await response.text() });
+    let last = {};
+    for await (last of messages(response)) if (last.progress) onProgress?.(last.progress);
+    if (last.error) throw new Problem(last.error);
+    if (last.answer) return last.answer;
+  } catch (error) {
+    if (error instanceof Problem || signal?.aborted) throw error;
+  }
+  const hint = "start it again with “episteer serve”; your changes are still here";
+  throw new Problem({ message: "the explorer’s server does not answer", hint });
+}
+
+async function* messages(response) {
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  let rest = "";
+  for (let piece; !(piece = await reader.read()).done; ) {
+    const lines = piece.value.split("\n");
+    lines[0] = rest + lines[0];
+    rest = lines.pop();
+    yield* lines.map((line) => JSON.parse(line));
+  }
+}
+
+export const bytesOf = (base64) => Uint8Array.from(atob(base64), (char) => char.charCodeAt(0));
+
+const PATIENCE = 2000;
+
+/**
+ * Runs `work(signal)` for the newest wish, one at a time, so that no answer can overtake another.
+ * Work that keeps a newer wish waiting too long is aborted, with more patience each time.
+ */
+export class Newest {
+  #work;
+  #running = null;
+  #began = 0;
+  #patience = PATIENCE;
+  #timer = 0;
+  wanted = false;
+
+  constructor(work) {
+    this.#work = work;
+  }
+
+  async wish() {
+    this.wanted = true;
+    if (this.#running) {
+      clearTimeout(this.#timer);
+      const left = this.#began + this.#patience - performance.now();
+      this.#timer = setTimeout(() => this.#running.abort(), left);
+      return;
+    }
+    while (this.wanted) {
+      this.wanted = false;
+      this.#began = performance.now();
+      const { signal } = (this.#running = new AbortController());
+      await this.#work(signal).catch(reportError);
+      clearTimeout(this.#timer);
+      this.#patience = signal.aborted ? 2 * this.#patience : PATIENCE;
+      this.#running = null;
+    }
+  }
+
+  stop() {
+    this.wanted = false;
+    this.#running?.abort();
+  }
+}
+
+/** Long work, with its progress and a button to cancel it shown in `box`. */
+export class Job {
+  #box;
+  #running = null;
+
+  constructor(box) {
+    this.#box = box;
+  }
+
+  /** The answer, or null if the work was cancelled or replaced. */
+  async run(title, task, request) {
+    this.cancel();
+    const running = (this.#running = new AbortController());
+    const before = document.activeElement;
+    const words = el("span", { role: "status" }, `${title}…`);
+    const bar = el("progress", { "aria-label": title });
+    const cancel = el("button", { class: "small", onclick: () => this.cancel() }, "Cancel");
+    fill(this.#box, el("div", { class: "job" }, words, bar, cancel));
+    this.#box.scrollIntoView({ block: "nearest" });
+    const onProgress = ({ stage, share }) => {
+      words.textContent = `${capitalized(stage)}…`;
+      if (share === null) bar.removeAttribute("value");
+      else bar.value = share;
+    };
+    try {
+      return await ask(task, request, { signal: running.signal, onProgress });
+    } catch (error) {
+      if (running.signal.aborted) return null;
+      throw error;
+    } finally {
+      if (document.activeElement === cancel) before.focus();
+      if (this.#running === running) fill(this.#box);
+    }
+  }
+
+  cancel() {
+    this.#running?.abort();
+  }
+}
