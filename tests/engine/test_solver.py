@@ -198,3 +198,15 @@ def test_the_disk_cache(trouble, tmp_path, monkeypatch):
             entry.write_bytes(entry.read_bytes()[:-200] if trouble == "damaged" else b"")
     run_afresh()
     assert len(translated) == (1 if trouble == "none" else 2)
+
+
+def test_a_tiny_difference_of_large_flows_does_not_stall_the_run():
+    model = es.parse("""
+    group g = 0..39
+    state z = 0.3
+    state B[g] = 0
+    deriv z = -z/10
+    flow [a in 1..39]: B[a] -> B[a - 1] = 0.3*(z - B[a])
+    """)
+    run = es.simulate(model, times=[2])
+    assert run["B[39]"][0] == pytest.approx(0.225 * (np.exp(-0.2) - np.exp(0.6)), rel=1e-8)

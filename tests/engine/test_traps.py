@@ -143,3 +143,23 @@ def test_also_from_rest(size):
     model = es.parse("param a = 1\nstate x = 0\nderiv x = a - x")
     run = es.simulate(model, until=20, values={"a": size})
     assert run["x"] == pytest.approx(size * -np.expm1(-run.time), rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("until", [3e4, 1e6, 2.6e7])
+@pytest.mark.parametrize("atol", [None, 1e-10])
+def test_an_epidemic_that_is_long_over_stays_over(until, atol):
+    run = es.simulate(SIR, until=until, step=until / 2600, atol=atol)
+    assert run.peak("I").value == pytest.approx(0.300796, abs=6e-7)
+    assert np.abs(run["I"][run.time > 1000]).max() < 1e-7
+    assert run.warnings == ()
+
+
+def test_a_tiny_fast_state_is_not_amplified_between_steps():
+    model = es.parse("state big = 1\nstate x = 1e-200\nderiv x = -50*x")
+    assert np.abs(es.simulate(model, until=1e4, atol=1e-9)["x"]).max() < 1e-6
+
+
+def test_a_wave_from_below_the_smallest_number_is_never_silent():
+    model = es.parse("state I = 1\nderiv I = (t - 40)*I")
+    (warning,) = es.simulate(model, values={"I": [1]}, until=80).warnings
+    assert "'I' fell below the absolute tolerance" in warning

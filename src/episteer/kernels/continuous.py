@@ -6,9 +6,10 @@ from episteer.kernels import dense, events, lanes, recording, tolerance
 from episteer.kernels.code import INTEGER, Value
 from episteer.kernels.frame import Frame, Layout, Status
 from episteer.kernels.rates import rates
-from episteer.kernels.runge_kutta import Attempt, size_factor
+from episteer.kernels.runge_kutta import Attempt
 from episteer.kernels.scope import Scope, Vector
 from episteer.kernels.system import total_size
+from episteer.kernels.taylor import SeriesAttempt, recurrences_for
 from episteer.kernels.watching import Watch
 
 # A smooth pulse in t could hide between the stages of a long step.
@@ -55,10 +56,12 @@ def _step(frame: Frame) -> None:
     code, system = frame.code, frame.system
     running, now, stop = frame.running(), frame.time.get(), frame.reals("stop").get()
     planned = frame.reals("step size")
-    attempt = Attempt(frame)
+    recurrences = recurrences_for(system)
+    frame.layout.by_series = recurrences is not None
+    attempt = Attempt(frame) if recurrences is None else SeriesAttempt(frame, recurrences)
     with code.when(running & planned.get().equals(0.0)):
         planned.set(attempt.first_size(), planned.get().equals(0.0))
-    wanted = planned.get()
+    wanted = attempt.shortened(planned.get())
     if system.forced:
         wanted = wanted.at_most(frame.span() / float(LEAST_STEPS_IF_FORCED))
     lands = wanted.times_plus(1.01, now) >= stop
@@ -80,7 +83,7 @@ def _step(frame: Frame) -> None:
     frame.reals("atol").set(attempt.atol, accepted)
     _accept(frame, watch, accepted, attempt.new, size, end)
 
-    proposed = size * size_factor(error.get())
+    proposed = size * attempt.size_factor(error.get())
     proposed = (accepted & lands).choose(proposed.at_least(wanted), proposed)
     planned.set(proposed, running)
     vanished = ~(proposed > abs(now).times_plus(_SHORTEST_STEP, 1e-300))

@@ -1,4 +1,4 @@
-"""The continuous solution over one step: a polynomial of degree 7 for each moving slot."""
+"""The continuous solution over one step: a polynomial for each moving slot."""
 
 from __future__ import annotations
 
@@ -8,18 +8,28 @@ from episteer.kernels.code import Array, Position, Value
 from episteer.kernels.frame import Frame
 
 TERMS = 8
+SERIES_TERMS = 15
 
 
 def storage(frame: Frame) -> Array:
     """Term j of slot i is item j*moving + i."""
-    return frame.reals("dense", TERMS * frame.system.moving)
+    terms = SERIES_TERMS if frame.layout.by_series else TERMS
+    return frame.reals("dense", terms * frame.system.moving)
+
+
+def series_share(frame: Frame) -> Array:
+    """A Taylor step's length, in the unit of time that its series is written in."""
+    return frame.reals("series share")
 
 
 def value_at(frame: Frame, terms: Array, slot: Position, x: Value) -> Value:
-    """c0 + x(c1 + (1-x)(c2 + x(c3 + ...))), for x from 0 to 1 over the step."""
-    factors = x, 1.0 - x
-    total = terms[slot + (TERMS - 1) * frame.system.moving]
-    for term in reversed(range(TERMS - 1)):
+    """c0 + x(c1 + (1-x)(c2 + x(c3 + ...))), for x from 0 to 1 over the step.
+
+    After a Taylor step, it is a plain power series, for x from 0 to `series_share`.
+    """
+    count, factors = (SERIES_TERMS, (x, x)) if frame.layout.by_series else (TERMS, (x, 1.0 - x))
+    total = terms[slot + (count - 1) * frame.system.moving]
+    for term in reversed(range(count - 1)):
         total = factors[term % 2].times_plus(total, terms[slot + term * frame.system.moving])
     return total
 

@@ -17,6 +17,7 @@ JOB_INTEGERS = (
     "schedules",
     "patience",  # steps allowed at once, and
     "budget",  # further steps allowed over the horizon
+    "lenient",  # 1 if self-feeding states get the automatic absolute tolerance too
 )
 JOB_POINTERS = (
     "claimed",  # the counter that threads share
@@ -80,6 +81,7 @@ class Layout:
         self.results = Results(system)
         self.places: dict[str, slice] = {}
         self.size = 0
+        self.by_series = False  # a Taylor method takes the steps
 
     def place(self, name: str, items: int) -> int:
         if name not in self.places:

@@ -61,7 +61,8 @@ def record_step(frame: Frame, lanes: Value, size: Value, before: Value) -> None:
     code, times, width = frame.code, frame.job_array("times"), jit.host().vector_width
     # Reading one lane is much quicker from memory than from a register.
     span = frame.reals("recorded span", 3)
-    span[0], span[1], span[2] = before, 1.0 / size, tolerance.negligible(frame)
+    reach = dense.series_share(frame).get() if frame.layout.by_series else 1.0
+    span[0], span[1], span[2] = before, reach / size, tolerance.negligible(frame)
     # Going round the lanes again for further rows saves a mispredicted branch in each lane.
     waiting = code.cell((lanes & (frame.reals("row time").get() < before)).lane_set())
     with code.forever() as rounds:

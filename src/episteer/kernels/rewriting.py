@@ -96,7 +96,7 @@ class Rewriter:
         """A reference to a block that holds `expr`, over those of `loops` that it uses."""
         if role is Role.COMPUTED and not children(expr):
             return expr
-        probe = _over(expr, loops)
+        probe = over(expr, loops)
         if (role, probe) not in self._named:
             ref = Ref(f"#{len(self._named)}", tuple(map(Index.along, probe.loops)))
             shape = tuple(loop.size for loop in probe.loops)
@@ -105,9 +105,13 @@ class Rewriter:
         return self._named[role, probe]
 
     def _sum(self, loop: Loop, body: Expr, loops: tuple[Loop, ...]) -> Expr:
-        """In sum(b, C[a, b]*I[b]/N[b]), compute I[b]/N[b] once for each b, not for each a too."""
+        """In sum(b, S[a]*C[a, b]*I[b]/N[b]), only C[a, b] need be seen for each a and b."""
         outer = loops_in(body) - {loop.name}
-        factors = _factors(body)
+        factors = factors_of(body)
+        common = [factor for factor in factors if loop.name not in loops_in(factor[1])]
+        if loop.size and 0 < len(common) < len(factors):
+            rest = [factor for factor in factors if loop.name in loops_in(factor[1])]
+            return _product([("mul", self._sum(loop, _product(rest), loops)), *common])
         inner = [factor for factor in factors if not loops_in(factor[1]) & outer]
         if outer and inner and len(inner) < len(factors):
             others = [factor for factor in factors if loops_in(factor[1]) & outer]
@@ -148,7 +152,7 @@ class Rewriter:
         if fresh and on_time:
             for just_after, tests in ((False, ("gt", "le")), (True, ("ge", "lt"))):
                 if test not in tests:
-                    self._system.timers.append(Timer(_over(right, loops), just_after))
+                    self._system.timers.append(Timer(over(right, loops), just_after))
         elif fresh:
             small, large = (left, right) if test in ("lt", "le") else (right, left)
             excess = call("sub", small, large)
@@ -170,20 +174,21 @@ class Rewriter:
         return latch, len(self._named) > known
 
     def watch(self, latch: Ref, gap: Expr, loops: tuple[Loop, ...]) -> None:
-        self._system.gaps.append(Gap(_over(gap, loops), latch))
+        self._system.gaps.append(Gap(over(gap, loops), latch))
 
 
-def _over(expr: Expr, loops: tuple[Loop, ...]) -> Probe:
+def over(expr: Expr, loops: tuple[Loop, ...]) -> Probe:
+    """`expr` on the turns of those of `loops` that it uses."""
     used = loops_in(expr)
     return Probe(expr, tuple(loop for loop in loops if loop.name in used))
 
 
-def _factors(expr: Expr) -> list[tuple[str, Expr]]:
+def factors_of(expr: Expr) -> list[tuple[str, Expr]]:
     """The factors of a product, each marked "mul" or "div"."""
     if isinstance(expr, Call) and expr.function == "mul":
-        return _factors(expr.args[0]) + _factors(expr.args[1])
+        return factors_of(expr.args[0]) + factors_of(expr.args[1])
     if isinstance(expr, Call) and expr.function == "div":
-        return [*_factors(expr.args[0]), ("div", expr.args[1])]
+        return [*factors_of(expr.args[0]), ("div", expr.args[1])]
     return [("mul", expr)]
 
 

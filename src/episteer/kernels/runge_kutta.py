@@ -11,9 +11,8 @@ from episteer.kernels.rates import rates
 from episteer.kernels.scope import Vector, temporary
 
 _SAFETY = 0.85
+_WILDEST_TERM = 1e3
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 8.0
-# Near a corner, relative accuracy cannot be had at any step; below this share of t, give it up.
-_TOO_SHORT_FOR_RELATIVE = 1e-10
 # In a large model, these stages also begin the next one's sum, while its terms are at hand.
 _PAIRED_STAGES = (6, 8, 10)
 
@@ -52,6 +51,10 @@ class Attempt:
         guess = 0.04 * frame.reals("largest").get() / fastest.get()
         guess = (guess > 0.0).choose(guess, frame.span() * 1e-4).at_most(frame.span() / 32.0)
         return guess.at_least(abs(self._time) * 1e-13)
+
+    def shortened(self, wanted: Value) -> Value:
+        """Only taking the step shows whether it was too long."""
+        return wanted
 
     def _weighted(self, weights: dict[int, float], slot: Position) -> Value:
         return combine(list(weights.values()), [self._slope(k, slot) for k in weights])
@@ -96,33 +99,29 @@ class Attempt:
         """Of the worst state: a mean would let one state's error hide among a thousand."""
         frame, size = self._frame, self._size
         fifth, third = frame.code.cell(0.0, frame.real), frame.code.cell(0.0, frame.real)
-        relative = size > abs(self._time) * _TOO_SHORT_FOR_RELATIVE
-        relative &= tolerance.is_automatic(frame)
-        feeder_atol = relative.choose(tolerance.SMALLEST_TRACKED, self.atol)
-        for start, stop, traits in frame.system.stretches("self_feeding"):
-            for slot in frame.each(start, stop):
-                old, atol = self._old[slot], self.atol
-                if traits.self_feeding:
-                    atol = (old > 0.0).choose(feeder_atol, atol)
-                allowed = abs(old).at_least(abs(self.new[slot])).times_plus(frame.job("rtol"), atol)
-                weight = size / allowed
-                errors = (
-                    self._weighted(dop853.FIFTH_ORDER_ERROR, slot),
-                    self._mean[slot] - self._weighted(dop853.THIRD_ORDER_WEIGHTS, slot),
-                )
-                for worst, error in zip((fifth, third), errors, strict=True):
-                    worst.set(worst.get().at_least_size_of(error * weight))
+        for slot, allowed in tolerance.allowances(frame, self.atol, size, self._old, self.new):
+            weight = size / allowed
+            errors = (
+                self._weighted(dop853.FIFTH_ORDER_ERROR, slot),
+                self._mean[slot] - self._weighted(dop853.THIRD_ORDER_WEIGHTS, slot),
+            )
+            for worst, error in zip((fifth, third), errors, strict=True):
+                worst.set(worst.get().at_least_size_of(error * weight))
         # Hairer's blend of the two estimates behaves like one of order 8.
         square = fifth.get() * fifth.get()
         return square * (square / (third.get().times_plus(third.get() * 0.01, square) + 1e-300))
 
     def write_dense_output(self) -> Value:
-        """Three more stages give the dense output. Returns the lanes where it is finite."""
+        """Three more stages give the dense output. Returns the lanes where it is sound.
+
+        Far past the method's stability, a state can stay under the tolerance at the step's end
+        and still be amplified beyond it by these stages. The last term then dwarfs the state.
+        """
         frame, size, count = self._frame, self._size, self._count
         self._find_slope(dop853.STAGES, self._time + size, self.new)
         for number in range(dop853.STAGES + 1, len(self._slopes)):
             self._stage(number)
-        storage, poison = dense.storage(frame), frame.code.cell(0.0, frame.real)
+        storage, wildest = dense.storage(frame), frame.code.cell(0.0, frame.real)
         for slot in frame.each(0, count):
             mean, first, last = self._mean[slot], self._slope(0, slot), self._slope(12, slot)
             bend = first - mean
@@ -131,16 +130,17 @@ class Attempt:
             storage[slot] = self._old[slot]
             for term, slope in enumerate(slopes, start=1):
                 storage[slot + term * count] = size * slope
-            poison.set(poison.get().add_in_any_order(slopes[-1] * 0.0))
-        return ~poison.get().is_nan()
+            scale = abs(self._old[slot]).at_least(abs(self.new[slot]))
+            excess = frame.code.constant(0.0, frame.real).at_least(abs(size * slopes[-1]) - scale)
+            wildest.set(wildest.get().at_least_size_of(excess))
+        return wildest.get() <= self.atol * _WILDEST_TERM
 
+    def size_factor(self, squared_error: Value) -> Value:
+        """By how much to change the step: error^(-1/8), with NaN counting as a large error.
 
-def size_factor(squared_error: Value) -> Value:
-    """By how much to change the step: error^(-1/8), with NaN counting as a large error.
-
-    A number's bits are nearly its logarithm, which is close enough here and costs no root.
-    """
-    one = squared_error.code.constant(1.0, squared_error.type).bits()
-    bounded = squared_error.at_most(1e30).at_least(1e-30)
-    power = (one + (one >> 4) - (bounded.bits() >> 4)).from_bits()
-    return (power * (_SAFETY * 0.96)).at_least(_LEAST_FACTOR).at_most(_GREATEST_FACTOR)
+        A number's bits are nearly its logarithm, which is close enough here and costs no root.
+        """
+        one = squared_error.code.constant(1.0, squared_error.type).bits()
+        bounded = squared_error.at_most(1e30).at_least(1e-30)
+        power = (one + (one >> 4) - (bounded.bits() >> 4)).from_bits()
+        return (power * (_SAFETY * 0.96)).at_least(_LEAST_FACTOR).at_most(_GREATEST_FACTOR)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
 from typing import Protocol
 
 from episteer.kernels import elementary
@@ -23,7 +25,9 @@ from episteer.model.expressions import (
     walk,
 )
 
-_MOST_WRITTEN_OUT = 100
+_SUM_PARTS = 4
+# Sizes of a sum's code, in nodes of its expression.
+_MOST_REPEATED, _MOST_WRITTEN_OUT = 20, 100
 Bound = Mapping[str, Position]
 # Functions that can turn NaN when a step looks a little past a switch that guards them.
 _PARTIAL = {"div", "pow", "sqrt", "log", "log10", "asin", "acos", "acosh", "atanh"}
@@ -194,6 +198,9 @@ class Scope:
             return -self.value(args[1], bound)
         return elementary.apply(function, [self.value(arg, bound) for arg in args])
 
+    def operands(self, product: Call, bound: Bound) -> tuple[Value, Value]:
+        return self.value(product.args[0], bound), self.value(product.args[1], bound)
+
     def _may_turn_nan(self, branches: Sequence[Expr]) -> bool:
         names = self._system.needs(set().union(*map(names_in, branches)))
         pieces = [piece.value for name in names for piece in self._system.blocks[name].pieces]
@@ -201,31 +208,34 @@ class Scope:
         return any(isinstance(node, Call) and node.function in _PARTIAL for node in nodes)
 
     def _sum(self, expr: Sum, bound: Bound) -> Value:
-        total = self._code.cell(0.0, self._frame.real)
+        loop, layout, nodes = expr.loop, self._frame.layout, list(walk(expr.body))
+        simple = len(nodes) <= _MOST_REPEATED and not any(isinstance(n, Sum) for n in nodes)
+        simple &= layout.width > 1
+        # Terms that go to different parts need not wait for each other.
+        count = _SUM_PARTS if simple and loop.size >= 2 * _SUM_PARTS else 1
+        parts = [self._code.cell(0.0, self._frame.real) for _ in range(count)]
+        rounds = loop.size // count
+        written_out = layout.unrolled or (simple and loop.size * len(nodes) <= _MOST_WRITTEN_OUT)
+        for turn in self._code.each(0, rounds, written_out):
+            for at, part in enumerate(parts, loop.start):
+                self._add_term(part, expr.body, {**bound, loop.name: turn * count + at})
+        for at, part in zip(range(loop.start + rounds * count, loop.stop), parts, strict=False):
+            self._add_term(part, expr.body, {**bound, loop.name: at})
+        return reduce(operator.add, (part.get() for part in parts))
+
+    def _add_term(self, total: Array, term: Expr, bound: Bound) -> None:
         # A lone run has no other lanes to fill a vector with, so its terms may do that.
         along_group = self._frame.layout.width == 1
-        body, loop = expr.body, expr.loop
-        short = not along_group and _is_short(expr)
-        for at in self._code.each(loop.start, loop.stop, short or self._frame.layout.unrolled):
-            turn = {**bound, loop.name: at}
-            if isinstance(body, Call) and body.function == "mul":
-                left, right = (self.value(arg, turn) for arg in body.args)
-                if along_group:
-                    total.set(total.get().add_in_any_order(left.times_in_any_order(right)))
-                else:
-                    total.set(left.times_plus(right, total.get()))
-            elif along_group:
-                total.set(total.get().add_in_any_order(self.value(body, turn)))
+        if isinstance(term, Call) and term.function == "mul":
+            left, right = self.operands(term, bound)
+            if along_group:
+                total.set(total.get().add_in_any_order(left.times_in_any_order(right)))
             else:
-                total.set(total.get() + self.value(body, turn))
-        return total.get()
-
-
-def _is_short(total: Sum) -> bool:
-    """Whether writing out the terms is worth the code: the loop would cost more than they do."""
-    nodes = list(walk(total.body))
-    nested = any(isinstance(node, Sum) for node in nodes)
-    return not nested and total.loop.size * len(nodes) <= _MOST_WRITTEN_OUT
+                total.set(left.times_plus(right, total.get()))
+        elif along_group:
+            total.set(total.get().add_in_any_order(self.value(term, bound)))
+        else:
+            total.set(total.get() + self.value(term, bound))
 
 
 def _fills(target: Ref, loops: tuple[Loop, ...], size: int) -> bool:

@@ -7,8 +7,9 @@ and head counts are equally accurate. Positive self-feeding states then get none
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
-from episteer.kernels.code import Value
+from episteer.kernels.code import Position, Value
 from episteer.kernels.frame import Frame, Note
 from episteer.kernels.scope import Vector
 
@@ -18,7 +19,9 @@ SMALLEST_TRACKED = 1e-280
 _LEAST_SHARE = 1e-12
 # ...or this share, if every state started at zero and there is nothing else to go by.
 _SHARE_FROM_REST = 1e-3
-_CLEARLY_ABOVE = 1e3
+_NOISE, _CLEARLY_ABOVE = 1e10, 1e3
+# Near a corner, relative accuracy cannot be had at any step; below this share of t, give it up.
+_TOO_SHORT_FOR_RELATIVE = 1e-10
 
 
 def begin(frame: Frame, fresh: Value) -> None:
@@ -51,8 +54,28 @@ def absolute(frame: Frame, largest: Value) -> Value:
     return is_automatic(frame).choose(automatic, frame.job("atol"))
 
 
+def allowances(
+    frame: Frame, atol: Value, size: Value, old: Vector, new: Vector
+) -> Iterator[tuple[Position, Value]]:
+    """Loop over the moving slots, and the error that each may take on in a step of `size`."""
+    relative = _is_relative(frame) & (size > abs(frame.time.get()) * _TOO_SHORT_FOR_RELATIVE)
+    feeder_atol = relative.choose(SMALLEST_TRACKED, atol)
+    for start, stop, traits in frame.system.stretches("self_feeding"):
+        for slot in frame.each(start, stop):
+            floor = atol
+            if traits.self_feeding:
+                # What is left below the smallest tracked value is noise, of either sign.
+                tracked = (old[slot] > -SMALLEST_TRACKED * _NOISE) & old[slot].differs(0.0)
+                floor = tracked.choose(feeder_atol, atol)
+            yield slot, abs(old[slot]).at_least(abs(new[slot])).times_plus(frame.job("rtol"), floor)
+
+
 def is_automatic(frame: Frame) -> Value:
     return frame.job("atol") < 0.0
+
+
+def _is_relative(frame: Frame) -> Value:
+    return is_automatic(frame) & frame.job("lenient").equals(0)
 
 
 def negligible(frame: Frame) -> Value:
@@ -64,7 +87,8 @@ def negligible(frame: Frame) -> Value:
 
 
 def _resolution(frame: Frame) -> Value:
-    return is_automatic(frame).choose(SMALLEST_TRACKED * 1e10, frame.job("atol"))
+    absolute = is_automatic(frame).choose(frame.reals("atol").get(), frame.job("atol"))
+    return _is_relative(frame).choose(SMALLEST_TRACKED * _NOISE, absolute)
 
 
 def check_states(frame: Frame, new: Vector, accepted: Value, time: Value) -> None:

@@ -274,6 +274,8 @@ def definition_order(model: Model) -> tuple[Variable, ...]:
         names = list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
+        if len(cycle) > 12:
+            cycle[8:-2] = [f"{len(cycle) - 10:,} more, the last of which"]
         raise ModelError(
             f"a cycle among definitions: {' uses '.join(cycle)}",
             model.by_name[cycle[0]].span,

@@ -58,7 +58,7 @@ def explain_failure(experiment: Experiment, solution: Solution, run: int) -> Num
         return NumericalError(
             f"the run fails at {moment}, because '{lost}' fell below the absolute tolerance "
             "and then grew on the wrong side of zero",
-            hint="leave atol out, or make it smaller",
+            hint="" if experiment.atol is None else "leave atol out, or make it smaller",
         )
     return _explain_breakdown(snapshot, moment, row[Results.STEP_SIZE])
 
@@ -106,7 +106,7 @@ class Snapshot:
 
 def _lost_below_tolerance(snapshot: Snapshot, solution: Solution, row: np.ndarray) -> str | None:
     slot = int(row[Results.NOTES + 2 * Note.REGREW])
-    if snapshot.experiment.atol is None or slot < 0 or not row[solution.columns.carried + slot] < 0:
+    if slot < 0 or not row[solution.columns.carried + slot] < 0:
         return None
     name, position = solution.owner(slot)
     started = snapshot.experiment.arrays[name].ravel()[position]

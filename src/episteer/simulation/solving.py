@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.kernels import jit
-from episteer.kernels.frame import Results, Status
+from episteer.kernels.frame import Note, Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.lowering import lower
@@ -141,7 +141,7 @@ def _rescue(
         for run in runs.tolist():
             solver = OutsideSolver(parts, job, experiment, run)
             if status[run] == Status.SLOW:
-                if not solver.looks_stiff():
+                if not solver.looks_stiff(kernel.layout.by_series):
                     long.append(run)
                     continue
                 stiff.append(run)
@@ -150,9 +150,22 @@ def _rescue(
                 sliding.append((run, solver.slid_from))
         return np.array(long, dtype=np.int64)
 
+    def attempt(runs: np.ndarray, lenient: bool, patience: int, budget: int) -> None:
+        if runs.size:
+            job.set_integers(lenient=lenient, patience=patience, budget=budget)
+            launch(kernel, job, runs, experiment.threads)
+            job.set_integers(lenient=False)
+
     long = hand_over(np.flatnonzero(np.isin(status, (Status.SLOW, Status.CHATTERING))))
-    if long.size:
-        job.set_integers(patience=limits.MAX_STEPS // 20, budget=limits.MAX_STEPS * 19 // 20)
-        launch(kernel, job, long, experiment.threads)
-        hand_over(long[np.isin(status[long], (Status.SLOW, Status.CHATTERING))])
+    doubtful = long[:0]
+    if experiment.atol is None:
+        # A tiny difference of large flows is round-off, which no step can follow relatively.
+        # An absolute tolerance is as good, unless a state grows back from below it.
+        attempt(long, True, _PATIENCE, _BUDGET)
+        done = status[long] == Status.DONE
+        regrew = job.results[long, Results.NOTES + 2 * Note.REGREW] >= 0
+        long, doubtful = long[regrew | ~done], long[regrew & done]
+    attempt(long, False, limits.MAX_STEPS // 20, limits.MAX_STEPS * 19 // 20)
+    attempt(doubtful[status[doubtful] == Status.SLOW], True, _PATIENCE, _BUDGET)
+    hand_over(long[np.isin(status[long], (Status.SLOW, Status.CHATTERING))])
     return stiff, sliding

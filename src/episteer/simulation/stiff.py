@@ -23,7 +23,7 @@ from episteer.simulation.experiment import Experiment
 from episteer.simulation.sliding import Sliding
 
 # An explicit step is held back by stability once it is this many times the fastest time scale.
-_STIFF_STEP = 1.5
+_STIFF_STEP, _STIFF_SERIES_STEP = 1.5, 8.0
 _MOST_STEPS = 300_000
 _MOST_STATES = 5_000
 _MOST_STALLS = 2_000
@@ -48,8 +48,8 @@ class OutsideSolver:
         self._span = experiment.end - experiment.start
         self.slid_from: float | None = None
 
-    def looks_stiff(self) -> bool:
-        """Compare the kernel's last step with the Jacobian's largest eigenvalue."""
+    def looks_stiff(self, by_series: bool) -> bool:
+        """Compare the kernel's next step with the Jacobian's largest eigenvalue."""
         system, columns = self._kernel.system, self._kernel.layout.results
         if system.moving > _MOST_STATES:
             return False
@@ -68,7 +68,8 @@ class OutsideSolver:
                 growth.append(np.abs(direction).max())
                 direction /= growth[-1]
             fastest = np.exp(np.log(growth[10:]).mean())
-        return bool(fastest * self._given_up_at[Results.STEP_SIZE] > _STIFF_STEP)
+        longest = _STIFF_SERIES_STEP if by_series else _STIFF_STEP
+        return bool(fastest * self._given_up_at[Results.STEP_SIZE] > longest)
 
     def solve(self) -> None:
         """LSODA is much the faster; Radau, with a plain tolerance, takes what it fails at."""
