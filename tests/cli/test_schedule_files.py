@@ -57,3 +57,10 @@ def test_a_stored_plan_keeps_the_limit_when_it_is_replayed(episteer):
     run = episteer("simulate covid-masks --input u=plan.json --json").json
     assert run["inputs"]["u"][0] == plan["schedule"]["u"][0][1]
     assert run["peaks"]["J"]["value"] == pytest.approx(0.01, rel=1e-4)
+
+
+def test_a_feedback_rule_is_not_silently_taken_for_its_schedule(episteer):
+    Path("m.epi").write_text("until 3\ninput u = 0 in [0, 2]\nstate x = 0\nderiv x = 1 - x - u")
+    episteer("control m.epi --keep 'x <= 0.8' --feedback mpc --hold 1 --no-aftermath --out r.json")
+    assert "feedback rule" in episteer("simulate m.epi --input r.json").err
+    assert "feedback rule" in episteer("simulate m.epi --input r.json --json").json["warnings"][0]

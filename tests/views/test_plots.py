@@ -111,3 +111,9 @@ def test_wrong_arguments_are_explained():
         es.plot(run.model)
     with pytest.raises(es.UsageError, match="Axes"):
         es.plot(run, ax=[1, 2])
+
+
+def test_a_limited_state_has_one_colour():
+    model = es.parse("group g = a, b\nstate A[g] = 1\nstate B = 1\nkeep B <= 2")
+    states, limit = es.plot(es.simulate(model)).axes
+    assert lines(states)["B"].get_color() == lines(limit)["B"].get_color()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -86,10 +87,16 @@ def load_command(name: str) -> Any:
 
     from episteer.cli.options import read_numbers_alike
 
+    class Command(typer.core.TyperCommand):
+        def get_help(self, ctx: Any) -> str:
+            """Without Python's types, and with brackets only for what may be left out."""
+            return re.sub(r" <str>|[{}]|(?<=\[)\[|\](?=\])", "", super().get_help(ctx))
+
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     function = importlib.import_module(f"episteer.cli.{name}").command
     read_numbers_alike(function)
-    app.command(name, context_settings={"help_option_names": ["--help", "-h"]})(function)
+    settings = {"help_option_names": ["--help", "-h"]}
+    app.command(name, cls=Command, context_settings=settings)(function)
     return typer.main.get_command(app)
 
 

@@ -84,6 +84,7 @@ class _ProgressBar:
 class _Session:
     stdout: TextIO
     owes_json: bool
+    cautions: list[str] = field(default_factory=list)
     bar: _ProgressBar = field(default_factory=_ProgressBar)
 
 
@@ -128,8 +129,13 @@ def note(text: str) -> None:
     _write(sys.stderr, printable(text))
 
 
+def caution(warning: str) -> None:
+    """A warning about the command line itself, to go out with those of the result."""
+    _session.get().cautions.append(warning)
+
+
 def warn(warnings: Iterable[str]) -> None:
-    for warning in dict.fromkeys(warnings):
+    for warning in dict.fromkeys([*_session.get().cautions, *warnings]):
         note(f"warning: {warning}")
 
 
@@ -160,7 +166,8 @@ def write_json(path: str | os.PathLike[str], answer: Mapping[str, Any]) -> None:
 
 
 def _with_warnings(answer: Mapping[str, Any]) -> str:
-    return to_json({**answer, "warnings": answer.get("warnings", [])})
+    warnings = [*_session.get().cautions, *answer.get("warnings", [])]
+    return to_json({**answer, "warnings": warnings})
 
 
 def _write(stream: TextIO | None, text: str) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from episteer.cli import output
 from episteer.errors import DataError, did_you_mean
 from episteer.model.model import Model
 from episteer.text import listed
@@ -21,7 +22,13 @@ def read_schedule_file(model: Model, path: str, name: str | None = None) -> dict
 def _from_plan(path: str) -> dict[str, Any]:
     from episteer.planning.storage import load_plan
 
-    return dict(load_plan(path).schedule)
+    plan = load_plan(path)
+    if plan.feedback is not None:
+        output.caution(
+            f"{path} holds a feedback rule, and only the schedule that it once applied is "
+            "replayed here; the command 'stress' runs the rule itself"
+        )
+    return dict(plan.schedule)
 
 
 def _from_table(model: Model, path: str) -> dict[str, np.ndarray]:

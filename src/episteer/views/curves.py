@@ -133,10 +133,17 @@ def panels(run: Run, show: Sequence[str] | None = None) -> list[Panel]:
         *_by_scale("states", states, aside),
         *(panel for panel in by_group if panel.kind == "groups"),
         *_by_scale("outputs", outputs, []),
-        *limits,
+        *(_coloured_like(panel, states) for panel in limits),
         *_input_panels(run),
         *(panel for panel in by_group if panel.kind == "profile"),
     ]
+
+
+def _coloured_like(panel: Panel, others: Sequence[Curve]) -> Panel:
+    places = {curve.name: curve.place for curve in others}
+    if not all(curve.name in places for curve in panel.curves):
+        return panel
+    return replace(panel, curves=tuple(replace(c, place=places[c.name]) for c in panel.curves))
 
 
 def _flat(run: Run, variable: Variable) -> np.ndarray:

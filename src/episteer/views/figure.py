@@ -61,7 +61,7 @@ def arrange(ax: Axes, with_legend: bool = False) -> None:
     rows = _lay_out_legend(ax, room) if ax in _with_legend else 0
     if title := ax.get_title("left"):
         wrapped = textwrap.fill(title, max(12, int(room / _TITLE_LETTER)), max_lines=3)
-        font = {"fontsize": 11, "fontweight": "bold"}
+        font: dict[str, Any] = {"fontsize": 11, "fontweight": "bold"}
         ax.set_title(wrapped, loc="left", y=1, pad=8 + rows * _ROW_POINTS, **font)
 
 
