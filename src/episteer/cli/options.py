@@ -52,6 +52,15 @@ Vary = Annotated[
     list[str] | None,
     flag("--vary", "NAME=LOW..HIGH", "A range for a param or a starting value. Repeatable."),
 ]
+Rtol = Annotated[float | None, flag("--rtol", "X", "The relative tolerance. Default: 1e-9.")]
+Atol = Annotated[
+    float | None, flag("--atol", "X", "The absolute tolerance. Default: by the model's scale.")
+]
+Method = Annotated[
+    str | None,
+    flag("--method", "NAME", "ode (the default), or with chance: exact or binomial."),
+]
+Dt = Annotated[float | None, flag("--dt", "DT", "The length of a binomial step. Default: 0.1.")]
 Seed = Annotated[int | None, flag("--seed", "N", "Make the random choices repeatable.")]
 Scheduler = Annotated[
     str | None, flag("--scheduler", "ADDRESS", "Send the runs to this Dask scheduler.")

@@ -14,15 +14,6 @@ from episteer.simulation.simulate import simulate
 from episteer.views.summary import describe_run, run_table
 
 Step = Annotated[float | None, flag("--step", "DT", "The time between reported rows. Default: 1.")]
-Rtol = Annotated[float | None, flag("--rtol", "X", "The relative tolerance. Default: 1e-9.")]
-Atol = Annotated[
-    float | None, flag("--atol", "X", "The absolute tolerance. Default: by the model's scale.")
-]
-Method = Annotated[
-    str | None,
-    flag("--method", "NAME", "ode (the default), or with chance: exact or binomial."),
-]
-Dt = Annotated[float | None, flag("--dt", "DT", "The length of a binomial step. Default: 0.1.")]
 Runs = Annotated[int | None, flag("--runs", "N", "Summarise this many runs with chance.")]
 Show = Annotated[
     list[str] | None,
@@ -39,10 +30,10 @@ def command(
     until: options.Until = None,
     inputs: options.Input = None,
     step: Step = None,
-    rtol: Rtol = None,
-    atol: Atol = None,
-    method: Method = None,
-    dt: Dt = None,
+    rtol: options.Rtol = None,
+    atol: options.Atol = None,
+    method: options.Method = None,
+    dt: options.Dt = None,
     runs: Runs = None,
     seed: options.Seed = None,
     threads: options.Threads = None,
