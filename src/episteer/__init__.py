@@ -42,10 +42,71 @@ _HOMES = {
     "report": "views.report",
 }
 
-if not TYPE_CHECKING:
+__all__ = [
+    "DataError",
+    "EpisteerError",
+    "MissingExtraError",
+    "Model",
+    "ModelError",
+    "NumericalError",
+    "Run",
+    "Schedule",
+    "UsageError",
+    "__version__",
+    "analyze",
+    "check",
+    "control",
+    "diagram",
+    "discretize",
+    "fit",
+    "from_system",
+    "linear",
+    "load",
+    "load_plan",
+    "load_sweep",
+    "parse",
+    "plot",
+    "read_data",
+    "report",
+    "save",
+    "simulate",
+    "stress",
+    "sweep",
+    "to_continuous",
+    "to_control",
+    "to_scipy",
+]
+
+if TYPE_CHECKING:
+    from episteer.analysis.analyze import analyze
+    from episteer.analysis.checking import check
+    from episteer.analysis.exchange import from_system, to_control, to_scipy
+    from episteer.analysis.sampling import discretize, to_continuous
+    from episteer.ensembles.storage import load_sweep
+    from episteer.ensembles.sweep import sweep
+    from episteer.fitting.fit import fit
+    from episteer.formats.loading import load
+    from episteer.formats.saving import save
+    from episteer.language.reader import parse
+    from episteer.model.linear import linear
+    from episteer.model.model import Model
+    from episteer.planning.control import control
+    from episteer.planning.storage import load_plan
+    from episteer.planning.stress import stress
+    from episteer.simulation.run import Run
+    from episteer.simulation.schedules import Schedule
+    from episteer.simulation.simulate import simulate
+    from episteer.tables.series import read_data
+    from episteer.views.diagram import diagram
+    from episteer.views.plot import plot
+    from episteer.views.report import report
+else:
 
     def __getattr__(name):
         if name not in _HOMES:
             raise AttributeError(f"module 'episteer' has no attribute '{name}'")
         value = globals()[name] = getattr(import_module(f"episteer.{_HOMES[name]}"), name)
         return value
+
+    def __dir__():
+        return __all__

@@ -1,4 +1,4 @@
-"""Machine code and parser tables kept between processes. Any trouble only costs a rebuild."""
+"""Machine code kept between processes. Any trouble only costs a rebuild."""
 
 from __future__ import annotations
 
