@@ -196,7 +196,7 @@ LONG = """week\tregion\tage\tcases\trate
 
 
 def test_a_long_file(read):
-    with pytest.raises(es.DataError, match="3 rows for 2020-12-21.*--where 'region=Köln' --where"):
+    with pytest.raises(es.DataError, match=r"3 rows for 2020-12-21.*--where 'region=Köln'"):
         read(LONG)
     assert read(LONG, where=["Region= KÖLN", "age=15+"])["cases"].tolist() == [1002, 2005]
     assert read(LONG, where={"region": "Köln"}, add_up=True)["cases"].tolist() == [1003, 2008]
@@ -212,12 +212,13 @@ def test_a_label_written_once_for_a_block_is_flagged(read):
 
 
 def test_a_wide_file(read):
-    text = 'State,Country,Lat,1/30/20,1/31/20,2/1/20\n,"Korea, South",35.9,1,2,4\nA,B,1,0,,5\n,B,2,7,8,9'
+    text = "State,Country,Lat,1/30/20,1/31/20,2/1/20\n"
+    text += ',"Korea, South",35.9,1,2,4\nA,B,1,0,,5\n,B,2,7,8,9'
     data = read(text, where={"Country": "Korea, South"}).to_dict()
     assert data["time"] == ["2020-01-30", "2020-01-31", "2020-02-01"]
     assert data["values"] == {"value": [1, 2, 4]}
     assert read(text, where=["Country=B", "State="])["value"].tolist() == [7, 8, 9]
-    with pytest.raises(es.DataError, match="3 rows of series.*--where"):
+    with pytest.raises(es.DataError, match=r"3 rows of series.*--where"):
         read(text)
     years = read("Source,a bank\n\ncountry,2018,2019,2020\nA,1,2,3\nB,4,5,7\n", where="country=B")
     assert (years.time.tolist(), years["value"].tolist()) == ([2018, 2019, 2020], [4, 5, 7])

@@ -7,13 +7,13 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from episteer import text
 from episteer.cli import options, output
 from episteer.cli.options import flag
 from episteer.tables.data import Data
 from episteer.tables.series import read_data
 from episteer.tables.times import show
 from episteer.tables.writing import TABLE_SUFFIXES
-from episteer.views import text
 
 File = Annotated[
     str,

@@ -74,7 +74,7 @@ def fitting(
         flag("--covers", "SIDE", "Whether a row covers the time before or after its date."),
     ] = None,
     until: Annotated[
-        str | None, flag("--until", "DATE", "Forecast up to this date, or this time of the model.")
+        str | None, flag("--until", "DATE", "Forecast up to this date or time.")
     ] = None,
     bayes: Annotated[bool, flag("--bayes", None, "Sample the posterior.")] = False,
     priors: Annotated[

@@ -18,12 +18,20 @@ _OVERDISPERSED = 1.5
 _CORRELATED = 0.4
 _FEWEST = 10
 _UNEVEN = 5.0
+_OUT_OF_REACH = 20.0
 
 
 def doubts(problem: Problem, best: Optimum) -> Iterator[str]:
     for (reports, mean), spread in zip(problem.parts(best.mean), best.spreads, strict=True):
         noise, observed = reports.noise, reports.observed
         if np.abs(observed - mean).max() <= 1e-4 * np.abs(observed).max():
+            continue
+        if np.abs(mean).max() < np.abs(observed).max() / _OUT_OF_REACH:
+            yield (
+                f"{quoted(reports.column)} reaches {np.abs(observed).max():g}, but its fit only "
+                f"{np.abs(mean).max():.3g}; check the ranges, and that the model and the data "
+                "both count people, or both shares"
+            )
             continue
         residuals = noise.residuals(observed, mean, spread)
         yield from _impossible(reports, mean)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import astuple, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.fitting.clock import Clock
 from episteer.fitting.estimates import TAILS
 from episteer.fitting.intervals import Intervals
 from episteer.fitting.polish import differentiate
@@ -53,6 +55,20 @@ def future_rows(reports: Reports, horizon: float, step: float | None) -> Rows:
     if not reports.match.rises:
         return Rows(end, end, end)
     return Rows(end - (last.end - last.at), end - min(spacing, reports.length), end)
+
+
+def future_months(reports: Reports, horizon: float, clock: Clock) -> Rows:
+    """Further reports by the calendar, whose months differ in length."""
+    monthly = replace(clock, unit="month")
+
+    def in_months(times: Any) -> np.ndarray:
+        return monthly.to_model(clock.to_data(times)).round(9)
+
+    last = Rows(*map(in_months, astuple(reports.rows[-1:])))
+    length = float(last.end[0] - last.begin[0]) if reports.match.rises else 1.0
+    counted = replace(reports, rows=last, spacing=1.0, length=length)
+    rows = future_rows(counted, float(in_months(horizon)), None)
+    return Rows(*(clock.to_model(monthly.to_data(times)) for times in astuple(rows)))
 
 
 def _split(array: np.ndarray, wanted: Sequence[tuple[int, Rows]]) -> list[np.ndarray]:

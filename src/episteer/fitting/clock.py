@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.tables.cells import folded, quoted
+from episteer.tables.data import Data
 from episteer.tables.times import is_dated, read_moment, show
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_UNITS = {*_SECONDS, *_MONTHS}
+_LATE = 100
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -63,13 +70,29 @@ class Clock:
         return show(self.to_data(time)[()])
 
     def read(self, given: Any, what: str) -> float:
-        """A date, or a number that is already the model's time."""
-        try:
-            return float(read_moment(given, False, what))
-        except UsageError:
-            if not self.dated:
-                raise
-        return float(self.to_model(read_moment(given, True, what)))
+        """A time as the data write them. Beside dates, a number is already the model's time."""
+        if self.dated:
+            with suppress(UsageError):
+                return float(read_moment(given, False, what))
+        return float(self.to_model(read_moment(given, self.dated, what)))
+
+    def doubts(self, data: Data, start_given: bool) -> Iterator[str]:
+        """Signs that times which are plain numbers do not count as the model's do."""
+        if self.dated:
+            return
+        column = data.read_as.get("time", "")
+        named = {word.removesuffix("s") for word in re.findall(r"[a-z]+", folded(column))} & _UNITS
+        if len(named) == 1 and self._unit in _UNITS - named:
+            yield (
+                f"the column {quoted(column)} was read as {self._unit}s, the model's unit of time; "
+                f"if it counts {min(named)}s, declare the model's time and its rates in those"
+            )
+        first, last = data.time[[0, -1]]
+        if not start_given and first > max(_LATE, 10 * (last - first)):
+            yield (
+                f"the data begin at {show(first)}, and the model was run from 0; if it should "
+                f"start with them, give --start {show(first)}"
+            )
 
 
 def _month_bounds(month: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from episteer.fitting.reports import Reporting, Rows
 from episteer.fitting.reproduction import periods
 from episteer.fitting.result import Fit
 from episteer.fitting.sampling import DEFAULT_ITERATIONS, MAX_ITERATIONS, Posterior, sample
+from episteer.fitting.scales import rescaled
 from episteer.fitting.search import search
 from episteer.fitting.setup import Request, Setup, set_up
 from episteer.model.model import Model
@@ -75,10 +77,11 @@ def fit(
         match, free, noise, start, steps, reporting, values, inputs, threads, read_priors(priors)
     )
     setup = set_up(model, _read(data, match, time, where, cumulative), request)
-    problem, rng = setup.problem, np.random.default_rng(seed)
-    rows = _rows_to_report(setup, until)
-    posterior = Posterior(problem, request.priors) if bayes else None
+    rows, rng = _rows_to_report(setup, until), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
+        problem = rescaled(setup.problem, rng)
+        setup = replace(setup, problem=problem)
+        posterior = Posterior(problem, request.priors) if bayes else None
         best = search(problem, rng)
         with_r0 = periods(setup, best.point)
         if posterior is None:
@@ -123,7 +126,10 @@ def _rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
     rows = []
     for at, reports in enumerate(setup.problem.series):
         rows.append((at, bands.past_rows(reports, setup.model.discrete)))
-        rows.append((at, bands.future_rows(reports, horizon, setup.model.dt)))
+        if setup.data.period == "month" and not setup.clock.by_calendar:
+            rows.append((at, bands.future_months(reports, horizon, setup.clock)))
+        else:
+            rows.append((at, bands.future_rows(reports, horizon, setup.model.dt)))
     if until is not None and not any(len(future.at) for _, future in rows[1::2]):
         raise UsageError(
             f"a forecast until {setup.clock.show(horizon)} does not reach the next report",

@@ -12,7 +12,8 @@ from episteer.errors import UsageError
 from episteer.fitting.estimates import Estimate
 from episteer.fitting.reproduction import values_in_force
 from episteer.fitting.setup import Setup
-from episteer.fitting.stepping import event_line, reparsed, standalone_text
+from episteer.fitting.stepping import event_line, reparsed
+from episteer.formats.saving import standalone_text
 from episteer.language.spelling import spell_number
 from episteer.language.writer import with_values
 from episteer.model.expressions import Time, names_in, walk

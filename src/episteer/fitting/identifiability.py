@@ -168,7 +168,7 @@ def explain_ranges(
         name, estimate = unknown.name, estimates[unknown.name]
         ends = f"[{short(unknown.low)}, {short(unknown.high)}]"
         ends += "" if unknown.declared else " (chosen because it has none)"
-        if name in tangled:
+        if name in tangled and estimate.undetermined:
             continue
         if estimate.low <= unknown.low and estimate.high >= unknown.high:
             yield f"{name} is not determined by these data: its whole range {ends} fits"

@@ -67,7 +67,8 @@ def _around(problem: Problem, best: Optimum, derived: Sequence[Quantity]) -> Int
     warnings = []
     if not all(each.finished for each in (*own, *others)):
         warnings.append("the search for an interval's end did not settle, so it may be too narrow")
-    if not best.settled:
+    # Along a ridge there is no point to settle on, and that has a warning of its own.
+    if not best.settled and not diagnosis.tangled:
         warnings.append("the search stopped before it had settled; the estimates may be inexact")
     inside = np.vstack([inside, *(each.inside for each in others)])
     return Intervals(

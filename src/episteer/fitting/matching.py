@@ -18,6 +18,7 @@ from episteer.model.parts import Flow, Kind, Variable, total_name
 from episteer.tables.selection import as_list
 
 _NEW = re.compile(r"(?<![\w`])new\s*\(")
+_SUM_OF_NEW = re.compile(r"\bsum\(\s*new\(([^()]+)\)\s*\)")
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 Reader = Callable[[str], np.ndarray]
 
@@ -77,14 +78,14 @@ class _Observer:
         if not isinstance(text, str):
             raise UsageError(f"the expression to match must be text, not {text!r:.60}")
         rises: dict[str, Ref] = {}
-        outer, done = "", 0
-        for start, inside, stop in _calls_of_new(text):
+        outer, done, plain = "", 0, _SUM_OF_NEW.sub(r"new(sum(\1))", text)
+        for start, inside, stop in _calls_of_new(plain):
             name = f"new {len(rises) + 1}"
             rises[name] = self._add(Kind.OUTPUT, self._running_count(inside))
-            outer, done = f"{outer}{text[done:start]}`{name}`", stop
+            outer, done = f"{outer}{plain[done:start]}`{name}`", stop
         stand_ins = (Variable.scalar(name, Kind.PARAM, Number(0.0)) for name in rises)
         scope = replace(self.model, variables=(*self.model.variables, *stand_ins))
-        formula = self._split(parse_expression(scope, outer + text[done:]), rises, text)
+        formula = self._split(parse_expression(scope, outer + plain[done:]), rises, text)
         return Match(text, column, formula, frozenset(ref.name for ref in rises.values()))
 
     def _add(self, kind: Kind, value: Expr) -> Ref:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from episteer.errors import UsageError, did_you_mean
+from episteer.fitting.unknowns import read_number
 from episteer.tables.selection import as_list
 
 _TAIL = 1e-9
@@ -142,7 +142,7 @@ def _read(name: str, text: Any, inverted: bool) -> Prior:
     names, positive, *_ = FAMILIES[family]
     form = f"{family}({', '.join(names)})"
     try:
-        given = dict(zip(names, map(_number, call[2].split(",")), strict=True))
+        given = dict(zip(names, map(read_number, call[2].split(",")), strict=True))
     except (ValueError, ZeroDivisionError):
         raise UsageError(f"the prior of '{name}' must be {form}, with numbers") from None
     if any(given[argument] <= 0 for argument in positive):
@@ -150,14 +150,3 @@ def _read(name: str, text: Any, inverted: bool) -> Prior:
     if "low" in given and given["low"] >= given["high"]:
         raise UsageError(f"in the prior {form} of '{name}', low must be below high")
     return Prior(family, tuple(given.values()), inverted)
-
-
-def _number(text: str) -> float:
-    """A number, a fraction such as 1/7, or the logarithm of either."""
-    if logarithm := re.fullmatch(r"\s*log\((.*)\)\s*", text):
-        return math.log(_number(logarithm[1]))
-    top, slash, bottom = text.partition("/")
-    number = float(top) / (float(bottom) if slash else 1)
-    if not math.isfinite(number):
-        raise ValueError(text)
-    return number

@@ -78,6 +78,11 @@ class Sampled(Result):
     posterior: Posterior
     chains: Chains
 
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        super().__setstate__(state)
+        for column in self.draws.values():
+            column.flags.writeable = False
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
@@ -196,7 +201,7 @@ class Fit(Result):
         yield from self.estimates.items()
         yield from self.combinations.items()
         if self.r0:
-            yield "R0", self.r0
+            yield "R0" if "R0" not in self.estimates else "R0 of the flows", self.r0
         yield from ((f"R0 from {time}", estimate) for time, estimate in self.r0_after.items())
         if self.bayes:
             yield from self.bayes.noise.items()
@@ -225,7 +230,7 @@ class Fit(Result):
                 if series.spread is None
                 else f", {reports.noise.spread_name} {short(series.spread)}"
             )
-            count = f"{len(series.time):,} reports, {span}"
+            count = f"{len(series.time):,} report{'s' * (len(series.time) > 1)}, {span}"
             yield f"{series.match} = {column}: {count}; {series.noise} noise{spread}"
         yield (
             f"time 0 is {show(self.start)}; log-likelihood {self.log_likelihood:.3f}, "

@@ -124,13 +124,9 @@ def sample(
     emcee = require("emcee", "bayes", "a Bayesian fit")
     size = len(posterior.unknowns)
     walkers = max(_FEWEST_WALKERS, 32 * math.ceil(_WALKERS_PER_UNKNOWN * size / 32))
-    moves = [
-        (emcee.moves.DEMove(sigma=0.1), 0.7),
-        # Short steps follow a curved ridge, and full ones jump between separate optima.
-        (emcee.moves.DEMove(sigma=0.1, gamma0=0.5 / math.sqrt(2 * size)), 0.15),
-        (emcee.moves.DEMove(gamma0=1.0), 0.05),
-        (emcee.moves.StretchMove(), 0.1),
-    ]
+    from episteer.fitting.moves import mixture
+
+    moves = mixture(posterior.problem.unknowns, size)
     sampler = emcee.EnsembleSampler(walkers, size, posterior, moves=moves, vectorize=True)
     sampler.random_state = np.random.RandomState(rng.integers(2**32)).get_state()
     points = _first_points(posterior, intervals, walkers, rng)

@@ -39,22 +39,31 @@ class Optimum:
 
 
 def search(problem: Problem, rng: np.random.Generator) -> Optimum:
-    size = len(problem.unknowns)
-    announce("searching")
-    count = _SPREAD_PER_UNKNOWN * size
-    points = (rng.random((count, size)).argsort(axis=0) + rng.random((count, size))) / count
-    guess = points[0] = [unknown.position(unknown.guess) for unknown in problem.unknowns]
-    costs = problem.rough_cost(points)
+    points, costs = _spread(problem, rng)
     if not np.isfinite(costs).any():
         # On its own, a run that fails says where and why.
         first = {unknown.name: unknown.guess for unknown in problem.unknowns}
         problem.run(first, np.unique(np.concatenate([r.rows.end for r in problem.series])))
         hint = "check the matched expressions, and the ranges of the unknowns"
         raise NumericalError("no values in the ranges give a finite likelihood", hint=hint)
-    members = costs.argsort()[: max(_FEWEST_MEMBERS, _MEMBERS_PER_UNKNOWN * size)]
-    evolved = _evolve(problem, points[members], costs[members], rng)
-    starts = [guess, *_best_apart(*evolved), *_best_apart(points, costs)]
+    evolved = _evolve(problem, points, costs, rng)
+    starts = [points[0], *_best_apart(*evolved), *_best_apart(points, costs)]
     return polish(problem, np.array(starts))
+
+
+def explore(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Good points and their rough costs, without a polish."""
+    return _evolve(problem, *_spread(problem, rng), rng)
+
+
+def _spread(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The guess and a Latin hypercube, with their rough costs."""
+    announce("searching")
+    size = len(problem.unknowns)
+    count = _SPREAD_PER_UNKNOWN * size
+    points = (rng.random((count, size)).argsort(axis=0) + rng.random((count, size))) / count
+    points[0] = [unknown.position(unknown.guess) for unknown in problem.unknowns]
+    return points, problem.rough_cost(points)
 
 
 def polish(problem: Problem, starts: np.ndarray) -> Optimum:
@@ -87,6 +96,8 @@ def _inverse(curvature: np.ndarray) -> np.ndarray:
 def _evolve(
     problem: Problem, points: np.ndarray, costs: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
+    members = costs.argsort()[: max(_FEWEST_MEMBERS, _MEMBERS_PER_UNKNOWN * points.shape[1])]
+    points, costs = points[members], costs[members]
     count, size = points.shape
     generations = min(_GENERATIONS_PER_UNKNOWN * size, _MOST_GENERATIONS)
     for generation in range(generations):

@@ -30,6 +30,8 @@ from episteer.tables.cells import folded, listed, positions_of, quoted
 from episteer.tables.data import Data
 from episteer.tables.selection import as_list
 
+MAX_TIME = 1_000_000
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -65,13 +67,17 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     warnings = [*model.warnings, *data.warnings]
     pairs = _pairs(model, data, request.match, warnings)
     _, matches = _observed(model, pairs)
+    if request.reporting != Reporting() and not any(match.rises for match in matches):
+        raise UsageError("interval and covers are for a column that is matched with new(...)")
     noises = _noises(request.noise, data, [column for _, column in pairs])
     clock = find_clock(model, data, matches, request.start, request.reporting)
+    warnings += clock.doubts(data, request.start is not None)
     series = [
         make_reports(model, data, match, noise, clock, request.reporting, warnings)
         for match, noise in zip(matches, noises, strict=True)
     ]
     end = max(float(reports.rows.end[-1]) for reports in series)
+    _require_near(end, clock)
     steps = read_steps(model, request.steps, clock, end)
     unknowns = _unknowns(model, request, steps)
     schedules = _known_schedules(model, request.inputs, unknowns, steps)
@@ -141,6 +147,8 @@ def _unknowns(model: Model, request: Request, steps: Sequence[Step]) -> dict[str
     free = read_free(model, request.free, levels)
     if request.free is None:
         given = {element for name in request.values or () for element in elements_of(model, name)}
+        schedules = read_schedules(model, request.inputs).items()
+        given.update(name for name, schedule in schedules if schedule.times.min() <= 0)
         free = {name: ends for name, ends in free.items() if name not in given}
     unknowns = {}
     for name in dict.fromkeys([*free, *levels]):
@@ -172,6 +180,15 @@ def _known_schedules(
             hint = "leave it out of --free, or use --steps to estimate its levels"
             raise UsageError(f"'{name}' follows a schedule from the start", hint=hint)
     return schedules or None
+
+
+def _require_near(end: float, clock: Clock) -> None:
+    if end > MAX_TIME:
+        raise UsageError(
+            f"the last report, at {clock.show(end)}, is the model's time {end:,.0f}; the limit is "
+            f"{MAX_TIME:,}",
+            hint="check that time and --start, or give the model a longer unit of time",
+        )
 
 
 def _require_enough(series: Sequence[Reports], unknowns: Mapping[str, Unknown]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from episteer.errors import UsageError
 from episteer.fitting.clock import Clock
 from episteer.fitting.unknowns import Unknown, elements_of, split_names
-from episteer.formats.saving import _standalone_text as standalone_text
+from episteer.formats.saving import standalone_text
 from episteer.language.reader import parse
 from episteer.language.spelling import spell_name, spell_number, spell_text
 from episteer.language.writer import write_expression

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,6 @@ import numpy as np
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Kind
-from episteer.model.values import as_numbers
 from episteer.tables.selection import as_list
 
 MAX_UNKNOWNS = 60
@@ -39,12 +39,13 @@ class Unknown:
     declared: bool = True
 
     @property
-    def _knee(self) -> float:
+    def knee(self) -> float:
+        """The size below which the scale of a range with zero in it is linear."""
         widest = max(abs(self.low), abs(self.high))
         return min(abs(self.guess) or widest / 10, widest) / 10
 
     def _warped(self, value: Any) -> Any:
-        return np.log(value) if self.low > 0 else np.arcsinh(value / self._knee)
+        return np.log(value) if self.low > 0 else np.arcsinh(value / self.knee)
 
     @property
     def _ends(self) -> tuple[float, float]:
@@ -57,12 +58,12 @@ class Unknown:
     def value(self, position: Any) -> Any:
         first, last = self._ends
         warped = first + position * (last - first)
-        value = np.exp(warped) if self.low > 0 else self._knee * np.sinh(warped)
+        value = np.exp(warped) if self.low > 0 else self.knee * np.sinh(warped)
         return np.where(position <= 0, self.low, np.where(position >= 1, self.high, value))
 
     def log_stretch(self, value: np.ndarray) -> np.ndarray:
         """The logarithm of d value / d position, up to a constant."""
-        return np.log(value if self.low > 0 else np.hypot(value, self._knee))
+        return np.log(value if self.low > 0 else np.hypot(value, self.knee))
 
 
 def values_at(unknowns: Sequence[Unknown], points: np.ndarray) -> dict[str, np.ndarray]:
@@ -105,11 +106,23 @@ def elements_of(model: Model, name: str) -> tuple[str, ...]:
 
 
 def _range(name: str, ends: Any) -> Range:
-    numbers = as_numbers(ends, f"the range of '{name}'")
-    if numbers.shape != (2,) or numbers[0] >= numbers[1]:
-        hint = f"write it as {name}=0.1..2"
-        raise UsageError(f"the range of '{name}' must be a low end and a higher one", hint=hint)
-    return float(numbers[0]), float(numbers[1])
+    with suppress(ValueError, ZeroDivisionError):
+        low, high = (read_number(str(end)) for end in as_list(ends))
+        if low < high:
+            return low, high
+    hint = f"write it as {name}=0.1..2"
+    raise UsageError(f"the range of '{name}' must be a number and a higher one", hint=hint)
+
+
+def read_number(text: str) -> float:
+    """A number, a fraction such as 1/7, or the logarithm of either."""
+    if logarithm := re.fullmatch(r"\s*log\((.*)\)\s*", text):
+        return math.log(read_number(logarithm[1]))
+    top, slash, bottom = text.partition("/")
+    number = float(top) / (float(bottom) if slash else 1)
+    if not math.isfinite(number):
+        raise ValueError(text)
+    return number
 
 
 def value_of(model: Model, arrays: Mapping[str, np.ndarray], element: str) -> float:

@@ -57,7 +57,8 @@ def written(times: np.ndarray) -> list[Any]:
 
 
 def show(time: Any) -> str:
-    return str(written(np.array([time]))[0])
+    moment = written(np.array([time]))[0]
+    return f"{moment:.12g}" if isinstance(moment, float) else str(moment)
 
 
 def read_moment(given: Any, dated: bool, what: str) -> Any:

@@ -10,8 +10,8 @@ from episteer.errors import UsageError
 from episteer.tables.data import find_series
 from episteer.tables.selection import as_list
 from episteer.tables.times import is_dated
+from episteer.text import number
 from episteer.views import style
-from episteer.views.text import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

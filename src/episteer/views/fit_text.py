@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from episteer.tables.times import show
-from episteer.views.text import number, table
+from episteer.text import number, table
 
 if TYPE_CHECKING:
     from episteer.fitting.result import Fit

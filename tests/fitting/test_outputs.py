@@ -1,0 +1,176 @@
+import csv
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fitting.outbreaks import COUNTS, SIR, STEADY, solve
+
+import episteer as es
+from episteer import progress
+from episteer.cli.main import run
+from episteer.tables.lookup import read_columns
+
+STORED = Path(__file__).parent / "format-1"
+EXAMPLE = ["outbreak", "simulated-counts", "--noise", "negbin"]
+EXAMPLE += ["--match", "share*new(onset)=cases", "--match", "H=in_hospital"]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def sampled():
+    options = {"noise": "negbin", "iterations": 20, "draws": 5, "until": 20}
+    return es.fit(SIR, COUNTS, match="I=ill", steps="beta=9", bayes=True, **options)
+
+
+def answer(capsys, *words):
+    assert run([*words, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_the_example_recovers_what_its_counts_were_drawn_from(capsys):
+    found = answer(capsys, "fit", *EXAMPLE, "--out", "town.epi", "--curves", "curves.csv")
+    for name, truth in {"beta": 0.45, "I0": 15, "share": 0.3}.items():
+        assert found["estimates"][name]["low"] < truth < found["estimates"][name]["high"]
+    assert found["warnings"] == []
+    beds = es.simulate(es.load("town.epi"), times=range(1, 43))["H"]
+    assert beds == pytest.approx(found["series"]["in_hospital"]["expected"], rel=1e-6)
+    table = es.read_data("curves.csv", where="series=in_hospital")
+    assert table["expected"] == pytest.approx(beds, rel=1e-6)
+
+
+def test_the_summary_has_intervals_and_a_forecast(capsys):
+    assert run(["fit", *EXAMPLE, "--until", "2025-03-01", "--plot", "fit.svg", "--log"]) == 0
+    shown = capsys.readouterr().out
+    assert all(word in shown for word in ("95% interval", "R0", "time 0 is 2025-01-05", "Forecast"))
+    assert Path("fit.svg").stat().st_size
+
+
+def test_data_fit_and_robust_plan_are_three_commands(capsys):
+    assert run(["data", "simulated-counts", "--out", "clean.csv"]) == 0
+    sampling = ["--bayes", "--iterations", "50", "--draws", "6", "--at-end"]
+    outs = ["--out", "now.epi", "--out", "draws.csv"]
+    assert run(["fit", "outbreak", "clean.csv", *EXAMPLE[2:], *sampling, *outs]) == 0
+    capsys.readouterr()
+    plan = answer(capsys, "control", "now.epi", "--scenarios", "draws.csv", "--phases", "2")
+    assert plan["feasible"]
+    draws, schedule = read_columns("draws.csv"), {"u": dict(plan["schedule"]["u"])}
+    beds = es.simulate(es.load("now.epi"), values=draws, inputs=schedule, step=0.1)["H"]
+    assert beds.max() == pytest.approx(300, rel=1e-3)
+
+
+def test_the_model_at_the_end_goes_on_where_the_data_stop(sampled):
+    whole = es.simulate(sampled.model, times=[18, 25], values=sampled.draws)
+    rest = es.simulate(sampled.model_at_end, times=[0, 7], values=sampled.draws_at_end)
+    assert rest["I"] == pytest.approx(whole["I"], rel=1e-6)
+    rest = es.simulate(sampled.model_at_end, times=[7])
+    assert rest["I"] == pytest.approx(es.simulate(sampled.model, times=[25])["I"], rel=1e-6)
+
+
+def test_a_model_that_depends_on_the_time_is_not_restarted():
+    seasonal = es.parse(STEADY.text + "*(1 + sin(t))")
+    with pytest.raises(es.UsageError, match="cannot be restarted"):
+        es.fit(seasonal, COUNTS, match="X=ill").save("now.epi", at_end=True)
+
+
+def test_the_written_model_has_what_was_set_and_scheduled_and_needs_no_other_file():
+    Path("in").mkdir()
+    Path("in/k.csv").write_text("g,k\na,1\nb,2\n")
+    Path("in/m.epi").write_text(
+        'group g = table("k.csv")\nparam k[g] = table("k.csv")\nparam c = 1 in [0.1, 9]\n'
+        "input u = 0\nstate X = 0\nflow -> X = c*sum(k) + u"
+    )
+    data = {"t": [1, 2, 3], "X": [16, 24, 35]}
+    known = {"values": {"X": 8, "k[b]": 3}, "inputs": {"u": {2: 3}}}
+    es.fit(es.load("in/m.epi"), data, match="X=X", **known).save("fitted.epi")
+    assert es.simulate(es.load("fitted.epi"), times=data["t"])["X"] == pytest.approx(data["X"])
+
+
+def test_a_fit_is_frozen_and_pickles(sampled):
+    again = pickle.loads(pickle.dumps(sampled))
+    assert again.to_dict() == sampled.to_dict()
+    assert again.model.text == sampled.model.text
+    with pytest.raises(TypeError):
+        again.estimates["beta"] = None
+    with pytest.raises(ValueError, match="read-only"):
+        again.draws["beta"][0] = 1
+
+
+def keys(value, path=""):
+    if not isinstance(value, dict):
+        return {path}
+    return {path}.union(*(keys(item, f"{path}/{key}") for key, item in value.items()))
+
+
+def test_files_of_format_1_keep_their_meaning(sampled):
+    stored = json.loads((STORED / "fit.json").read_text())
+    sampled.save("fit.json")
+    assert keys(stored) <= keys(json.loads(Path("fit.json").read_text()))
+    model, draws = es.load(STORED / "fitted.epi"), read_columns(STORED / "draws.csv")
+    assert es.simulate(model, times=range(1, 19))["I"] == pytest.approx(
+        stored["series"]["ill"]["expected"], rel=1e-6
+    )
+    exact = solve(draws["beta"][0], draws["gamma"][0], [5])[1]
+    assert es.simulate(model, times=[5], values=draws)["I"][0] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_columns_name_stays_text():
+    name = "=A1 <b>$x^$\nparam z = 1"
+    fit = es.fit(SIR, {"t": COUNTS["day"], name: COUNTS["ill"]}, match={"I": name})
+    assert "<b>" not in fit._repr_html_()
+    assert "z" not in fit.model.by_name
+    es.plot(fit).savefig("fit.svg")
+    Path("in.csv").write_text("t,@x\n1,3\n2,5\n3,9\n4,20\n")
+    Path("m.epi").write_text(SIR.text)
+    assert run(["fit", "m.epi", "in.csv", "--match", "I=@x", "--curves", "curves.csv"]) == 0
+    assert list(csv.reader(Path("curves.csv").read_text().splitlines()))[1][0] == "'@x"
+
+
+def test_the_plot_has_data_bands_residuals_and_dates():
+    days = np.datetime64("2021-03-01") + np.arange(18)
+    fit = es.fit(SIR, {"date": days, "ill": COUNTS["ill"]}, match="I=ill", noise="negbin")
+    figure = es.plot(fit)
+    figure.draw_without_rendering()
+    top, bottom = figure.axes
+    assert top.lines[0].get_ydata().tolist() == COUNTS["ill"].tolist()
+    assert len(top.collections) == 2
+    assert bottom.lines[1].get_ydata() == pytest.approx(fit.series["ill"].residuals)
+    assert any("Mar" in label.get_text() for label in bottom.get_xticklabels())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--out", "draws.csv"], "add --bayes"),
+        (["--out", "fit.doc"], "cannot tell what to write"),
+        (["--out", "nowhere/fit.epi"], "no folder"),
+        (["--curves", "counts.csv"], "this command reads it"),
+        (["--bayes", "--out", "a.csv", "--curves", "a.csv"], "two results"),
+        (["--at-end"], "add --out"),
+    ],
+)
+def test_bad_destinations_are_refused_before_the_work(capsys, flags, message):
+    es.read_data("simulated-counts").save("counts.csv")
+    before = Path("counts.csv").read_bytes()
+    assert run(["fit", "outbreak", "counts.csv", *EXAMPLE[2:], *flags]) == 2
+    assert message in capsys.readouterr().err
+    assert [path.read_bytes() for path in Path().iterdir()] == [before]
+
+
+def test_a_fit_can_be_cancelled_at_every_stage():
+    stages = []
+
+    def guard():
+        if stages[-1:] == [wanted]:
+            raise KeyboardInterrupt
+
+    for wanted in ("searching", "polishing", "profiling", "warming up"):
+        watching = progress.watching(lambda stage, _: stages.append(stage), guard)
+        with watching, pytest.raises(KeyboardInterrupt):
+            es.fit(SIR, COUNTS, match="I=ill", bayes=True)
+        assert stages[-1] == wanted

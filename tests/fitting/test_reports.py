@@ -1,0 +1,117 @@
+"""What each row covers. With k cases a day, a row must expect k times its length."""
+
+import numpy as np
+import pytest
+from fitting.outbreaks import DAYS, SIR, STEADY, warned
+
+import episteer as es
+
+
+def fit_cases(times, counts, model=STEADY, name="time", **options):
+    data = {name: times, "n": counts}
+    return es.fit(model, data, **{"match": "new(case)=n", "noise": "poisson"} | options)
+
+
+def test_weekly_reports_that_begin_late_cover_a_week_each():
+    fit = fit_cases([35, 42, 49, 56], [70] * 4)
+    assert fit["k"].value == pytest.approx(10)
+    assert fit.series["n"].expected == pytest.approx([70] * 4)
+    assert fit.warnings == ()
+
+
+def test_new_is_the_flow_and_not_the_change_in_a_state():
+    run = es.simulate(es.load("sir"), times=range(21, 50, 7))
+    data = {"day": run.time[1:], "n": -np.diff(run["S"])}
+    fit = es.fit(es.load("sir"), data, match="new(infection)=n")
+    assert fit["beta"].value == pytest.approx(0.3)
+    assert fit.series["n"].expected[1] == pytest.approx(0.280359, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("times", "counts", "options", "start"),
+    [
+        (["2020-02-05", "2020-02-12"], [70, 70], {}, "2020-01-29"),
+        (["2020-02-05", "2020-02-12"], [70, 70], {"start": "2020-01-01"}, "2020-01-01"),
+        (["2020-02-05", "2020-02-12"], [70, 70], {"covers": "after"}, "2020-02-05"),
+        (["2020-W52", "2020-W53", "2021-W03"], [70] * 3, {}, "2020-12-21"),
+        (["2020-01", "2020-02", "2020-03"], [310, 290, 310], {}, "2020-01-01"),
+        ([1, 2, 3, 4], [10, None, 10, 10], {}, 0),
+        ([1, 2, 5, 6], [10, 10, 30, 10], {}, 0),
+        ([1, 2, 5, 6], [10] * 4, {"interval": 1}, 0),
+        ([1, 2, 3, 4], [70] * 4, {"interval": 7, "start": -10}, -10),
+        ([1, 2, 3, 4, 5], [500, 510, None, 530, 540], {"cumulative": "n"}, 0),
+        (["2020-W01", "2020-W02", "2020-W04"], [5, 75, 215], {"cumulative": "n"}, "2020-01-06"),
+    ],
+)
+def test_each_row_covers_its_own_interval(times, counts, options, start):
+    fit = fit_cases(times, counts, **options)
+    assert fit["k"].value == pytest.approx(10)
+    assert fit.series["n"].expected == pytest.approx(fit.series["n"].observed)
+    assert fit.to_dict()["start"] == start
+
+
+def test_dates_follow_the_models_unit():
+    for unit, rate in (("week", 70), ("hour", 10 / 24)):
+        model = es.parse(f"time continuous {unit}\n{STEADY.text}")
+        fit = fit_cases(["2020-02-05", "2020-02-12"], [70, 70], model)
+        assert fit["k"].value == pytest.approx(rate)
+    yearly = es.parse(f"time continuous year\n{STEADY.text}")
+    assert fit_cases(["2020-01", "2020-02"], [5, 5], yearly)["k"].value == pytest.approx(60)
+
+
+def test_a_downward_correction_is_reported_and_counts_nobody_twice():
+    fit = fit_cases(range(6), [0, 10, 35, 30, 40, 50], cumulative="n")
+    assert fit.series["n"].observed.tolist() == [10, 20, 10, 10]
+    assert fit["k"].value == pytest.approx(10)
+    assert warned(fit, "corrected downwards by 5 on 3")
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "counts", "words"),
+    [
+        ("t", [1, 2, 5, 6], [10] * 4, "unevenly spaced"),
+        ("t", range(1, 11), [1, 9, 30, 60, 80, 90, 95, 97, 98, 98], "give --cumulative"),
+        ("week", [1, 2, 3], [10] * 3, "'week' was read as days"),
+        ("t", [1990, 1991, 1992], [10] * 3, "give --start 1990"),
+    ],
+)
+def test_likely_slips_are_flagged(name, times, counts, words):
+    assert warned(fit_cases(times, counts, name=name), words)
+
+
+def test_counts_must_be_counts_and_rises_need_new():
+    with pytest.raises(es.DataError, match=r"is 2\.5 at 2"):
+        fit_cases([1, 2], [3, 2.5])
+    with pytest.raises(es.UsageError, match="match it with new"):
+        fit_cases([1, 2, 3], [1, 2, 3], match="X=n", cumulative="n")
+
+
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        (range(1, 9), {"steps": {"k": [3, 6]}}),
+        (range(1991, 1999), {"steps": "k=1993,1996", "start": 1990}),
+        ([f"2020-03-0{day}" for day in range(2, 10)], {"steps": "k=2020-03-04,2020-03-07"}),
+    ],
+)
+def test_steps_fall_at_the_datas_times(times, options):
+    fit = fit_cases(times, [9, 10, 11, 40, 40, 40, 4, 6], **options)
+    assert fit.values == pytest.approx({"k": 10, "k_1": 40, "k_2": 5})
+    assert es.simulate(fit.model, times=[3, 6, 8])["X"] == pytest.approx([30, 150, 160])
+
+
+def test_r0_is_given_for_each_step_and_what_follows_a_param_steps_too():
+    model = es.parse(SIR.text.replace("beta = 1 in [0.1, 5]", "beta = R0*gamma\nparam R0 = 2"))
+    before = es.simulate(SIR, times=DAYS, inputs={"beta": {0: 1.25, 6: 0.4}})
+    fit = es.fit(model, {"t": DAYS, "I": before["I"]}, match="I=I", free="R0", steps="R0=6")
+    assert (fit.r0.value, fit.r0_after["6"].value) == pytest.approx((2.5, 0.8), rel=1e-5)
+    assert len({row[0] for row in fit.rows()}) == 5
+
+
+def test_a_forecast_keeps_the_reports_rhythm():
+    ahead = fit_cases([35, 42, 49], [70] * 3, until=65).series["n"].forecast
+    assert (ahead.time.tolist(), ahead.expected) == ([56, 63], pytest.approx([70, 70]))
+    assert (ahead.report_low < ahead.low).all() and (ahead.high < ahead.report_high).all()
+    ahead = fit_cases(["2019-11", "2019-12"], [300, 310], until="2020-04-01").series["n"].forecast
+    assert ahead.to_dict()["time"] == ["2020-01-01", "2020-02-01", "2020-03-01"]
+    assert ahead.expected == pytest.approx([310, 290, 310])
