@@ -171,6 +171,13 @@ def test_a_rate_that_is_no_rate_is_explained(method, rate, message):
     assert raised.value.span.line == 2
 
 
+def test_a_population_that_dies_out_under_a_division_blames_the_right_flow():
+    model = es.parse("state X = 3\nflow X -> = X*X/X\nflow -> X = 0.01*X/X")
+    with pytest.raises(es.NumericalError, match="guard the division") as raised:
+        es.simulate(model, method="exact", seed=1)
+    assert raised.value.span.line == 3
+
+
 def test_too_many_events_are_refused_early(monkeypatch):
     monkeypatch.setattr(drawing, "_PATIENCE", 1000)
     model = es.parse("state X = 100\nflow -> X = X")

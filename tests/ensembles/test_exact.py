@@ -63,6 +63,7 @@ ARRIVALS = {
     "if(t > 2.2 and t < 2.200001, 7e6, 0)": 7.0,
     "1e4*exp(-((t - 3)/0.001)^2)": 10 * math.sqrt(math.pi),
     "3*(1 + sin(40*t))": 15 + 3 * (1 - math.cos(200)) / 40,
+    "9*(1 - exp(-t)*(1 + t))": 9 * (3 + 7 * math.exp(-5)),
     "floor(t)^2 + abs(t - 1)": 30 + 8.5,
     "if(t - floor(t) < 0.25, 8, 0) + 1/(t + 0.01)": 10 + math.log(501),
 }

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from episteer.cli import options, output
 from episteer.cli.options import flag
-from episteer.cli.values import read_ranges
+from episteer.cli.values import read_names, read_ranges
 from episteer.ensembles.sweep import FOLDER_SUFFIX, TABLE_SUFFIXES, sweep
 from episteer.errors import UsageError
 from episteer.views.ensemble_text import describe_sweep
@@ -31,7 +31,7 @@ Measure = Annotated[
     ),
 ]
 Runs = Annotated[int | None, flag("--runs", "N", "Take a quasi-random sample of this many points.")]
-Grid = Annotated[int | None, flag("--grid", "N", "Take a grid with N points along each range.")]
+Points = Annotated[int | None, flag("--points", "N", "Take a grid with N points along each range.")]
 Sobol = Annotated[
     bool, flag("--sobol", None, "Give the share of each measure's variance that each name causes.")
 ]
@@ -66,7 +66,7 @@ def command(
     vary: Vary = None,
     measure: Measure = None,
     runs: Runs = None,
-    grid: Grid = None,
+    points: Points = None,
     sobol: Sobol = False,
     scenarios: Scenarios = None,
     balance: Balance = None,
@@ -97,9 +97,9 @@ def command(
         settings.model,
         read_ranges(vary) or None,
         **settings.keywords,
-        measure=measure or None,
+        measure=read_names(measure) or None,
         runs=runs,
-        grid=grid,
+        points=points,
         sobol=sobol,
         scenarios=scenarios,
         balance=balance,

@@ -30,10 +30,10 @@ _MOST_MEASURED_UNASKED = 12
 
 
 def choose_design(
-    model: Model, vary: Any, scenarios: Any, runs: Any, grid: Any, sobol: bool, seed: int
+    model: Model, vary: Any, scenarios: Any, runs: Any, points: Any, sobol: bool, seed: int
 ) -> Design:
     if scenarios is not None:
-        others = {"vary": vary, "runs": runs, "grid": grid, "sobol": sobol or None}
+        others = {"vary": vary, "runs": runs, "points": points, "sobol": sobol or None}
         if clash := next((name for name, value in others.items() if value is not None), None):
             hint = "each row is one case" + ", and repeats runs it again" * (clash == "runs")
             raise UsageError(f"'{clash}' does not go with a table of scenarios", hint=hint)
@@ -42,11 +42,11 @@ def choose_design(
         hint = "vary a name over a range, or give a table of scenarios"
         raise UsageError("there is nothing to sweep over", hint=hint)
     axes = read_vary(model, vary)
-    if grid is not None:
+    if points is not None:
         if runs is not None or sobol:
             other = "sobol" if sobol else "runs"
-            raise UsageError(f"'{other}' takes a sample, so it does not go with 'grid'")
-        return Grid(axes, whole_number(grid, "grid", least=2))
+            raise UsageError(f"'{other}' takes a sample, so it does not go with 'points'")
+        return Grid(axes, whole_number(points, "points", least=2))
     ranges = sum(isinstance(axis, Range) for axis in axes.values())
     if runs is None and not sobol and ranges in DEFAULT_POINTS:
         return Grid(axes, DEFAULT_POINTS[ranges])

@@ -14,7 +14,7 @@ from episteer.ensembles.outline import FAILED, Columns, Outline, Part
 from episteer.ensembles.sensitivity import Indices, sobol_indices
 from episteer.errors import UsageError, did_you_mean
 from episteer.extras import require
-from episteer.progress import announce, checkpoint
+from episteer.progress import announce
 from episteer.simulation.aftermath import is_kept
 from episteer.simulation.digest import LEVELS, Digest, Spread, capacity_for
 from episteer.simulation.experiment import check_result_size
@@ -194,17 +194,25 @@ class Sweep:
         return f"<Sweep of {self._outline.title!r} over {over}: {self.runs:,} runs>"
 
     def _repr_html_(self) -> str:
-        heading, rows = self._rows()
-        parts = [f"<p>{html.escape(repr(self)[1:-1])}</p><table><tr>"]
-        parts += [*(f"<th>{each}</th>" for each in heading), "</tr>"]
-        for label, *numbers in rows[:_MOST_ROWS_SHOWN]:
-            cells = "".join(f"<td>{number(each, 4)}</td>" for each in numbers)
-            parts.append(f"<tr><th>{html.escape(label)}</th>{cells}</tr>")
-        parts.append("</table>")
-        if len(rows) > _MOST_ROWS_SHOWN:
-            parts.append(f"<p>and {len(rows) - _MOST_ROWS_SHOWN:,} more</p>")
+        parts = [f"<p>{html.escape(repr(self)[1:-1])}</p>", _html_table(*self._rows())]
+        indices = [
+            [f"{label}: {name}", each.first, each.total]
+            for label, by_name in self.sobol.items()
+            for name, each in by_name.items()
+        ]
+        if indices:
+            parts.append(_html_table(["share of the variance", "first order", "total"], indices))
         parts += [f"<p>Warning: {html.escape(warning)}</p>" for warning in self.warnings]
         return "".join(parts)
+
+
+def _html_table(heading: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = ["".join(f"<th>{each}</th>" for each in heading)]
+    for label, *numbers in rows[:_MOST_ROWS_SHOWN]:
+        cells = "".join(f"<td>{number(each, 4)}</td>" for each in numbers)
+        lines.append(f"<th>{html.escape(label)}</th>{cells}")
+    more = f"<p>and {len(rows) - _MOST_ROWS_SHOWN:,} more</p>" * (len(rows) > _MOST_ROWS_SHOWN)
+    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>{more}"
 
 
 def gather(outline: Outline, parts: Iterable[Part], source: Source, stage: str) -> Sweep:
@@ -224,7 +232,6 @@ def gather(outline: Outline, parts: Iterable[Part], source: Source, stage: str) 
             keeping[at] += int(is_kept(columns[limit.measure], limit.bound, limit.upper).sum())
         seen = troubles.joined(seen, more)
         announce(stage, runs.stop / outline.runs)
-    checkpoint()
     shares = zip(outline.bounds, keeping, strict=True)
     limits = tuple(LimitShare(*limit, count / outline.runs) for limit, count in shares)
     return Sweep(limits, outline, source, kept, digest.spread(), seen)

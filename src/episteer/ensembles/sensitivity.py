@@ -55,7 +55,8 @@ def sobol_indices(
     a, b = groups[:, 0], groups[:, 1]
     squares = (a * a + b * b) / 2
     if math.sqrt(squares.mean()) <= _NOISE_MARGIN * noise:
-        return undefined, [*warnings, f"{label} does not change, so it has no Sobol indices"]
+        still = f"{label} does not change beyond the solver's error, so it has no Sobol indices"
+        return undefined, [*warnings, still]
     found = {}
     for name, mixed in zip(names, groups.T[2:], strict=True):
         checkpoint()

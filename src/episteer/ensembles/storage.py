@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -97,19 +98,29 @@ def _open(folder: Path) -> Store:
 
 
 def _outline(manifest: Mapping[str, Any]) -> Outline:
-    found = {}
-    for name, kind in get_type_hints(Outline).items():
-        value = manifest[name]
-        found[name] = tuple(value) if isinstance(value, list) else value
-        if not isinstance(found[name], getattr(kind, "__origin__", kind)):
-            raise TypeError
-    bounds = (Bound(str(a), b, bool(c), float(d)) for a, b, c, d in found["bounds"])
-    outline = Outline(**found | {"bounds": tuple(bounds)})
-    counts = (outline.runs, outline.part_size, outline.repeats, len(outline.measures))
-    sound = min(counts) > 0 and outline.runs <= min(MAX_CASES, _MOST_PARTS * outline.part_size)
-    if not sound or any(bound.measure not in outline.measures for bound in outline.bounds):
+    hints = get_type_hints(Outline).items()
+    outline = Outline(**{name: _typed(manifest[name], kind) for name, kind in hints})
+    sound = (
+        min(outline.runs, outline.part_size, outline.repeats, len(outline.measures)) > 0
+        and outline.runs <= min(MAX_CASES, _MOST_PARTS * outline.part_size)
+        and outline.design in ("grid", "sample", "sobol", "table")
+        and (outline.design != "grid" or math.prod(outline.shape) * outline.repeats == outline.runs)
+        and all(bound.measure in outline.measures for bound in outline.bounds)
+    )
+    if not sound:
         raise ValueError
     return outline
+
+
+def _typed(value: Any, kind: Any) -> Any:
+    """A value from JSON as the `kind` that a field declares."""
+    if kind is Bound:
+        return Bound(*map(_typed, value, get_type_hints(Bound).values()))
+    if get_origin(kind) is tuple and isinstance(value, list):
+        return tuple(_typed(each, get_args(kind)[0]) for each in value)
+    if not isinstance(value, kind):
+        raise TypeError
+    return value
 
 
 @dataclass(frozen=True)

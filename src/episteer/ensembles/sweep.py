@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -50,7 +50,7 @@ def sweep(
     *,
     measure: str | Sequence[str] | None = None,
     runs: int | None = None,
-    grid: int | None = None,
+    points: int | None = None,
     sobol: bool = False,
     scenarios: Any = None,
     balance: str | None = None,
@@ -70,7 +70,7 @@ def sweep(
     """Run many cases of `model`, and take each `measure`, such as "peak(I)", of every run.
 
     `vary` maps names to `(low, high)`, `(low, high, "log")`, a list of values, or None for the
-    declared range. The cases are a grid with `grid` points along each range, a quasi-random sample
+    declared range. The cases are a grid with `points` along each range, a quasi-random sample
     of `runs`, or the rows of `scenarios`. With `sobol`, each of `runs` points takes two runs, and
     one more for each name. `balance` is a state that starts at whatever keeps the total the same.
 
@@ -95,7 +95,7 @@ def sweep(
     given = {name: as_numbers(value, name) for name, value in (values or {}).items()}
     task = Task(
         model,
-        choose_design(model, vary, scenarios, runs, grid, sobol, seed),
+        choose_design(model, vary, scenarios, runs, points, sobol, seed),
         1 if repeats is None else whole_number(repeats, "repeats"),
         choose_measures(model, measure),
         Settings(
@@ -106,13 +106,13 @@ def sweep(
     )
     outline = _outline(task)
     path = _checked_path(out, outline)
-    local = replace(task, threads=usual.threads)
     if path is not None and path.suffix.lower() == FOLDER_SUFFIX:
         store = storage.open_for(path, outline, fingerprints(task))
-        result = gather(outline, _stored_parts(task, store, scheduler), store, "sweeping")
+        with closing(_stored_parts(task, store, scheduler)) as parts:
+            result = gather(outline, parts, store, "sweeping")
     else:
         with closing(in_order(task, outline.parts, scheduler)) as parts:
-            result = gather(outline, parts, local, "sweeping")
+            result = gather(outline, parts, replace(task, threads=usual.threads), "sweeping")
     _require_a_result(result)
     if path is not None and path.suffix.lower() in TABLE_SUFFIXES:
         from episteer.tables.writing import write_table
@@ -121,7 +121,7 @@ def sweep(
     return result
 
 
-def _stored_parts(task: Task, store: storage.Store, scheduler: Any) -> Iterator[Part]:
+def _stored_parts(task: Task, store: storage.Store, scheduler: Any) -> Generator[Part]:
     missing = list(store.missing())
     wanted = set(missing)
     with closing(in_order(task, missing, scheduler if missing else None)) as computed:
@@ -162,6 +162,7 @@ def _outline(task: Task) -> Outline:
     numbers += len(model.states) + 3 * len(task.measures) + len(design.names)
     most = max(_FEWEST_RUNS_IF_LARGE, min(_RUNS_A_PART[1], _NUMBERS_A_PART // numbers))
     axes = design.axes.items()
+    bounds = tuple(_bounds(task, ends[0]))
     return Outline(
         title=model.title or model.name,
         design=design.kind,
@@ -172,12 +173,12 @@ def _outline(task: Task) -> Outline:
         shape=design.shape if isinstance(design, Grid) else (),
         repeats=task.repeats,
         measures=tuple(measure.label for measure in task.measures),
-        bounds=tuple(_bounds(task, ends[0])),
+        bounds=bounds,
         method=given.method,
         dt=dt,
         seed=given.seed,
         noise=given.rtol if model.dt is None else 1e-14,
-        notes=tuple(dict.fromkeys(_notes(task))),
+        notes=tuple(dict.fromkeys(_notes(task, bool(bounds)))),
     )
 
 
@@ -197,13 +198,14 @@ def _bounds(task: Task, experiment: Experiment) -> Iterator[Bound]:
             yield Bound(limit.label, label, limit.upper, bound)
 
 
-def _notes(task: Task) -> Iterator[str]:
+def _notes(task: Task, with_limits: bool) -> Iterator[str]:
     design, given, model = task.design, task.settings, task.model
     yield from design.warnings if isinstance(design, Table) else ()
     fixed = {name: value for name, value in given.values.items() if name not in design.names}
-    yield from general_cautions(
-        prepare(model, values=fixed, inputs=given.inputs, until=given.until)
-    )
+    usual = prepare(model, values=fixed, inputs=given.inputs, until=given.until)
+    yield from general_cautions(usual)
+    if with_limits:
+        yield from (f"with nothing varied, {text}" for text in troubles.smooth_rebounds(usual))
     for name in design.names:
         for end in design.extremes(name) if model.locate(name)[0].kind is Kind.INPUT else ():
             yield from out_of_range(prepare(model, values={name: end}, until=given.until))

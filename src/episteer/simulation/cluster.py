@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import pickle
 import uuid
 from collections import deque
@@ -55,16 +56,27 @@ def _connected(scheduler: Any) -> Iterator[Any]:
     # Without an address, Dask would start a cluster of its own.
     if not isinstance(scheduler, str) or not scheduler.strip():
         raise UsageError(f"cannot use {scheduler!r:.60} as a scheduler", hint=hint)
+    # Dask's own finaliser hangs on a client whose start was interrupted. This one is closed below.
+    guest = type("Client", (distributed.Client,), {"__del__": lambda _: None})
     try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        distributed.comm.get_address_host_port(scheduler)
+        client = guest(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         message = f"cannot reach a scheduler at {scheduler[:100]} ({error})"
         raise UsageError(message, hint=hint) from None
+    log = logging.getLogger("distributed.client")
+    log.addFilter(_has_no_traceback)
     try:
         yield client
     finally:
         with suppress(OSError):
             client.close(timeout=_POLL_SECONDS)
+        log.removeFilter(_has_no_traceback)
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    """A lost scheduler is reported once, as an error of ours."""
+    return not record.exc_info
 
 
 def _on_workers(client: Any, task: Callable[[range], T], parts: Iterator[range]) -> Iterator[T]:
@@ -93,7 +105,7 @@ def _on_workers(client: Any, task: Callable[[range], T], parts: Iterator[range])
 
 def _finished(waiting: deque[Any]) -> list[Any]:
     """Take the results that are ready at the head of the queue, after a short wait for one."""
-    found = []
+    found: list[Any] = []
     with suppress(TimeoutError):
         while not found or (waiting and waiting[0].done()):
             found.append(waiting[0].result(timeout=_POLL_SECONDS))
@@ -118,8 +130,9 @@ def _reporting_failures() -> Iterator[None]:
         hint = f"install episteer {__version__} on every worker and on the scheduler"
         raise UsageError(f"the cluster lacks a package ({error})", hint=hint) from None
     except (OSError, CancelledError, RuntimeError, distributed.client.ClosedClientError) as error:
-        reason = str(error).partition("\n")[0] or type(error).__name__
-        raise NumericalError(f"the cluster failed: {reason}") from None
+        reason = getattr(error, "reason", None) or str(error).partition("\n")[0] or repr(error)
+        hint = "run it again; a sweep to a .parquet folder resumes"
+        raise NumericalError(f"the cluster failed ({reason})", hint=hint) from None
 
 
 class _Packed:

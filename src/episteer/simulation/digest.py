@@ -17,7 +17,7 @@ from episteer.simulation.exports import plain
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _NUMBERS_A_BLOCK = 1 << 22
-_LEAST_CAPACITY, _MOST_CAPACITY = 1 << 7, 1 << 17
+_LEAST_CAPACITY, _MOST_CAPACITY = 1 << 7, 1 << 16
 
 
 def capacity_for(cells: int) -> int:
@@ -152,15 +152,17 @@ class Digest:
         if len(blocks) == 1:
             return blocks[0]
         runs = sum(block.runs for block in blocks)
-        values = np.concatenate([block.ordered for block in blocks], axis=1)
-        if values.shape[1] == runs:
-            return Spread(runs, np.sort(values, axis=1), _joined(blocks))
         sizes = [block.ordered.shape[1] for block in blocks]
+        if sum(sizes) == runs:
+            values = np.concatenate([block.ordered for block in blocks], axis=1)
+            values.sort(axis=1)
+            return Spread(runs, values, _joined(blocks))
         weights = np.repeat([b.runs / size for b, size in zip(blocks, sizes, strict=True)], sizes)
         ranks = (np.arange(2 * self._capacity) + 0.5) * (runs / (2 * self._capacity))
-        chosen = np.empty((len(values), len(ranks)))
-        for cell, row in enumerate(values):
+        chosen = np.empty((len(blocks[0].ordered), len(ranks)))
+        for cell in range(len(chosen)):
             checkpoint()
+            row = np.concatenate([block.ordered[cell] for block in blocks])
             order = row.argsort(kind="stable")
             chosen[cell] = row[order[np.searchsorted(weights[order].cumsum(), ranks)]]
         return Spread(runs, chosen, _joined(blocks))

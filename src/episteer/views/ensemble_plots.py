@@ -14,16 +14,13 @@ from episteer.simulation.digest import LEVELS, Spread
 from episteer.simulation.stochastic.extinction import sum_of
 from episteer.text import number
 from episteer.views import style
-from episteer.views.ensemble_sweep_plots import plot_sweep
-from episteer.views.ensemble_text import percent
+from episteer.views.ensemble_text import counted_runs, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from episteer.simulation.stochastic.ensemble import Ensemble
-
-__all__ = ["plot_ensemble", "plot_sweep"]
 
 _MOST_FANS, _MOST_UNASKED = 12, 3
 _SAMPLE_PATHS = 5
@@ -63,7 +60,7 @@ def plot_ensemble(
     for histogram, panel in zip(histograms, panels[len(fans) :], strict=True):
         _draw_histogram(panel, *histogram)
     if title is None and ax is None:
-        title = f"{draws.model.title or draws.model.name}: {draws.runs:,} runs"
+        title = f"{draws.model.title or draws.model.name}: {counted_runs(draws.runs)}"
     if title:
         style.set_title(panels[0], title)
     figure.align_ylabels(panels)
@@ -96,7 +93,7 @@ def _state(draws: Ensemble, name: str) -> tuple[Probe, str]:
 
 def _fan(draws: Ensemble, name: str, probe: Probe) -> _Fan:
     model = draws.model
-    variable = model.by_name.get(name.partition("[")[0])
+    variable = model.by_name.get(name.removeprefix("sum(").removesuffix(")").partition("[")[0])
     place = style.palette_places(model).get(variable.name if variable else "", 1)
     pairs = zip(model.limits, draws.limits, strict=True)
     bounds = [risk.bound for limit, risk in pairs if Probe(limit.value) == probe]
@@ -141,15 +138,16 @@ def _histograms(draws: Ensemble, fans: Sequence[_Fan]) -> list[tuple[Spread, _Fa
     final = draws._spread(probe)[-1:]
     moment = f"{draws.model.time_unit or 'time'} {number(draws.time[-1])}"
     found.append((final, _fan(draws, name, probe)._replace(bounds=()), f"{name} at {moment}"))
-    return [each for each in found if each[0].quantile(1)[0] > each[0].quantile(0)[0]]
+    return [each for each in found if each[0].sd[0] > 0]
 
 
 def _draw_histogram(ax: Axes, spread: Spread, fan: _Fan, label: str) -> None:
     values = spread.ordered[0][np.isfinite(spread.ordered[0])]
-    edges: Any = _BINS
-    if values.size and (values == np.rint(values)).all():
+    reach = np.ptp([*values[:1], *values[-1:], *fan.bounds])
+    edges: Any = max(1, round(_BINS * np.ptp(values) / reach))
+    if (values == np.rint(values)).all():
         # Each bin holds equally many whole numbers.
-        width = np.ceil((values[-1] - values[0] + 1) / _BINS)
+        width = np.ceil((reach + 1) / _BINS)
         edges = values[0] - 0.5 + width * np.arange((values[-1] - values[0]) // width + 2)
     weights = np.full(len(values), 1 / spread.ordered.shape[1])
     ax.hist(values, edges, weights=weights, color=fan.colour, edgecolor="white", linewidth=0.4)

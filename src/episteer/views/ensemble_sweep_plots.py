@@ -11,6 +11,7 @@ import numpy as np
 from episteer.errors import UsageError
 from episteer.text import number
 from episteer.views import style
+from episteer.views.ensemble_text import counted_runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +53,7 @@ def plot_sweep(
             if panel is panels[0] or draw is not _draw_bars:
                 style.legend(panel)
     if title is None and ax is None:
-        title = f"{outline.title}: {sweep.runs:,} runs"
+        title = f"{outline.title}: {counted_runs(sweep.runs)}"
     if title and len(panels) > len(measures):
         heading: Any = {"x": 0.01, "ha": "left", "fontsize": 11, "fontweight": "bold"}
         figure.suptitle(style.literal(title), color=style.INK, **heading)
@@ -103,6 +104,14 @@ def _label_name(ax: Axes, sweep: Sweep, name: str, side: str) -> None:
     ax.set(**{f"{side}label": style.literal(name)})
     if name in sweep._outline.logarithmic:
         ax.set(**{f"{side}scale": "log"})
+        axis = getattr(ax, f"{side}axis")
+        axis.set_major_formatter(lambda value, _: number(value))
+        axis.set_minor_formatter(lambda value, _: _minor_label(value, *axis.get_view_interval()))
+
+
+def _minor_label(value: float, low: float, high: float) -> str:
+    """A short logarithmic axis has too few powers of ten to be read by."""
+    return number(value) if high < 100 * low and f"{value:.0e}"[0] in "25" else ""
 
 
 def _bounds(sweep: Sweep, measure: str) -> list[float]:
@@ -213,7 +222,7 @@ def _draw_sample(ax: Axes, sweep: Sweep, measure: str, look: dict[str, Any]) -> 
     # Neighbours are found by rank, since the two names have units of their own.
     triangles = Triangulation(x.argsort().argsort(), y.argsort().argsort()).triangles
     mesh = Triangulation(x, y, triangles)
-    colours = ax.tripcolor(mesh, values, shading="gouraud", **look)
+    colours = ax.tripcolor(mesh, values, antialiased=False, **look)
     for bound in _bounds(sweep, measure):
         if values.min() < bound < values.max():
             _draw_border(ax, ax.tricontour, (mesh, values), bound)
@@ -238,7 +247,7 @@ def _draw_bars(ax: Axes, sweep: Sweep, measure: str) -> None:
         ends = (part, f"{part}_low", f"{part}_high")
         value, low, high = (np.array([getattr(x, end) for _, x in ranked]) for end in ends)
         ax.barh(places + shift, value, 0.36, color=colour, label=label)
-        key = "95% interval" if part == "total" else None
+        key = "95% interval" if part == "total" else ""
         ax.hlines(places + shift, low, high, color=style.INK, linewidth=1.2, label=key)
     ax.set_yticks(places, [style.literal(name) for name, _ in ranked])
     ax.set_ylim(len(ranked) - 0.45, -0.55)

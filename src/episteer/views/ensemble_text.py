@@ -10,7 +10,7 @@ from episteer.kernels.system import Probe
 from episteer.model.parts import Kind
 from episteer.simulation.digest import LEVELS, Spread
 from episteer.simulation.stochastic.extinction import sum_of
-from episteer.text import listed, number, table
+from episteer.text import listed, number, period, table
 
 if TYPE_CHECKING:
     from episteer.ensembles.result import Sweep
@@ -30,11 +30,15 @@ def percent(share: float) -> str:
     return f"{100 * share:.{digits if 0 < share < 1 else 0}f}%"
 
 
+def counted_runs(runs: int) -> str:
+    return f"{runs:,} run{'s' * (runs > 1)}"
+
+
 def _chance(chance: float, low: float, high: float) -> str:
     return f"{percent(chance)} of runs (95% interval {percent(low)} to {percent(high)})"
 
 
-def describe_method(method: str, dt: float | None) -> str:
+def _method(method: str, dt: float | None) -> str:
     return f"{method} method" + ("" if dt is None else f" with steps of {number(dt)}")
 
 
@@ -42,8 +46,8 @@ def describe_ensemble(draws: Ensemble) -> str:
     model = draws.model
     unit, last = model.time_unit or "time", number(draws.time[-1])
     title = (
-        f"{model.title or model.name}, {unit} {number(draws.time[0])} to {last}: "
-        f"{draws.runs:,} run{'s' * (draws.runs > 1)}, {describe_method(draws.method, draws.dt)}, "
+        f"{model.title or model.name}, {period(model.time_unit, *draws.time[[0, -1]])}: "
+        f"{counted_runs(draws.runs)}, {_method(draws.method, draws.dt)}, "
         f"seed {draws.seed}"
     )
     heading = ("name", "final mean", "median", "95% of runs", "peak median", "95% of runs")
@@ -57,9 +61,9 @@ def describe_ensemble(draws: Ensemble) -> str:
     sentences = []
     for label, each in list(draws.extinction.items())[:_MOST_SENTENCES]:
         sentences.append(f"By {unit} {last}, {label} has died out in {_chance(*each[:3])}.")
-        sentences.append(
-            f"It dies out without reaching {number(each.taken_off)} in {_chance(*each.early)}."
-        )
+        if each.chance:
+            size = number(each.taken_off)
+            sentences.append(f"It dies out without reaching {size} in {_chance(*each.early)}.")
     risks = sorted(draws.limits, key=lambda risk: -risk.chance)
     for risk in risks[:_MOST_SENTENCES]:
         stated = _limit(risk.label, risk.upper, risk.bound)
@@ -135,7 +139,7 @@ def _sweep_title(sweep: Sweep) -> str:
         "sobol": f"for Sobol indices of {over}",
         "table": f"on a table of {over}",
     }[outline.design]
-    title = f"{outline.title}: {sweep.runs:,} run{'s' * (sweep.runs > 1)} {design}"
+    title = f"{outline.title}: {counted_runs(sweep.runs)} {design}"
     if outline.method == "ode":
         return title
-    return f"{title}, {describe_method(outline.method, outline.dt)}, seed {outline.seed}"
+    return f"{title}, {_method(outline.method, outline.dt)}, seed {outline.seed}"

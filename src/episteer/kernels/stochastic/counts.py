@@ -113,6 +113,7 @@ def make_whole(frame: Frame, network: Network) -> Value:
         for slot in frame.each(block.offset, block.offset + block.size):
             count = frame.slots[slot]
             flaw.set(1.0, (count < 0.0) | (count > count.intrinsic("floor")))
+            frame.status.set(Status.BROKE_DOWN, frame.running() & count.is_nan())
     flawed = frame.running() & (flaw.get() > 0.0)
     with code.when(flawed, rarely=True):
         _round(frame, network, blocks, flawed)

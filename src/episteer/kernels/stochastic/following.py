@@ -24,6 +24,9 @@ _WEIGHTS = (1 / 12, 5 / 12, 5 / 12, 1 / 12)
 _BEND_FOR_PEAKS, _BEND_FOR_SUMS = 1e-5, 1e-3
 # How far the bounds may reach past the samples: any farther, and a pulse could hide there.
 _UNSEEN = 0.05
+# A piece this share of the horizon, whose bounds leave this area in doubt, is short enough. A
+# value that starts from zero, as 1 - exp(-t)*(1 + t) does, has no scale yet to be judged by.
+_BRIEF, _NEGLIGIBLE_AREA = 1e-5, 1e-9
 _MOST_PIECES = 2_000_000
 
 
@@ -199,10 +202,13 @@ class _Pieces:
     def _strain(self) -> Value:
         """Above 1 where the piece is too long."""
         strain = self._frame.code.cell(0.0, self._frame.real)
+        length = self.time_at(1.0) - self._start.get()
+        brief = length <= self._frame.span() * _BRIEF
         for _, row in self._rows(self._followed):
             points, (low, high) = self._points(row), self._bounds(row)
             least, most = _extremes(points)
             per_scale = 1.0 / self._scale(row).at_least(1e-200)
+            per_scale = (brief & ((high - low) * length <= _NEGLIGIBLE_AREA)).choose(0.0, per_scale)
             misses = [(high - most) / _UNSEEN, (least - low) / _UNSEEN]
             for node, point in zip(_NODES[1:-1], points[1:-1], strict=True):
                 straight = (points[-1] - points[0]).times_plus(node, points[0])

@@ -25,7 +25,7 @@ from episteer.simulation.stochastic.drawing import draw
 from episteer.simulation.stochastic.run import StochasticRun
 from episteer.simulation.stochastic.tally import STAGE, Agenda, Summary, Tally, tally_runs
 from episteer.simulation.stochastic.trial import Trial
-from episteer.simulation.stochastic.troubles import Troubles, warnings_of
+from episteer.simulation.stochastic.troubles import Troubles, rebound_warnings, warnings_of
 
 
 class Extinction(NamedTuple):
@@ -160,7 +160,7 @@ class Ensemble:
                     f"the output '{output.name}' is not a finite number in some runs, first at "
                     f"{when(self.model, self.time[short[0]])}; its mean and sd leave those out"
                 )
-        return tuple(found)
+        return (*found, *rebound_warnings(self._trial))
 
     def _probe(self, name: str) -> Probe:
         return self.model.memo(("probe", name), lambda: probe_for(self.model, name))

@@ -13,7 +13,12 @@ from episteer.simulation.run import Run
 from episteer.simulation.solving import Solution
 from episteer.simulation.stochastic.drawing import draw
 from episteer.simulation.stochastic.trial import Trial, require_on_steps
-from episteer.simulation.stochastic.troubles import Troubles, troubles_in, warnings_of
+from episteer.simulation.stochastic.troubles import (
+    Troubles,
+    rebound_warnings,
+    troubles_in,
+    warnings_of,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +59,8 @@ class StochasticRun(Run):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         found = warnings_of(self._trial, self._troubles(), self.runs)
-        return (*found, *(self._undefined_outputs() if self.runs is None else ()))
+        undefined = self._undefined_outputs() if self.runs is None else ()
+        return (*found, *undefined, *rebound_warnings(self._trial))
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"method": self.method, "seed": self.seed, "dt": self.dt}

@@ -20,11 +20,11 @@ from episteer.simulation.cluster import in_order, part_size, stretches
 from episteer.simulation.digest import Digest, Spread, capacity_for
 from episteer.simulation.experiment import check_result_size
 from episteer.simulation.run import probe_for
-from episteer.simulation.stochastic import troubles
 from episteer.simulation.stochastic.drawing import draw
 from episteer.simulation.stochastic.extinction import lineages, sum_of
 from episteer.simulation.stochastic.run import StochasticRun
 from episteer.simulation.stochastic.trial import Trial
+from episteer.simulation.stochastic.troubles import Troubles, joined
 
 STAGE = "drawing runs"
 # An outbreak has taken off once this many are infected at once, and twice as many as at first.
@@ -83,7 +83,7 @@ class Tally:
 
     digest: Digest
     counts: dict[tuple[str, Any], np.ndarray] = field(default_factory=dict)
-    troubles: troubles.Troubles = field(default_factory=dict)
+    troubles: Troubles = field(default_factory=dict)
 
     def add(self, agenda: Agenda, runs: StochasticRun, first: int) -> None:
         peaks = dict(zip(agenda.peaks, runs._find_peaks(agenda.peaks), strict=True))
@@ -103,9 +103,9 @@ class Tally:
         self.digest.absorb(later.digest)
         self._count(later.counts, later.troubles)
 
-    def _count(self, counts: dict[tuple[str, Any], np.ndarray], more: troubles.Troubles) -> None:
+    def _count(self, counts: dict[tuple[str, Any], np.ndarray], more: Troubles) -> None:
         self.counts = {key: self.counts.get(key, 0) + count for key, count in counts.items()}
-        self.troubles = troubles.joined(self.troubles, more)
+        self.troubles = joined(self.troubles, more)
 
     def summary(self, agenda: Agenda, times: int) -> Summary:
         spread, sizes = self.digest.spread(), agenda.sizes(times)

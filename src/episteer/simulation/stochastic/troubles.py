@@ -12,9 +12,11 @@ from episteer.kernels.frame import Note, Results, Status
 from episteer.kernels.stochastic.binomial import COARSE_HAZARD
 from episteer.kernels.stochastic.network import COARSE, SET_BELOW_ZERO, SHORT
 from episteer.model import structure
-from episteer.model.parts import Variable
-from episteer.simulation import failures
+from episteer.model.parts import Kind, Measure, Reduction, Variable
+from episteer.simulation import aftermath, failures
 from episteer.simulation.cautions import line_of, out_of_range
+from episteer.simulation.experiment import Experiment
+from episteer.simulation.measure import measure_experiment
 from episteer.simulation.solving import Solution
 from episteer.simulation.stochastic.trial import Trial
 
@@ -70,6 +72,31 @@ def warnings_of(trial: Trial, troubles: Troubles, runs: int | None) -> Iterator[
         yield (f"in {trouble.runs:,} of {runs:,} runs: " if runs else "") + trouble.text
 
 
+def smooth_rebounds(experiment: Experiment) -> list[str]:
+    """About the limits that the run without chance keeps only until its inputs are released."""
+    limits, arrays = experiment.model.limits, experiment.arrays.values()
+    batch = any(x.shape[-1] > 1 for x in arrays) or any(
+        x.runs for x in experiment.schedules.values()
+    )
+    moved = (
+        experiment.declared.locate(x)[0] for x in (*experiment.schedules, *experiment.overridden)
+    )
+    if batch or not limits or all(variable.kind is not Kind.INPUT for variable in moved):
+        return []
+    single = experiment.only(0)
+    measures = [Measure(Reduction.PEAK if x.upper else Reduction.LOW, x.value) for x in limits]
+    kept = [
+        limit
+        for limit, worst in zip(limits, measure_experiment(single, measures).values[0], strict=True)
+        if aftermath.is_kept(worst, aftermath.bound_of(single, limit)[0], limit.upper)
+    ]
+    return aftermath.rebounds(single, kept)
+
+
+def rebound_warnings(trial: Trial) -> list[str]:
+    return [f"without chance, {text}" for text in smooth_rebounds(trial.experiment)]
+
+
 def _is_one_individual(trial: Trial) -> bool:
     model = trial.experiment.model
     counts = [trial.experiment.arrays[name] for name in structure.flow_states(model)]
@@ -116,8 +143,15 @@ def explain_failure(trial: Trial, solution: Solution, run: int) -> NumericalErro
     if status == Status.BROKE_DOWN and np.isfinite(solution.last_slots()[:, run]).all():
         flow, at = _flow_of(trial, int(row[Results.STEP_SIZE]))
         rate = failures.Snapshot(experiment, solution, run).evaluator().variable(flow.name)
-        if np.isfinite(rate).all():
-            return _negative_rate(flow, at, rate.ravel()[at], moment)
+        rate = np.broadcast_to(rate, (*flow.shape, 1)).ravel()[at]
+        if np.isnan(rate):
+            return NumericalError(
+                f"the flow '{flow.elements[at]}' is not a number at {moment}",
+                flow.span,
+                "if that is 0/0 once a count is zero, guard the division: if(N > 0, I/N, 0)",
+            )
+        if np.isfinite(rate):
+            return _negative_rate(flow, at, rate, moment)
     return failures.explain_failure(experiment, solution, run)
 
 
