@@ -41,15 +41,7 @@ Scenarios = Annotated[
 Balance = Annotated[
     str | None, flag("--balance", "STATE", "The state that makes up for varied starting values.")
 ]
-Method = Annotated[
-    str, flag("--method", "NAME", "ode (the default), or with chance: exact or binomial.")
-]
-Dt = Annotated[float | None, flag("--dt", "DT", "The length of a binomial step. Default: 0.1.")]
 Repeats = Annotated[int | None, flag("--repeats", "N", "With chance, draw each case N times.")]
-Rtol = Annotated[float | None, flag("--rtol", "X", "The relative tolerance. Default: 1e-9.")]
-Atol = Annotated[
-    float | None, flag("--atol", "X", "The absolute tolerance. Default: by the model's scale.")
-]
 Out = Annotated[
     Path | None,
     flag(
@@ -59,6 +51,8 @@ Out = Annotated[
         "resumes; or the summary as .json.",
     ),
 ]
+
+_MOST_DRAWN = 4
 
 
 def command(
@@ -74,10 +68,10 @@ def command(
     sets: options.Set = None,
     until: options.Until = None,
     inputs: options.Input = None,
-    rtol: Rtol = None,
-    atol: Atol = None,
-    method: Method = "ode",
-    dt: Dt = None,
+    rtol: options.Rtol = None,
+    atol: options.Atol = None,
+    method: options.Method = None,
+    dt: options.Dt = None,
     repeats: Repeats = None,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
@@ -106,7 +100,7 @@ def command(
         seed=seed,
         rtol=rtol,
         atol=atol,
-        method=method,
+        method="ode" if method is None else method,
         dt=dt,
         repeats=repeats,
         threads=threads,
@@ -118,9 +112,5 @@ def command(
             output.write_json(out, result.to_dict())
         output.wrote(out)
     if plot is not None:
-        from episteer.views.ensemble_sweep_plots import plot_sweep
-        from episteer.views.style import save_figure
-
-        save_figure(plot_sweep(result, show=result.measures[:4] if measure else None), plot)
-        output.wrote(plot)
+        output.draw(result, plot, show=result.measures[:_MOST_DRAWN] if measure else None)
     output.show(result, as_json, describe_sweep)

@@ -50,8 +50,8 @@ def choose_design(
     ranges = sum(isinstance(axis, Range) for axis in axes.values())
     if runs is None and not sobol and ranges in DEFAULT_POINTS:
         return Grid(axes, DEFAULT_POINTS[ranges])
-    least = _FEWEST_SOBOL_GROUPS if sobol else 1
-    size = DEFAULT_SAMPLE if runs is None else whole_number(runs, "runs", least)
+    name, least = ("with sobol, runs", _FEWEST_SOBOL_GROUPS) if sobol else ("runs", 1)
+    size = DEFAULT_SAMPLE if runs is None else whole_number(runs, name, least)
     return (Saltelli if sobol else Sample)(axes, size, seed)
 
 
