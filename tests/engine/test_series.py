@@ -87,13 +87,13 @@ def test_a_chain_longer_than_the_series():
 
 
 def test_a_series_whose_last_terms_vanish():
-    model = by_series("state c = 0\nstate y[g] = 0\nderiv c = 1\nderiv y[g] = ((c^4)^4)^2")
+    model = by_series("state c = 0\nstate y[g] = 0\nderiv c = 1 + 0*c\nderiv y[g] = ((c^4)^4)^2")
     run = es.simulate(model, times=[0.05, 1, 2, 64], atol=1e-12)
     assert run["y"][:, 0] == pytest.approx(run.time**33 / 33, rel=1e-8, abs=1e-11)
 
 
 def test_a_state_is_followed_down_to_1e_100_and_back():
-    model = by_series("state c = -24\nstate I[g] = 1\nderiv c = 1\nderiv I[a in g] = c*I[a]")
+    model = by_series("state c = -24\nstate I[g] = 1\nderiv c = 1 + 0*c\nderiv I[a in g] = c*I[a]")
     run = es.simulate(model, times=[24, 48])
     assert run["I"][:, 7] == pytest.approx([np.exp(-288), 1], rel=1e-6, abs=0)
 

@@ -192,3 +192,37 @@ def test_events_and_schedules_in_discrete_time():
     text = "time discrete day\ninput u = 1\nstate x = 0\nnext x = x + u\nwhen x >= 3: x = 0\n"
     run = simulate(text + "at 4.5: x = -10", until=7, inputs={"u": {6: 2}})
     assert run["x"].tolist() == [0, 1, 2, 0, 1, -10, -9, -7]
+
+
+@pytest.mark.parametrize("days", [7, 1000, 36500])
+def test_a_daily_window_over_any_horizon(days):
+    model = es.parse("state x = 0\nderiv x = if(sin(2*pi*t) > 0.9, 1, 0)")
+    run = es.simulate(model, times=[days])
+    assert run["x"][0] == pytest.approx(days * (0.5 - np.arcsin(0.9) / np.pi), rel=1e-9)
+    assert run.warnings == ()
+
+
+def test_the_peak_of_many_swings():
+    run = es.simulate(es.parse("state x = 0"), times=[36500])
+    assert run.peak("sin(2*pi*t)*t*(36500 - t)").value == pytest.approx(18250**2, rel=1e-9)
+
+
+def test_swings_too_quick_to_follow_are_warned_of():
+    run = es.simulate(es.parse("state x = 0"), times=[1e8])
+    assert run.warnings == ()
+    run.peak("sin(2*pi*t)")
+    assert "too quickly to be followed" in run.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [("exp(-((c - 200.3)/2)^2)", 2 * np.pi**0.5), ("max(0, 1 - abs(c - 200.3))", 1)],
+)
+def test_a_pulse_along_a_clock_state(pulse, area):
+    model = es.parse(f"state c = 0\nstate x = 0\nderiv c = 1\nderiv x = {pulse}")
+    assert es.simulate(model, times=[365])["x"][0] == pytest.approx(area, rel=1e-8)
+
+
+def test_a_clamped_state_that_drains_by_its_root():
+    run = es.simulate(es.parse("state x = 1\nflow x -> = sqrt(x)\nclamp x"), until=3)
+    assert run["x"] == pytest.approx([1, 0.25, 0, 0], abs=1e-9)

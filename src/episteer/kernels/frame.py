@@ -17,6 +17,7 @@ JOB_INTEGERS = (
     "schedules",
     "patience",  # steps allowed at once, and
     "budget",  # further steps allowed over the horizon
+    "rough",  # 1 if watched expressions may not shorten the steps much
     "lenient",  # 1 if self-feeding states get the automatic absolute tolerance too
 )
 JOB_POINTERS = (
@@ -51,6 +52,7 @@ class Note(IntEnum):
     OVERDRAWN = 0
     CLAMPED = 1
     REGREW = 2
+    ROUGH = 3  # a watched expression changed too quickly to be followed
 
 
 class Results:

@@ -27,7 +27,7 @@ class _Lowering:
     def __init__(self, model: Model, request: Request, latching: bool) -> None:
         self._model, self._request = model, request
         self.system = System(model.dt)
-        self._rewriter = Rewriter(self.system, latching)
+        self._rewriter = Rewriter(self.system, latching, model.clamped)
         self._changes = self._collect_changes()
         needed = self._needed_names()
         self._declare_stored(needed)
@@ -83,13 +83,22 @@ class _Lowering:
         for block in moving:
             self._rewriter.add(block)
             if block.name in self._changes:
-                self._rewriter.motions[block.name] = Motion(1, states=True)
+                is_clock = self._is_clock(block.name)
+                self._rewriter.motions[block.name] = Motion(1, is_clock, not is_clock)
         per_lane = set_by_events(model) | set(self._request.varying)
         for variable in model.of_kind(Kind.PARAM, Kind.INPUT):
             if variable.name in needed:
                 shared = variable.axes and variable.name not in per_lane
                 role = Role.SHARED if shared else Role.HELD
                 self._rewriter.add(Block(variable.name, role, variable.shape))
+
+    def _is_clock(self, name: str) -> bool:
+        """No error estimate warns of what is coming along such a state, just as along `t`."""
+        model = self._model
+        pieces = self._changes[name]
+        used = model.needs(set().union(*(names_in(piece.value) for piece in pieces)))
+        by_equation = any(equation.target.name == name for equation in model.equations)
+        return by_equation and used.isdisjoint(self._changes)
 
     def _add_rate(self, state: Block) -> None:
         rewriter, model = self._rewriter, self._model

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Collection
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -44,9 +45,9 @@ class Rewriter:
     time between its steps.
     """
 
-    def __init__(self, system: System, latching: bool) -> None:
+    def __init__(self, system: System, latching: bool, clamped: Collection[str]) -> None:
         self._system = system
-        self._latching = latching
+        self._latching, self._clamped = latching, clamped
         self._named: dict[tuple[Role, Probe], Ref] = {}
         self.motions: dict[str, Motion] = {}
 
@@ -89,6 +90,14 @@ class Rewriter:
         numbers = [arg.value for arg in args if isinstance(arg, Number)]
         if len(numbers) == len(args) and expr.function in _FOLDED:
             return Number(_FOLDED[expr.function](*numbers))  # type: ignore[operator]
+        base = args[0]
+        if (
+            expr.function in ("sqrt", "pow")
+            and isinstance(base, Ref)
+            and base.name in self._clamped
+        ):
+            # A step may look a little past the moment at which the clamp takes hold.
+            args = (call("max", base, 0), *args[1:])
         expr = Call(expr.function, args)
         return self._switch(expr, loops) if self._latching else expr
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from episteer.kernels import bernstein, dense
 from episteer.kernels.bernstein import POINTS
 from episteer.kernels.code import REAL, Array, Position, Value
-from episteer.kernels.frame import Frame
+from episteer.kernels.frame import Frame, Note
 from episteer.kernels.scope import Scope, temporary
 from episteer.kernels.system import Block, Probe, Role, total_size
 from episteer.model.expressions import names_in
@@ -16,8 +16,9 @@ from episteer.model.expressions import names_in
 # A gap must exceed its own round-off, so that the test has truly changed where the step ends.
 _ROUND_OFF = 2.0**-46
 _MISFIT_PER_RTOL = 10.0
-# An expression with a corner or a pole fits no polynomial; it may force only this many steps.
-_MOST_STEPS_FOR_FIT = 4096
+# A pole, or mere round-off, fits no polynomial, so a misfit is let pass in a step shorter than
+# this share of the horizon. In a rough job, more than a few such steps are noted.
+_SHORTEST_FOR_FIT, _SHORTEST_FOR_ROUGH_FIT, _FEW_MISFITS = 1e-9, 1 / 4096, 100
 
 
 def _peaks(frame: Frame) -> tuple[Array, Array]:
@@ -34,6 +35,15 @@ def begin(frame: Frame, fresh: Value) -> None:
         _peaks(frame)[0].after(at).set(-math.inf, fresh)
     for at in frame.code.loop(0, total_size(frame.system.onsets)):
         _onsets(frame).after(at).set(math.inf, fresh)
+    for name, probes in _watched(frame).items() if frame.system.curved else ():
+        for at in frame.code.loop(0, total_size(probes)):
+            frame.reals(f"{name} sizes", total_size(probes)).after(at).set(0.0, fresh)
+        frame.reals("misfits").set(0.0, fresh)
+
+
+def _watched(frame: Frame) -> dict[str, list[Probe]]:
+    system = frame.system
+    return {"gaps": [gap.probe for gap in system.gaps], "probes": [*system.peaks, *system.onsets]}
 
 
 def observe_point(frame: Frame, scope: Scope, lanes: Value) -> None:
@@ -67,17 +77,28 @@ class Watch:
         self._misfit = code.cell(0.0, frame.real)
         self.reach = code.constant(1.0, frame.real)
         if system.gaps:
-            gaps = self._sample("gap samples", [gap.probe for gap in system.gaps])
+            gaps = self._sample("gaps")
             self.reach = self._first_switch(gaps, lanes, muted)
         if system.peaks or system.onsets:
-            self._samples = self._sample("probe samples", [*system.peaks, *system.onsets])
-        long_enough = size > frame.span() / float(_MOST_STEPS_FOR_FIT)
+            self._samples = self._sample("probes")
+        rough = frame.job("rough").equals(1)
+        long_enough = size > frame.span() * rough.choose(_SHORTEST_FOR_ROUGH_FIT, _SHORTEST_FOR_FIT)
         self.misfit = long_enough.choose(self._misfit.get(), 0.0)
+        if system.curved:
+            misfits = frame.reals("misfits")
+            misfits.set(
+                misfits.get() + 1.0, lanes & rough & (self._misfit.get() > 1.0) & ~long_enough
+            )
+            with code.when(misfits.get() > float(_FEW_MISFITS), rarely=True):
+                frame.note(
+                    Note.ROUGH, 0, lanes & (misfits.get() > float(_FEW_MISFITS)), frame.time[0]
+                )
 
-    def _sample(self, name: str, probes: Sequence[Probe]) -> Array:
+    def _sample(self, name: str) -> Array:
         """Item POINTS*i + k is value i at node k of the step's reach."""
         frame, code, system = self._frame, self._frame.code, self._frame.system
-        samples = frame.reals(name, POINTS * total_size(probes))
+        probes = _watched(frame)[name]
+        samples = frame.reals(f"{name} samples", POINTS * total_size(probes))
         names = set().union(*(names_in(probe.value) for probe in probes))
         used = system.needs(names, through_latches=True)
         nodes = code.table([bernstein.node(number) for number in range(POINTS)])
@@ -96,13 +117,16 @@ class Watch:
         for probe in probes:
             if probe in system.curved:
                 for at in code.each(first, first + probe.size, unrolled=False):
-                    self._check_fit(_points(samples, at))
+                    sizes = frame.reals(f"{name} sizes", total_size(probes))
+                    self._check_fit(_points(samples, at), sizes.after(at))
             first += probe.size
         return samples
 
-    def _check_fit(self, points: list[Value]) -> None:
+    def _check_fit(self, points: list[Value], largest_seen: Array) -> None:
+        largest_seen.set(abs(points[0]), abs(points[0]) > largest_seen.get())
         size = bernstein.largest([abs(point) for point in points])
-        allowed = size.times_plus(self._frame.job("rtol") * _MISFIT_PER_RTOL, 1e-300)
+        noise = largest_seen.get().at_most(1e100).times_plus(_ROUND_OFF, 1e-300)
+        allowed = size.times_plus(self._frame.job("rtol") * _MISFIT_PER_RTOL, noise)
         misfit = bernstein.misfit(points) / allowed
         partly_defined = misfit.is_nan() & ~(points[0].is_nan() & points[-1].is_nan())
         self._misfit.set(partly_defined.choose(1e6, misfit).at_least(self._misfit.get()))

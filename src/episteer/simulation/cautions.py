@@ -100,6 +100,7 @@ def _equalities(model: Model) -> Iterator[str]:
 
 def _notes(experiment: Experiment, solution: Solution) -> Iterator[str]:
     explanations = {Note.OVERDRAWN: _overdrawn, Note.CLAMPED: _clamped, Note.REGREW: _regrew}
+    yield from roughness(experiment, solution)
     for note, explain in explanations.items():
         column = Results.NOTES + 2 * note
         runs = np.flatnonzero((solution.results[:, column] >= 0) & ~solution.failed)
@@ -111,6 +112,17 @@ def _notes(experiment: Experiment, solution: Solution) -> Iterator[str]:
         text = explain(experiment.only(int(runs[0])), state, position, time)
         if text:
             yield _among(experiment, runs) + text
+
+
+def roughness(experiment: Experiment, solution: Solution) -> Iterator[str]:
+    column = Results.NOTES + 2 * Note.ROUGH
+    runs = np.flatnonzero((solution.results[:, column] >= 0) & ~solution.failed)
+    if runs.size:
+        moment = when(experiment.model, solution.results[runs[0], column + 1])
+        yield (
+            f"{_among(experiment, runs)}by {moment}, a condition or a peak's expression changes "
+            "too quickly to be followed, or is mere round-off, so switches and peaks may be wrong"
+        )
 
 
 def _outflows(model: Model, state: Variable, position: int) -> list[Flow]:

@@ -15,7 +15,7 @@ from episteer.model.expressions import Index, Ref, names_in
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Limit
 from episteer.simulation import aftermath, exports
-from episteer.simulation.cautions import cautions, line_of
+from episteer.simulation.cautions import cautions, line_of, roughness
 from episteer.simulation.experiment import Experiment, given_times
 from episteer.simulation.failures import explain_failure, when
 from episteer.simulation.schedules import Schedule
@@ -52,6 +52,7 @@ class Run:
     _solution: Solution
     _watched: tuple[Probe, ...] = ()
     _peaks: dict[Probe, Peak] = field(default_factory=dict)
+    _peak_warnings: list[str] = field(default_factory=list)
 
     @property
     def model(self) -> Model:
@@ -141,6 +142,7 @@ class Run:
         return [self._peaks[probe] for probe in probes]
 
     def _keep_peaks(self, probes: Sequence[Probe], solution: Solution) -> None:
+        self._peak_warnings.extend(roughness(self._experiment, solution))
         first = 0
         for probe in probes:
             shape = [loop.size for loop in probe.loops]
@@ -185,8 +187,13 @@ class Run:
         bound, worst, kept = map(self._per_run, (bound, worst, kept))
         return LimitCheck(limit.label, limit.upper, bound, worst, peak.time, kept)
 
-    @cached_property
+    @property
     def warnings(self) -> tuple[str, ...]:
+        """About the run, and about the peaks that have been asked for."""
+        return tuple(dict.fromkeys((*self._run_warnings, *self._peak_warnings)))
+
+    @cached_property
+    def _run_warnings(self) -> tuple[str, ...]:
         found = list(cautions(self._experiment, self._solution))
         if self.runs is None:
             found += self._undefined_outputs()

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.kernels import jit
-from episteer.kernels.frame import Note, Results, Status
+from episteer.kernels.continuous import emit_parts
+from episteer.kernels.frame import Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.lowering import lower
 from episteer.kernels.system import Request, Role, System
-from episteer.model import limits
 from episteer.simulation.experiment import Experiment, check_result_size
 
 # A compiled step costs about a thousandth of one by SciPy, so a run is only suspected of being
 # stiff once it is on course for more steps than this.
-_PATIENCE, _BUDGET = 5_000, 300_000
+_PATIENCE, BUDGET = 5_000, 300_000
 _LARGEST_CHUNK = 256
 # NumPy compares with a plain number several times faster than with a member of an enum.
 _DONE = float(Status.DONE)
@@ -104,14 +104,19 @@ def solve(experiment: Experiment, request: Request, times: np.ndarray | None = N
 
     kernel, places = model.memo(("kernel", request, width), compiled)
     job = make_job(experiment, kernel.system, times)
-    job.set_integers(patience=_PATIENCE, budget=_BUDGET)
+    job.set_integers(patience=_PATIENCE, budget=BUDGET)
     launch(kernel, job, None, experiment.threads)
     columns, status = kernel.layout.results, job.results[:, Results.STATUS]
     if not np.count_nonzero(status != _DONE):
         return Solution(job.trajectory, job.results, columns, places)
     stiff, sliding = [], []
     if np.isin(status, (Status.SLOW, Status.CHATTERING)).any():
-        stiff, sliding = _rescue(experiment, request, kernel, job)
+        from episteer.simulation.rescue import Rescue
+
+        parts = model.memo(("parts", request), lambda: Kernel(kernel.system, 1, emit_parts))
+        rescue = Rescue(experiment, kernel, parts, job)
+        rescue.finish_runs()
+        stiff, sliding = rescue.stiff, rescue.sliding
     failed = status != Status.DONE
     job.trajectory[:, failed] = np.nan
     job.results[failed, columns.peaks :] = np.nan
@@ -124,48 +129,3 @@ def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | No
     # Whole vectors, since lanes that keep in step must hold consecutive runs.
     job.pick(picks, width * max(1, min(_LARGEST_CHUNK, count // (8 * threads)) // width))
     kernel.run(job.address, threads)
-
-
-def _rescue(
-    experiment: Experiment, request: Request, kernel: Kernel, job: Job
-) -> tuple[list[int], list[tuple[int, float]]]:
-    from episteer.simulation.stiff import OutsideSolver, parts_kernel
-
-    parts = experiment.model.memo(("parts", request), lambda: parts_kernel(kernel.system))
-    status = job.results[:, Results.STATUS]
-    stiff, sliding = [], []
-
-    def hand_over(runs: np.ndarray) -> np.ndarray:
-        """Returns the runs that are neither stiff nor chattering, only long."""
-        long = []
-        for run in runs.tolist():
-            solver = OutsideSolver(parts, job, experiment, run)
-            if status[run] == Status.SLOW:
-                if not solver.looks_stiff(kernel.layout.by_series):
-                    long.append(run)
-                    continue
-                stiff.append(run)
-            solver.solve()
-            if solver.slid_from is not None:
-                sliding.append((run, solver.slid_from))
-        return np.array(long, dtype=np.int64)
-
-    def attempt(runs: np.ndarray, lenient: bool, patience: int, budget: int) -> None:
-        if runs.size:
-            job.set_integers(lenient=lenient, patience=patience, budget=budget)
-            launch(kernel, job, runs, experiment.threads)
-            job.set_integers(lenient=False)
-
-    long = hand_over(np.flatnonzero(np.isin(status, (Status.SLOW, Status.CHATTERING))))
-    doubtful = long[:0]
-    if experiment.atol is None:
-        # A tiny difference of large flows is round-off, which no step can follow relatively.
-        # An absolute tolerance is as good, unless a state grows back from below it.
-        attempt(long, True, _PATIENCE, _BUDGET)
-        done = status[long] == Status.DONE
-        regrew = job.results[long, Results.NOTES + 2 * Note.REGREW] >= 0
-        long, doubtful = long[regrew | ~done], long[regrew & done]
-    attempt(long, False, limits.MAX_STEPS // 20, limits.MAX_STEPS * 19 // 20)
-    attempt(doubtful[status[doubtful] == Status.SLOW], True, _PATIENCE, _BUDGET)
-    hand_over(long[np.isin(status[long], (Status.SLOW, Status.CHATTERING))])
-    return stiff, sliding

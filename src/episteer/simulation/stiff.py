@@ -17,7 +17,6 @@ from episteer.kernels.frame import Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.parts import Parts
-from episteer.kernels.system import System
 from episteer.progress import checkpoint
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.sliding import Sliding
@@ -30,10 +29,6 @@ _MOST_STALLS = 2_000
 _NODES = (1 - np.cos(np.linspace(0, np.pi, dense.TERMS))) / 2
 # Before SciPy 1.17, LSODA keeps its state in globals.
 _lsoda_lock = threading.Lock()
-
-
-def parts_kernel(system: System) -> Kernel:
-    return Kernel(system, 1, continuous.emit_parts)
 
 
 @cache
