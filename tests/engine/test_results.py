@@ -73,3 +73,9 @@ def test_the_horizon_is_always_a_row():
     assert es.simulate(MODEL, times=[0, 0, 1, 1])["x[child]"] == pytest.approx(
         EXACT[[0, 0, 2, 2], 0]
     )
+
+
+def test_labels_with_commas_can_be_named():
+    model = es.parse('group g = "[0,5)", "5+"\nstate x[g, g] = [[1, 2], [3, 4]]')
+    run = es.simulate(model, times=[0], values={model.states[1]: 7})
+    assert [run[name][0] for name in model.states] == [1, 7, 3, 4]

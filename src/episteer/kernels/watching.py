@@ -86,13 +86,11 @@ class Watch:
         self.misfit = long_enough.choose(self._misfit.get(), 0.0)
         if system.curved:
             misfits = frame.reals("misfits")
-            misfits.set(
-                misfits.get() + 1.0, lanes & rough & (self._misfit.get() > 1.0) & ~long_enough
-            )
-            with code.when(misfits.get() > float(_FEW_MISFITS), rarely=True):
-                frame.note(
-                    Note.ROUGH, 0, lanes & (misfits.get() > float(_FEW_MISFITS)), frame.time[0]
-                )
+            let_pass = lanes & rough & ~long_enough & (self._misfit.get() > 1.0)
+            misfits.set(misfits.get() + 1.0, let_pass)
+            many = lanes & (misfits.get() > float(_FEW_MISFITS))
+            with code.when(many, rarely=True):
+                frame.note(Note.ROUGH, 0, many, frame.time.get())
 
     def _sample(self, name: str) -> Array:
         """Item POINTS*i + k is value i at node k of the step's reach."""

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
+
+import numpy as np
 
 from episteer.errors import UsageError, did_you_mean
 from episteer.model import checks
@@ -135,6 +138,12 @@ class Model:
             return variable, None
         inside = rest.removesuffix("]")
         labels = [inside] if len(variable.axes) == 1 else inside.split(",")
+        if len(labels) > len(variable.axes) > 1:
+            # Some labels hold commas themselves, such as "[0,5)".
+            bare = re.sub(r"""[\s"']""", "", name)
+            for at, element in enumerate(variable.elements):
+                if re.sub(r"""[\s"']""", "", element) == bare:
+                    return variable, tuple(map(int, np.unravel_index(at, variable.shape)))
         if len(labels) != len(variable.axes) or not rest.endswith("]"):
             form = f"{base}[{', '.join(a.name for a in variable.axes)}]" if variable.axes else base
             raise UsageError(f"'{name}' does not match the declaration {form}")
