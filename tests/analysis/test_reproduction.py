@@ -2,17 +2,12 @@ import math
 
 import numpy as np
 import pytest
+from analysis.one_line import PREDATORS, SIR, analysed, model_of
 
 import episteer as es
 from episteer.analysis.reproduction import r0, reproduction_of
 from episteer.analysis.system import NotApplicable, system_of
 
-
-def model_of(text):
-    return es.parse(text.replace(";", "\n"))
-
-
-SIR = "state S = 0.99; state I = 0.01; state R = 0; flow I -> R = 0.1*I;"
 SEIR = SIR + "state E = 0; flow E -> I = 0.2*E;"
 VITAL = """
     param mu = 1/25550; state S = 1e6; state I = 10; state R = 59e6; let N = S + I + R
@@ -122,6 +117,17 @@ KNOWN = {
         deriv I = S*(0.3*I + 0.1*T) - 0.1*I - 0.1*I/(1 + I); deriv T = 0.1*I/(1 + I) - 0.5*T""",
         0.3 / 0.2 + 0.5 * 0.1 / 0.5,
     ),
+    "equations that split the infected": (
+        """param p = 0.4; param q = 0.6; state S = 0.99; state A = 0; state I = 0.01
+        let f = S*(0.5*I + 0.2*A); deriv S = -f; deriv A = p*f - A/6; deriv I = q*f - I/5""",
+        0.4 * 0.2 * 6 + 0.6 * 0.5 * 5,
+    ),
+    "equations in many groups": (
+        """group g = 1..30; state S[g] = 0.99; state I[g] = 0.01
+        deriv S[a in g] = -S[a]*sum(b in g, 0.01*I[b])
+        deriv I[a in g] = S[a]*sum(b in g, 0.01*I[b]) - 0.1*I[a]""",
+        3,
+    ),
     "one equation": ("state I = 0.1; deriv I = 0.3*(1 - I)*I - 0.1*I; infected I", 3),
     "Ross and Macdonald": (
         """state x = 0.01; state y = 0; deriv x = 0.8*y*(1 - x) - 0.05*x
@@ -180,6 +186,7 @@ def test_r0_matches_the_closed_form(name):
         (SIR + "flow S -> I = if(I > 0, 0.3*S*I^0.9, 0)", "no derivative"),
         ("state S = 1; state I = 0.1; flow S -> I = S*I", "nobody leaves I"),
         (KNOWN["two strains"][0].replace("infected I, J", ""), r"may be \(I\) or \(J\)"),
+        (PREDATORS, "one for one"),
         ("state x = 0.1; deriv x = x*(1 - x)", "infected"),
         ("time discrete;" + SIR + "flow S -> I = S*I; flow I -> = I", "in one step"),
     ],
@@ -231,3 +238,19 @@ def test_effective_r_keeps_the_infected_in_the_denominator():
     model = model_of(VITAL + "flow -> S = mu*N")
     found = reproduction_of(system_of(model, {"S": 3e6, "I": 4e6, "R": 3e6}))
     assert found.effective_at_start == pytest.approx(0.3 * found.r0)
+
+
+@pytest.mark.parametrize("until", [300, 3000])
+def test_effective_r_falls_below_one_at_the_peak_whatever_the_horizon(until):
+    found = analysed("sir", until=until).effective_r
+    assert found.below_one_at == pytest.approx(38.3553, abs=1e-3)
+    run = es.simulate(es.load("sir"), times=found.time)
+    np.testing.assert_allclose(found.values, 3 * run["S"], rtol=1e-6)
+
+
+def test_effective_r_follows_a_schedule():
+    schedule = {"u": {20: 0.9, 60: 0}}
+    found = analysed("sir", inputs=schedule).effective_r
+    run = es.simulate(es.load("sir"), times=found.time, inputs=schedule)
+    np.testing.assert_allclose(found.values, 3 * (1 - run["u"]) * run["S"], rtol=1e-6)
+    assert found.below_one_at == pytest.approx(20)

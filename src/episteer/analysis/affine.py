@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -47,7 +48,7 @@ class Affine(Result):
             built,
             variables=tuple(one if v.name == constant else self._like(v) for v in built.variables),
             time_unit=self.like.time_unit,
-            until=self.like.until,
+            until=whole_steps(self.like.until, self.dt),
             title=f"{self.like.title or self.like.name}: {title}",
             name=self.like.name,
         )
@@ -60,6 +61,13 @@ class Affine(Result):
         if variable.kind is not Kind.INPUT:
             return variable
         return with_default(variable, np.array([self.levels[name] for name in variable.elements]))
+
+
+def whole_steps(until: float | None, dt: float | None) -> float | None:
+    """A horizon at which a model in steps of `dt` has a value."""
+    if until is None or dt is None or math.isclose(until / dt, round(until / dt)):
+        return until
+    return dt * math.ceil(until / dt)
 
 
 def with_default(variable: Variable, numbers: np.ndarray) -> Variable:

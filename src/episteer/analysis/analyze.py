@@ -98,13 +98,13 @@ def analyze(
         equilibria_complete=bool(found and found.complete),
         linear=linear,
         comparison=comparison,
-        transfer=channel and channel.transfer(exact if isinstance(exact, Ratio) else None),
+        transfer=channel.transfer(exact if isinstance(exact, Ratio) else None) if channel else None,
         long_run=long_run,
         growth=growth,
         profile=profile,
         pole_path=path,
         conversion=conversion,
-        formulas={p: tuple(answers[p]) for p in FORMULAS if isinstance(answers.get(p), list)},
+        formulas={p: tuple(got) for p in FORMULAS if isinstance(got := answers.get(p), list)},
         declined=inquiry.declined,
         warnings=tuple(warnings),
         horizon=setting.horizon,
@@ -123,9 +123,9 @@ def _courses(
     run = inquiry.attempt("run", lambda: setting.run(setting.grid(points)))
     if run is None:
         return None, None
-    effective = inquiry.reproduction and inquiry.attempt(
-        "effective_r", lambda: effective_of(setting, run)
-    )
+    effective = None
+    if inquiry.reproduction is not None:
+        effective = inquiry.attempt("effective_r", lambda: effective_of(setting, run))
     if linear is None or not compares:
         return effective, None
     return effective, inquiry.attempt(

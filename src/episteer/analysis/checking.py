@@ -133,7 +133,8 @@ def _reciprocity(
 
 def _transposed(setting: Setting) -> list[str]:
     """Unasked, speak only of a matrix whose transpose fits some param almost perfectly."""
-    params, found = setting.model.of_kind(Kind.PARAM), []
+    params = setting.model.of_kind(Kind.PARAM)
+    found: list[str] = []
     arrays = starting_values(setting.model, setting.values).arrays
     usable = [v for v in params if v.axes and (arrays[v.name] >= 0).all()]
     for matrix in (v for v in usable if len(v.axes) == 2 and v.axes[0] == v.axes[1]):

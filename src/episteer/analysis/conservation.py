@@ -155,7 +155,7 @@ def _plainest(system: System, basis: np.ndarray) -> np.ndarray:
     parts = (*classes(joined), *classes(coupled | coupled.T))
     plain = [
         *_tidied(by_flows),
-        *map(np.float64, parts),
+        *(part.astype(float) for part in parts),
         *basis[np.isin(basis, (0, 1)).all(axis=1)],
     ]
     span = np.linalg.qr(basis.T)[0]
@@ -169,6 +169,12 @@ def _plainest(system: System, basis: np.ndarray) -> np.ndarray:
             kept.append(row)
             covered |= (row != 0) & (position < len(plain))
             taken = np.column_stack([taken, fresh / np.linalg.norm(fresh)])
+    # Hosts and vectors are two totals, not one of both and one of the hosts.
+    heads = sorted((row for row in kept if np.isin(row, (0, 1)).all()), key=np.sum)
+    for at, part in enumerate(heads):
+        for whole in heads[at + 1 :] if part.sum() > 1 else ():
+            if (whole >= part).all() and (whole - part).sum() > 1:
+                whole -= part
     return np.array(sorted(kept, key=lambda row: np.argmax(row != 0)))
 
 

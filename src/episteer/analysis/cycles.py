@@ -28,7 +28,7 @@ def with_cycles(setting: Setting, fates: Sequence[Fate], end: float) -> list[Fat
     if longest is None:
         return found
     early, late = _turns(setting, longest, end)
-    for state, period in zip(cycling, periods, strict=True):
+    for state, period in zip(cycling.tolist(), periods, strict=True):
         if period:
             low, high = float(late[:, state].min()), float(late[:, state].max())
             slack = _SAME_RANGE * (high - low) + _missed(late[:, state], setting.model.discrete)

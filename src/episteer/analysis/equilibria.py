@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.analysis.conservation import conserved_weights, overdrawn
-from episteer.analysis.links import block
+from episteer.analysis.links import Mask, block
 from episteer.analysis.rest_points import Search
 from episteer.analysis.results import Result, chosen, listed
 from episteer.analysis.settling import AT_REST
@@ -56,7 +56,7 @@ class _Found:
     """`members[0]` stands for the rest point or family. `free` marks the states that vary."""
 
     members: tuple[np.ndarray, ...]
-    free: np.ndarray
+    free: Mask
     dimension: int
 
 

@@ -87,7 +87,8 @@ class Orders:
     def _free_of_disease(self, point: np.ndarray) -> Rest | None:
         """The equations that make `point` a formula, if it is the disease-free state."""
         inquiry, system = self._inquiry, self._system
-        if inquiry.infected is None or not np.array_equal(point, inquiry.disease_free):
+        free = inquiry.disease_free
+        if inquiry.infected is None or free is None or not np.array_equal(point, free):
             return None
         change = system.graphs.change - next_generation(system).infection.gains
         moving = ~inquiry.infected & ~system.sinks
@@ -116,7 +117,9 @@ class Orders:
 
     def _exact_transfer(self) -> Job | None:
         channel = self._channel
-        return channel and Job(
+        if channel is None:
+            return None
+        return Job(
             "jobs:transfer",
             (
                 slots_of(channel.system, channel.point),

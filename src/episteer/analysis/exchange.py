@@ -95,9 +95,9 @@ def from_system(system: Any, *, start: Any = None) -> Model:
         raise UsageError(f"the system has no state-space form: {error}") from None
     if not np.size(system.A):
         raise UsageError("the system is a plain gain, and a model needs a state")
-    readout = (None, None) if names.get("outputs") == [] else (system.C, system.D)
+    c, d = (None, None) if names.get("outputs") == [] else (system.C, system.D)
     dt = float(system.dt) if system.dt else None
-    return linear(system.A, system.B, *readout, dt, start=start, **names)
+    return linear(system.A, system.B, c, d, dt, start=start, **names)
 
 
 def _names(system: Any) -> dict[str, list[str]]:

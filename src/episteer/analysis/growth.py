@@ -61,7 +61,7 @@ def is_chain(system: System, matrix: np.ndarray) -> bool:
 
 def growth_of(system: System) -> Growth:
     matrix, discrete = population_matrix(system), system.discrete
-    inflow = system.change(0 * system.start).any()
+    inflow = bool(system.change(0 * system.start).any())
     if inflow and is_chain(system, matrix):
         raise NotApplicable("there is no growth factor: only the inflows change the total")
     if not discrete and not system.model.flows and not system.start.any():
@@ -84,10 +84,10 @@ def growth_of(system: System) -> Growth:
         if root or not discrete:
             elasticities = sensitivities * matrix / (root if discrete else 1.0)
     rate = (math.log(root) / (system.model.dt or 1.0) if root else -math.inf) if discrete else root
+    net = generation = None
     try:
         net, generation = _generations(system, matrix, rate, notes)
     except NotApplicable as reason:
-        net = generation = None
         notes.append(f"There is no net reproduction: {reason}.")
     return Growth(
         root if discrete else math.exp(min(root, 709)),

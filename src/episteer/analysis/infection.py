@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from episteer.analysis.casadi_form import column
-from episteer.analysis.links import classes, downstream, upstream
+from episteer.analysis.links import Mask, classes, downstream, upstream
 from episteer.analysis.results import chosen, listed
 from episteer.analysis.system import Compiled, NotApplicable, System, dependence, depending_rows
 from episteer.analysis.terms import Term, terms_of
@@ -47,7 +47,7 @@ class _Survey:
         for row, term in zip(self.counts, terms, strict=True):
             row[list(term.counts)] = list(term.counts.values())
         self.gains, self.losses = self.counts > 0, self.counts < 0
-        self.sourced = self.losses.any(axis=1)
+        self.sourced: Mask = self.losses.any(axis=1)
         self.in_flow = np.array([term.in_flow for term in terms], dtype=bool)
         self.remainder = np.array([term.remainder for term in terms], dtype=bool)
         self.raises = self.slopes * self.point > _NEGLIGIBLE * np.abs(self.rates)[:, None]

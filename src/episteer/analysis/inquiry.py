@@ -10,7 +10,8 @@ import numpy as np
 
 from episteer.analysis.budget import OutOfTime, time_limit
 from episteer.analysis.equilibria import Equilibria, equilibria_of, searches_of
-from episteer.analysis.point import default_point
+from episteer.analysis.next_generation import UNDEFINED
+from episteer.analysis.point import default_point, named_point
 from episteer.analysis.reproduction import Reproduction, reproduction_of
 from episteer.analysis.rest_points import Search
 from episteer.analysis.setting import Setting
@@ -52,8 +53,12 @@ class Inquiry:
 
     @cached_property
     def disease_free(self) -> np.ndarray | None:
-        found = self.reproduction
-        return None if found is None else np.array(list(found.disease_free.values()))
+        """It can be there where R0 is undefined, as when nobody recovers."""
+        if self.reproduction is not None:
+            return np.array(list(self.reproduction.disease_free.values()))
+        if not self.declined["r0"].startswith(UNDEFINED):
+            return None
+        return named_point(self.system, "disease-free")
 
     @cached_property
     def infected(self) -> np.ndarray | None:

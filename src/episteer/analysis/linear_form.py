@@ -169,7 +169,7 @@ def _modes(system: System, matrix: np.ndarray, values: np.ndarray) -> tuple[Mode
         leading = [
             at for at in np.argsort(-weights)[:4] if weights[at] >= _LEADING_SHARE * weights.max()
         ]
-        with np.errstate(divide="ignore"):
+        with np.errstate(all="ignore"):
             rate = np.log(value) / system.model.dt if system.discrete else value
         growth = 0.0 if system.discrete and abs(abs(value) - 1) < 1e-13 else rate.real
         growth = -math.inf if system.discrete and value == 0 else float(growth)

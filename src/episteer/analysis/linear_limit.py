@@ -96,7 +96,7 @@ class _Modes:
         fates: list[Fate | None] = [None] * len(self._start)
 
         def assign(states: np.ndarray, fate: Callable[[int], Fate]) -> None:
-            for state in np.flatnonzero(states):
+            for state in np.flatnonzero(states).tolist():
                 fates[state] = fates[state] or fate(state)
 
         for margin in _distinct(self._margin[self._margin > 0]):

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+# An array of truths. NumPy's own types allow that `any` along an axis gives a single one.
+Mask = Any
 
-def downstream(links: np.ndarray, sources: np.ndarray) -> np.ndarray:
+
+def downstream(links: np.ndarray, sources: Mask) -> np.ndarray:
     """`sources` and all that they reach, as a mask."""
     reached, fresh = sources.copy(), sources
     while fresh.any():
@@ -14,7 +19,7 @@ def downstream(links: np.ndarray, sources: np.ndarray) -> np.ndarray:
     return reached
 
 
-def upstream(links: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def upstream(links: np.ndarray, targets: Mask) -> np.ndarray:
     """`targets` and all that reach them, as a mask."""
     return downstream(links.T, targets)
 

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from episteer.analysis.conservation import overdrawn
 from episteer.analysis.fates import Fate
+from episteer.analysis.linear_form import reported_outputs
 from episteer.analysis.linear_limit import Absorption, absorption_of, linear_fates, projection
-from episteer.analysis.results import Result
+from episteer.analysis.results import Result, chosen, listed
 from episteer.analysis.run_limit import run_fates
 from episteer.analysis.setting import Setting
-from episteer.analysis.system import NotApplicable, System, system_of
+from episteer.analysis.system import Compiled, NotApplicable, System, system_of
 from episteer.errors import NumericalError
 from episteer.model.parts import Kind
 
 
 @dataclass(frozen=True)
 class LongRun(Result):
-    """`run_until` is None for a closed form. `projection` has the states at the asked horizon."""
+    """`run_until` is None for a closed form. `projection` has the values at the asked horizon."""
 
     fates: Mapping[str, Fate]
     closed_form: bool
@@ -39,13 +42,28 @@ def long_run_of(setting: Setting) -> LongRun:
     tail = _after_last_switch(setting) if timed and has_closed_form(system) else None
     if tail is None or not has_closed_form(tail):
         fates, end, notes = run_fates(setting)
-        return LongRun(
-            dict(zip(system.states, fates, strict=True)), False, end, None, None, tuple(notes)
-        )
+        named = dict(zip(system.states, fates, strict=True))
+        return LongRun(named, False, end, None, None, (*notes, *_below_zero(system, named)))
     steady = not len(setting.switch_times) and not setting.model.events
-    ahead = system.named(projection(system, setting.until)) if steady and setting.until else None
+    ahead = _projected(system, setting.until) if steady and setting.until else None
     named = dict(zip(tail.states, linear_fates(tail), strict=True))
-    return LongRun(named, True, None, absorption_of(tail) if steady else None, ahead, ())
+    chain = absorption_of(tail) if steady else None
+    return LongRun(named, True, None, chain, ahead, _below_zero(system, named))
+
+
+def _projected(system: System, time: float) -> dict[str, float]:
+    states, form = projection(system, time), system.graphs.form
+    ahead = system.named(states)
+    for name in reported_outputs(system.model)[0]:
+        values = Compiled(form, form.variable(name))(replace(system, time=time), states)[:, 0]
+        ahead |= zip(system.model.by_name[name].elements, values.tolist(), strict=True)
+    return ahead
+
+
+def _below_zero(system: System, fates: Mapping[str, Fate]) -> tuple[str, ...]:
+    ends = np.array([fate.value for fate in fates.values()])
+    names = chosen(system.states, system.counted & (ends < -1e-9 * system.size))
+    return (f"The flows take {listed(names)} below zero; a clamp would stop that.",) * bool(names)
 
 
 def _after_last_switch(setting: Setting) -> System | None:

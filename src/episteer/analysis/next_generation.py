@@ -13,6 +13,7 @@ from episteer.analysis.results import chosen, listed
 from episteer.analysis.settling import Field, settle
 from episteer.analysis.system import Compiled, NotApplicable, System, dependence
 
+UNDEFINED = "R0 is undefined"
 _ROUNDING = 1e-10
 _TRACES = (1e-60, 1e-100)
 _UNSETTLED = (
@@ -109,12 +110,12 @@ class NextGeneration:
     def generation(self, system: System, new: np.ndarray, transitions: np.ndarray) -> Generation:
         if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
             raise NotApplicable(
-                "R0 is undefined: the rates have no derivative where nobody is infected"
+                f"{UNDEFINED}: the rates have no derivative where nobody is infected"
             )
         # V is a difference, so it has the rounding errors of F.
         transitions = np.where(np.abs(transitions) > 4e-16 * np.abs(new), transitions, 0.0)
         if (new < -_ROUNDING * np.abs(new).max()).any():
-            raise NotApplicable("R0 is undefined: a rate of new infection is negative")
+            raise NotApplicable(f"{UNDEFINED}: a rate of new infection is negative")
         links = transitions != 0
         visited = downstream(links, new.any(axis=1))
         matters = visited & upstream(links, new.any(axis=0))
@@ -134,7 +135,7 @@ class NextGeneration:
         leaves = own.sum(axis=0) > _ROUNDING * np.abs(own.diagonal())
         if system.discrete and (own.diagonal() > 1 + _ROUNDING).any():
             fast = listed(chosen(names, own.diagonal() > 1 + _ROUNDING))
-            raise NotApplicable(f"R0 is undefined: more leave {fast} in one step than are there")
+            raise NotApplicable(f"{UNDEFINED}: more leave {fast} in one step than are there")
         try:
             stays = np.linalg.inv(own)
             rates = np.abs(own.diagonal())[:, None] * stays
@@ -143,7 +144,7 @@ class NextGeneration:
         except np.linalg.LinAlgError:
             pass
         stuck = listed(chosen(names, ~upstream(own != 0, leaves))) or "the infected states"
-        raise NotApplicable(f"R0 is undefined: nobody leaves {stuck} for good")
+        raise NotApplicable(f"{UNDEFINED}: nobody leaves {stuck} for good")
 
 
 def _origins(infection: Infection) -> np.ndarray:

@@ -60,9 +60,19 @@ def named_point(system: System, name: str) -> np.ndarray:
 
 
 def default_point(system: System, equilibria: Sequence[Equilibrium]) -> np.ndarray:
-    """For a model with no disease-free state: the equilibrium nearest the start, or the start."""
+    """For a model with no disease-free state: an equilibrium, or else the start.
+
+    It is the nearest to the start of those in which the fewest populations have died out.
+    """
+    start = system.start
     points = [_states(system, equilibrium) for equilibrium in equilibria]
-    return min(points, key=lambda x: float(np.linalg.norm(x - system.start)), default=system.start)
+    if len(points) < 2:
+        return points[0] if points else start
+    typical = system.size * np.linspace(0.31, 0.73, len(start))
+    alone = np.eye(len(start), dtype=bool)
+    stays_zero = np.array([not system.change(typical * ~own)[own].any() for own in alone])
+    living = (start > 0) & (stays_zero | system.counted)
+    return min(points, key=lambda x: ((x[living] <= 0).sum(), np.linalg.norm(x - start)))
 
 
 def _states(system: System, equilibrium: Equilibrium) -> np.ndarray:

@@ -46,7 +46,7 @@ def values_to_try(model: Model, vary: Any) -> tuple[str, np.ndarray]:
     given = model.locate(name)[0].bounds if given is None else given
     if given is None:
         raise UsageError(f"'{name}' has no range", hint=f"give one, as in {name}=0..1")
-    spread = np.linspace
+    spread: Any = np.linspace
     if isinstance(given, tuple) and given[2:] == ("log",):
         given, spread = given[:2], np.geomspace
     values = as_numbers(given, f"the range of '{name}'")
@@ -62,21 +62,19 @@ def values_to_try(model: Model, vary: Any) -> tuple[str, np.ndarray]:
 def pole_path(setting: Setting, at: Any, name: str, values: np.ndarray) -> PolePath:
     """A named or default point moves with the value, as a disease-free state may."""
     discrete, size = setting.model.discrete, len(setting.system.start)
-    if hasattr(at, "items"):
-        at = {key: value for key, value in at.items() if key != name or key in setting.model.states}
     schedules = {key: schedule for key, schedule in setting.schedules.items() if key != name}
 
     def poles(value: float) -> np.ndarray:
         varied = replace(setting, values={**setting.values, name: value}, schedules=schedules)
         try:
-            varied, point = point_of(varied, at)
+            varied, point = point_of(varied, {**at, name: value} if hasattr(at, "items") else at)
             if point is None:
                 point = _default_point(varied)
             return poles_at(varied.system, point)
         except NotApplicable:
             return np.full(size, complex(np.nan, np.nan))
 
-    rows = []
+    rows: list[np.ndarray] = []
     for value in values:
         announce(f"following the poles along {name}", len(rows) / len(values))
         rows.append(poles(float(value)))
@@ -87,12 +85,11 @@ def pole_path(setting: Setting, at: Any, name: str, values: np.ndarray) -> PoleP
     crossings = []
     for at_row in range(len(rows) - 1):
         low, high = values[at_row : at_row + 2]
-        if np.isfinite(rows[at_row : at_row + 2]).all() and grows(rows[at_row]) != grows(
-            rows[at_row + 1]
-        ):
+        before, after = rows[at_row : at_row + 2]
+        if np.isfinite([before, after]).all() and grows(before) != grows(after):
             for _ in range(30 if size <= 100 else 10):
                 middle = (low + high) / 2
-                same = grows(poles(float(middle))) == grows(rows[at_row])
+                same = grows(poles(float(middle))) == grows(before)
                 low, high = (middle, high) if same else (low, middle)
             crossings.append(float((low + high) / 2))
     return PolePath(name, values, np.array(rows), tuple(crossings))

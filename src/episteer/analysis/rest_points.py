@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -127,11 +128,9 @@ class Search:
     def candidates(self, hints: Sequence[np.ndarray], tries: int) -> Iterator[np.ndarray | None]:
         """Rest points from the hints, from where the dynamics lead, and from random seeds."""
         random, start = np.random.default_rng(0), self.system.start
-        for seed in (*hints, np.where(self.moving, 0.0, start)):
-            yield seed if self.accepts(seed) else self.solve(seed)
-        for seed in (start, self._seed(random, self.moving, signed=False)):
-            end = settle(self.field, seed)
-            yield end if end is None or self.accepts(end) else self.solve(end)
+        ends = (settle(self.field, x) for x in (start, self._seed(random, self.moving, False)))
+        for seed in itertools.chain(hints, ends, [np.where(self.moving, 0.0, start)]):
+            yield seed if seed is None or self.accepts(seed) else self.solve(seed)
         for attempt in range(tries):
             kept = self.moving & (random.random(len(start)) < (1.0, 1.0, 0.7, 0.5)[attempt % 4])
             per_head = attempt % 8 in (0, 2, 3, 4)

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 
+from episteer import text
+
 T = TypeVar("T")
 _NAMES_SHOWN = 6
 
@@ -72,8 +74,8 @@ def listed(names: Iterable[str], last: str = "and") -> str:
     if len(names) > _NAMES_SHOWN:
         shown = _NAMES_SHOWN - 2
         names = [*names[:shown], f"{len(names) - shown} more"]
-    return f"{', '.join(names[:-1])} {last} {names[-1]}" if len(names) > 1 else "".join(names)
+    return text.listed(names, last)
 
 
-def chosen(names: Iterable[T], mask: np.ndarray) -> list[T]:
+def chosen(names: Iterable[T], mask: Any) -> list[T]:
     return [name for name, wanted in zip(names, mask, strict=True) if wanted]

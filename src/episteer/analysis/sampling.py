@@ -11,7 +11,7 @@ import casadi
 import numpy as np
 import scipy.linalg
 
-from episteer.analysis.affine import Affine, with_default
+from episteer.analysis.affine import Affine, whole_steps, with_default
 from episteer.analysis.casadi_form import jacobian
 from episteer.analysis.conservation import overdrawn
 from episteer.analysis.linear_form import affine_at, reported_outputs
@@ -200,5 +200,6 @@ def _by_euler(model: Model, dt: float | None) -> Model:
         variables=tuple(flow(v) if v.kind is Kind.FLOW else v for v in model.variables),
         equations=tuple(map(equation, model.equations)),
         dt=dt,
+        until=whole_steps(model.until, dt),
         title=f"{model.title or model.name}: Euler's method",
     )

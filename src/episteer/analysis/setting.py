@@ -76,9 +76,9 @@ class Setting:
         dt = self.model.dt
         return dt * np.floor(times / dt + 1e-9) if dt else times
 
-    def run(self, times: Any, **options: Any) -> Run:
-        settings = {"values": self.values or None, "inputs": self.schedules or None}
-        return simulate(self.model, times=times, **settings, **options)
+    def run(self, times: Any, rtol: float | None = None) -> Run:
+        values, inputs = self.values or None, self.schedules or None
+        return simulate(self.model, times=times, values=values, inputs=inputs, rtol=rtol)
 
     def states_of(self, run: Run) -> np.ndarray:
         """The system's states along `run`, with shape (times, states)."""

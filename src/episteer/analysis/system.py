@@ -12,6 +12,7 @@ import casadi
 import numpy as np
 
 from episteer.analysis.casadi_form import CasadiForm, column
+from episteer.analysis.links import Mask
 from episteer.analysis.totals import totals_in, with_totals_as_states
 from episteer.errors import ModelError, UsageError
 from episteer.model.expressions import Expr, Sum, children
@@ -83,7 +84,7 @@ class Graphs:
 
     @cached_property
     def unread(self) -> np.ndarray:
-        read = dependence(self.switches, self.form.states).any(axis=0)
+        read: Mask = dependence(self.switches, self.form.states).any(axis=0)
         read[casadi.sparsify(self.jacobian).sparsity().get_col()] = True
         return ~read
 
@@ -142,7 +143,7 @@ class System:
         return np.repeat(chosen, [v.size for v in states])
 
     @cached_property
-    def sinks(self) -> np.ndarray:
+    def sinks(self) -> Mask:
         """The states that nothing reads, such as the dead. They can grow while the others rest."""
         if self.graphs.linear:
             return ~self.jacobian(self.start).any(axis=0)
@@ -267,7 +268,7 @@ def input_ranges(model: Model, levels: np.ndarray) -> np.ndarray:
     return ranges
 
 
-def depending_rows(results: Any, symbols: Any) -> np.ndarray:
+def depending_rows(results: Any, symbols: Any) -> Mask:
     """Which entries of the column `results` read one of `symbols`."""
     return dependence(results, symbols).any(axis=1)
 

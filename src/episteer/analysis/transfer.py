@@ -17,13 +17,15 @@ from episteer.analysis.krylov import reachable_basis
 from episteer.analysis.linear_limit import transition
 from episteer.analysis.links import block, downstream, upstream
 from episteer.analysis.results import Result
-from episteer.analysis.spectra import spectrum
+from episteer.analysis.spectra import margins, spectrum
 from episteer.analysis.system import Compiled, NotApplicable, System, system_of
 from episteer.analysis.totals import totals_in
 from episteer.errors import UsageError
 from episteer.language.fragments import parse_expression
+from episteer.model.expressions import Expr, names_in
 from episteer.model.inputs import as_input
-from episteer.model.parts import Kind
+from episteer.model.model import Model
+from episteer.model.parts import COMPUTED, Kind
 from episteer.model.values import as_numbers
 
 MOST_EXACT_STATES = 30
@@ -55,6 +57,10 @@ class Transfer(Result):
     @property
     def from_start(self) -> bool:
         return self.source.endswith("(0)")
+
+    @property
+    def stable(self) -> bool:
+        return bool((margins(self.poles, self.dt is not None) < 0).all())
 
     def frequency_response(self, frequencies: Any) -> np.ndarray:
         """The complex gain at `frequencies`, in radians a unit of time."""
@@ -120,11 +126,11 @@ class Channel:
     def transfer(self, exact: Ratio | None = None) -> Transfer:
         dt = self.system.model.dt
         ratio = exact or _numerical(self.numbers, self.shifted, dt is not None)
-        zeros, poles = _cancelled(ratio.zeros, ratio.poles, dt is not None)
-        if len(poles) < len(ratio.poles):
-            exact, ratio = None, _from_roots(ratio.numerator[0], zeros, poles)
+        kept = _cancelled(ratio.zeros, ratio.poles, dt is not None)
+        if len(kept[1]) < len(ratio.poles):
+            exact, ratio = None, _from_roots(ratio.numerator[0], *kept)
         top, under = np.array(ratio.numerator), np.array(ratio.denominator)
-        zeros, poles = (_ordered(roots, dt is not None) for roots in (zeros, poles))
+        zeros, poles = (_ordered(roots, dt is not None) for roots in kept)
         rest = float(dt is not None)
         with np.errstate(all="ignore"):
             gain = top[0] * np.exp(np.log(rest - zeros).sum() - np.log(rest - poles).sum()).real
@@ -154,9 +160,20 @@ def _with_ends(system: System, source: str | None, target: str) -> System:
             raise UsageError(
                 f"'{source}' is a state", hint=f"for its starting value write {source}(0)"
             )
+        if variable.kind is Kind.PARAM and _only_starts(model, variable.name, expr):
+            raise UsageError(
+                f"no rate depends on '{source}'",
+                hint=f"a starting value is written like {model.states[0]}(0)",
+            )
         model = model if variable.kind is Kind.INPUT else as_input(model, variable.name, (0, 1))
     totals = totals_in(model, [expr])
     return system_of(model.with_outputs({_TARGET: expr}), system.values, system.time, totals)
+
+
+def _only_starts(model: Model, param: str, target: Expr) -> bool:
+    rates = [target, *(e.value for e in model.equations), *(flow.rate for flow in model.flows)]
+    read = model.needs(set().union(*map(names_in, rates)), through=(*COMPUTED, Kind.PARAM))
+    return param not in read
 
 
 def _numerical(system: np.ndarray, shifted: bool, discrete: bool) -> Ratio:
@@ -212,7 +229,7 @@ def _cancelled(zeros: Any, poles: Any, discrete: bool) -> tuple[list[complex], l
     left, kept = list(poles), []
     floor = 1e-14 * max([abs(pole) for pole in poles] + [discrete])
     for zero in zeros:
-        twin = min(left, key=lambda pole, zero=zero: abs(pole - zero), default=math.inf)
+        twin = left[np.abs(np.array(left) - zero).argmin()] if left else math.inf
         if abs(twin - zero) <= _CANCELS * abs(zero - discrete) + floor:
             left.remove(twin)
         else:

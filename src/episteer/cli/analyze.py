@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from episteer.cli import options, output
 from episteer.cli.options import flag
-from episteer.cli.values import read_number, read_ranges, read_values
+from episteer.cli.values import read_names, read_ranges, read_values
 from episteer.errors import UsageError
 from episteer.files import write_whole
 from episteer.formats.loading import MATRIX_SUFFIXES, SBML_SUFFIXES
@@ -39,7 +39,7 @@ Vary = Annotated[
     flag("--vary", "NAME=LOW..HIGH", "Follow the poles along a param or an input."),
 ]
 ToDiscrete = Annotated[
-    str | None, flag("--to-discrete", "DT", "Convert to steps of DT, and compare the two runs.")
+    float | None, flag("--to-discrete", "DT", "Convert to steps of DT, and compare the two runs.")
 ]
 ToContinuous = Annotated[
     bool, flag("--to-continuous", None, "Convert to continuous time, and compare the two runs.")
@@ -55,7 +55,7 @@ Budget = Annotated[
 ]
 Latex = Annotated[bool, flag("--latex", None, "Print a LaTeX document in place of the summary.")]
 Show = Annotated[
-    str | None,
+    list[str] | None,
     flag(
         "--show",
         "NAME,...",
@@ -98,7 +98,7 @@ def command(
     options.check_outputs(out, _SUFFIXES, plot)
     if latex and as_json:
         raise UsageError("give either --latex or --json", hint="--out FILE.tex goes with --json")
-    if show is not None and plot is None:
+    if show and plot is None:
         raise UsageError("--show says what --plot draws", hint="add --plot FILE.png")
     from episteer.analysis.analyze import analyze
 
@@ -108,15 +108,14 @@ def command(
         at_time=at_time,
         transfer=transfer,
         vary=read_ranges(vary) or None,
-        to_discrete=None if to_discrete is None else read_number(to_discrete, "--to-discrete"),
+        to_discrete=to_discrete,
         to_continuous=to_continuous,
         method=method,
         symbolic=symbolic,
         budget=budget,
         **settings.keywords,
     )
-    if plot is not None:
-        _draw(result, plot, show)
+    output.draw(result, plot, show=read_names(show) or None)
     if out is not None:
         _write(result, out)
     output.show(result, as_json, (lambda found: found.to_latex().rstrip()) if latex else str)
@@ -126,15 +125,6 @@ def _point(model: Model, texts: list[str] | None) -> Any:
     if texts and len(texts) == 1 and "=" not in texts[0]:
         return texts[0].strip()
     return read_values(model, texts, "--at") or None
-
-
-def _draw(result: Analysis, path: Path, show: str | None) -> None:
-    from episteer.views.analysis_plots import plot_analysis
-    from episteer.views.style import save_figure
-
-    names = None if show is None else [name.strip() for name in show.split(",")]
-    save_figure(plot_analysis(result, show=names), path)
-    output.wrote(path)
 
 
 def _write(result: Analysis, path: Path) -> None:

@@ -71,7 +71,7 @@ def _draw_locus(ax: Axes, model: Model, path: PolePath) -> None:
     levels = np.repeat(path.values, shown.shape[1])
     scale = "log" if _is_geometric(path.values) else "linear"
     dots = ax.scatter(shown.real, shown.imag, s=14, c=levels, cmap=style.HEAT_MAP, norm=scale)
-    ax.figure.colorbar(dots, ax=ax, label=style.literal(path.name), pad=0.01).outline.set_lw(0)
+    ax.figure.colorbar(dots, ax=ax, label=style.literal(path.name), pad=0.01)
     _draw_plane(ax, model)
 
 
@@ -89,8 +89,9 @@ def _draw_roots(ax: Axes, model: Model, poles: np.ndarray, zeros: np.ndarray) ->
 def _draw_plane(ax: Axes, model: Model) -> None:
     if model.discrete:
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-        look = {"color": style.INK, "linestyle": "dashed", "linewidth": 1.1}
-        ax.plot(circle.real, circle.imag, label="unstable outside", **look)
+        ax.plot(
+            circle.real, circle.imag, "--", c=style.INK, linewidth=1.1, label="unstable outside"
+        )
         ax.set_aspect("equal", adjustable="datalim")
     else:
         ax.axvline(0, c=style.INK, linestyle="dashed", linewidth=1.1, label="unstable to the right")
@@ -166,8 +167,7 @@ def _draw_step(ax: Axes, analysis: Analysis, found: Transfer) -> None:
     time, values = found.response(max(_duration(found, analysis.horizon), 10 * (found.dt or 0)))
     marker = "o" if len(time) <= 60 else ""
     ax.plot(time, values, color=style.BLUE, linewidth=1.8, marker=marker, markersize=3)
-    settles = np.abs(found.poles) < 1 if found.dt else found.poles.real < 0
-    if settles.all() and not found.from_start:
+    if found.stable and not found.from_start:
         style.draw_limit(ax, found.gain, f"settles at {number(found.gain, 4)}")
     ax.margins(x=0)
     ax.set_xlabel(style.time_label(analysis.model))

@@ -23,7 +23,6 @@ _PICTURES = {
     "r0": {"effective": "The epidemic shrinks while the effective R is below 1."},
     "linear": {"linear": "The linear form beside the true run, from the same start."},
     "growth": {
-        "ages": "The population's profile as time passes.",
         "structure": "The structure that the population tends to, and what each state is worth.",
     },
     "transfer": {"bode": "The response to each frequency.", "step": "The response over time."},

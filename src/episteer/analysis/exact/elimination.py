@@ -25,7 +25,16 @@ def solve_all(equations: Sequence[Any], unknowns: Sequence[Any]) -> list[Solutio
     if not all(part.is_polynomial(*unknowns) for pair in fractions for part in pair):
         raise UsageError("the equations are not ratios of polynomials")
     solver = _Solver(list(unknowns))
-    return list(solver.cases([top for top, _ in fractions], {}, [under for _, under in fractions]))
+    cases = solver.cases([top for top, _ in fractions], {}, [under for _, under in fractions])
+    kept: list[Solution] = []
+    for solution in sorted(cases, key=len):
+        if not any(_contains(wider, solution) for wider in kept):
+            kept.append(solution)
+    return kept
+
+
+def _contains(wider: Solution, solution: Solution) -> bool:
+    return all(sympy.cancel((x - value).xreplace(solution)) == 0 for x, value in wider.items())
 
 
 class _Solver:

@@ -14,6 +14,8 @@ from episteer.analysis.exact.playback import evaluated, formula, play, rational,
 from episteer.errors import UsageError
 from episteer.formats.latex import escape, name_to_latex
 
+_MOST_GATHERED = 12
+
 
 def equations(slots: Slots, dynamics: Tape, discrete: bool) -> list[Formula]:
     names = (f"next {name}" if discrete else f"{name}'" for name in slots.names)
@@ -156,10 +158,17 @@ def _largest_root(matrix: Any) -> Any:
     return sympy.Max(*roots, evaluate=False) if len(roots) > 1 else (roots or [sympy.S.Zero])[0]
 
 
+def _gathered(coefficient: Any) -> Any:
+    """A long sum often has a short form once the terms with one symbol are put together."""
+    symbols = sorted(coefficient.free_symbols, key=str)[:_MOST_GATHERED]
+    forms = [sympy.collect(coefficient, symbol, tidy) for symbol in symbols]
+    return min([tidy(coefficient), *forms], key=sympy.count_ops)
+
+
 def _in_powers(polynomial: Any, variable: Any) -> Any:
     """Factored, with each factor in falling powers of `variable`."""
     constant, factors = sympy.factor_list(polynomial)
-    parts = (sympy.collect(factor, variable, tidy) ** repeats for factor, repeats in factors)
+    parts = (sympy.collect(factor, variable, _gathered) ** repeats for factor, repeats in factors)
     return sympy.Mul(constant, *parts)
 
 

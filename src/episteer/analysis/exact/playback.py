@@ -132,8 +132,9 @@ def _printer(kind: Any, variable: Any, **settings: Any) -> Any:
 
 
 def formula(name: str, left: str, value: Any, variable: Any = None) -> Formula:
-    """`left` is LaTeX. Long fractions, which are rounded numbers anyway, become decimals."""
-    long = (number for number in value.atoms(sympy.Rational) if number.q > 1000)
+    """`left` is LaTeX. Long fractions, and tenths and the like, become decimals."""
+    fractions = value.atoms(sympy.Rational)
+    long = (x for x in fractions if x.q > 1000 or (x.q > 2 and 1000 % x.q == 0))
     value = value.xreplace({number: sympy.Float(number, 6) for number in long})
     shown = value.tolist() if isinstance(value, sympy.MatrixBase) else value
     text = _printer(sympy.StrPrinter, variable, full_prec=False).doprint(shown)

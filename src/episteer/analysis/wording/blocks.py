@@ -11,6 +11,7 @@ import numpy as np
 from episteer.analysis.exact.messages import Formula
 from episteer.analysis.results import listed
 from episteer.model.model import Model
+from episteer.text import number, plural
 
 MOST_ROWS = 12
 MOST_COLUMNS = 10
@@ -49,8 +50,7 @@ def short(value: complex | None, digits: int = 6) -> str:
         return "-"
     if value.imag:
         return f"{short(value.real, digits)} ± {short(abs(value.imag), digits)}i"
-    whole = 10**digits <= abs(value.real) < 1e12
-    return f"{value.real:,.0f}" if whole else f"{value.real + 0.0:.{digits}g}"
+    return number(value.real, digits)
 
 
 def roots(values: np.ndarray) -> str:
@@ -81,7 +81,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Block]:
     kept = np.unique(np.linspace(0, len(rows) - 1, MOST_ROWS).round().astype(int))
     return [
         Table(header, [rows[at] for at in kept]),
-        Remark(f"{len(kept)} of {len(rows)} rows; the JSON has all."),
+        Remark(f"{len(kept)} of {len(rows)} rows; analyze --json has all."),
     ]
 
 
@@ -102,11 +102,12 @@ def per_time(model: Model) -> str:
 
 def duration(model: Model, time: float, digits: int = 4) -> str:
     unit = model.time_unit if model.time_unit not in ("", "time") else ""
-    plural = "s" * (unit.isalpha() and len(unit) > 2 and short(time, digits) != "1")
-    return f"{short(time, digits)} {unit}{plural}".strip()
+    text = short(time, digits)
+    return f"{text} {unit if text == '1' else plural(unit)}".strip()
 
 
 def overview(model: Model) -> str:
     time = f"steps of {duration(model, model.dt)}" if model.dt else "continuous time"
+    time = "discrete time" if model.time_unit == "step" and model.dt == 1 else time
     count = len(model.states)
     return f"{model.title or model.name}: {count:,} state{'s' * (count != 1)}, {time}"

@@ -32,7 +32,7 @@ def _abridged(expression: str) -> str:
 
 
 def _capped(lines: Sequence[str]) -> list[Block]:
-    more = [Remark(f"And {len(lines) - MOST_ROWS} more; the JSON has all.")]
+    more = [Remark(f"And {len(lines) - MOST_ROWS} more; --json has all.")]
     return [*map(Sentence, lines[:MOST_ROWS]), *more * (len(lines) > MOST_ROWS)]
 
 
@@ -40,7 +40,8 @@ def check_outline(check: Check) -> list[Block]:
     blocks: list[Block] = [Heading(overview(check.model))]
     if check.closed is not None:
         blocks += [*conserved_blocks(check.conserved), Heading("The sum of all states")]
-        constant = any(len(total.weights) == len(check.model.states) for total in check.conserved)
+        counts = (t.weights for t in check.conserved if set(t.weights.values()) == {1})
+        constant = set(check.model.states) <= set().union(*counts)
         closed = (
             "It is constant."
             if constant or not check.model.inputs

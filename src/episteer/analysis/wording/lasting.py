@@ -28,20 +28,22 @@ def limit(analysis: Analysis) -> Iterator[Block]:
     how = (
         "closed form"
         if found.run_until is None
-        else f"from runs of up to {duration(model, found.run_until)}"
+        else f"by runs of up to {duration(model, found.run_until)}"
     )
-    yield Heading(f"Limit of this start ({how})", "limit")
+    yield Heading(f"In the long run, from this start ({how})", "limit")
     words = {name: _fate(model, fate) for name, fate in found.fates.items()}
     if len(words) > blocks.MOST_ROWS and len(set(words.values())) == 1 and not found.projection:
         only = next(iter(found.fates.values()))
         yield Sentence(f"Every state {'tends to ' * (only.kind == 'settles')}{_fate(model, only)}.")
     elif found.projection:
-        header = ("state", f"after {duration(model, analysis.horizon, 6)}", "limit")
+        header = ("state", f"after {duration(model, analysis.horizon, 6)}", "in the end")
         yield from blocks.table(
             header, [(n, short(found.projection[n]), w) for n, w in words.items()]
         )
+        outputs = [f"{n} = {short(x)}" for n, x in found.projection.items() if n not in words]
+        yield from [Sentence(f"Outputs {header[1]}: {listed(outputs)}.")] * bool(outputs)
     else:
-        yield from blocks.table(("state", "limit"), list(words.items()))
+        yield from blocks.table(("state", "in the end"), list(words.items()))
     if found.absorption is not None:
         yield from _absorption(model, found.absorption)
     yield from blocks.remarks(found.notes)
@@ -90,7 +92,7 @@ def growth(analysis: Analysis) -> Iterator[Block]:
         verb = "doubles" if found.rate > 0 else "halves"
         wait = duration(model, math.log(2) / abs(found.rate))
         pace = f": in the long run the population {verb} in {wait}"
-    yield Sentence(f"Growth factor {short(found.factor, 8)} per {span}{pace}.")
+    yield Sentence(f"Growth factor {short(found.factor)} per {span}{pace}.")
     if found.net_reproduction is not None:
         time = found.generation_time
         generation = f"; generation time {duration(model, time)}" if time else ""

@@ -42,7 +42,9 @@ def linear_form(analysis: Analysis) -> Iterator[Block]:
             blocks.matrix("D", form.D, form.outputs, list(form.levels)) if form.D.any() else ()
         )
     if len(states) > blocks.MOST_COLUMNS:
-        yield Remark(f"A is {len(states)} by {len(states)}; the JSON has it, and every eigenvalue.")
+        yield Remark(
+            f"A is {len(states)} by {len(states)}; analyze --json has it, and every eigenvalue."
+        )
     shown = form.modes[: blocks.MOST_ROWS if len(states) <= blocks.MOST_ROWS else 5]
     rows = [(short(m.eigenvalue), _behaviour(model, m), ", ".join(m.states)) for m in shown]
     yield from blocks.table(("eigenvalue", "mode", "mainly in"), rows)
@@ -56,7 +58,9 @@ def linear_form(analysis: Analysis) -> Iterator[Block]:
 def _formulas(analysis: Analysis, form: LinearForm) -> Iterator[Block]:
     anywhere, here = (analysis.formulas.get(part, ()) for part in ("jacobian", "linear"))
     if anywhere and here and not all(formula in here for formula in anywhere):
-        yield from (Remark("At any point:"), *anywhere, Remark("At this point:"))
+        yield Remark("At any point:")
+        yield from anywhere
+        yield Remark("At this point:")
     yield from here or anywhere
 
 
@@ -107,12 +111,14 @@ def transfer(analysis: Analysis) -> Iterator[Block]:
         latex = rf"G({letter}) = \frac{{{over}}}{{{below}}}"
         yield Formula(f"G({letter})", f"{top}/{under}", latex)
     else:
-        yield Remark(f"Its order is {len(found.poles)}; the JSON has the coefficients.")
+        yield Remark(f"Its order is {len(found.poles)}; analyze --json has the coefficients.")
     yield Sentence(f"Poles: {blocks.roots(found.poles)}.")
     yield Sentence(f"Zeros: {blocks.roots(found.zeros)}.")
     rest = f"{letter} = {int(bool(found.dt))}"
     gain = f"unbounded, since a pole is at {rest}" if math.isinf(found.gain) else short(found.gain)
     yield Sentence(f"Gain at {rest}: {gain}." if math.isfinite(found.gain) else f"Gain: {gain}.")
+    if math.isfinite(found.gain) and not found.stable:
+        yield Remark("Not every pole decays, so a response never settles at this gain.")
     if not found.exact:
         yield Remark("Common factors were cancelled in rounded numbers.")
 

@@ -65,12 +65,12 @@ def written_equations(model: Model) -> list[Block]:
 def findings(analysis: Analysis) -> tuple[str, ...]:
     """What a reader who wants one sentence should be told."""
     found = analysis.reproduction
-    if found is not None and found.r0 > 1:
-        herd = f"{found.herd_threshold:.1%}"
-        return (f"R0 is {short(found.r0, 4)}, and the herd threshold is {herd} immune.",)
     if found is not None:
-        fades = ", so a small outbreak fades" * (found.r0 < 1 - 1e-9)
-        return (f"R0 is {short(found.r0, 4)}{fades}.",)
+        opening = f"R0 is {short(found.r0, 3)}: a first case causes that many more."
+        if found.r0 > 1:
+            herd = f"{found.herd_threshold:.1%}"
+            return (f"{opening} Cases begin to fall once {herd} are immune.",)
+        return (opening + " A small outbreak fades." * (found.r0 < 1 - 1e-9),)
     said = (block.text for block in lasting.growth(analysis) if isinstance(block, Sentence))
     return tuple(itertools.islice(said, 1))
 

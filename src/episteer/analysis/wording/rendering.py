@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import re
 import textwrap
 from collections.abc import Sequence
 
-from episteer.analysis.wording.blocks import Block, Heading, Matrix, Remark, Sentence, Table, short
+from episteer.analysis.wording.blocks import Block, Heading, Matrix, Remark, Sentence, Table
 from episteer.formats.latex import escape
+from episteer.text import table
 
 _WIDTH = 96
-_NUMBER = re.compile(r"-?[\d,]*\.?\d*(e[-+]\d+)?")
 
 
 def as_text(outline: Sequence[Block]) -> str:
@@ -31,30 +30,13 @@ def _text(block: Block) -> str:
                 break_long_words=False,
             )
         case Table():
-            return _aligned([block.header, *block.rows])
+            return table(block.header, block.rows, indent=4)
         case Matrix():
             rows = zip(block.rows, block.values.tolist(), strict=True)
-            return _aligned(
-                [
-                    [f"{block.name} =", *block.columns],
-                    *([f"  {n}", *map(short, r)] for n, r in rows),
-                ]
-            )
+            cells = [[f"  {name}", *row] for name, row in rows]
+            return table([f"{block.name} =", *block.columns], cells, indent=4)
     opening = f"  {block.name} = "
     return opening + block.text.replace("], [", f"],\n{' ' * len(opening)} [")
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> str:
-    columns = list(zip(*rows, strict=True))
-    widths = [max(map(len, column)) for column in columns]
-    right = [all(_NUMBER.fullmatch(cell) for cell in column[1:]) for column in columns]
-    lines = (
-        "  ".join(
-            c.rjust(w) if r else c.ljust(w) for c, w, r in zip(row, widths, right, strict=True)
-        )
-        for row in rows
-    )
-    return "\n".join(f"    {line.rstrip()}" for line in lines)
 
 
 def latex_number(value: float, digits: int = 6) -> str:
