@@ -93,7 +93,8 @@ class Explorer:
         """The top of each line of this name in the first chart, pinned runs first."""
         return self.page.evaluate(
             """async (name) => {
-                await new Promise(requestAnimationFrame);
+                // A new chart is made in one frame, found to be in view in the next, then drawn.
+                for (const frame of [1, 2, 3]) await new Promise(requestAnimationFrame);
                 const lines = document.querySelector("#main-charts .plot").data;
                 return lines.filter((line) => line.name === name).map(({ y }) => Math.max(...y));
             }""",

@@ -79,6 +79,21 @@ def test_a_partial_equilibrium_is_not_passed_off_as_whole(server):
     assert "S = 83.3333" in answer["equilibria"][1]
 
 
+def test_a_plan_moves_every_input_also_those_that_were_drawn(server):
+    text = """until 1
+    input a = 0 in [0, 1]
+    input b = 0 in [0, 1]
+    state x = 0
+    deriv x = 1 - 2*a - b
+    keep x <= 0.5
+    """
+    view = own(text, inputs={"a": [[0, 0.1]]}, form="phases", size=1, onlyWithinRun=True)
+    plan = server.answer("plan", **view)
+    assert plan["ok"]
+    assert plan["schedule"] == {"a": [[0, pytest.approx(0.25, abs=1e-4)]], "b": [[0, 0]]}
+    assert plan["command"] == "episteer control own.epi --phases 1 --no-aftermath"
+
+
 def test_the_command_and_the_table_reproduce_the_view(server, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     values = {"q": 1 / 30, "C[child,65+]": 2, "I[65+]": 5}

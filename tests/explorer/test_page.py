@@ -41,6 +41,8 @@ def test_number_boxes_take_what_people_type_and_refuse_the_ambiguous(explorer):
         explorer.type("beta, as a number", wrong)
         assert explorer.field("beta, as a number").get_attribute("aria-invalid") == "true"
     assert explorer.values("I")[2] == shown(sir_peak(5, 0.98))
+    explorer.type("R, as a number", "1400000000000")
+    assert explorer.field("R, as a number").evaluate("box => box.scrollWidth <= box.clientWidth")
     explorer.press("Reset beta")
     assert explorer.field("beta, as a number").input_value() == "0.3"
 
@@ -146,7 +148,7 @@ def test_a_plan_is_found_stressed_and_reported(explorer):
 def test_a_search_shows_progress_and_can_be_cancelled(explorer):
     explorer.open("sir")
     # A quick oscillator makes each of the search's thousands of runs slow.
-    spinning = "state x = 1\nstate y = 0\nderiv x = 100*y\nderiv y = -100*x\n"
+    spinning = "state x = 1\nstate y = 0\nderiv x = 30*y\nderiv y = -30*x\n"
     explorer.edit("infected I\n", f"infected I\n{spinning}")
     explorer.tab("Plan")
     explorer.press("Find a plan")

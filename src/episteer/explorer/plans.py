@@ -31,7 +31,7 @@ def plan(request: Request) -> dict[str, Any]:
     found = control(model, **keywords)
     return {
         "ok": found.feasible,
-        "findings": [*wording.plan_findings(found), wording.described_steps(found)],
+        "findings": wording.plan_findings(found),
         "warnings": found.warnings,
         "schedule": dict(found.schedule),
         "command": request.command("control", **keywords),

@@ -1,9 +1,9 @@
 // The curves: one chart for each panel of the run, with the pinned runs behind it.
 
 import { byId, el, fill, named } from "./dom.js";
-import { written } from "./numbers.js";
+import { clamped, written } from "./numbers.js";
 import {
-  axis, colour, DASHES, discard, literal, onceAFrame, PIN_DASHES, plot, swatch, trace,
+  axis, colour, DASHES, discard, labelsUpTo, literal, onceAFrame, PIN_DASHES, plot, swatch, trace,
 } from "./plotting.js";
 import { change, on, session } from "./session.js";
 
@@ -43,20 +43,26 @@ function legend(head, panel) {
       swatch(curve.colour, curve.dashes), named(curve.name, curve.description));
   });
   const limits = boundsOf(panel.curves).map((bound) =>
-    el("span", { class: "key" }, swatch(colour("ink"), "dashed"), `limit ${written(bound)}`));
+    el("span", { class: "key" }, swatch(colour("ink"), "dashed"), `limit ${written(bound).replace(/^\d{5,}$/, (x) => Number(x).toLocaleString("en"))}`));
   const titled = ["groups", "profile"].includes(panel.kind) || / largest of /.test(panel.label);
   fill(head, titled && el("h2", {}, panel.label), entries, limits);
 }
 
 function heightAxis(traces, bounds) {
-  if (!session.view.log) return axis({ rangemode: "tozero" });
-  let [low, high] = [Infinity, -Infinity];
+  const { log } = session.view;
+  let [low, high] = [Infinity, 0];
   for (const values of [...traces.map((each) => each.y), bounds]) {
-    for (const y of values) if (y > 0 && y < Infinity) [low, high] = [Math.min(low, y), Math.max(high, y)];
+    for (const y of values) {
+      if (!Number.isFinite(y) || (log && y <= 0)) continue;
+      low = Math.min(low, y);
+      high = Math.max(high, Math.abs(y));
+    }
   }
-  const top = Math.log10(high);
-  const range = high > 0 ? [Math.max(Math.log10(low), top - DECADES) - 0.1, top + 0.2] : [0, 1];
-  return axis({ type: "log", range, minexponent: 3 });
+  if (!log) return axis({ rangemode: "tozero", ...labelsUpTo(high) });
+  const top = Math.log10(high || 1);
+  const bottom = Math.floor(clamped(Math.log10(low), top - DECADES, top - 1));
+  const dtick = Math.ceil((top - bottom) / 4);
+  return axis({ type: "log", range: [bottom, top + 0.2], dtick, exponentformat: "power" });
 }
 
 function lengthAxis({ ticks, curves }) {
@@ -64,7 +70,7 @@ function lengthAxis({ ticks, curves }) {
   if (!ticks.length) return axis({ range: [x[0], x.at(-1)], zeroline: false });
   const every = Math.ceil(ticks.length / MOST_TICKS);
   const tickvals = [...ticks.keys()].filter((at) => at % every === 0);
-  return axis({ tickvals, ticktext: tickvals.map((at) => literal(ticks[at])), zeroline: false });
+  return axis({ tickvals, ticktext: tickvals.map((at) => literal(ticks[at])), automargin: true });
 }
 
 function draw(chart, panel, isFirst) {

@@ -9,7 +9,7 @@ const box = byId("dynamics");
 const area = byId("poles").querySelector(".plot");
 let asked = "";
 
-function showR0({ r0, declined, caveats }) {
+function showR0({ r0, declined, caveats }, steered) {
   const heading = el("h2", {}, "Reproduction number");
   if (!r0) return fill(byId("r0"), heading, note(declined.r0), caveats.map(note));
   const course = r0.text === "1" ? "At 1, an outbreak neither grows nor fades."
@@ -17,6 +17,7 @@ function showR0({ r0, declined, caveats }) {
   fill(byId("r0"), heading,
     el("p", { class: "figure" }, "R", el("sub", {}, "0"), " = ", el("output", { "aria-live": "off" }, r0.text)),
     el("p", {}, `The new cases that one case causes while nobody is immune. ${course}`),
+    steered && !caveats.length && note("This is with the inputs that you have set."),
     caveats.map(note));
 }
 
@@ -58,7 +59,7 @@ const glances = new Newest(async (signal) => {
   }
   if (session.view.source !== view.source) return;
   box.classList.add("answered");
-  showR0(answer);
+  showR0(answer, Object.keys(view.inputs).length > 0);
   showEquilibria(answer);
   showPoles(answer, model.dt !== null);
   box.setAttribute("aria-busy", glances.wanted);

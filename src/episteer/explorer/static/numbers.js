@@ -40,10 +40,13 @@ export function numberBox(label, take = () => "") {
     box.setCustomValidity(reason);
     box.setAttribute("aria-invalid", Boolean(reason));
   };
+  // A number that is cut off would read as another number.
+  const fit = () => (box.style.minWidth = `calc(${Math.min(box.value.length, 18)}ch + 1.1em)`);
   let typing = false;
   let exact = NaN;
   box.addEventListener("input", () => {
     typing = true;
+    fit();
     complain("");
   });
   box.addEventListener("change", () => {
@@ -62,6 +65,7 @@ export function numberBox(label, take = () => "") {
       if (typing || refused || value === exact) return box;
       exact = value;
       box.value = written(value);
+      fit();
       complain("");
       return box;
     },

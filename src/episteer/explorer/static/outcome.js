@@ -20,11 +20,15 @@ function table({ rows, remark, cost, model }) {
   ];
 }
 
+function whatToDo({ rows, model }) {
+  if (!rows.length) return "There is nothing to draw yet. Add a line such as “state S = 1000” to the text.";
+  const steered = model.variables.some(({ kind }) => kind === "input");
+  return `Move a slider${steered ? " or drag the schedule" : ""}, and the curves follow.`;
+}
+
 function showRun() {
   const { verdicts, cost, warnings, command, view } = session.run;
-  const steered = session.run.model.variables.some(({ kind }) => kind === "input");
-  const invitation = el("p", { class: "invitation" },
-    `Move a slider${steered ? " or drag the schedule" : ""}, and the curves follow.`);
+  const invitation = el("p", { class: "invitation" }, whatToDo(session.run));
   fill(byId("verdicts"), verdicts.length ? verdicts.map(verdict) : invitation);
   byId("cost").hidden = !cost;
   byId("cost-value").value = cost?.value ?? "";

@@ -39,7 +39,7 @@ class Search {
       const fits = this.#answered === fingerprint(session.view);
       const more = take(answer, fits);
       if (fits) this.#answered = fingerprint(session.view);
-      const [first, ...rest] = answer.findings.filter(Boolean).map(inPageWords);
+      const [first, ...rest] = answer.findings.map(inPageWords);
       fill(this.box, verdict({ kept: answer.ok, sentence: first }), rest.map((text) => el("p", {}, text)),
         answer.warnings.map((text) => note(`${capitalized(inPageWords(text))}.`)), more,
         el("details", {}, el("summary", {}, "The command for this"), commandBox(answer.command)));
@@ -157,8 +157,12 @@ function stress() {
 }
 
 let shape = "";
-on("opened", () => (shape = ""));
+on("opened", () => {
+  shape = "";
+  byId("plan").classList.add("unread");
+});
 on("described", () => {
+  byId("plan").classList.remove("unread");
   const { variables, limitLines, elements, units, dt } = session.model;
   const movable = variables.some(({ kind, ranged }) => kind === "input" && ranged);
   const lack = !movable

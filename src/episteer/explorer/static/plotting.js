@@ -1,11 +1,14 @@
 // The look that all charts share, and the calls to plotly.js.
 
-export const MARGIN = { l: 50, r: 14, t: 6, b: 24 };
+export const MARGIN = { l: 56, r: 14, t: 6, b: 24 };
 export const DASHES = { solid: "solid", dashed: "7px,4px", dotted: "2px,3px", dashdot: "8px,3px,2px,3px" };
 export const PIN_DASHES = ["dashed", "dotted", "dashdot"];
 
-const page = getComputedStyle(document.documentElement);
-export const colour = (name) => page.getPropertyValue(`--${name}`).trim();
+// Asking for a style makes the browser work out the whole page's, so each is asked for once.
+const styles = {};
+const styled = (name) =>
+  (styles[name] ??= getComputedStyle(document.documentElement).getPropertyValue(name).trim());
+export const colour = (name) => styled(`--${name}`);
 
 /** plotly.js reads tags and links in its texts. */
 export const literal = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
@@ -24,19 +27,32 @@ export function axis(settings = {}) {
   };
 }
 
-const resizing = new ResizeObserver((entries) => {
-  for (const { target } of entries) {
-    if (target.data && target.clientWidth && target.clientWidth !== target.layout.width) {
-      Plotly.relayout(target, { width: target.clientWidth, height: target.clientHeight });
-    }
+/** Millions are written as 2.5M, so that the labels fit beside the axis. */
+export const labelsUpTo = (size) => (size >= 1e6 && size < 1e15 ? { exponentformat: "B", minexponent: 3 } : {});
+
+// For each chart: its size, whether it is in view, and what it should show. Drawing takes most of
+// the time of a slider's move, so a chart out of view waits.
+const charts = new WeakMap();
+const watch = (Observer, read) => new Observer((entries) => {
+  for (const entry of entries) {
+    Object.assign(charts.get(entry.target), read(entry));
+    draw(entry.target);
   }
 });
+const observers = [
+  watch(ResizeObserver, ({ contentRect: { width, height } }) => ({ width, height, stale: true })),
+  watch(IntersectionObserver, ({ isIntersecting }) => ({ inView: isIntersecting })),
+];
 
-export function plot(element, traces, layout) {
-  const font = { family: page.fontFamily, size: 11, color: colour("muted") };
+function draw(element) {
+  const chart = charts.get(element);
+  const { traces, layout, width, height, stale, inView } = chart;
+  if (!stale || !inView || !width) return;
+  chart.stale = false;
+  const font = { family: styled("font-family"), size: 11, color: colour("muted") };
   Plotly.react(element, traces, {
-    width: element.clientWidth,
-    height: element.clientHeight,
+    width,
+    height,
     margin: { ...MARGIN },
     font,
     showlegend: false,
@@ -48,11 +64,16 @@ export function plot(element, traces, layout) {
     },
     ...layout,
   }, { displayModeBar: false, doubleClick: false });
-  resizing.observe(element);
+}
+
+export function plot(element, traces, layout) {
+  if (!charts.has(element)) observers.forEach((observer) => observer.observe(element));
+  charts.set(element, { ...charts.get(element), traces, layout, stale: true });
+  draw(element);
 }
 
 export function discard(element) {
-  resizing.unobserve(element);
+  observers.forEach((observer) => observer.unobserve(element));
   Plotly.purge(element);
 }
 

@@ -3,7 +3,7 @@
 import { pinnedTraces } from "./charts.js";
 import { byId, el, fill, named, option } from "./dom.js";
 import { clamped, numberBox, snapped, stride, written } from "./numbers.js";
-import { axis, colour, MARGIN, onceAFrame, plot, trace } from "./plotting.js";
+import { axis, colour, labelsUpTo, MARGIN, onceAFrame, plot, trace } from "./plotting.js";
 import { given, horizon, on, session, set, valueOf } from "./session.js";
 
 const PADDING = 0.1;
@@ -17,7 +17,7 @@ const input = () => session.model?.elements.get(chooser.value)?.variable;
 /** Pairs of a time and a level, in order, the first at time 0. */
 const steps = () => given("inputs", chooser.value) ?? [[0, valueOf(chooser.value)]];
 const store = (list) => set("inputs", chooser.value, list);
-const timeStride = () => session.model.dt ?? stride(horizon() || 1, 200);
+const timeStride = () => session.model.dt ?? stride(horizon(), 200);
 const levelStride = () => stride(input().range[1] - input().range[0], 100);
 const endOf = (at) => Math.min(steps()[at + 1]?.[0] ?? Infinity, horizon());
 
@@ -151,6 +151,8 @@ function refresh() {
   showRows();
 }
 
+let drawn = "";
+
 /** The shaded area is what the run applied, which an event in the model may have changed. */
 const redraw = onceAFrame(() => {
   if (!input()) return;
@@ -161,10 +163,15 @@ const redraw = onceAFrame(() => {
   const areas = applied.map((curve) => ({
     ...trace(curve, null, { shape: "hv", width: 1 }), fill: "tozeroy", fillcolor: colour("input-wash"),
   }));
+  const traces = [...pinnedTraces(applied, { shape: "hv" }), ...areas];
   const [low, high] = input().range;
-  plot(byId("schedule-chart").firstChild, [...pinnedTraces(applied, { shape: "hv" }), ...areas], {
+  // Most sliders leave this chart as it is.
+  const now = [horizon(), extent(), low, high, ...traces.map(({ x, y, line }) => [x, y, line.dash])].join(";");
+  if (now === drawn) return;
+  drawn = now;
+  plot(byId("schedule-chart").firstChild, traces, {
     xaxis: axis({ range: [0, horizon()], zeroline: false }),
-    yaxis: axis({ range: extent(), tickvals: [low, (low + high) / 2, high] }),
+    yaxis: axis({ range: extent(), tickvals: [low, (low + high) / 2, high], ...labelsUpTo(high) }),
     hovermode: false,
   });
 });

@@ -80,7 +80,7 @@ function rowsOf(variable) {
 }
 
 function horizonRow({ until, dt, units }) {
-  const top = 3 * (until || 1);
+  const top = 3 * until;
   const step = dt ? dt * Math.max(1, stride(top / dt, 200)) : stride(top, 100);
   return row(named("Run for", units), {
     name: () => "Length of the run",
