@@ -31,7 +31,8 @@ export function axis(settings = {}) {
 export const labelsUpTo = (size) => (size >= 1e6 && size < 1e15 ? { exponentformat: "B", minexponent: 3 } : {});
 
 // For each chart: its size, whether it is in view, and what it should show. Drawing takes most of
-// the time of a slider's move, so a chart out of view waits.
+// the time of a slider's move, so a chart out of view waits for a pause.
+const PAUSE = 150;
 const charts = new WeakMap();
 const watch = (Observer, read) => new Observer((entries) => {
   for (const entry of entries) {
@@ -44,10 +45,15 @@ const observers = [
   watch(IntersectionObserver, ({ isIntersecting }) => ({ inView: isIntersecting })),
 ];
 
-function draw(element) {
+function draw(element, evenUnseen = false) {
   const chart = charts.get(element);
   const { traces, layout, width, height, stale, inView } = chart;
-  if (!stale || !inView || !width) return;
+  clearTimeout(chart.timer);
+  if (!stale || !width || !element.isConnected) return;
+  if (!inView && !evenUnseen) {
+    chart.timer = setTimeout(() => draw(element, true), PAUSE);
+    return;
+  }
   chart.stale = false;
   const font = { family: styled("font-family"), size: 11, color: colour("muted") };
   Plotly.react(element, traces, {
