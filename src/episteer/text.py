@@ -15,6 +15,7 @@ from episteer.errors import EpisteerError
 _UNPRINTABLE = re.compile(
     "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
+_JSON_PIECE = 5000
 _CLOCK_UNITS = ("second", "minute", "hour")
 _NUMERIC = re.compile(r"[-+]?(\d[\d,]*\.?\d*(e[-+]?\d+)?%?|inf)|-|")
 
@@ -57,7 +58,7 @@ def period(unit: str, first: float, last: float) -> str:
     ends = f"{number(first)} to {number(last)}"
     if unit in _CLOCK_UNITS:
         return f"{ends} {plural(unit)}"
-    return f"{unit if len(unit) > 2 else 'time'} {ends}"
+    return f"{_counted(unit)} {ends}"
 
 
 def moment(unit: str, time: float, digits: int = 4) -> str:
@@ -66,7 +67,12 @@ def moment(unit: str, time: float, digits: int = 4) -> str:
         return f"{'on' if unit == 'day' else 'in'} {unit} {number(time, digits)}"
     if unit in _CLOCK_UNITS:
         return f"at {number(time, digits)} {unit if time == 1 else plural(unit)}"
-    return f"at {unit if len(unit) > 2 else 'time'} {number(time, digits)}"
+    return f"at {_counted(unit)} {number(time, digits)}"
+
+
+def _counted(unit: str) -> str:
+    """The word before a time's number, as in "step 3". Symbols and phrases will not do."""
+    return unit if unit.isalpha() and len(unit) > 2 else "time"
 
 
 def cells_of(rows: Sequence[Sequence[Any]], digits: int = 6) -> tuple[list[list[str]], list[bool]]:
@@ -101,6 +107,13 @@ def width_of(text: str) -> int:
 
 def to_json(answer: Any) -> str:
     """Strict JSON in ASCII. Arrays become lists, and what is not finite becomes null."""
+    # In pieces, since nothing can interrupt one call of the encoder.
+    if isinstance(answer, Mapping):
+        pairs = (f"{json.dumps(str(key))}: {to_json(item)}" for key, item in answer.items())
+        return f"{{{', '.join(pairs)}}}"
+    if isinstance(answer, list) and len(answer) > _JSON_PIECE:
+        pieces = (answer[at : at + _JSON_PIECE] for at in range(0, len(answer), _JSON_PIECE))
+        return f"[{', '.join(to_json(piece)[1:-1] for piece in pieces)}]"
     try:
         return json.dumps(answer, allow_nan=False)
     except (TypeError, ValueError):

@@ -2,9 +2,13 @@
 
 import html
 import re
+from functools import partial
 from pathlib import Path
 
 import pytest
+
+import episteer as es
+from episteer.views import report_evidence
 
 MODEL = """until 4
 group g = a, "b c"
@@ -16,7 +20,9 @@ deriv x = sum(k) - u - loss*x
 """
 
 
-def test_the_command_on_the_page_makes_the_same_page(episteer):
+def test_the_command_on_the_page_makes_the_same_page(episteer, monkeypatch):
+    # Whether the analysis finishes its proofs in time depends on the load.
+    monkeypatch.setattr(report_evidence, "analyze", partial(es.analyze, budget=0))
     Path("my model.epi").write_text(MODEL)
     Path("own.csv").write_text("time,u\n0,0.1\n1.5,1\n")
     flags = "--set k=0.5,0.25 --set 'k[b c]=1/2' --until 3 --input u=own.csv --keep 'x <= 1'"

@@ -10,6 +10,7 @@ import pytest
 
 import episteer as es
 from episteer.language import examples
+from episteer.views.diagram import diagram_figure
 from episteer.views.flow_graph import flow_graph
 from episteer.views.flow_shapes import Box, Head, Stroke, Text, draw
 
@@ -115,3 +116,12 @@ def test_a_diagram_too_large_to_draw_can_still_be_exported():
 def test_a_diagram_survives_pickling():
     drawn = es.diagram(es.load("sir-ages"))
     assert pickle.loads(pickle.dumps(drawn)).to_svg() == drawn._repr_svg_()
+
+
+def test_the_caption_explains_the_names_on_the_arrows():
+    assert "Here force = (1 − u)·beta·I." in diagram_figure(es.load("sir"))
+
+
+def test_an_equation_for_part_of_a_group_says_which():
+    (ages,) = flow_graph(es.load("us-population")).nodes
+    assert ages.equations[1] == "next x[a] = (1 − deaths[a − 1])·x[a − 1], a in 1..99"

@@ -1,7 +1,9 @@
 """Numbers, tables and summaries in words."""
 
+import json
 import random
 
+import numpy as np
 import pytest
 
 import episteer as es
@@ -83,3 +85,10 @@ def test_a_large_group_is_summed_and_the_summary_says_so():
     rows, remark = summary.rows(run)
     assert (rows[0].name, rows[0].final) == ("sum(x)", pytest.approx(322.346178))
     assert remark.startswith("100 of the 101")
+
+
+def test_long_json_is_the_same_as_in_one_piece():
+    answer = {'a"β': {1: list(range(12_001)), "empty": {}}, "rows": [{"x": 0.1}] * 5001}
+    assert text.to_json(answer) == json.dumps(answer)
+    gaps = {"list": [1.0] * 6000 + [float("nan")], "array": np.array([np.inf, 2])}
+    assert json.loads(text.to_json(gaps)) == {"list": [1.0] * 6000 + [None], "array": [None, 2]}

@@ -7,10 +7,13 @@ import signal
 import socket
 import threading
 import time
+from contextlib import suppress
 
 INTERRUPTED = 130
 # Time for the main thread to stop by itself, and remove any half-written file.
 _GRACE_SECONDS = 0.7
+# A progress bar hides it.
+_SHOW_CURSOR = b"\x1b[?25h\n"
 
 _seen = threading.Event()
 
@@ -34,4 +37,7 @@ def _end_when_signalled(ends: tuple[socket.socket, socket.socket]) -> None:
         pass
     _seen.set()
     time.sleep(_GRACE_SECONDS)
+    with suppress(OSError):
+        if os.name == "posix" and os.isatty(2):
+            os.write(2, _SHOW_CURSOR)
     os._exit(INTERRUPTED)

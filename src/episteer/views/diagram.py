@@ -13,14 +13,16 @@ from episteer.model.model import Model
 from episteer.simulation.experiment import require_model
 from episteer.text import listed, printable
 from episteer.views import style
-from episteer.views.flow_graph import Arrow, Graph, Node, flow_graph
+from episteer.views.flow_graph import Arrow, Graph, Node, definitions, flow_graph
 from episteer.views.flow_pictures import as_figure, as_svg
 from episteer.views.flow_shapes import Drawing, draw
-from episteer.views.section import remark
+from episteer.views.section import escaped, remark
 
 SUFFIXES = (".svg", ".png", ".pdf", ".dot", ".gv", ".mmd")
 _MOST_BOXES, _MOST_ARROWS = 60, 150
 _WIDEST, _WIDEST_ON_A_PHONE = 1150, 420
+_SMALLEST_SCALE = 0.7
+_LONGEST_DEFINITIONS = 300
 _DOT_LOOKS = {
     "state": "shape=box, style=rounded",
     "input": "shape=ellipse",
@@ -141,16 +143,24 @@ def diagram_figure(model: Model) -> str:
     drawn = diagram(model)
     if drawn._too_large:
         return remark(f"No picture: {drawn._too_large}. The command 'diagram' exports it as DOT.")
-    wide, narrow = drawn.to_svg(), as_svg(drawn._drawing(_WIDEST_ON_A_PHONE), "The flows")
+    wide, narrow = (_legible(drawn._drawing(widest)) for widest in (_WIDEST, _WIDEST_ON_A_PHONE))
     kinds = {arrow.kind for arrow in drawn._graph.arrows}
     kinds |= {"flow"} if "steered" in kinds else set()
     key = [sentence for kind, sentence in _KEY.items() if kind in kinds]
     key += ["A stack has a state for each group."] * any(n.grouped for n in drawn._graph.nodes)
+    if 0 < len(lets := listed(definitions(model))) <= _LONGEST_DEFINITIONS:
+        key.append(f"Here {lets}.")
     return (
-        f'<figure class="diagram"><div class="wide">{wide}</div>'
-        f'<div class="narrow" hidden>{narrow}</div>'
-        f"<figcaption>{' '.join(key)}</figcaption></figure>"
+        f'<figure class="diagram"><div class="wide scroll">{wide}</div>'
+        f'<div class="narrow scroll" hidden>{narrow}</div>'
+        f"<figcaption>{escaped(' '.join(key))}</figcaption></figure>"
     )
+
+
+def _legible(drawing: Drawing) -> str:
+    """It scrolls rather than shrink until its labels cannot be read."""
+    least = _SMALLEST_SCALE * drawing.size[0]
+    return f'<div style="min-width:{least:.0f}px">{as_svg(drawing, "The flows")}</div>'
 
 
 def _numbered(graph: Graph) -> tuple[list[Node], list[tuple[int, int, Arrow]]]:

@@ -69,6 +69,19 @@ def flow_graph(model: Model) -> Graph:
     return Graph(tuple(nodes), _merged(arrows))
 
 
+def definitions(model: Model) -> list[str]:
+    """The lets that the arrows and equations use, each as in "force = beta·I"."""
+    used = {name for equation in model.equations for name in names_in(equation.value)}
+    used = model.needs(used | {flow.name for flow in model.flows})
+    printer = Printer(model)
+    return [
+        f"{_text(printer, piece, piece.target)} = {_text(printer, piece, piece.value)}"
+        for variable in model.of_kind(Kind.LET)
+        if variable.name in used
+        for piece in variable.definition
+    ]
+
+
 def _node(
     variable: Variable, colour: str, printer: Printer, own: Sequence[Assignment], model: Model
 ) -> Node:

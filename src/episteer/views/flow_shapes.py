@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -69,17 +70,18 @@ def draw(graph: Graph, tall: bool) -> Drawing:
 
 
 def _wrapped(text: str, width: int, lines: int) -> list[str]:
-    """A line may end after any operator."""
-    marked = printable(text[: width * lines * 2]).replace("·", "· ").replace("/", "/ ")
+    """A line may end after any operator, and inside a long name after an underscore."""
+    marked = re.sub(r"([·/])", r"\1 ", printable(text[: width * lines * 2]))
+    marked = re.sub(rf"\w{{{width + 3},}}", lambda name: name[0].replace("_", "_ "), marked)
     rows = textwrap.wrap(marked, width + 3, max_lines=lines, placeholder="…")
-    return [row.replace("· ", "·").replace("/ ", "/") for row in rows]
+    return [re.sub(r"([·/_]) ", r"\1", row) for row in rows]
 
 
 def _node_lines(node: Node) -> list[Text]:
     if node.kind == "junction":
         return []
     name = [
-        Text((0, 0), row, _NAME, style.INK, True, node.name) for row in _wrapped(node.name, 18, 2)
+        Text((0, 0), row, _NAME, style.INK, True, node.name) for row in _wrapped(node.name, 18, 3)
     ]
     described = [(row, node.description) for row in _wrapped(node.description, 16, 3)]
     described += [(row, each) for each in node.equations for row in _wrapped(each, 56, 2)]

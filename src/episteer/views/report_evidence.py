@@ -34,6 +34,7 @@ from episteer.views.section import Section, escaped, paragraph, remark
 _CASES = ("vary", "scenarios", "balance")
 _SHARED = (*_CASES, "keep", "as_input", "aftermath", "seed", "threads")
 _IDLE = "Without action"
+_NO_LIMIT = "The model has no limit, so no plan was looked for. A keep line or --keep sets one."
 _NO_LEVER = (
     "No plan was looked for, as the model has no free input with a range. "
     "The flag --as-input lets a plan move a param."
@@ -92,6 +93,8 @@ class Evidence:
         section = _section(self.given, run, "What happens")
         if not _holds(run):
             section = _continued(section, _NO_LEVER)
+        if not run.limits:
+            section = replace(section, html=section.html + remark(_NO_LIMIT))
         self.sections.append(section)
         if at_rest(run) and run.model.inputs:
             self._add_step(run.model.inputs[0], float(run[run.model.inputs[0]][0]))

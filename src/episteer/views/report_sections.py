@@ -80,7 +80,7 @@ def run_section(run: Run, title: str, lead: str = "") -> Section:
     if lead:
         first = re.sub(r"^(The|By|Nothing)\b", lambda word: word[0].lower(), findings[0])
         findings = [f"{lead}, {first}", *findings[1:]]
-    parts = [paragraph(" ".join([*verdicts, *course]))]
+    parts = [paragraph(" ".join([*findings, *(course if verdicts else ())]))]
     if rows and not at_rest(run):
         span = period(run.model.time_unit, run.time[0], run.time[-1])
         caption = f"{lead or 'The run'}, {span}." + " A dashed black line is a limit." * bool(
