@@ -60,6 +60,12 @@ def test_users_text_stays_text():
     assert r"a \& b\textbackslash{}\textbackslash{}" in text
 
 
+def test_letters_that_pdflatex_lacks(tmp_path):
+    assert es.save(es.parse('state β = 1 "Größe ≥ 5 €"'), tmp_path / "a.tex") == ()
+    assert r"Größe \ensuremath{\ge} 5" in (tmp_path / "a.tex").read_text("utf-8")
+    assert "'人'" in es.save(es.parse("state 人 = 1"), tmp_path / "a.tex")[0]
+
+
 @pytest.mark.parametrize("seed", range(8 * EFFORT))
 def test_random_models_are_balanced(seed):
     for line in equations(es.parse(random_text(seed))):

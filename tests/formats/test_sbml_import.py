@@ -178,6 +178,24 @@ def test_level_two():
     assert model.warnings == ("the compartment 'c' has no size, and is taken to have size 1",)
 
 
+def test_a_fraction_as_a_level_two_stoichiometry():
+    model = read(
+        '<compartment id="c" size="1"/>',
+        '<species id="S" compartment="c" initialAmount="0"/>',
+        '<reaction id="r"><listOfProducts><speciesReference species="S"><stoichiometryMath>'
+        '<math xmlns="http://www.w3.org/1998/Math/MathML"><cn type="rational">3<sep/>10</cn></math>'
+        "</stoichiometryMath></speciesReference></listOfProducts>"
+        "<kineticLaw>{1}</kineticLaw></reaction>",
+        level=(2, 4),
+    )
+    check(model, S=0.3 * T)
+
+
+def test_a_reaction_that_changes_nothing_needs_no_rate():
+    idle = '<reaction id="r" reversible="false"/>'
+    check(read(parameter("x"), rule("rateRule", "x", "1"), idle), x=T)
+
+
 def test_a_converted_file_reads_like_a_written_one():
     model = read(
         compartment(),

@@ -55,7 +55,12 @@ CASES = {
     "conflicts with": [rule("rateRule", "x", "1"), rule("assignmentRule", "x", "1")],
     "a cycle": [rule("assignmentRule", "x", "x + 1")],
     "'x' is used twice": [parameter("x")],
-    "'r' has no kinetic law": ['<reaction id="r" reversible="false"/>'],
+    "'r' has no kinetic law": [reaction("r", "1", [("S", 1)]).replace("{1}", "")],
+    "an event resizes through a rule, is not supported, in the rate rule for 'S'": [
+        rule("rateRule", "S", "1"),
+        rule("assignmentRule", "c", "1 + x"),
+        event("e", "time > 1", {"x": "1"}),
+    ],
     "'Q', which is not a species": [reaction("r", "1", [("Q", 1)])],
     "both by a rule and by": [rule("rateRule", "S", "1"), reaction("r", "1", [("S", 1)])],
     "must be a double": [parameter("k", "1,5")],

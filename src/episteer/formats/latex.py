@@ -44,6 +44,11 @@ _FENCES = {"abs": ("|", "|"), "floor": (r"\lfloor", r"\rfloor"), "ceil": (r"\lce
 _COMMANDS = {name: f"\\{name}" for name in ("min", "max", "exp", "sin", "cos", "tan")}
 _COMMANDS |= {"sinh": r"\sinh", "cosh": r"\cosh", "tanh": r"\tanh", "log": r"\ln"}
 _COMMANDS |= {"asin": r"\arcsin", "acos": r"\arccos", "atan": r"\arctan", "log10": r"\log_{10}"}
+_SIGNS = {
+    ord(sign): rf"\ensuremath{{{command}}}"
+    for sign, command in {"≤": r"\le", "≥": r"\ge", "≈": r"\approx", "−": "-", "₀": "_0"}.items()
+}
+_BEYOND_PDFLATEX = re.compile("[^\0-ž–—‘’“”„…€→]")
 _MOST_LISTED = 12
 _LINE_LENGTH = 75
 
@@ -60,7 +65,14 @@ def write_latex(model: Model) -> str:
     parts += [*typesetter.remarks(), typesetter.table()]
     preamble = "\\documentclass{article}\n\\usepackage[margin=2cm]{geometry}\n"
     preamble += "\\usepackage{amsmath}\n\\usepackage{longtable}\n\\allowdisplaybreaks\n"
-    return preamble + "\\begin{document}\n\n" + "\n\n".join(parts) + "\n\n\\end{document}\n"
+    body = "\n\n".join(parts).translate(_SIGNS)
+    return f"{preamble}\\begin{{document}}\n\n{body}\n\n\\end{{document}}\n"
+
+
+def font_warnings(document: str) -> tuple[str, ...]:
+    found = _BEYOND_PDFLATEX.search(document)
+    advice = "compile with LuaLaTeX or XeLaTeX, and a font that has it"
+    return (f"pdfLaTeX cannot print '{found[0]}'; {advice}",) if found else ()
 
 
 def equations(model: Model) -> list[str]:
@@ -330,7 +342,7 @@ class _Typesetter:
                     left += "(0)" * (variable.kind is Kind.STATE)
                     rows.append(f"${left}$ & ${right}$ & {escape(variable.description)} \\\\\n")
         heading = f"Symbol & Value & Meaning (time unit: {escape(self._model.time_unit)})"
-        opening = f"\\begin{{longtable}}{{llp{{6.5cm}}}}\n{heading} \\\\\n\\hline\n\\endhead\n"
+        opening = f"\\begin{{longtable}}{{llp{{6.5cm}}}}\n{heading} \\\\\n\\hline\n"
         return f"{opening}{''.join(rows)}\\end{{longtable}}"
 
 

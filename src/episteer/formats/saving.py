@@ -36,9 +36,11 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
     if suffix == ".epi":
         write_whole(path, standalone_text(model))
     elif suffix == ".tex":
-        from episteer.formats.latex import write_latex
+        from episteer.formats.latex import font_warnings, write_latex
 
-        write_whole(path, write_latex(model))
+        document = write_latex(model)
+        write_whole(path, document)
+        return font_warnings(document)
     elif suffix in MATRIX_SUFFIXES:
         from episteer.formats.matrix import write_matrix
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from episteer.formats.sbml.document import Document, describe
-from episteer.formats.sbml.symbols import Symbols, references
+from episteer.formats.sbml.symbols import Symbols, references, stoichiometry
 from episteer.language.constants import constant_value
 from episteer.model.expressions import Expr, Number, Ref, add_all, call
 from episteer.model.parts import Flow, Term
@@ -57,7 +57,7 @@ class Network:
         elif name in symbols.initial:
             count = self._read(symbols.initial[name])
         else:
-            count = Number(reference.getStoichiometry())
+            count = Number(stoichiometry(reference))
         value = constant_value(count)
         if value is None:
             return count if formula is not None else Ref(name)

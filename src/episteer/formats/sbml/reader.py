@@ -12,7 +12,7 @@ from episteer.formats.sbml.document import Document, describe
 from episteer.formats.sbml.events import Pending, ordered
 from episteer.formats.sbml.formulas import Formulas
 from episteer.formats.sbml.reactions import Network
-from episteer.formats.sbml.symbols import Symbols
+from episteer.formats.sbml.symbols import Symbols, references, stoichiometry
 from episteer.formats.sbml.units import time_unit
 from episteer.language.constants import constant_value
 from episteer.language.lowering import start_name
@@ -20,6 +20,7 @@ from episteer.language.reader import snapshot
 from episteer.language.traps import varying_names
 from episteer.model.expressions import Call, Expr, Number, Ref, Time, call, names_in, rewrite
 from episteer.model.model import Model
+from episteer.model.moving import set_by_events
 from episteer.model.parts import Assignment, Event, Kind, Variable
 from episteer.progress import checkpoint
 
@@ -83,6 +84,7 @@ class _Importer:
             name=Path(self._document.name).stem,
             warnings=tuple(self._warnings()),
         )
+        self._refuse_hidden_resizing(model)
         events = ordered(self._document, model, pending)
         return replace(model, variables=self._settled(model), events=events)
 
@@ -118,7 +120,7 @@ class _Importer:
                 return Number(element.getSize() if element.isSetSize() else 1.0)
             case "parameter" | "localParameter":
                 return Number(element.getValue() if element.isSetValue() else math.nan)
-        return Number(element.getStoichiometry())
+        return Number(stoichiometry(element))
 
     def _quantity(self, name: str, element: Any, own: Expr, is_state: bool = False) -> None:
         """A variable that holds just what the id means."""
@@ -175,6 +177,10 @@ class _Importer:
     def _reaction(self, reaction: Any) -> None:
         law, name = reaction.getKineticLaw(), reaction.getId()
         if law is None or not law.isSetMath():
+            sides = (reference.getSpecies() for _, reference in references(reaction))
+            if not any(map(self._symbols.reacts, sides)):
+                self._add(name, Kind.FLOW, Number(math.nan), reaction)
+                return
             message = f"{describe(reaction)} has no kinetic law, so its rate is unknown"
             raise self._document.error(reaction, message)
         local: dict[str, Expr] = {}
@@ -275,6 +281,15 @@ class _Importer:
                     value = call("div", call("mul", value, Ref(size)), values[size])
                 if name in values or size in values:
                     yield Assignment(Ref(name), value, span=span)
+
+    def _refuse_hidden_resizing(self, model: Model) -> None:
+        """`_changes` rescales a concentration only if the event sets the size itself."""
+        symbols, moved = self._symbols, set_by_events(model)
+        for name, rule in symbols.rated.items():
+            size = symbols.size_of(name) if name in symbols.species else None
+            if size is not None and size in symbols.assigned and model.needs([size]) & moved:
+                feature = f"a concentration in '{size}', which an event resizes through a rule,"
+                raise self._document.refusal(rule, feature, "let the event set the size itself")
 
     def _settled(self, model: Model) -> tuple[Variable, ...]:
         """The variables, with params that read what later changes tied to its starting value."""

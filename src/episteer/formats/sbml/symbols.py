@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from episteer.formats.sbml.document import Document, describe
@@ -13,6 +14,12 @@ def references(reaction: Any) -> list[tuple[int, Any]]:
     return [(sign, reference) for sign, side in sides for reference in side]
 
 
+def stoichiometry(reference: Any) -> float:
+    """libsbml turns a level 2 formula that is a fraction into a count and a denominator."""
+    denominator = reference.getDenominator()
+    return reference.getStoichiometry() / denominator if denominator else math.nan
+
+
 class Symbols:
     """`elements` has all that a formula may name. The other tables go by the id that they set."""
 
@@ -22,7 +29,9 @@ class Symbols:
         self.elements: dict[str, Any] = {}
         self.species = {species.getId(): species for species in model.getListOfSpecies()}
         self.reactions = list(model.getListOfReactions())
-        named = [r for x in self.reactions for _, r in references(x) if r.isSetId()]
+        # Before level 3, the id of a reactant or product has no value.
+        valued = self.reactions if model.getLevel() > 2 else []
+        named = [r for x in valued for _, r in references(x) if r.isSetId()]
         lists = (model.getListOfCompartments(), model.getListOfParameters())
         for element in (*lists[0], *lists[1], *model.getListOfSpecies(), *named, *self.reactions):
             if self.elements.setdefault(element.getId(), element) is not element:
