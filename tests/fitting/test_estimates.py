@@ -227,3 +227,8 @@ def test_what_is_set_or_scheduled_is_not_estimated_by_default():
 def test_bad_requests_are_named(options, message):
     with pytest.raises(es.EpisteerError, match=message):
         es.fit(SIR, COUNTS, **{"match": "I=ill"} | options)
+
+
+def test_too_many_reports_are_refused():
+    with pytest.raises(es.UsageError, match="the limit is 20,000"):
+        es.fit(SIR, {"t": range(20_001), "ill": [1] * 20_001}, match="I=ill")

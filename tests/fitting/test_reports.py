@@ -71,6 +71,7 @@ def test_a_downward_correction_is_reported_and_counts_nobody_twice():
     [
         ("t", [1, 2, 5, 6], [10] * 4, "unevenly spaced"),
         ("t", range(1, 11), [1, 9, 30, 60, 80, 90, 95, 97, 98, 98], "give --cumulative"),
+        ("t", range(1, 21), [10] * 19 + [60], "is 60 at 20, where the fit expects 12.5"),
         ("week", [1, 2, 3], [10] * 3, "'week' was read as days"),
         ("t", [1990, 1991, 1992], [10] * 3, "give --start 1990"),
     ],

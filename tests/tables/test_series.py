@@ -45,6 +45,7 @@ SAME = {
     "title above spaces": "Cases in the year 2021\n" + PLAIN.replace(",", " "),
     "notes": PLAIN + "\nSource: the office, 2021, page 3\n* provisional\n",
     "notes below spaces": PLAIN.replace(",", " ") + "Data from the 2021 survey\n",
+    "more notes than rows": PLAIN + "\n" + "Note: counts may be revised later\n" * 30,
     "total": PLAIN + "Total,16689\n",
     "units": "date,cases\n,(people)\n" + ROWS,
     "groups above": "When,What\n" + PLAIN,
@@ -317,6 +318,10 @@ def test_limits(read, monkeypatch):
     monkeypatch.setattr(grid, "MAX_CELLS", 6)
     with pytest.raises(es.DataError, match="limit of 6 cells"):
         read(PLAIN)
+    monkeypatch.setattr(grid, "MAX_CELLS", 10_000)
+    monkeypatch.setattr(grid, "MAX_DIFFERENT", 100)
+    with pytest.raises(es.DataError, match="limit of 100 different values"):
+        read(series(range(1000)))
     monkeypatch.setattr(reader, "MAX_BYTES", 10)
     with pytest.raises(es.DataError, match="larger than the limit"):
         read(PLAIN)

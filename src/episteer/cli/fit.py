@@ -139,9 +139,9 @@ def _check_outputs(outs: list[Path], curves: Path | None, plot: Path | None, bay
         options.check_outputs(path)
     options.check_outputs(curves, TABLE_SUFFIXES, plot)
     paths = [os.path.realpath(path) for path in (*outs, curves) if path is not None]
-    for path in paths:
-        if paths.count(path) > 1:
-            raise UsageError(f"two results would be written to {os.path.basename(path)}")
+    for real in paths:
+        if paths.count(real) > 1:
+            raise UsageError(f"two results would be written to {os.path.basename(real)}")
 
 
 def _draw(result: Fit, path: Path, log: bool) -> None:

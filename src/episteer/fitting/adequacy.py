@@ -8,6 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from episteer.fitting.clock import Clock
+from episteer.fitting.estimates import short
 from episteer.fitting.problem import Problem
 from episteer.fitting.reports import Reports
 from episteer.fitting.search import Optimum
@@ -18,10 +20,11 @@ _OVERDISPERSED = 1.5
 _CORRELATED = 0.4
 _FEWEST = 10
 _UNEVEN = 5.0
+_OUTLYING = 5.0
 _OUT_OF_REACH = 20.0
 
 
-def doubts(problem: Problem, best: Optimum) -> Iterator[str]:
+def doubts(problem: Problem, best: Optimum, clock: Clock) -> Iterator[str]:
     for (reports, mean), spread in zip(problem.parts(best.mean), best.spreads, strict=True):
         noise, observed = reports.noise, reports.observed
         if np.abs(observed - mean).max() <= 1e-4 * np.abs(observed).max():
@@ -39,6 +42,7 @@ def doubts(problem: Problem, best: Optimum) -> Iterator[str]:
             yield from _overdispersion(reports, residuals, len(problem.unknowns))
         if len(observed) >= _FEWEST:
             yield from _runs(reports, residuals)
+            yield from _outlier(reports, mean, residuals, clock)
             if noise.name == "normal":
                 yield from _growing_scatter(reports, mean, residuals)
 
@@ -73,6 +77,19 @@ def _runs(reports: Reports, residuals: np.ndarray) -> Iterator[str]:
             f"{quoted(reports.column)} lies above or below the fit in long runs (neighbouring "
             f"residuals correlate at {correlation:.2f}): the model misses something in its shape, "
             "or the series is cumulative, and the intervals are too narrow"
+        )
+
+
+def _outlier(
+    reports: Reports, mean: np.ndarray, residuals: np.ndarray, clock: Clock
+) -> Iterator[str]:
+    """The worst report, if it stands out from the other residuals as well as from the noise."""
+    at = int(np.abs(residuals).argmax())
+    if abs(residuals[at]) > _OUTLYING * max(1, np.delete(residuals, at).std()):
+        yield (
+            f"{quoted(reports.column)} is {reports.observed[at]:g} at "
+            f"{clock.show(reports.rows.at[at])}, where the fit expects {short(mean[at], 3)}; if "
+            "that is a backlog or a slip, it distorts the fit, and is better left out"
         )
 
 

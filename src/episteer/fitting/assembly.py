@@ -37,7 +37,7 @@ def from_profiles(
         *identifiability.explain_ranges(problem, diagnosis, intervals.estimates, best),
         *_open_r0(r0),
         *intervals.warnings,
-        *adequacy.doubts(problem, best),
+        *adequacy.doubts(problem, best, setup.clock),
         *_run_warnings(setup, values),
     ]
     found = bands.profile_bands(problem, intervals, rows)
@@ -83,7 +83,7 @@ def from_chains(
         *(f"without the priors, {text}" for text in tangles),
         *_cut_off(posterior, every),
         *off_ridge,
-        *adequacy.doubts(problem, intervals.best),
+        *adequacy.doubts(problem, intervals.best, setup.clock),
         *_run_warnings(setup, values),
     ]
     priors = {name: prior.text(name) for name, prior in posterior.priors.items()}

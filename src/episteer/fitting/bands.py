@@ -17,11 +17,13 @@ from episteer.fitting.polish import differentiate
 from episteer.fitting.problem import Problem, Timetable
 from episteer.fitting.profiles import critical_height
 from episteer.fitting.reports import Reports, Rows
+from episteer.progress import checkpoint
 
 _SMOOTH_POINTS = 150
 _DIRECTIONS = 150
 _MOST_FORECASTS = 20_000
 _REPORTS_A_DRAW = 4
+_ROWS_AT_ONCE = 200
 
 
 class Band(NamedTuple):
@@ -137,7 +139,10 @@ def posterior_bands(
     for (at, rows), curves in zip(wanted, _split(means, wanted), strict=True):
         noise = problem.series[at].noise
         low, median, high = np.quantile(curves, [TAILS[0], 0.5, TAILS[1]], axis=0)
-        admitted, spread = noise.admit(curves), spreads[:, [at]]
-        simulated = np.vstack([noise.draw(admitted, spread, rng) for _ in range(_REPORTS_A_DRAW)])
-        bands.append(Band(rows, median, low, high, *np.quantile(simulated, TAILS, axis=0)))
+        spread, tails = np.tile(spreads[:, [at]], (_REPORTS_A_DRAW, 1)), []
+        for some in np.array_split(curves, 1 + len(rows.at) // _ROWS_AT_ONCE, axis=1):
+            checkpoint()
+            simulated = noise.draw(np.tile(noise.admit(some), (_REPORTS_A_DRAW, 1)), spread, rng)
+            tails.append(np.quantile(simulated, TAILS, axis=0))
+        bands.append(Band(rows, median, low, high, *np.hstack(tails)))
     return bands

@@ -20,7 +20,7 @@ from episteer.tables.times import written
 if TYPE_CHECKING:
     from episteer.fitting.result import Series
 
-_MOST_DRAWS_A_CHAIN = 250
+_MOST_DRAWS_A_CHAIN, _MOST_PREDICTIONS = 250, 20_000_000
 _BAND = ("expected", "low", "high", "report_low", "report_high")
 
 
@@ -33,7 +33,8 @@ def import_arviz() -> Any:
 
 def to_arviz(setup: Setup, posterior: Posterior, chains: Chains, seed: int) -> Any:
     arviz, problem, rng = import_arviz(), setup.problem, np.random.default_rng(seed)
-    thin = math.ceil(len(chains.points) / _MOST_DRAWS_A_CHAIN)
+    room = _MOST_PREDICTIONS / (chains.points.shape[1] * len(problem.observed))
+    thin = math.ceil(len(chains.points) / min(_MOST_DRAWS_A_CHAIN, room))
     points = chains.points[::thin].transpose(1, 0, 2)
     own, spreads = posterior.split(points.reshape(-1, points.shape[-1]))
     mean = problem.mean(own)

@@ -58,9 +58,10 @@ def _around(problem: Problem, best: Optimum, derived: Sequence[Quantity]) -> Int
     candidates = combinations(problem, diagnosis, estimates, inside)
     # Walks start from the best points, unless the region is a ridge whose ends are far from them.
     known = inside if diagnosis.tangled else rivals
-    walked = [*(partial(_log, function) for function in derived), *candidates]
+    walked: list[Quantity] = [*(partial(_log, function) for function in derived), *candidates]
     others = profile(problem, best, walked, known) if walked else []
-    found = [_estimate(f, p, best) for f, p in zip([*derived, *candidates], others, strict=True)]
+    shown: list[Quantity] = [*derived, *candidates]
+    found = [_estimate(f, p, best) for f, p in zip(shown, others, strict=True)]
     for at in range(len(derived)):
         found[at] = _opened(found[at], others[at], problem, diagnosis)
     determined = _determined(candidates, found[len(derived) :], estimates)

@@ -88,7 +88,7 @@ class Descents:
         """Descend until a round gains less than `tolerance`. The `held` coordinates stay put."""
         held = np.zeros(self.now.points.shape, bool) if held is None else held
         damping = np.full(len(held), _FIRST_DAMPING)
-        self.settled = held.all(axis=1)
+        self.settled[:] = held.all(axis=1)
         for _ in range(rounds):
             owners = np.flatnonzero(~self.settled & np.isfinite(self.now.total))
             if not owners.size:

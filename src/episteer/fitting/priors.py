@@ -120,7 +120,7 @@ def read_priors(priors: Any) -> dict[str, Prior]:
     if isinstance(priors, Mapping):
         pairs = [(str(name), text) for name, text in priors.items()]
     else:
-        pairs = [(*re.split("[~=]", str(text), maxsplit=1), "")[:2] for text in as_list(priors)]
+        pairs = [str(text).replace("=", "~").partition("~")[::2] for text in as_list(priors)]
     found = {}
     for target, text in pairs:
         name = re.sub(r"^1\s*/", "", target.strip()).strip()

@@ -18,7 +18,7 @@ from episteer.simulation.simulate import simulate
 
 # Differences of totals, and slopes by differences, both lose digits.
 TIGHT, ROUGH = 1e-9, 1e-6
-_NUMBERS_AT_ONCE = 10_000_000
+_NUMBERS_AT_ONCE, _MEANS_AT_ONCE = 10_000_000, 500_000
 
 
 class Timetable:
@@ -124,10 +124,11 @@ class Problem:
         return _or_infinite(-self.log_densities(mean, spreads).sum(axis=1))
 
     def rough_cost(self, points: np.ndarray) -> np.ndarray:
-        parts = self.parts(self.mean(points, ROUGH))
-        return _or_infinite(
-            -np.sum([r.noise.rough_log_likelihood(r.observed, m) for r, m in parts], 0)
-        )
+        step, heights = max(1, _MEANS_AT_ONCE // len(self.observed)), []
+        for first in range(0, len(points), step):
+            parts = self.parts(self.mean(points[first : first + step], ROUGH))
+            heights.append(sum(r.noise.rough_log_likelihood(r.observed, m) for r, m in parts))
+        return _or_infinite(-np.hstack(heights))
 
     def slopes(self, mean: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cost's slope in each mean, and a positive stand-in for its curvature."""

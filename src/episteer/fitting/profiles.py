@@ -21,7 +21,7 @@ from episteer.fitting.search import Optimum
 from episteer.progress import announce
 
 LEVEL = 0.95
-_HEIGHT_TOLERANCE = 2e-4
+_HEIGHT_TOLERANCE = 5e-5
 _MOST_STOPS = 50
 _LONGEST_STRIDE = 0.2
 _GROWTH = 3.0

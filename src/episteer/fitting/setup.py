@@ -31,6 +31,7 @@ from episteer.tables.data import Data
 from episteer.tables.selection import as_list
 
 MAX_TIME = 1_000_000
+MAX_REPORTS, MAX_REPORTS_BY_UNKNOWNS = 20_000, 200_000
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     steps = read_steps(model, request.steps, clock, end)
     unknowns = _unknowns(model, request, steps)
     schedules = _known_schedules(model, request.inputs, unknowns, steps)
-    _require_enough(series, unknowns)
+    _check_size(series, unknowns)
     stepped = model.memo(
         ("stepped", steps, *(unknowns[step.level] for step in steps)),
         lambda: with_steps(model, steps, unknowns),
@@ -191,9 +192,14 @@ def _require_near(end: float, clock: Clock) -> None:
         )
 
 
-def _require_enough(series: Sequence[Reports], unknowns: Mapping[str, Unknown]) -> None:
+def _check_size(series: Sequence[Reports], unknowns: Mapping[str, Unknown]) -> None:
     count = sum(len(reports.observed) for reports in series)
     spreads = sum(bool(reports.noise.spread_name) for reports in series)
+    if count > (most := min(MAX_REPORTS, MAX_REPORTS_BY_UNKNOWNS // len(unknowns))):
+        raise UsageError(
+            f"the fit has {count:,} reports; with these unknowns, the limit is {most:,}",
+            hint="keep fewer rows with --from and --to, or add them up by week",
+        )
     if count < len(unknowns) + spreads:
         noise = " and the size of the noise" * bool(spreads)
         raise UsageError(

@@ -42,9 +42,9 @@ def read_steps(model: Model, steps: Any, clock: Clock, end: float) -> tuple[Step
     taken = {*model.by_name, *(g.name for g in model.groups)}
     taken.update(label for group in model.groups for label in group.labels)
     found = []
-    for element, moments in times.items():
+    for element in times:
         stem = re.sub(r"\W+", "_", element).strip("_")
-        for time in sorted(moments):
+        for time in sorted(times[element]):
             if not 0 < time < end:
                 raise UsageError(
                     f"'{element}' cannot step at {clock.show(time)}",
@@ -61,7 +61,7 @@ def _pairs(steps: Any) -> list[tuple[str, list[Any]]]:
     if isinstance(steps, Mapping):
         given = list(steps.items())
     else:
-        given = [tuple(str(text).partition("=")[::2]) for text in as_list(steps)]  # type: ignore[misc]
+        given = [str(text).partition("=")[::2] for text in as_list(steps)]
     pairs = []
     for name, moments in given:
         listed = split_names(moments) if isinstance(moments, str) else as_list(moments)

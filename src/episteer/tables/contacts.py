@@ -57,7 +57,7 @@ def reciprocity(
         raise UsageError(f"{name} and the population must not be negative")
     mismatch, gaps = _mismatch(matrix, sizes)
     transposed, _ = _mismatch(matrix.T, sizes)
-    a, b = np.unravel_index(gaps.argmax(), gaps.shape)
+    a, b = divmod(int(gaps.argmax()), len(sizes))
     pair = (labels[a], labels[b])
     result = Reciprocity(mismatch, transposed, pair, ())
     if result.ok:

@@ -25,6 +25,7 @@ _WORD = re.compile(r'"([^"]*)"|(\S+(?: \d\d?:\d\d\S*)?)')
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 200_000
 _PIECE = 1_000_000
+_AS_UNICODE = "save it as UTF-8 (data and fit also take --encoding)"
 
 
 class _Trial(NamedTuple):
@@ -40,12 +41,12 @@ def read_text(content: bytes, name: str, encoding: str | None, separator: str | 
     try:
         text, found_encoding = decode(content, name, encoding)
     except DataError as error:
-        raise DataError(error.message, hint="save it as UTF-8, or give --encoding") from None
+        raise DataError(error.message, hint=_AS_UNICODE) from None
     account = Account({"format": "text", "encoding": found_encoding})
     if encoding is None and found_encoding == "cp1252":
         account.warn(
             f"{name} is not Unicode, so it was read as Windows-1252; if its letters look wrong, "
-            "give --encoding or save it as UTF-8"
+            + _AS_UNICODE
         )
     mark = SEPARATORS[separator] if separator else None
     if declared := _DECLARED.match(text):

@@ -20,6 +20,7 @@ from episteer.tables.cells import Cell, clean
 MAX_BYTES = 250_000_000
 MAX_CELLS = 100_000_000
 MAX_COLUMNS = 100_000
+MAX_DIFFERENT = 12_000_000
 _ROWS_AT_ONCE = 500
 
 
@@ -76,7 +77,7 @@ def collect(
         widths.append(np.fromiter(map(len, fields), int))
         lines.append(np.array(numbered))
         count, widest = count + len(chunk), max(widest, int(widths[-1].max()))
-        _check_size(name, count, widest)
+        _check_size(name, count, widest, len(vocabulary))
         coded = map(vocabulary.__getitem__, itertools.chain.from_iterable(fields))
         flat.append(np.fromiter(coded, np.int32))
     cells = list(map(clean, vocabulary))
@@ -91,7 +92,9 @@ def collect(
     return Grid(name, codes[used], cells, line[used], width[used], account, separator, comment)
 
 
-def _check_size(name: str, rows: int, columns: int) -> None:
+def _check_size(name: str, rows: int, columns: int, different: int) -> None:
+    if different > MAX_DIFFERENT:
+        raise DataError(f"{name} has more than the limit of {MAX_DIFFERENT:,} different values")
     if columns > MAX_COLUMNS:
         raise DataError(f"{name} has more than the limit of {MAX_COLUMNS:,} columns")
     if rows * max(columns, 1) > MAX_CELLS:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -203,10 +204,10 @@ def _names(shape: _Shape, header: int, rows: np.ndarray) -> list[str]:
     if header == 0 or grid.separator == "space" or np.count_nonzero(grid.codes[header - 1]) < 2:
         return names
     # A header of two rows: the upper one tells repeated names apart, and fills empty ones.
-    joined, group = [], ""
+    joined, group, uses = [], "", Counter(names)
     for name, upper in zip(names, map(as_text, grid.row(header - 1)), strict=True):
         group = upper or group
-        repeated = name and names.count(name) > 1
+        repeated = name and uses[name] > 1
         joined.append(f"{group} {name}".strip() if repeated else name or upper)
     return joined
 

@@ -325,7 +325,7 @@ def _long(table: Table, axes: Sequence[Sequence[str]], column: str | None) -> np
     counts = np.bincount(flat, minlength=math.prod(shape))
     if (counts != 1).any():
         at = int((counts != 1).argmax())
-        element = listed([axes[k][i] for k, i in enumerate(np.unravel_index(at, shape))])
+        element = listed([axes[k][int(i)] for k, i in enumerate(np.unravel_index(at, shape))])
         raise DataError(f"{table.name} has {counts[at]} rows for {element or 'one number'}")
     if len(set(map(tuple, axes))) < len(axes):
         names = listed([table.names[at] for at in columns])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -173,9 +174,10 @@ def _long(
     others = [at for at in range(table.width) if at not in time_columns]
     chosen = [_wanted_column(table, name) for name in wanted]
     chosen = chosen or _series_columns(table, [at for at in others if at not in besides])
-    values = {}
+    values, uses = {}, Counter(table.names)
     for at in chosen:
-        table.find(table.names[at])
+        if uses[table.names[at]] > 1:
+            raise table.repeated(table.names[at], uses[table.names[at]])
         values[table.names[at]] = table.numbers([at])[:, 0]
     name = ",".join(table.names[at] for at in time_columns)
     table.account.read_as.update(layout="long" if besides else "plain", time=name, times=times.form)
@@ -203,8 +205,8 @@ def _series_columns(table: Table, among: list[int]) -> list[int]:
             name = quoted(table.names[at])
             table.account.warn(f"{name} was left out: most of it is words such as {quoted(odd)}")
     if not chosen:
-        shown = (f"{quoted(name)} has {quoted(table.row(0)[table.find(name)])}" for name in worded)
-        hint = ", ".join(list(shown)[:3])
+        shown = (f"{quoted(table.names[at])} has {quoted(table.row(0)[at])}" for at in among[:3])
+        hint = ", ".join(shown)
         raise DataError(f"{table.name} has no column of numbers beside the time", hint=hint)
     return chosen
 

@@ -103,12 +103,15 @@ class Table:
         """The position of the column called `name`, whatever its letter case and spacing."""
         found = positions_of(name, self.names)
         if len(found) > 1:
-            problem = f"{self.name} has {len(found)} columns called {quoted(name)}"
-            raise DataError(problem, hint="rename all but one")
+            raise self.repeated(name, len(found))
         if not found:
             hint = did_you_mean(name, self.names) or f"it has {listed(self.names, 30)}"
             raise DataError(f"{self.name} has no column {quoted(name)}", hint=hint)
         return found[0]
+
+    def repeated(self, name: str, count: int) -> DataError:
+        problem = f"{self.name} has {count} columns called {quoted(name)}"
+        return DataError(problem, hint="rename all but one")
 
     def codes(self, column: int) -> np.ndarray:
         return self.grid.codes[self.rows, self.columns[column]]
@@ -180,7 +183,8 @@ class Table:
         if not marks and self.grid.separator == "semicolon" and self._has_thousands_points:
             self.account.warn(
                 f"{self.name} has semicolons, and numbers like 304 beside 4.040, so its points "
-                "were read as thousands marks; if they are not, give --decimal point"
+                "were read as thousands marks; if they are not, write a fourth decimal (data and "
+                "fit also take --decimal point)"
             )
             return "comma"
         if not marks and self.grid.separator in ("comma", "none"):
@@ -193,8 +197,8 @@ class Table:
         raise block.error(
             block.doubtful,
             f"could be {point:g} or {comma:g}, and the file does not settle which",
-            "give --decimal point or --decimal comma; or write thousands without a mark, and "
-            "decimals with a fourth digit",
+            "write thousands without a mark, and decimals with a fourth digit (data and fit also "
+            "take --decimal point or --decimal comma)",
         )
 
     @cached_property

@@ -79,7 +79,7 @@ def _choose(sheets: dict[str, Any], name: str, wanted: str | None) -> str:
     if len(tables) > 1:
         raise DataError(
             f"{name} has tables on several sheets: {listed(tables)}",
-            hint="choose one with --sheet, or save it as a file of its own",
+            hint="save one as a file of its own (data and fit also take --sheet)",
         )
     return max(titles, key=counts.__getitem__)
 
