@@ -162,7 +162,7 @@ def test_bad_destinations_are_refused_before_the_work(capsys, flags, message):
     assert [path.read_bytes() for path in Path().iterdir()] == [before]
 
 
-def test_a_fit_can_be_cancelled_at_every_stage():
+def test_a_fit_can_be_cancelled_quietly_at_every_stage(capsys):
     stages = []
 
     def guard():
@@ -174,3 +174,4 @@ def test_a_fit_can_be_cancelled_at_every_stage():
         with watching, pytest.raises(KeyboardInterrupt):
             es.fit(SIR, COUNTS, match="I=ill", bayes=True)
         assert stages[-1] == wanted
+        assert capsys.readouterr() == ("", "")

@@ -128,6 +128,8 @@ def sample(
 
     moves = mixture(posterior.problem.unknowns, size)
     sampler = emcee.EnsembleSampler(walkers, size, posterior, moves=moves, vectorize=True)
+    # emcee's wrapper around it prints a traceback for any exception, Ctrl-C included.
+    sampler.log_prob_fn = posterior
     sampler.random_state = np.random.RandomState(rng.integers(2**32)).get_state()
     points = _first_points(posterior, intervals, walkers, rng)
     for _ in range(_WARM_UP_ROUNDS):
