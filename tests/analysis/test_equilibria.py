@@ -132,6 +132,12 @@ def test_the_final_size_of_an_epidemic(r0, seed):
     assert found.limit == pytest.approx({"S": final, "I": 0, "R": 1 - final}, rel=1e-6)
 
 
+def test_the_limit_depends_neither_on_the_horizon_nor_on_the_unit_of_time():
+    assert analysed("sir", until=1e-9).limit["S"] == pytest.approx(0.0594478, abs=1e-7)
+    slow = analysed("sir", values={"beta": 3e-13, "gamma": 1e-13})
+    assert slow.limit["S"] == pytest.approx(0.0594478, abs=1e-7)
+
+
 def test_an_epidemic_that_sinks_out_of_sight_comes_back():
     assert analysed(VITAL).limit["I"] == pytest.approx(I, rel=1e-8)
 

@@ -171,3 +171,13 @@ def test_a_matrix_file_that_is_doubtful_or_wrong(tmp_path):
     path.write_text("0.9,0.1,1\n0.5,0.5,1\n")
     with pytest.raises(es.DataError, match="square"):
         read_matrix_model(path, "discrete")
+
+
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
+def test_a_very_far_horizon_loses_no_digits(time):
+    ahead = analysed(
+        f"""time {time}; state a = 1; state b = 0; state trips = 0; flow a -> b = 0.3*a
+        flow b -> a = 0.1*b; flow -> trips = 0.1*b""",
+        until=1e17,
+    ).long_run.projection
+    assert ahead == pytest.approx({"a": 0.25, "b": 0.75, "trips": 7.5e15}, rel=1e-9)

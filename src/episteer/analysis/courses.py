@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.analysis.affine import Affine
-from episteer.analysis.linear_limit import transition
+from episteer.analysis.linear_limit import projection, transition
+from episteer.analysis.long_run import has_closed_form, is_steady
 from episteer.analysis.reproduction import effective_along
 from episteer.analysis.results import Result
 from episteer.analysis.setting import Setting, series_of
@@ -61,6 +62,10 @@ class Profile(Result):
 
 def profile_of(setting: Setting) -> Profile:
     times = np.unique(setting.on_steps(setting.horizon * np.array(_SNAPSHOTS)))
+    if is_steady(setting) and has_closed_form(setting.system):
+        rows = np.array([projection(setting.system, time) for time in times])
+        finite = np.isfinite(rows).all(axis=1)
+        return Profile(times[finite], rows[finite])
     return Profile(times, setting.states_of(setting.run(times)))
 
 

@@ -18,6 +18,9 @@ from episteer.analysis.spectra import margins, spectrum
 from episteer.analysis.system import NotApplicable, System
 
 _NOISE = 1e-12
+_FAR = 1e5
+# In time constants: enough for the longest chain of stages to empty.
+_GONE = 1e4
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,24 @@ def transition(change: np.ndarray, dt: float | None, time: float) -> np.ndarray:
 
 
 def projection(system: System, time: float) -> np.ndarray:
+    """The states at `time`. Rounding grows with the power, so a far horizon is reached from the
+    moment when all that decays is gone, if only straight lines are left by then."""
     change, start = augmented(system), np.append(system.start, 1.0)
     live = downstream(change != 0, start != 0)
+    change, dt = block(change, live), system.model.dt
+    reached, slopes = time, np.zeros(len(system.start))
+    if time * np.abs(change).max() > _FAR * (dt or 1.0):
+        values, errors = spectrum(change, system.discrete)
+        decay = -margins(values, system.discrete)[np.abs(values - system.discrete) > errors]
+        fates = linear_fates(system)
+        if (decay > 0).all() and all(f.kind == "settles" or f.slope for f in fates):
+            reached = min(time, (dt or 1.0) * math.ceil(_GONE / decay.min(initial=_GONE)))
+            slopes = np.array([fate.slope or 0.0 for fate in fates])
     ahead = np.zeros(len(start))
     with np.errstate(all="ignore"):
-        ahead[live] = transition(block(change, live), system.model.dt, time) @ start[live]
-    return ahead[:-1]
+        ahead[live] = transition(change, dt, reached) @ start[live]
+    left = dt * math.floor((time - reached) / dt + 1e-9) if dt else time - reached
+    return ahead[:-1] + slopes * left
 
 
 def linear_fates(system: System) -> list[Fate]:

@@ -36,6 +36,10 @@ def has_closed_form(system: System) -> bool:
     return system.graphs.linear and not system.graphs.reads_time and not clamps_act
 
 
+def is_steady(setting: Setting) -> bool:
+    return not len(setting.switch_times) and not setting.model.events
+
+
 def long_run_of(setting: Setting) -> LongRun:
     system = setting.system_at(0.0)
     timed = all(event.timed for event in setting.model.events)
@@ -44,7 +48,7 @@ def long_run_of(setting: Setting) -> LongRun:
         fates, end, notes = run_fates(setting)
         named = dict(zip(system.states, fates, strict=True))
         return LongRun(named, False, end, None, None, (*notes, *_below_zero(system, named)))
-    steady = not len(setting.switch_times) and not setting.model.events
+    steady = is_steady(setting)
     ahead = _projected(system, setting.until) if steady and setting.until else None
     named = dict(zip(tail.states, linear_fates(tail), strict=True))
     chain = absorption_of(tail) if steady else None
@@ -69,7 +73,7 @@ def _below_zero(system: System, fates: Mapping[str, Fate]) -> tuple[str, ...]:
 def _after_last_switch(setting: Setting) -> System | None:
     """The system from the moment when the last schedule or timed event has had its say."""
     model, dt = setting.model, setting.model.dt
-    if not len(setting.switch_times) and not model.events:
+    if is_steady(setting):
         return setting.system_at(0.0)
     if setting.system.states != model.states:
         return None

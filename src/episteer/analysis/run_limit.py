@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _TIME_CONSTANTS = 20.0
 _BEYOND_DOUBT = 1e30
 # Beside a state this many times the start, the others are no more than rounding errors.
 _DROWNING = 1e15
+_GROWN = 1e3
 _UNFINISHED = "Longer runs would take too long; a slower change could still come."
 
 
@@ -59,15 +61,19 @@ def run_fates(setting: Setting) -> tuple[list[Fate], float, list[str]]:
     except NumericalError as error:
         return _after_failure(setting, windows, fates, error)
     _require_no_underflow(setting, windows[-1].system, windows[-1].values[-1])
-    if windows[-1].largest.max() < 1e3 * setting.system.size:
-        fates = [UNDETERMINED if fate.kind == "swings" else fate for fate in fates]
+    if windows[-1].largest.max() < _GROWN * setting.system.size:
+        fates = _without_growth(windows[-1].system, fates)
     return _at_rest(windows, fates, last_chance=True), windows[-1].end, notes
 
 
 def _windows(setting: Setting, found: list[Window]) -> Iterator[Window]:
-    dt, own = setting.model.dt, setting.model.until or setting.horizon
+    """The first run covers the model's own horizon, its switches, and time for a state to move."""
+    dt, system = setting.model.dt, setting.system
+    rates = np.abs(np.nan_to_num(system.jacobian(system.start)).diagonal())
     first = max(
-        min(setting.horizon, own), 2 * setting.switch_times.max(initial=0.0), 16 * (dt or 0.0)
+        replace(setting, until=None).horizon,
+        2 * setting.switch_times.max(initial=0.0),
+        16 * dt if dt else 1 / (rates.max() or math.inf),
     )
     for end in first * STRETCH ** np.arange(_MOST_RUNS):
         if dt and end / dt > MAX_STEPS:
@@ -130,6 +136,14 @@ def _at_rest(windows: Sequence[Window], fates: list[Fate], last_chance: bool) ->
         return fates
     rested = (Fate("settles", float(value) + 0.0) for value in point)
     return [new if own else old for new, old, own in zip(rested, fates, search.moving, strict=True)]
+
+
+def _without_growth(system: System, fates: list[Fate]) -> list[Fate]:
+    """In runs that have not got far, only what gathers up from settled states surely grows."""
+    lasting = np.array([fate.kind in ("settles", "cycles") for fate in fates])
+    if (lasting | system.sinks).all():
+        return fates
+    return [fate if lasts else UNDETERMINED for fate, lasts in zip(fates, lasting, strict=True)]
 
 
 def _is_decided(

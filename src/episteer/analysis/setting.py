@@ -14,8 +14,9 @@ import numpy as np
 from episteer.analysis.casadi_form import column, jacobian
 from episteer.analysis.system import Compiled, System, system_of
 from episteer.analysis.totals import name_in
-from episteer.errors import UsageError
+from episteer.errors import NumericalError, UsageError
 from episteer.model.arrays import flatten
+from episteer.model.limits import MAX_STEPS
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import starting_values
@@ -78,6 +79,8 @@ class Setting:
 
     def run(self, times: Any, rtol: float | None = None) -> Run:
         values, inputs = self.values or None, self.schedules or None
+        if self.model.dt and times[-1] > MAX_STEPS * self.model.dt:
+            raise NumericalError(f"a run to {times[-1]:g} needs more than {MAX_STEPS:,} steps")
         return simulate(self.model, times=times, values=values, inputs=inputs, rtol=rtol)
 
     def states_of(self, run: Run) -> np.ndarray:

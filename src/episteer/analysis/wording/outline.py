@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from episteer.analysis.glance import Glance
 
 _MOST_EQUATIONS = 40
+_OPENINGS = {"run": "Nothing is followed over time: ", "profile": "There is no profile over time: "}
 
 
 def outline(analysis: Analysis, typeset: bool) -> list[Block]:
@@ -162,4 +163,5 @@ def _equilibrium(found: Equilibrium) -> Iterator[Block]:
 def _declined(analysis: Analysis) -> Iterator[Block]:
     if analysis.declined:
         yield Heading("Does not apply", "declined")
-        yield from (Sentence(blocks.sentence(reason)) for reason in analysis.declined.values())
+        reasons = (_OPENINGS.get(part, "") + why for part, why in analysis.declined.items())
+        yield from (Sentence(blocks.sentence(reason)) for reason in reasons)
