@@ -54,9 +54,9 @@ def _matrices(*given: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
         None if matrix is None else as_numbers(_dense(matrix), name)
         for name, matrix in zip("ABCD", given, strict=True)
     )
-    a = None if a is None else np.atleast_2d(a)
-    if a is None or a.ndim != 2 or a.shape[0] != a.shape[1] or not a.size:
-        raise UsageError(f"A must be a square matrix, not one of shape {np.shape(a)}")
+    a = np.zeros(0) if a is None else np.atleast_2d(a)
+    if a.ndim != 2 or a.shape[0] != a.shape[1] or not a.size:
+        raise UsageError(f"A must be a square matrix, not one of shape {a.shape}")
     n = len(a)
     b = np.zeros((n, 0)) if b is None or not b.size else b
     b = b.reshape(n, -1) if b.ndim < 2 and n in (1, b.size) else b
@@ -248,5 +248,5 @@ class _Builder:
 
 
 def _combination(weights: np.ndarray, refs: Sequence[Ref]) -> Expr:
-    used = [(float(weights[at]), refs[at]) for at in np.flatnonzero(weights)]
+    used = [(float(weights[at]), refs[at]) for at in np.flatnonzero(weights).tolist()]
     return add_all([ref if weight == 1 else call("mul", weight, ref) for weight, ref in used])
