@@ -80,6 +80,12 @@ def test_the_section_is_typeset_with_no_script_or_address():
     assert section.findings[0].startswith("R0 is 3")
 
 
+def test_a_small_r0_does_not_hide_an_outbreak_at_the_start():
+    found = analysed(VITAL + "flow S -> R = 9*mu*S", values={"I": 1e3}, until=1)
+    assert found.r0 < 1
+    assert analysis_section(found).findings[0].startswith("At the start a case causes 5 more")
+
+
 def test_labels_stay_text_in_equations():
     label = r"<b>&{x}_$\frac β"
     page = equations_html(

@@ -142,7 +142,8 @@ def pole_path(analysis: Analysis) -> Iterator[Block]:
         return
     yield Heading(f"Poles as {path.name} varies", "pole_path")
     every = max(1, math.ceil((len(path.values) - 1) / 10))
-    leading = (", ".join(map(short, row[row.imag >= 0][:4].tolist())) or "-" for row in path.poles)
+    distinct = (dict.fromkeys(map(short, row[row.imag >= 0].tolist())) for row in path.poles)
+    leading = (", ".join(list(poles)[:4]) or "-" for poles in distinct)
     rows = list(zip(map(short, path.values.tolist()), leading, strict=True))
     yield from blocks.table((path.name, "least stable poles"), rows[::every])
     if path.crossings:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from episteer.analysis.glance import Glance
 
 _MOST_EQUATIONS = 40
+_FAR_ABOVE = 1.05
 _OPENINGS = {"run": "Nothing is followed over time: ", "profile": "There is no profile over time: "}
 
 
@@ -66,6 +67,12 @@ def written_equations(model: Model) -> list[Block]:
 def findings(analysis: Analysis) -> tuple[str, ...]:
     """What a reader who wants one sentence should be told."""
     found = analysis.reproduction
+    if found is not None and found.effective_at_start > _FAR_ABOVE * found.r0:
+        return (
+            f"At the start a case causes {short(found.effective_at_start, 3)} more. R0 is only "
+            f"{short(found.r0, 3)}, since it is for the population as it would settle without "
+            "the disease.",
+        )
     if found is not None:
         opening = f"R0 is {short(found.r0, 3)}: a first case causes that many more."
         if found.r0 > 1:
@@ -87,7 +94,8 @@ def _reproduction(analysis: Analysis) -> Iterator[Block]:
     )
     yield from analysis.formulas.get("r0", ())
     if found.r0 > 1:
-        yield Sentence(f"Herd threshold: {found.herd_threshold:.1%} immune, spread evenly.")
+        herd = f"{found.herd_threshold:.1%}"
+        yield Sentence(f"Herd threshold: {herd} of the susceptible immune, spread evenly.")
     course = ""
     if effective is not None and effective.below_one_at is not None:
         course = f"; it falls below 1 after {duration(analysis.model, effective.below_one_at, 3)}"
