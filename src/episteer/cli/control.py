@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 from episteer.cli import options, output
-from episteer.cli.options import flag
+from episteer.cli.options import flag, given
 from episteer.cli.values import read_names, read_numbers, read_ranges, read_values, split_pair
 from episteer.errors import UsageError
 from episteer.model.model import Model
@@ -81,10 +81,6 @@ class Planning(NamedTuple):
         return self.plain | given(truth=read_values(model, self.truth, "--truth") or None)
 
 
-def given(**flags: Any) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
-
-
 def control_flags(
     keep: Keep = None,
     minimize: Minimize = None,
@@ -144,24 +140,6 @@ def _read_levels(texts: Sequence[str] | None) -> Any:
     return {name: read_numbers(text, f"--levels {name}") for name, text in pairs}
 
 
-def check_outputs(
-    out: Path | None, suffixes: Sequence[str], plot: Path | None, scenarios: Path | None
-) -> None:
-    """As `options.check_outputs`, for a command that has yet to read its table of cases."""
-    options.check_outputs(out, suffixes, plot)
-    if scenarios and scenarios.exists() and out and out.exists() and out.samefile(scenarios):
-        raise UsageError(f"cannot write {out}: this command reads it", hint="choose another name")
-
-
-def draw(result: Any, path: Path | None) -> None:
-    if path is not None:
-        from episteer.views.plot import plot
-        from episteer.views.style import save_figure
-
-        save_figure(plot(result), path)
-        output.wrote(path)
-
-
 @options.with_flags(planning=control_flags)
 def command(
     model: options.ModelName,
@@ -183,10 +161,10 @@ def command(
     from episteer.views.plan_text import describe_plan
 
     settings = options.read_settings(model, sets, inputs, until)
-    check_outputs(out, SUFFIXES, plot, planning.plain.get("scenarios"))
+    options.check_outputs(out, SUFFIXES, plot, [planning.plain.get("scenarios")])
     plan = control(settings.model, **settings.keywords, **planning.keywords(settings.model))
     if out is not None:
         plan.save(out)
         output.wrote(out)
-    draw(plan, plot)
+    output.draw(plan, plot)
     output.show(plan, as_json, describe_plan, ok=plan.feasible)

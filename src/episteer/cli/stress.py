@@ -20,11 +20,7 @@ Points = Annotated[
 Aftermath = Annotated[
     bool, flag("--aftermath", None, "Count a break after the horizon, and do not only warn of it.")
 ]
-Method = Annotated[
-    str | None, flag("--method", "NAME", "ode (the default), or with chance: exact or binomial.")
-]
 Runs = Annotated[int | None, flag("--runs", "N", "Runs with chance in each case. Default: 500.")]
-Dt = Annotated[float | None, flag("--dt", "DT", "The length of a binomial step.")]
 Risk = Annotated[
     float | None, flag("--risk", "SHARE", "The share of a case's runs that may break. Default: 0.")
 ]
@@ -43,9 +39,9 @@ def command(
     points: Points = None,
     aftermath: Aftermath = False,
     as_input: control.AsInput = None,
-    method: Method = None,
+    method: options.Method = None,
     runs: Runs = None,
-    dt: Dt = None,
+    dt: options.Dt = None,
     risk: Risk = None,
     sets: options.Set = None,
     until: options.Until = None,
@@ -66,7 +62,7 @@ def command(
 
     plan, schedules = _stored_plan(inputs or ())
     settings = options.read_settings(model, sets, schedules, until)
-    control.check_outputs(out, _SUFFIXES, plot, scenarios)
+    options.check_outputs(out, _SUFFIXES, plot, [scenarios])
     result = stress(
         settings.model,
         plan,
@@ -83,7 +79,7 @@ def command(
         dt=dt,
         risk=risk,
         threads=threads,
-        **control.given(method=method, seed=seed),
+        **options.given(method=method, seed=seed),
     )
     if out is not None:
         if out.suffix.lower() == ".json":
@@ -91,7 +87,7 @@ def command(
         else:
             write_table(out, result.to_columns())
         output.wrote(out)
-    control.draw(result, plot)
+    output.draw(result, plot)
     output.show(result, as_json, describe_stress, ok=result.ok)
 
 

@@ -28,7 +28,7 @@ def cause_of(problem: Problem, cases: Cases, nearest: Standing) -> tuple[str, Li
     """
     opening = replace(problem.experiment(cases), end=0.0)
     measures = [problem.objective, problem.effort]
-    at_start = replay(opening, problem.limits, measures, beyond=False).during.checks()
+    at_start = replay(opening, problem.limits, measures, patience=0).during.checks()
     for limit, check, reached in zip(problem.limits, at_start, nearest.checks(), strict=True):
         if not check.kept and not reached.kept and not _moves_at_once(problem, limit):
             return START, check

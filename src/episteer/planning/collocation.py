@@ -73,6 +73,8 @@ class Collocation:
         free = np.full(len(scaled) + 1, np.inf)
         answer = solver(
             x0=np.concatenate([point, scaled, [cap]]),
+            # One interval's share then moves the objective by about as much as it moves the rows.
+            p=len(self._form.times) / (np.clip(10 * abs(cap), 1e-6, 1.0) if cap else 1.0),
             lbx=np.append(np.zeros_like(point), -free),
             ubx=np.append(np.ones_like(point), free),
             lbg=np.append(np.zeros_like(scaled), np.full(len(owners), -np.inf)),
@@ -211,9 +213,9 @@ class Collocation:
         limited += [] if alone else [(at, True) for at in goal.lowered]
         rows = [scores[at] - cap if capped else scores[at] for at, capped in limited]
         owners, capped = np.repeat(np.reshape(limited, (-1, 2)), [r.numel() for r in rows], 0).T
-        # One interval's share then moves the objective by about as much as it moves the rows.
-        weight = len(self._form.times)
+        weight = casadi.MX.sym("weight")
         program = {
+            "p": weight,
             "x": casadi.vertcat(shares, *(case[0] for case in cases), cap),
             "f": weight * (scores[goal.lowered[0]] + cap**2 if alone else cap),
             "g": casadi.vertcat(*(case[1] for case in cases), *rows),

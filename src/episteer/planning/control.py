@@ -11,10 +11,11 @@ import numpy as np
 from episteer.errors import NumericalError, UsageError, did_you_mean
 from episteer.model.model import Model
 from episteer.planning import causes, posing, predictive, threshold, wording
-from episteer.planning.designing import design
+from episteer.planning.designing import Design, design
 from episteer.planning.forms import Form, merged, steps_of
 from episteer.planning.levers import NothingToPlan, as_names
 from episteer.planning.plan import Plan
+from episteer.planning.postponing import PATIENT, postponed
 from episteer.planning.problem import Cases, Problem, case_count, pick_cases
 from episteer.planning.replay import Replay
 from episteer.planning.rules import Replanning, Rule, Steps
@@ -92,8 +93,9 @@ def control(
     form_name = _form_name(feedback, shapes, tuning)
     seed = whole_number(0 if seed is None else seed, "seed", least=0)
     points = _trade_off_points(trade_off)
-    model, values, ranges = posing.with_inputs(model, as_input, values)
-    fixed = posing.fixed_problem(model, keep, until, values, inputs, aftermath, threads)
+    model, others, ranges = posing.with_inputs(model, as_input, values)
+    defaults = {name: x for name, x in (values or {}).items() if name not in others}
+    fixed = posing.fixed_problem(model, keep, until, others, inputs, aftermath, threads)
     usual = predictive.FEW_CASES if feedback == "mpc" else FINE
     spread = read_spread(fixed, vary, scenarios, balance, seed=seed, usual=usual)
     problem = posing.with_levers(fixed, minimize, move, levels, ranges, list(spread.columns))
@@ -120,7 +122,9 @@ def control(
         until=None if until is None else problem.end,
         aftermath=fixed.aftermath,
         as_input=ranges,
-        values={name: np.asarray(x, float).tolist() for name, x in problem.values.items()},
+        values={
+            n: np.asarray(x, float).tolist() for n, x in {**defaults, **problem.values}.items()
+        },
         inputs=steps_of(problem.inputs),
     )
     plan = _judged(problem, form_name, found, stored, warnings)
@@ -168,13 +172,25 @@ def _by_search(problem: Problem, form: Form, spread: Spread, seed: int, points: 
     posed = form.problem if isinstance(form, threshold.Thresholds) else problem
     made = design(posed, form, spread, rng)
     _require_finished(posed, made.replay)
+    if (warning := _postponed(posed, spread, made)) is not None:
+        patient = replace(posed, patience=PATIENT)
+        again = design(patient, form, spread, rng, [made.best.point])
+        if again.replay.overall.holds.all() and _postponed(patient, spread, again) is None:
+            posed, made, warning = patient, again, None
     curve = trade_off_curve(posed, form, spread, rng, made, points) if points else None
     schedule, rule = steps_of(made.best.settings[1]), None
     if isinstance(form, threshold.Thresholds):
         rule = form.rule(made.best.point)
         schedule = threshold.applied_schedule(rule, problem)
     cases = spread.cases(made.checked)
-    return _Found(problem, schedule, cases, made.replay, rule, made.best.exhaustive, curve)
+    shown, warnings = replace(problem, patience=posed.patience), (warning,) if warning else ()
+    return _Found(shown, schedule, cases, made.replay, rule, made.best.exhaustive, curve, warnings)
+
+
+def _postponed(problem: Problem, spread: Spread, made: Design) -> str | None:
+    values, inputs = made.best.settings
+    applied = problem.given({**spread.cases(made.checked), **values}, inputs)
+    return postponed(applied) if made.replay.overall.holds.all() else None
 
 
 def _replanning(
@@ -217,6 +233,8 @@ def _by_replanning(
     rows = zip(problem.levers, shown.levels.tolist(), strict=True)
     schedule = {lever.name: merged(times, row, problem.end) for lever, row in rows}
     warnings = wording.stuck_warnings(problem.model, [loop.stuck for loop in loops])
+    if found.overall.holds.all() and (late := postponed(controller.scheduled(cases, loops))):
+        warnings.append(late)
     if margin != rule.margin:
         warnings.append(wording.wider_margin(rule.margin, margin))
     rule = replace(rule, margin=margin)

@@ -54,6 +54,9 @@ class Intervals:
             return lows[0] - highs[1], highs[0] - lows[1]
         if function == "abs":
             return np.maximum(np.maximum(lows[0], -highs[0]), 0), np.maximum(-lows[0], highs[0])
+        if function == "pow" and np.all((lows[1] == highs[1]) & (lows[1] % 2 == 0)):
+            args = [self._ends("abs", args[:1]), args[1]]
+            lows, highs = zip(*args, strict=True)
         valid = np.all(np.broadcast_arrays(*map(np.equal, lows, highs)), axis=0)
         corners = [apply(*lows)]
         if function in ("mul", "div", "pow"):

@@ -15,6 +15,7 @@ from episteer.simulation.schedules import Schedule
 Settings = tuple[dict[str, Any], dict[str, Schedule]]
 # Enough to keep a time as it is, but for the round-off of a sum or a product.
 _EXACT_DIGITS = 12
+_SLIVER = 2e-5
 
 
 class Form(ABC):
@@ -119,7 +120,12 @@ class Phases(Stepped):
     def _announced_starts(self, starts: np.ndarray) -> list[float]:
         if self.dt is not None:
             return super()._announced_starts(starts)
-        return [0.0 if time < 1e-7 * self.end else rounded(time) for time in starts]
+        # A phase that the search has no use for shrinks to a sliver, which is left out.
+        edges = np.append(starts, self.end)
+        for at in np.flatnonzero(np.diff(edges) < _SLIVER * self.end).tolist():
+            closing = at == self.count - 1
+            edges[at if closing else at + 1] = edges[at + 1 if closing else at]
+        return [time if time == self.end else rounded(time) for time in edges[:-1].tolist()]
 
     def point(self, starts: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.append(shares.ravel(), np.asarray(starts)[1:] / self.end)

@@ -37,7 +37,8 @@ def suits_collocation(problem: Problem, intervals: int, cases: int = 1) -> bool:
 def local_search(trials: Trials) -> Polisher | SparseFirst:
     form = trials.form
     intervals = form.size // len(form.levers)
-    if form.size <= _FEW_LEVELS or not form.smooth.all():
+    # A stiff model is slow on the engine, and no harder than another for IPOPT.
+    if (form.size <= _FEW_LEVELS and not trials.handed_over) or not form.smooth.all():
         return Polisher(trials)
     cases = case_count(trials.cases) if form.size <= MOST_DENSE_LEVELS else 1
     if not suits_collocation(trials.problem, intervals, cases):

@@ -17,7 +17,7 @@ from episteer.progress import announce
 _MOST_RUNS, _BUDGET = 300_000, 3.0
 _MOST_CHOICES = 64
 _MOVES_PER_ROUND = 1500
-# Scores that agree to this many decimals differ only by the solver's error.
+# Scores that agree to this many digits differ only by the solver's error.
 _DECIMALS = 6
 
 
@@ -72,7 +72,9 @@ class _Best:
 
     def keys(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         violation, value = self._goal.violation(scores), self._goal.value(scores)
-        return np.ceil(violation * 10**_DECIMALS), np.round(value, _DECIMALS + 2)
+        fraction, exponent = np.frexp(value)
+        value = np.ldexp(np.round(fraction, _DECIMALS + 2), exponent)
+        return np.ceil(violation * 10**_DECIMALS), value
 
     def offer(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         violation, value = self.keys(self._trials.scores(points, exact=True))

@@ -24,6 +24,10 @@ _UNMOVED = 1e-6
 _JUST_BEFORE = 1e-7
 # Up to this many runs fill one pass of the lanes, so a derivative costs no more than a value.
 _FREE_RUNS = 16
+_BACKTRACKS, _FEW_ITERATIONS = 30, 12
+# For one descent, in the seconds of `Trials.price`.
+_BUDGET = 5.0
+_DEARER = 1e3
 _MARGIN_WEIGHT, _EFFORT_WEIGHT, _CORNER = 0.05, 0.01, 1e-2
 
 
@@ -60,7 +64,7 @@ class Moments:
 
     def add_summits(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
         """Add `peak_times`, and the top of each parabola through a summit near its limit."""
-        watched = self._trials.sampled(point[None], self.times(point[None]))[0][0]
+        watched = self._trials.sampled(point[None], self.times(point[None]))[0][0, ..., :-1]
         ceilings = np.minimum(goal.allowed[: len(watched)], watched.max(axis=(1, 2)))
         before, here, after = watched[..., :-2], watched[..., 1:-1], watched[..., 2:]
         summit = (here > before) & (here >= after) & (here > ceilings[:, None, None] - _NEAR)
@@ -76,13 +80,23 @@ class Moments:
 
 
 class Polisher:
-    def __init__(self, trials: Trials) -> None:
+    """During the first step, each limit is eased by its entry in `grace`."""
+
+    def __init__(self, trials: Trials, grace: np.ndarray | None = None) -> None:
         assert isinstance(trials.form, Stepped)
+        self._grace = grace
         self.trials, self.moments = trials, Moments(trials, trials.form)
+        # A peak right before a jump falls between the moments, so there it is imposed itself.
+        self._jumpy = bool(trials.problem.model.events or trials.problem.jumps())
 
     def rows(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every score in every case at every moment, and which score each column belongs to."""
         watched, others = self.trials.sampled(points, self.moments.times(points))
+        if self._grace is not None:
+            eased = np.append(self.moments.positions < 1, True)
+            watched[:, : len(self._grace)] -= self._grace[:, None, None] * eased
+        if not self._jumpy:
+            watched = watched[..., :-1]
         sizes = [part[0, 0].size for part in (watched, others) for _ in range(part.shape[1])]
         flat = [part.reshape(len(points), -1) for part in (watched, others)]
         return np.concatenate(flat, axis=1), np.repeat(np.arange(len(sizes)), sizes)
@@ -94,7 +108,8 @@ class Polisher:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""
         if not self.trials.form.smooth.any():
             return point
-        return _Program(self, point, goal).solve(iterations)
+        affordable = int(_BUDGET / (self.trials.price * (len(point) + 1)))
+        return _Program(self, point, goal).solve(min(iterations, max(_FEW_ITERATIONS, affordable)))
 
     def least_harm(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
         """Make the excess small at all moments together; the effort only breaks ties.
@@ -125,6 +140,11 @@ class _Slopes:
         self._free = np.flatnonzero(polisher.trials.form.smooth)
         self.start = point[self._free]
         self._known: tuple[bytes, Any] = b"", None
+
+    def freeze(self, which: np.ndarray, shares: np.ndarray) -> None:
+        self._point = self._point.copy()
+        self._point[self._free[which]] = shares
+        self._free, self.start, self._known = self._free[~which], self.start[~which], (b"", None)
 
     def whole(self, free: np.ndarray) -> np.ndarray:
         point = self._point.copy()
@@ -163,7 +183,13 @@ class _Program:
         self._level = rows[self._top]
         alike = np.ptp(rows[lowered]) < 1e-9 and np.ptp(jacobian[:, lowered], axis=1).max() < 1e-4
         self._capped = np.isin(owners, () if alike else goal.lowered)
-        steepness = np.linalg.norm(jacobian[:, self._top])
+        slopes, start = jacobian[:, self._top], self._slopes.start
+        resting = np.where(slopes > 0, start <= _NUDGE, start >= 1 - _NUDGE)
+        steepness = np.linalg.norm(slopes[~resting])
+        # A far dearer input that rests at its bound would drown what the others can still gain.
+        dear = resting & (np.abs(slopes) > _DEARER * steepness)
+        if steepness and dear.any() and (rows <= goal.allowed[owners] + _NEAR).all():
+            self._slopes.freeze(dear, np.round(start[dear]))
         self._unit = max(steepness, 0.05 * abs(self._level), 1e-9)
         caps = self._level - offsets[self._top] + offsets
         self._allowed = np.where(self._capped, caps, goal.allowed[owners])
@@ -230,6 +256,10 @@ def _groups(excess: np.ndarray) -> np.ndarray:
     return np.concatenate([np.repeat(alone[:, None], width, axis=1), pooled])
 
 
+class _Stalled(Exception):
+    """SLSQP goes on for long where its line searches keep failing, and gains nothing by it."""
+
+
 def _minimize(
     value: Any, start: np.ndarray, iterations: int, unbounded: int = 0, **more: Any
 ) -> np.ndarray:
@@ -237,6 +267,22 @@ def _minimize(
 
     bounds = [(0.0, 1.0)] * (len(start) - unbounded) + [(-1e6, 1e6)] * unbounded
     options = {"maxiter": iterations, "ftol": 1e-8}
+    latest, spare = start, _BACKTRACKS
+
+    def counted(free: np.ndarray) -> Any:
+        nonlocal spare
+        if (spare := spare - 1) < 0:
+            raise _Stalled
+        return value(free)
+
+    def stepped(free: np.ndarray) -> None:
+        nonlocal latest, spare
+        latest, spare = free.copy(), min(_BACKTRACKS, spare + 3)
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        return minimize(value, start, method="SLSQP", bounds=bounds, options=options, **more).x
+        try:
+            more |= {"bounds": bounds, "options": options, "callback": stepped}
+            return minimize(counted, start, method="SLSQP", **more).x
+        except _Stalled:
+            return latest

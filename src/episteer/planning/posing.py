@@ -28,6 +28,7 @@ MAX_PHASES = 30
 MAX_LEVERS = 100
 MAX_LEVELS = 20_000
 _USUAL_INTERVALS = 30
+_UNLIKE = 100
 
 
 def with_inputs(
@@ -151,6 +152,14 @@ def lever_warnings(problem: Problem, by_default: bool) -> list[str]:
         found.append(
             f"the cost is the sum of the inputs, so taking '{cheap[0].name}' below its default "
             f'counts as a saving; if it is not one, use --minimize "{problem.effort.label}"'
+        )
+    sizes = {lever.name: lever.high - lever.low for lever in problem.levers}
+    small, large = (pick(sizes, key=sizes.__getitem__) for pick in (min, max))
+    if by_default and sizes[large] > _UNLIKE * sizes[small] > 0:
+        weighed = f"integral({small} + {large}/{sizes[large] / sizes[small]:.1g})"
+        found.append(
+            f"the cost adds up '{small}' and '{large}', whose ranges differ greatly; "
+            f'give them weights, as in --minimize "{weighed}"'
         )
     return found
 

@@ -157,14 +157,16 @@ class Controller:
         form = self._form(step)
         trials = Trials(self._from(self._problem, estimate), form, {}, self._reach)
         trials.scales[: trials.limits] = self._scales
-        goal, polisher, start = self._goal(trials, margins), Polisher(trials), form.averaged(plan)
+        goal, start = self._goal(trials, margins), form.averaged(plan)
+        allowed = goal.allowed[: trials.limits]
+        now = trials.sampled(start[None], form.times[None, :1])[0][0, : trials.limits, 0, 0]
+        # To leave the margin at once, and not over a step, would set the inputs swinging.
+        polisher = Polisher(trials, (np.minimum(now, 0) - allowed).clip(0))
         point = polisher.improve(start, goal, _ITERATIONS)
-        watched = trials.sampled(point[None], polisher.moments.times(point[None]))[0][0]
-        # The present is past changing.
-        coming = watched[: trials.limits, 0, 1:].max(axis=-1, initial=-np.inf)
-        allowed = goal.allowed[: trials.limits] + np.where(self._uncertain, _ROUGH, LIMIT_SLACK)
-        if (coming > allowed).any():
-            point = polisher.least_harm(start, goal)
+        rows, owners = polisher.rows(point[None])
+        slack = np.append(np.where(self._uncertain, _ROUGH, LIMIT_SLACK), [0, 0])
+        if (rows[0] > (goal.allowed + slack)[owners]).any():
+            point = Polisher(trials).least_harm(start, goal)
         scores = trials.scores(point[None], exact=True)[0, : trials.limits]
         return form.announced(point)[1], bool((scores <= _ROUGH).all())
 

@@ -16,6 +16,7 @@ from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind, Limit, Measure, Reduction
 from episteer.planning.levers import Lever, as_names, choose_levers
 from episteer.planning.replay import Replay, replay
+from episteer.simulation.aftermath import aftermath_end
 from episteer.simulation.experiment import Experiment, prepare
 from episteer.simulation.schedules import Schedule, read_schedules
 
@@ -30,7 +31,8 @@ _OBJECTIVES = (Reduction.INTEGRAL, Reduction.PEAK, Reduction.FINAL)
 class Problem:
     """`values` and `inputs` are what no plan changes. `effort` breaks ties in `objective`.
 
-    `origin` is a time and the values then, for a plan that begins in mid-run.
+    `origin` is a time and the values then, for a plan that begins in mid-run. The aftermath
+    lasts `patience` times as long as usual.
     """
 
     model: Model
@@ -44,6 +46,7 @@ class Problem:
     inputs: Mapping[str, Schedule] = field(default_factory=dict)
     threads: int | None = None
     origin: Origin | None = None
+    patience: int = 1
 
     def experiment(
         self,
@@ -73,8 +76,14 @@ class Problem:
 
     def replay(self) -> Replay:
         """The runs with what is fixed so far. Its measures are the objective and the effort."""
-        beyond = self.aftermath or bool(self.limits)
-        return replay(self.experiment(), self.limits, [self.objective, self.effort], beyond)
+        patience = self.patience if self.aftermath or self.limits else 0
+        return replay(self.experiment(), self.limits, [self.objective, self.effort], patience)
+
+    @property
+    def last_time(self) -> float:
+        """Up to when the limits must hold."""
+        usual = aftermath_end(self.model, 0.0, self.end) - self.end
+        return self.end + self.patience * usual if self.aftermath else self.end
 
     def costs(self, found: Replay) -> np.ndarray:
         """The objective in each run. A peak counts also if it comes in the aftermath."""

@@ -122,15 +122,17 @@ def replay(
     experiment: Experiment,
     limits: Sequence[Limit],
     measures: Sequence[Measure] = (),
-    beyond: bool = True,
+    patience: int = 1,
 ) -> Replay:
-    """Unless `beyond`, the runs stop at the horizon."""
+    """The aftermath lasts `patience` times as long as usual, which may be 0."""
     # A single run counts as a batch here, to share the kernel that a search has compiled.
     experiment = replace(experiment, runs=experiment.runs or 1, rtol=REPLAY_RTOL)
     during, values, measured = watch(experiment, limits, measures)
-    if not beyond:
+    if not patience:
         return Replay(during, during, values, values, measured)
-    after, later, _ = watch(released(experiment), limits, measures)
+    freed = released(experiment)
+    freed = replace(freed, end=freed.end + (patience - 1) * (freed.end - experiment.end))
+    after, later, _ = watch(freed, limits, measures)
     # The two runs take different steps, so up to the horizon the first one counts.
     worse_after = (after.time >= experiment.end) & ~(after.excess <= during.excess)
     worse_after |= np.isnan(after.worst)

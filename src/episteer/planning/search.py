@@ -139,7 +139,8 @@ class Search:
             if goal.violation(safe.scores) > 0:
                 return safe
             starts.append(safe.point)
-        return _first(goal, [safe, self._polished(goal, starts, rearrange=effort >= 1)])
+        rearrange = effort >= 1 and not trials.handed_over
+        return _first(goal, [safe, self._polished(goal, starts, rearrange)])
 
     def _affordable(self) -> int:
         """How many local searches the budget allows."""
@@ -212,7 +213,7 @@ class Search:
                 break
             standing = last.replay.judged(self.trials.problem.aftermath)
             local.look_closer(last.point, standing.time.ravel(), aim)
-            if done >= 2 or (done and excess.max() < 2e-5):
+            if done >= 3 or (done and excess.max() < 5e-6):
                 extra = np.where(excess > _STRICT, 1.2 * excess + 1e-7 * 2.0**done, 0.0)
                 aim = replace(aim, allowed=aim.allowed - extra)
             tried.append(self.candidate(local.improve(last.point, aim)))

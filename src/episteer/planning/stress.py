@@ -13,7 +13,7 @@ from episteer.model.model import Model
 from episteer.planning import posing, predictive, spread, wording
 from episteer.planning.alternatives import could_hold
 from episteer.planning.plan import Plan
-from episteer.planning.problem import Cases, Problem, pick_cases
+from episteer.planning.problem import Cases, pick_cases
 from episteer.planning.rules import Replanning
 from episteer.planning.safe_range import safe_stretches
 from episteer.planning.storage import StoredPlan
@@ -62,11 +62,11 @@ def stress(
     """
     stored = _as_stored(plan)
     seed = whole_number(0 if seed is None else seed, "seed", least=0)
-    model, values, ranges = posing.with_inputs(model, as_input, values)
+    model, others, ranges = posing.with_inputs(model, as_input, values)
     converted = {name: ends for name, ends in stored.as_input.items() if name not in ranges}
-    model, values, _ = posing.with_inputs(model, converted, values)
+    model, others, _ = posing.with_inputs(model, converted, others)
     keep, until = stored.keep if keep is None else keep, stored.until if until is None else until
-    problem = posing.fixed_problem(model, keep, until, values, inputs, aftermath, threads)
+    problem = posing.fixed_problem(model, keep, until, others, inputs, aftermath, threads)
     if not problem.limits:
         hint = 'give one, as in --keep "I <= 0.1", or add a keep line to the model'
         raise UsageError("there is no limit to test", hint=hint)
@@ -84,13 +84,14 @@ def stress(
     refine = not slow and test.chance is None
     if refine and cases.ranges and found.kept.all():
         columns, found = _with_hidden_break(test, cases, found, seed)
+    given = {*(values or ()), *problem.inputs, *columns}
     result = Stress(
         problem.model,
         problem.end,
         columns,
         cases.describe() if not nearby or not columns else wording.nearby_cases(list(columns)),
         found,
-        (*cases.warnings, *_differences(stored, problem, columns), *found.warnings),
+        (*cases.warnings, *_differences(stored, given), *found.warnings),
         aftermath=problem.aftermath,
         nearby=bool(nearby and columns),
         usual={name: cases.usual(name) for name in columns},
@@ -112,10 +113,9 @@ def _as_stored(plan: Any) -> StoredPlan:
     return plan._stored if isinstance(plan, Plan) else plan
 
 
-def _differences(stored: StoredPlan, problem: Problem, varied: Cases) -> list[str]:
+def _differences(stored: StoredPlan, given: set[str]) -> list[str]:
     """How this test departs from what the plan was made for, without the user saying so."""
     found = [] if stored.feasible else ["this plan did not keep its limits when it was made"]
-    given = {*problem.values, *problem.inputs, *varied}
     if missing := [name for name in (*stored.values, *stored.inputs) if name not in given]:
         found.append(wording.made_with(missing))
     return found

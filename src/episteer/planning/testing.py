@@ -119,14 +119,14 @@ class Test:
 
     def standing(self, cases: Cases) -> Standing:
         experiment, problem = self._applied(cases)[0].experiment(), self.problem
-        return replay(experiment, problem.limits, (), problem.aftermath).overall
+        return replay(experiment, problem.limits, (), int(problem.aftermath)).overall
 
     def verdicts(self, cases: Cases) -> Verdicts:
         applied, warnings = self._applied(cases)
         if self.chance is not None:
             return self._by_chance(applied, self.chance)
         experiment, problem = applied.experiment(), self.problem
-        found = replay(experiment, problem.limits, (), self._looks_beyond(applied))
+        found = replay(experiment, problem.limits, (), int(self._looks_beyond(applied)))
         if found.measured.failed.all():
             raise found.measured.error()
         standing = found.judged(problem.aftermath)

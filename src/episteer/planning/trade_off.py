@@ -18,7 +18,7 @@ from episteer.progress import announce, watching
 from episteer.simulation.aftermath import worse
 
 MAX_POINTS = 50
-_EFFORT = 0.25
+_EFFORT = 0.15
 _DIGITS = 3
 
 
@@ -76,7 +76,7 @@ def trade_off(
     last = safest
     for done, cap in enumerate(loosened(x, limit.upper, digits) for x in caps.tolist()):
         if cap not in curve:
-            plan = solved(capped(cap), [last, found, cheapest], done + 2)
+            plan = solved(capped(cap), [last, found], done + 2)
             if plan.replay.judged(problem.aftermath).holds.all():
                 curve[cap], last = float(problem.costs(plan.replay).max()), plan
     order = sorted(curve, key=lambda cap: sign * cap)

@@ -16,7 +16,7 @@ from episteer.planning.forms import Form, Settings
 from episteer.planning.problem import Cases, Problem, case_count, pick_cases
 from episteer.planning.replay import Replay, bounds_of, signs
 from episteer.progress import checkpoint
-from episteer.simulation.aftermath import aftermath_end, released, worse
+from episteer.simulation.aftermath import released, worse
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.measure import request_for
 from episteer.simulation.solving import Solution, solve
@@ -98,8 +98,7 @@ class Trials:
 
     @property
     def full_reach(self) -> float:
-        problem = self.problem
-        return aftermath_end(problem.model, 0.0, problem.end) if problem.aftermath else problem.end
+        return self.problem.last_time
 
     def goal(self) -> Goal:
         """The least objective with every limit kept."""
@@ -116,9 +115,9 @@ class Trials:
         self.scales = np.where(sizes > 0, sizes, 1.0)
         system = lower(experiment.model, self._request)
         operations = (system.work + 20 * system.moving) * (1 if experiment.model.discrete else 16)
-        self.steps = float(solution.results[:, Results.STEPS].mean())
+        steps = float(solution.results[:, Results.STEPS].mean())
         self.handed_over = (len(solution.stiff) + len(solution.sliding)) / _PILOT_RUNS
-        price = _PRICE_OF_OPERATION * operations * (self.steps + 20)
+        price = _PRICE_OF_OPERATION * operations * (steps + 20)
         return case_count(self.cases) * (price + _PRICE_OF_HAND_OVER * self.handed_over)
 
     def _experiment(
@@ -134,10 +133,13 @@ class Trials:
     def _raw(self, experiment: Experiment) -> tuple[np.ndarray, Solution]:
         times = np.array([self.problem.end])
         solution = solve(experiment, self._request, times)
-        peaks = solution.results[:, solution.columns.peaks :][:, self._numbers[: self.watched]]
+        peaks = self._peaks(solution)
         peaks[:, : self.limits] -= self._signed_bounds(experiment)
         ends = self._series(experiment, solution, times, self.watched)[:, :, 0]
         return np.column_stack([peaks, ends]), solution
+
+    def _peaks(self, solution: Solution) -> np.ndarray:
+        return solution.results[:, solution.columns.peaks :][:, self._numbers[: self.watched]]
 
     def _signed_bounds(self, experiment: Experiment) -> np.ndarray:
         return bounds_of(experiment, self.problem.limits) * signs(self.problem.limits)
@@ -182,8 +184,8 @@ class Trials:
     def sampled(self, points: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scores before any maximum is taken, at each point's own row of `times`.
 
-        The watched ones have shape (points, watched, cases, times), and the others
-        (points, others, cases).
+        The watched ones have shape (points, watched, cases, times + 1), with the peak last. The
+        others have (points, others, cases).
         """
         count = case_count(self.cases)
         numbers = count * times.shape[1] * (len(self.problem.model.states) + len(self.scales))
@@ -196,19 +198,22 @@ class Trials:
         ]
         series = _tamed(np.concatenate(parts) / self.scales[:, None])
         series = series.reshape(len(points), count, *series.shape[1:]).swapaxes(1, 2)
-        return series[:, : self.watched, :, :-1], series[:, self.watched :, :, -1]
+        return series[:, : self.watched], series[:, self.watched :, :, -1]
 
     def _sampled(self, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         experiment = self._experiment(*self._crossed(points), _GRADIENT_RTOL)
         wanted = np.column_stack([times, np.full(len(times), self.problem.end)])
         shared, where = np.unique(wanted, return_inverse=True)
-        series = self._series(experiment, solve(experiment, self._request, shared), shared)
-        series[:, : self.limits] -= self._signed_bounds(experiment)[:, :, None]
-        where = where.reshape(wanted.shape)
+        solution = solve(experiment, self._request, shared)
+        series, where = self._series(experiment, solution, shared), where.reshape(wanted.shape)
         if len(where) == 1:
-            return series[:, :, where[0]]
-        where = np.repeat(where, case_count(self.cases), axis=0)
-        return np.take_along_axis(series, where[:, None, :], axis=2)
+            series = series[:, :, where[0]]
+        else:
+            where = np.repeat(where, case_count(self.cases), axis=0)
+            series = np.take_along_axis(series, where[:, None, :], axis=2)
+        series[:, : self.watched, -1] = self._peaks(solution)
+        series[:, : self.limits] -= self._signed_bounds(experiment)[:, :, None]
+        return series
 
     def replay(self, settings: Settings, cases: Cases | None = None) -> Replay:
         """One plan in each of `cases`, or of these trials' own, to the end of the aftermath."""

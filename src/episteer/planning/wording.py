@@ -13,7 +13,7 @@ from episteer.model.model import Model
 from episteer.planning.rules import Replanning, Rule
 from episteer.simulation.aftermath import rebound_warning
 from episteer.simulation.run import LimitCheck
-from episteer.text import listed, moment, number, plural
+from episteer.text import called, listed, moment, number, plural
 
 if TYPE_CHECKING:
     from episteer.planning.plan import Plan
@@ -66,7 +66,8 @@ def verdict(plan: Plan) -> str:
     if not plan.feasible:
         return f"{_refusal(plan)} {_nearest(plan, cost)}"
     limits = _few([stated(check) for check in plan.limits])
-    where, cost = (" in every case checked", f"at most {cost}") if plan.checked else ("", cost)
+    cost = cost.replace(" = ", " ≤ ") if plan.checked else cost
+    where = " in every case checked" * bool(plan.checked)
     if _is_idle(plan) and limits:
         return f"No action is needed to keep {limits}{where}."
     subject = "The plan" if plan.feedback is None else "The feedback rule"
@@ -115,16 +116,16 @@ def evidence(plan: Plan) -> list[str]:
         found.append(f"In the {'worst ' * bool(plan.checked)}replay, {extremes}.")
     if plan.checked:
         found.append(f"Checked on {plan.checked}.")
-    horizon = f"the horizon ({length(unit, plan.until)})"
-    if not plan.feasible and any(not x.kept and x.time >= plan.until for x in plan.limits):
+    if plan.cause == "not found" and problem.aftermath and _needs_longer(plan):
         found.append(
-            f"A plan must also hold after {horizon}, with the inputs back at their defaults: "
+            "A plan must also hold after the horizon, with the inputs back at their defaults: "
             "give it longer with --until, or drop that demand with --no-aftermath."
-            if problem.aftermath
-            else f"The limit is at its worst at {horizon}."
         )
     elif problem.aftermath and plan.feasible:
-        found.append(f"That includes the time after {horizon}, with the inputs at their defaults.")
+        found.append(
+            f"That includes the {length(unit, problem.last_time - plan.until)} after the horizon, "
+            "with the inputs back at their defaults."
+        )
     if plan.feasible and any(lever.levels for lever in problem.levers) and plan.form == "hold":
         found.append(
             "This is exact: no other choice of these levels at these times costs less."
@@ -132,6 +133,11 @@ def evidence(plan: Plan) -> list[str]:
             else "This is the best found: there are too many choices of levels to rule all out."
         )
     return found
+
+
+def _needs_longer(plan: Plan) -> bool:
+    acting = any(plan.schedule[x.name][-1][1] != x.default for x in plan._problem.levers)
+    return acting or any(not check.kept and check.time >= plan.until for check in plan.limits)
 
 
 def described_feedback(plan: Plan) -> str:
@@ -153,17 +159,35 @@ def described_feedback(plan: Plan) -> str:
     return ""
 
 
-def described_steps(plan: Plan) -> str:
+def _described_steps(plan: Plan) -> str:
     """A short schedule in words, and nothing for a long one."""
     if _is_idle(plan) or sum(map(len, plan.schedule.values())) > 2 * _MOST_LISTED:
         return ""
-    unit, told = plan.model.time_unit or "time", []
+    unit, told = plan.model.time_unit, []
     for name, ((_, first), *later) in plan.schedule.items():
-        steps = [
-            f", then {number(level, 4)} from {unit} {number(time, 4)}" for time, level in later
-        ]
-        told.append(f"{name} to {number(first, 4)}{''.join(steps) or ' throughout'}")
+        steps = [f", then {number(x, 3)} from {_instant(unit, time)}" for time, x in later]
+        what = called(name, plan.model.locate(name)[0].description)
+        told.append(f"{what} to {number(first, 3)}{''.join(steps) or ' throughout'}")
     return f"It sets {'; and '.join(told)}."
+
+
+def _instant(unit: str, time: float) -> str:
+    """As in "day 68.1" or "1.4 seconds"."""
+    return moment(unit, time, 3).partition(" ")[2]
+
+
+def plan_summary(plan: Plan) -> str:
+    """The plan in brief, for someone who has to decide."""
+    what = described_feedback(plan) or _described_steps(plan)
+    if not plan.feasible or not plan.limits or _is_idle(plan):
+        return f"{verdict(plan)} {what}".rstrip()
+    limits = _few([stated(check) for check in plan.limits])
+    where = " in every case checked" * bool(plan.checked)
+    kind = {"threshold": "The cheapest threshold rule found", "mpc": "Replanning"}.get(plan.form)
+    return (
+        f"{kind or 'The cheapest plan found'} keeps {limits}{where}, at a cost of "
+        f"{'at most ' * bool(where)}{number(plan.cost, 4)}, as {plan.objective}. {what}"
+    ).rstrip()
 
 
 def plan_findings(plan: Plan) -> tuple[str, ...]:
@@ -251,11 +275,19 @@ def _tally(stress: Stress) -> str:
     if not stress.values:
         broken = "are not all kept" if several else "is broken"
         return f"{subject} {hold if stress.ok else broken} in {stress.checked}."
+    broken = f"{subject} {'do not all hold' if several else 'breaks'} in {(~kept).sum():,} of"
+    if stress.nearby:
+        some = "one of " * (len(stress.values) > 1)
+        outcome = f"{subject} {hold} in all" if stress.ok else broken
+        return (
+            f"This {'has room' if stress.ok else 'is fragile'}: with {some}"
+            f"{listed([*stress.values], 'or')} 10% off, t{outcome[1:]} {len(kept)} cases."
+        )
     if stress.ok:
         return f"{subject} {hold} in all of {stress.checked}."
     if stress._found.between:
         return f"{subject} {hold} in all of {stress.checked}, but not between them."
-    return f"{subject} {hold} in {kept.sum():,} ({share(stress.share_kept)}) of {stress.checked}."
+    return f"{broken} {stress.checked}; the share kept is {share(stress.share_kept)}."
 
 
 def _worst_case(stress: Stress) -> str:
@@ -271,6 +303,10 @@ def _worst_case(stress: Stress) -> str:
         )
     onset = stress.breaks_at[at]
     since = "from the start" if onset == 0 else moment(unit, onset)
+    check = stress.check(at)
+    if check.bound and not check.kept and math.isfinite(check.worst):
+        gap = number(100 * abs(check.worst / check.bound - 1), 2)
+        what += f", {gap}% {'over' if check.upper else 'under'} the limit"
     return f"{opening}{what}{'' if math.isnan(onset) else f'; it breaks {since}'}."
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from episteer.errors import UsageError, did_you_mean
 from episteer.kernels.system import Probe
 from episteer.model.expressions import Expr
+from episteer.model.model import Model
 from episteer.model.parts import Reduction
 from episteer.planning.plan import FOUND, IDLE, OWN
 from episteer.planning.problem import Problem
@@ -93,10 +94,10 @@ def _watched(plan: Plan) -> list[tuple[str, Expr, list[float]]]:
     return list(found.values())[:_MOST_PANELS]
 
 
-def _axis_label(run_model: Any, name: str) -> str:
-    variable = run_model.by_name.get(name)
+def _axis_label(model: Model, name: str, width: int = 24) -> str:
+    variable = model.by_name.get(name)
     described = f"{name}: {variable.description}" if variable and variable.description else name
-    return style.literal(textwrap.fill(described, 24, max_lines=2, placeholder="…"))
+    return style.literal(textwrap.fill(described, width, max_lines=2, placeholder="…"))
 
 
 def _series(run: Run, value: Expr) -> np.ndarray:
@@ -148,8 +149,7 @@ def _draw_inputs(ax: Axes, plan: Plan, runs: dict[str, Run], names: list[str]) -
             ax.plot(runs[OWN].time, runs[OWN][lever.name], drawstyle="steps-post", **_LOOKS[OWN])
         ax.update_datalim([(0, lever.low), (0, lever.high)])
     ax.autoscale_view()
-    label = _axis_label(plan.model, names[0]).replace(": ", ":\n") if len(names) == 1 else "inputs"
-    ax.set_ylabel(label)
+    ax.set_ylabel(_axis_label(plan.model, names[0], 16) if len(names) == 1 else "inputs")
     style.legend(ax)
 
 
@@ -220,7 +220,7 @@ def _draw_along(ax: Axes, stress: Stress) -> None:
         ax.axvline(usual, color=style.MUTED, linestyle="dotted", label="the model's value")
     _scale(ax.set_xscale, stress, name)
     ax.margins(x=0 if dense else 0.02)
-    ax.set(xlabel=_axis_label(stress.model, name).replace("\n", " "), ylabel=label)
+    ax.set(xlabel=_axis_label(stress.model, name, 50), ylabel=label)
 
 
 def _scale(set_scale: Any, stress: Stress, name: str) -> None:
@@ -263,7 +263,7 @@ def _draw_map(ax: Axes, stress: Stress) -> None:
     _scale(ax.set_xscale, stress, across)
     _scale(ax.set_yscale, stress, up)
     ax.grid(False)
-    xlabel, ylabel = (_axis_label(stress.model, name).replace("\n", " ") for name in (across, up))
+    xlabel, ylabel = (_axis_label(stress.model, name, 50) for name in (across, up))
     ax.set(xlabel=xlabel, ylabel=ylabel)
 
 

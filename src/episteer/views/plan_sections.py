@@ -38,8 +38,7 @@ def _plan(plan: Plan) -> Section:
         table(*plan_text.comparison_table(plan)),
     ]
     title = "The plan" if plan.feasible else "The plan that comes nearest"
-    summary = (findings[0], wording.described_feedback(plan) or wording.described_steps(plan))
-    return Section(title, "".join(parts), (" ".join(filter(None, summary)),), plan.warnings)
+    return Section(title, "".join(parts), (wording.plan_summary(plan),), plan.warnings)
 
 
 def _trade_off(plan: Plan) -> Section:
@@ -57,7 +56,7 @@ def stress_section(stress: Stress) -> Section:
     findings = wording.stress_findings(stress)
     header, rows = plan_text.case_table(stress)
     caption = "Blue keeps the limits, and red breaks one."
-    caption = caption if stress.map is None else "Where the plan holds, and where another could."
+    caption = caption if stress.map is None else "Where it holds, and where another plan could."
     parts = [paragraph(" ".join(findings)), picture(plot_stress(stress, title=""), caption)]
     if rows:
         parts += [heading(plan_text.case_caption(stress, len(rows))), table(header, rows)]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episteer.planning import wording
-from episteer.text import number, table
+from episteer.text import moment, number, table, time_heading
 from episteer.views.summary import rows as run_rows
 
 if TYPE_CHECKING:
@@ -31,13 +31,17 @@ def schedule_table(plan: Plan) -> tuple[Table, str]:
     times, *levels = columns.values()
     # A plan's own times can be typed back in; those of a threshold rule are crossings.
     shown = [number(time, 6 if plan.form == "threshold" else 9) for time in times[:MOST_STEPS]]
-    start, names = f"from {plan.model.time_unit or 'time'}", list(columns)[1:]
+    start, names = _from(plan.model.time_unit), list(columns)[1:]
     left_out = len(times) - len(shown)
     remark = f"{left_out:,} further steps are not listed." * bool(left_out)
     if len(names) > max(_MOST_INPUTS_ACROSS, len(shown)):
         rows = [[name, *row[:MOST_STEPS]] for name, row in zip(names, levels, strict=True)]
         return ([start, *shown], rows), remark
     return ([start, *names], [list(row) for row in zip(shown, *levels, strict=False)]), remark
+
+
+def _from(unit: str) -> str:
+    return f"from {unit if moment(unit, 0).endswith(f'{unit} 0') and unit else time_heading(unit)}"
 
 
 def comparison_table(plan: Plan) -> Table:

@@ -1,0 +1,89 @@
+"""The weekly plan for covid-masks: `episteer control` against a plain CasADi Opti script.
+
+Each is timed as a whole process, from a cold start to the printed cost.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from _timing import figure, print_machine, print_table
+
+# Multiple shooting, with a step of RK4 every quarter day and the cap at every node.
+OPTI = """
+import json
+import casadi as ca
+
+x, u = ca.SX.sym("x", 6), ca.SX.sym("u")
+S, E, I, J, R, D = ca.vertsplit(x)
+infection, onset = S * (0.25 * I + 0.025 * J), (1 - u) * 0.2 * E
+f = ca.Function("f", [x, u], [ca.vertcat(
+    -infection, infection - onset, 0.8 * onset - I / 14, 0.2 * onset - J / 21 - 0.15 * J,
+    I / 14 + J / 21, 0.15 * J)])
+h, steps, start = 0.25, 800, [0.8, 0.145, 0.05, 0.005, 0, 0]
+k1 = f(x, u)
+k2 = f(x + h / 2 * k1, u)
+k3 = f(x + h / 2 * k2, u)
+k4 = f(x + h * k3, u)
+step = ca.Function("step", [x, u], [x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)])
+
+opti = ca.Opti()
+X, U = opti.variable(6, steps + 1), opti.variable(1, 29)
+levels = U[0, [k // 28 for k in range(steps)]]
+{shooting}
+opti.subject_to(X[:, 0] == start)
+opti.subject_to(X[3, :] <= 0.01)
+opti.subject_to(opti.bounded(0, U, 1))
+opti.minimize(h * ca.sum2(levels))
+opti.set_initial(U, 0.5)
+opti.set_initial(X, ca.horzcat(ca.DM(start), step.mapaccum(steps)(start, 0.5)))
+opti.solver("ipopt", dict(print_time=False), dict(print_level=0, sb="yes"))
+print(json.dumps(dict(cost=float(opti.solve().value(opti.f)))))
+"""
+LOOP = "for k in range(steps):\n    opti.subject_to(X[:, k + 1] == step(X[:, k], levels[k]))"
+MAPPED = "opti.subject_to(X[:, 1:] == step.map(steps)(X[:, :-1], levels))"
+CONTROL = ["-m", "episteer", "control", "covid-masks", "--json"]
+ROUNDS = 3
+
+
+def timed(arguments):
+    """The cost that is printed, the seconds on the clock, and those of processor time."""
+    with tempfile.TemporaryDirectory() as empty:
+        cold = os.environ | {"EPISTEER_CACHE": empty}
+        before, began = os.times(), time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, *arguments], env=cold, capture_output=True, check=True
+        )
+        seconds, after = time.perf_counter() - began, os.times()
+    return json.loads(done.stdout)["cost"], seconds, sum(after[2:4]) - sum(before[2:4])
+
+
+def main():
+    print_machine()
+    rivals = {
+        "episteer control --hold 7": [*CONTROL, "--hold", "7"],
+        "Opti, a constraint for each step": ["-c", OPTI.format(shooting=LOOP)],
+        "Opti, the steps mapped": ["-c", OPTI.format(shooting=MAPPED)],
+    }
+    rounds = [{name: timed(line) for name, line in rivals.items()} for _ in range(ROUNDS)]
+    best = {name: min((each[name] for each in rounds), key=lambda x: x[1]) for name in rivals}
+    ours = next(iter(best.values()))[1]
+    rows = [
+        [name, f"{cost:.3f}", figure(seconds), figure(processor), figure(seconds / ours)]
+        for name, (cost, seconds, processor) in best.items()
+    ]
+    header = ["", "cost", "seconds", "processor seconds", "times as long"]
+    print_table("The weekly plan for covid-masks, end to end", header, rows)
+    rows = []
+    robust = "--hold 7 --vary E=0.045..0.245 --balance S"
+    for flags in ("--phases 3", "--phases 4", "--hold 1", robust, "--feedback mpc"):
+        cost, seconds, _ = timed([*CONTROL, *flags.split()])
+        rows.append([f"`{flags}`", f"{cost:.2f}", figure(seconds)])
+    print_table("Other plans for covid-masks", ["flags", "cost", "seconds"], rows)
+
+
+if __name__ == "__main__":
+    main()
