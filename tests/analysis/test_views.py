@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 import episteer as es
 from episteer.cli.main import run
+from episteer.formats.latex import equations
 from episteer.views.analysis_math import mathml
 from episteer.views.analysis_plots import available
-from episteer.views.analysis_section import analysis_section, equations_html
+from episteer.views.analysis_section import analysis_section
 from episteer.views.style import render
 
 
@@ -88,13 +89,13 @@ def test_a_small_r0_does_not_hide_an_outbreak_at_the_start():
 
 def test_labels_stay_text_in_equations():
     label = r"<b>&{x}_$\frac β"
-    page = equations_html(
+    lines = equations(
         model_of(
             f"""group g = "{label}", other; state x[g] = 1
             deriv x["{label}"] = if(x[other] < 1, sqrt(2), abs(-t)); deriv x[other] = 1e-9"""
         )
     )
-    tree = ElementTree.fromstring(f"<div>{page}</div>")
+    tree = ElementTree.fromstring(f"<div>{''.join(map(mathml, lines))}</div>")
     assert label.replace(" ", "\u00a0") in [node.text for node in tree.iter("mtext")]
     assert len(list(tree.iter("mtr"))) == 2
 

@@ -51,7 +51,11 @@ Method = Annotated[
 Symbolic = Annotated[bool, flag("--symbolic", None, "Add formulas.")]
 Budget = Annotated[
     float | None,
-    flag("--budget", "SECONDS", "Stop exact and symbolic work after this. Default: 15."),
+    flag(
+        "--budget",
+        "SECONDS",
+        "Stop exact and symbolic work after this. Default: 15, or 4 if none is asked for.",
+    ),
 ]
 Latex = Annotated[bool, flag("--latex", None, "Print a LaTeX document in place of the summary.")]
 Show = Annotated[

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from episteer.analysis.wording import outline
 from episteer.analysis.wording.blocks import Block, Heading, Matrix, Remark, Sentence, Table
 from episteer.analysis.wording.rendering import latex_matrix, matrix_key
-from episteer.model.model import Model
 from episteer.views import section
 from episteer.views.analysis_math import mathml
 from episteer.views.analysis_plots import available, plot_analysis
@@ -38,10 +37,6 @@ def analysis_section(analysis: Analysis) -> Section:
     for start, stop in itertools.pairwise([*starts, len(blocks)]):
         pieces += [*map(_html, blocks[start:stop]), *_pictures(analysis, blocks[start])]
     return Section("Analysis", "".join(pieces), outline.findings(analysis), analysis.warnings)
-
-
-def equations_html(model: Model) -> str:
-    return "".join(map(_html, outline.written_equations(model)))
 
 
 def _pictures(analysis: Analysis, heading: Block) -> Iterator[str]:

@@ -52,13 +52,13 @@ def outline(analysis: Analysis, typeset: bool) -> list[Block]:
 
 
 def _equations(analysis: Analysis, typeset: bool) -> Iterator[Block]:
-    shown = written_equations(analysis.model) if typeset else analysis.formulas.get("equations")
+    shown = _written_equations(analysis.model) if typeset else analysis.formulas.get("equations")
     if shown:
         yield Heading("Equations", "equations")
         yield from shown
 
 
-def written_equations(model: Model) -> list[Block]:
+def _written_equations(model: Model) -> list[Block]:
     lines = equations(model)
     more = [Remark(f"And {len(lines) - _MOST_EQUATIONS} more.")] * (len(lines) > _MOST_EQUATIONS)
     return [*(Formula("", "", line) for line in lines[:_MOST_EQUATIONS]), *more]
