@@ -18,17 +18,24 @@ import json
 import casadi as ca
 
 x, u = ca.SX.sym("x", 6), ca.SX.sym("u")
-S, E, I, J, R, D = ca.vertsplit(x)
-infection, onset = S * (0.25 * I + 0.025 * J), (1 - u) * 0.2 * E
-f = ca.Function("f", [x, u], [ca.vertcat(
-    -infection, infection - onset, 0.8 * onset - I / 14, 0.2 * onset - J / 21 - 0.15 * J,
-    I / 14 + J / 21, 0.15 * J)])
+
+def f(x, u):
+    S, E, I, J = x[0], x[1], x[2], x[3]
+    infection, onset = S * (0.25 * I + 0.025 * J), (1 - u) * 0.2 * E
+    return ca.vertcat(
+        -infection, infection - onset, 0.8 * onset - I / 14, 0.2 * onset - J / 21 - 0.15 * J,
+        I / 14 + J / 21, 0.15 * J)
+
 h, steps, start = 0.25, 800, [0.8, 0.145, 0.05, 0.005, 0, 0]
-k1 = f(x, u)
-k2 = f(x + h / 2 * k1, u)
-k3 = f(x + h / 2 * k2, u)
-k4 = f(x + h * k3, u)
-step = ca.Function("step", [x, u], [x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)])
+
+def rk4(x, u):
+    k1 = f(x, u)
+    k2 = f(x + h / 2 * k1, u)
+    k3 = f(x + h / 2 * k2, u)
+    k4 = f(x + h * k3, u)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+step = ca.Function("step", [x, u], [rk4(x, u)])
 
 opti = ca.Opti()
 X, U = opti.variable(6, steps + 1), opti.variable(1, 29)
@@ -43,10 +50,10 @@ opti.set_initial(X, ca.horzcat(ca.DM(start), step.mapaccum(steps)(start, 0.5)))
 opti.solver("ipopt", dict(print_time=False), dict(print_level=0, sb="yes"))
 print(json.dumps(dict(cost=float(opti.solve().value(opti.f)))))
 """
-LOOP = "for k in range(steps):\n    opti.subject_to(X[:, k + 1] == step(X[:, k], levels[k]))"
+LOOP = "for k in range(steps):\n    opti.subject_to(X[:, k + 1] == {}(X[:, k], levels[k]))"
 MAPPED = "opti.subject_to(X[:, 1:] == step.map(steps)(X[:, :-1], levels))"
 CONTROL = ["-m", "episteer", "control", "covid-masks", "--json"]
-ROUNDS = 3
+ROUNDS = 2
 
 
 def timed(arguments):
@@ -65,8 +72,9 @@ def main():
     print_machine()
     rivals = {
         "episteer control --hold 7": [*CONTROL, "--hold", "7"],
-        "Opti, a constraint for each step": ["-c", OPTI.format(shooting=LOOP)],
-        "Opti, the steps mapped": ["-c", OPTI.format(shooting=MAPPED)],
+        "Opti, RK4 written out in a loop": ["-c", OPTI.format(shooting=LOOP.format("rk4"))],
+        "Opti, a step function in a loop": ["-c", OPTI.format(shooting=LOOP.format("step"))],
+        "Opti, a step function mapped": ["-c", OPTI.format(shooting=MAPPED)],
     }
     rounds = [{name: timed(line) for name, line in rivals.items()} for _ in range(ROUNDS)]
     best = {name: min((each[name] for each in rounds), key=lambda x: x[1]) for name in rivals}

@@ -11,8 +11,8 @@ from episteer.planning.trials import Trials
 from episteer.progress import announce
 
 _PHASES = 4
-_DRAWN, _MEMBERS, _GENERATIONS = 20, 16, 40
-_ROUNDS, _MOST_ISLANDS = 6, 48
+_DRAWN, _MEMBERS, _GENERATIONS = 20, 16, 60
+_ROUNDS, _MOST_ISLANDS = 10, 48
 # In the seconds of `Trials.price`.
 _BUDGET = 4.0
 

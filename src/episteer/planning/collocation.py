@@ -104,7 +104,7 @@ class Collocation:
         solution = solve(experiment, Request(totals=totals), np.minimum(times, experiment.end))
         recorded = solution.unpack(solution.trajectory)
         names = [*(state.name for state in experiment.model.of_kind(Kind.STATE)), *totals]
-        series = [recorded[name].reshape(-1, experiment.runs, len(times)) for name in names]
+        series = [recorded[name].reshape(-1, experiment.runs or 1, len(times)) for name in names]
         states = np.concatenate(series).swapaxes(0, 1)
         return states[:, :, 0], states[:, :, 1:].reshape(*states.shape[:2], *self._times.shape)
 

@@ -122,7 +122,7 @@ def control(
         until=None if until is None else problem.end,
         aftermath=fixed.aftermath,
         as_input=ranges,
-        values={
+        set_values={
             n: np.asarray(x, float).tolist() for n, x in {**defaults, **problem.values}.items()
         },
         inputs=steps_of(problem.inputs),
@@ -183,8 +183,11 @@ def _by_search(problem: Problem, form: Form, spread: Spread, seed: int, points: 
         rule = form.rule(made.best.point)
         schedule = threshold.applied_schedule(rule, problem)
     cases = spread.cases(made.checked)
+    # What rules out other plans speaks only of the cases that were searched.
+    verdicts = {x.judged(posed.aftermath).holds.all() for x in (made.replay, made.best.replay)}
+    exact = made.best.exhaustive and len(verdicts) == 1
     shown, warnings = replace(problem, patience=posed.patience), (warning,) if warning else ()
-    return _Found(shown, schedule, cases, made.replay, rule, made.best.exhaustive, curve, warnings)
+    return _Found(shown, schedule, cases, made.replay, rule, exact, curve, warnings)
 
 
 def _postponed(problem: Problem, spread: Spread, made: Design) -> str | None:
@@ -215,7 +218,7 @@ def _by_replanning(
 ) -> _Found:
     """The schedule shown is the true system's. The cases of a set are laid over `truth`."""
     single = posing.true_case(problem, truth)
-    cases = pick_cases(single, [0] * spread.size) | spread.cases()
+    cases = {**pick_cases(single, [0] * spread.size), **spread.cases()}
     tried = []
     for margin in predictive.MARGINS if tune else (rule.margin,):
         controller = predictive.Controller(problem, replace(rule, margin=margin))

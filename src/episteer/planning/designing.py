@@ -7,20 +7,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.planning.forms import Form
+from episteer.planning.forms import Form, Hold
 from episteer.planning.problem import Cases, Problem, pick_cases
-from episteer.planning.replay import Replay
+from episteer.planning.replay import Replay, Standing
 from episteer.planning.search import Candidate, Search
 from episteer.planning.spread import Spread, joined
 from episteer.planning.trials import FAILED, Trials
 from episteer.progress import announce
 
-_ROUNDS = 16
-_ADDED_A_ROUND = 3
+_ROUNDS, _PRUNING_ROUNDS = 30, 6
+_ADDED_A_ROUND = 6
+# Shares of a limit, and of the horizon.
+_SPARE, _SOON = 0.05, 0.01
 # A case matters once it is this much worse than those searched: for a limit that they keep, and
 # for a cost or a limit that they break.
 _BREAKS, _COSTS = 2e-7, 1e-4
-_GLOBAL_ROUNDS, _LATER_EFFORT = 3, 0.2
+_QUICK = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,39 +47,85 @@ def design(
         best = Search(Trials(problem, form, {}), rng).plan(seeds, effort)
         return Design(best, {}, best.replay)
     chosen, reach = _opening(problem, spread), None
+    # Quick searches find the cases that matter, and a full one then makes the most of them.
+    share, searched_fully = min(effort, _QUICK), effort <= _QUICK
     for done in range(_ROUNDS):
         trials = Trials(problem, form, spread.cases(chosen), reach)
-        share = effort if done < _GLOBAL_ROUNDS else min(effort, _LATER_EFFORT)
-        best = Search(trials, rng).plan(seeds, share)
+        search = Search(trials, rng)
+        best = search.plan(seeds, share)
         announce("looking for a worse case")
-        worst, excess = _worst_cases(trials, best, spread, rng)
-        if excess[0] <= 0 or best.scores.max() >= FAILED:
+        judge = _Judge(trials, best, spread)
+        worst, added = judge.worst_cases(rng)
+        seeds, reach, share = [best.point], trials.reach, min(effort, _QUICK)
+        # Many short steps leave few local optima, so there any plan that holds will do.
+        enough = searched_fully or (isinstance(form, Hold) and search.keeps(best))
+        if best.scores.max() >= FAILED or (added is None and enough):
             break
-        added = pick_cases(worst, np.flatnonzero(excess > 0)[:_ADDED_A_ROUND])
-        chosen, seeds, reach = joined(chosen, added), [best.point], trials.reach
+        if added is None:
+            share, searched_fully = effort, True
+        else:
+            chosen = joined(judge.telling(chosen) if done < _PRUNING_ROUNDS else chosen, added)
     checked = joined(spread.columns, chosen, worst) if spread.ranges else spread.columns
     return Design(best, checked, trials.replay(best.settings, spread.cases(checked)))
 
 
 def _opening(problem: Problem, spread: Spread) -> Cases:
-    """The cases that are the worst and the mildest when nothing is done."""
+    """When nothing is done: the worst case, the mildest, and those that peak first and last."""
     idle = problem.given(spread.cases()).replay()
-    badness = idle.during.excess.max(axis=1) if problem.limits else problem.costs(idle)
-    return pick_cases(spread.columns, np.unique([badness.argmax(), badness.argmin()]))
+    if not problem.limits:
+        keys = [problem.costs(idle)]
+    else:
+        keys = [idle.during.excess.max(axis=1), _worst_times(idle.during)]
+    ends = [pick(np.nan_to_num(key)) for key in keys for pick in (np.argmax, np.argmin)]
+    return pick_cases(spread.columns, np.unique(ends))
 
 
-def _worst_cases(
-    trials: Trials, best: Candidate, spread: Spread, rng: np.random.Generator
-) -> tuple[Cases, np.ndarray]:
-    reached = best.scores[: trials.effort]
-    ceilings = reached + _COSTS * np.maximum(np.abs(reached), _COSTS)
-    kept = np.flatnonzero(reached[: trials.limits] <= _BREAKS)
-    ceilings[kept] = _BREAKS
-    # A cost that is the same in every case must not hide which one is nearest to a limit.
-    weights = np.append(np.ones(trials.limits), 1 / _COSTS)
+def _worst_times(standing: Standing) -> np.ndarray:
+    return np.take_along_axis(standing.time, standing.excess.argmax(1)[:, None], axis=1)[:, 0]
 
-    def badness(columns: Cases) -> np.ndarray:
-        scores = trials.replayed_scores(trials.replay(best.settings, spread.cases(columns)))
-        return ((scores[:, : trials.effort] - ceilings) * weights).max(axis=1)
 
-    return spread.climbed(badness, badness(spread.columns), rng)
+class _Judge:
+    """A case's badness is above 0 if it is worse for the plan than those that were searched."""
+
+    def __init__(self, trials: Trials, best: Candidate, spread: Spread) -> None:
+        self._trials, self._best, self._spread = trials, best, spread
+        reached = best.scores[: trials.effort]
+        self._ceilings = reached + _COSTS * np.maximum(np.abs(reached), _COSTS)
+        self._ceilings[np.flatnonzero(reached[: trials.limits] <= _BREAKS)] = _BREAKS
+
+    def _replay(self, columns: Cases) -> Replay:
+        return self._trials.replay(self._best.settings, self._spread.cases(columns))
+
+    def _badness(self, found: Replay) -> np.ndarray:
+        trials = self._trials
+        gaps = trials.replayed_scores(found)[:, : trials.effort] - self._ceilings
+        # A cost that is the same in every case must not hide which one is nearest to a limit.
+        level = trials.limits and np.ptp(gaps[:, -1]) < _BREAKS and gaps[0, -1] <= 0
+        return gaps[:, : trials.limits if level else None].max(axis=1)
+
+    def telling(self, chosen: Cases) -> Cases:
+        """The cases that the plan does not keep with room to spare."""
+        badness = self._badness(self._best.replay)
+        return pick_cases(chosen, np.flatnonzero(badness >= min(-_SPARE, badness.max())))
+
+    def worst_cases(self, rng: np.random.Generator) -> tuple[Cases, Cases | None]:
+        """The worst cases, and those to add to the search: ones that break at different times."""
+        spread, found = self._spread, self._replay(self._spread.columns)
+        known = self._badness(found)
+        worst, badness = spread.climbed(lambda x: self._badness(self._replay(x)), known, rng)
+        if badness[0] <= 0:
+            return worst, None
+        pool, badness = joined(worst, spread.columns), np.append(badness, known)
+        times = np.zeros(len(badness))
+        if self._trials.limits:
+            standings = (
+                x.judged(self._trials.problem.aftermath) for x in (self._replay(worst), found)
+            )
+            times = np.nan_to_num(np.concatenate(list(map(_worst_times, standings))))
+        picks: list[int] = []
+        left = np.argsort(-badness, kind="stable")[: (badness > 0).sum()]
+        apart = max(np.ptp(times[left]) / (2 * _ADDED_A_ROUND), _SOON * self._trials.problem.end)
+        while len(left) and len(picks) < _ADDED_A_ROUND:
+            picks.append(left[0])
+            left = left[np.abs(times[left] - times[left[0]]) > apart]
+        return worst, pick_cases(pool, picks)

@@ -84,7 +84,7 @@ class _Bounds:
     """A box has the states' lower bounds, and then their upper ones."""
 
     def __init__(self, problem: Problem) -> None:
-        spans = {lever.name: [lever.low, lever.high] for lever in problem.levers}
+        spans: dict[str, Any] = {lever.name: [lever.low, lever.high] for lever in problem.levers}
         self._experiment = problem.experiment(inputs={x.name: x.default for x in problem.levers})
         spans |= {name: schedule.levels.ravel() for name, schedule in problem.inputs.items()}
         self._model, self._algebra = self._experiment.model, Intervals()

@@ -42,12 +42,15 @@ def roundings(form: Hold, relaxed: Hold, point: np.ndarray) -> np.ndarray:
     gains = np.array([1.0, 1.05, 1.15, 1.4])
     shares = []
     for lever, wanted in zip(form.levers, relaxed.levels(point[None]), strict=True):
+        if not lever.levels:
+            shares += [np.full(len(leads) * len(gains), lever.share(x)) for x in wanted[0]]
+            continue
         owed = np.repeat(leads, len(gains)) * (lever.high - lever.low) / len(lever.levels)
         for level in wanted[0]:
             owed = owed + lever.default + (level - lever.default) * np.tile(gains, len(leads))
             shares.append(lever.share(owed))
             owed -= lever.level(shares[-1])
-    return np.transpose(shares)
+    return np.unique(np.transpose(shares), axis=0)
 
 
 def search(
@@ -154,8 +157,8 @@ def _hopeful(
 def _priced_by_levels(trials: Trials, goal: Goal) -> bool:
     """Whether the same levels cost the same at any time, so that the cheapest ending is known."""
     problem, model = trials.problem, trials.problem.model
-    aims = {(trials.objective,): problem.objective, (trials.effort,): problem.effort}
-    aim = aims.get(goal.lowered)
+    aims = {trials.objective: problem.objective, trials.effort: problem.effort}
+    aim = aims.get(goal.lowered[0]) if len(goal.lowered) == 1 else None
     if aim is None or aim.reduction is not Reduction.INTEGRAL:
         return False
     used = [model.by_name[name] for name in model.needs(names_in(aim.value))]

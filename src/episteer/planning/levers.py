@@ -122,7 +122,7 @@ def _read_levels(model: Model, levels: Any) -> dict[str, tuple[float, ...]]:
     if levels is None:
         return {}
     by_name = levels if hasattr(levels, "items") else dict.fromkeys(model.inputs, levels)
-    allowed = {}
+    allowed: dict[str, tuple[float, ...]] = {}
     for name, given in by_name.items():
         listed = as_numbers(given, f"the levels of '{name}'")
         if listed.ndim != 1 or not listed.size:

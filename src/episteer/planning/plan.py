@@ -14,11 +14,12 @@ import numpy as np
 from episteer.errors import UsageError
 from episteer.files import write_whole
 from episteer.model.model import Model
+from episteer.model.parts import Kind
 from episteer.planning import wording
 from episteer.planning.problem import Problem
 from episteer.planning.rules import Replanning, Rule, Steps
 from episteer.planning.storage import StoredPlan
-from episteer.simulation.exports import plain
+from episteer.simulation.exports import columns, plain
 from episteer.simulation.run import LimitCheck, Run
 from episteer.simulation.simulate import simulate
 from episteer.text import to_json
@@ -41,13 +42,13 @@ class Outcome:
     run: Run
 
     def to_dict(self) -> dict[str, Any]:
-        whole = self.run.to_dict()
+        peaks, series = self.run.peaks.items(), columns(self.run, Kind.STATE, Kind.OUTPUT).items()
         return {
             "cost": plain(self.cost),
             "kept": self.kept,
             "limits": _checks(self.limits),
-            "peaks": whole["peaks"],
-            "final": {name: series[-1] for name, series in whole["values"].items()},
+            "peaks": {name: {"value": plain(x.value), "time": plain(x.time)} for name, x in peaks},
+            "final": {name: plain(values[-1]) for name, values in series},
         }
 
 
@@ -133,7 +134,11 @@ class Plan:
         from episteer.planning.stress import stress
 
         stored = replace(self._stored, keep=None)
-        own = {"values": stored.values, "inputs": stored.inputs, "threads": self._problem.threads}
+        own = {
+            "values": stored.set_values,
+            "inputs": stored.inputs,
+            "threads": self._problem.threads,
+        }
         return stress(self.model, stored, **{**own, **arguments})
 
     @cached_property

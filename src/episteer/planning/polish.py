@@ -28,6 +28,7 @@ _BACKTRACKS, _FEW_ITERATIONS = 30, 12
 # For one descent, in the seconds of `Trials.price`.
 _BUDGET = 5.0
 _DEARER = 1e3
+_LOOKS = 5
 _MARGIN_WEIGHT, _EFFORT_WEIGHT, _CORNER = 0.05, 0.01, 1e-2
 
 
@@ -86,8 +87,8 @@ class Polisher:
         assert isinstance(trials.form, Stepped)
         self._grace = grace
         self.trials, self.moments = trials, Moments(trials, trials.form)
-        # A peak right before a jump falls between the moments, so there it is imposed itself.
-        self._jumpy = bool(trials.problem.model.events or trials.problem.jumps())
+        # The peak itself is imposed if it comes right before a jump, or keeps eluding the moments.
+        self._looks_left = 0 if trials.problem.model.events or trials.problem.jumps() else _LOOKS
 
     def rows(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every score in every case at every moment, and which score each column belongs to."""
@@ -95,7 +96,7 @@ class Polisher:
         if self._grace is not None:
             eased = np.append(self.moments.positions < 1, True)
             watched[:, : len(self._grace)] -= self._grace[:, None, None] * eased
-        if not self._jumpy:
+        if self._looks_left > 0:
             watched = watched[..., :-1]
         sizes = [part[0, 0].size for part in (watched, others) for _ in range(part.shape[1])]
         flat = [part.reshape(len(points), -1) for part in (watched, others)]
@@ -103,6 +104,7 @@ class Polisher:
 
     def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
         self.moments.add_summits(point, peak_times, goal)
+        self._looks_left -= 1
 
     def improve(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""

@@ -46,10 +46,10 @@ def with_inputs(
         raise UsageError("as_input must map names to ranges, such as {'beta': (0.1, 0.5)}")
     for name, ends in ranges.items():
         before = model.locate(name)[0]
-        if ends is None and before.bounds is None:
+        if (ends := before.bounds if ends is None else ends) is None:
             hint = f"give one, as in {name}=0.1..0.5"
             raise UsageError(f"the model declares no range for '{name}'", hint=hint)
-        model = as_input(model, name, before.bounds if ends is None else ends)
+        model = as_input(model, name, ends)
         variable = model.by_name[before.name]
         assert variable.bounds is not None
         used[variable.name] = variable.bounds

@@ -21,7 +21,7 @@ def safe_stretches(
 ) -> tuple[tuple[float, float], ...]:
     """The one around the name's usual value comes first if it holds there, or else the longest."""
     ((name, values),) = columns.items()
-    kept, usual, refine = found.kept, spread.usual(name), refine and bool(spread.ranges)
+    kept, usual = found.kept, spread.usual(name)
 
     def holds(points: np.ndarray) -> np.ndarray:
         standing = test.standing(spread.cases({name: points.ravel()}))

@@ -29,6 +29,7 @@ _ROUNDS = 10
 _BUDGET = 3.0
 _RUNS_PER_DESCENT = 150
 _MOST_LIMITS_TRIED_ALONE = 3
+_ROUNDINGS_POLISHED = 10
 
 
 class LocalSearch(Protocol):
@@ -131,6 +132,11 @@ class Search:
             1, min(self._affordable(), round(effort * (2 if isinstance(form, Hold) else 16)))
         )
         starts = [*seeds, *ranked[:count]] if effort else list(ranked)
+        if effort and isinstance(form, Hold) and not form.smooth.all():
+            # The free levels can make up for a rounding, so it need not hold as it stands.
+            rounded = self._rounded(form, goal, effort)
+            order = np.argsort(goal.value(trials.scores(rounded)), kind="stable")
+            starts += list(rounded[order[:: -(-len(order) // _ROUNDINGS_POLISHED)]])
         safe = self.candidate(ranked[0])
         if goal.violation(scores).min() > 0:
             limits = tuple(np.flatnonzero(np.isfinite(goal.allowed)).tolist())
@@ -224,15 +230,18 @@ class Search:
         found = self.trials.replay(settings)
         return Candidate(point, settings, found, self.trials.replayed_scores(found).max(axis=0))
 
+    def _rounded(self, form: Hold, goal: Goal, effort: float) -> np.ndarray:
+        """Plans in the listed levels that follow the best plan with any levels."""
+        relaxed = Hold(without_levels(form.levers), form.end, form.dt, form.times)
+        guide = Search(self.trials.on(relaxed), self._rng).best(goal, effort=effort / 2)
+        return levels.roundings(form, relaxed, guide.point)
+
     def _best_of_levels(
         self, form: Hold, goal: Goal, points: np.ndarray, effort: float
     ) -> Candidate:
-        trials = self.trials
-        if effort and not levels.is_small(trials):
-            relaxed = Hold(without_levels(form.levers), form.end, form.dt, form.times)
-            guide = Search(trials.on(relaxed), self._rng).best(goal, effort=effort / 2)
-            points = np.concatenate([points, levels.roundings(form, relaxed, guide.point)])
-        point, exhaustive = levels.search(trials, goal, points, self._rng)
+        if effort and not levels.is_small(self.trials):
+            points = np.concatenate([points, self._rounded(form, goal, effort)])
+        point, exhaustive = levels.search(self.trials, goal, points, self._rng)
         return replace(self.candidate(point), exhaustive=exhaustive)
 
 

@@ -113,7 +113,8 @@ def _shares(span: Range, values: np.ndarray) -> np.ndarray:
 
 def _far_apart(shares: np.ndarray, badness: np.ndarray) -> np.ndarray:
     """The worst case, then the worst that is not near it, and so on."""
-    picks, left = [], np.argsort(-badness, kind="stable")
+    picks: list[int] = []
+    left = np.argsort(-badness, kind="stable")
     while len(left) and len(picks) < _CLIMBERS:
         picks.append(left[0])
         left = left[np.abs(shares[left] - shares[left[0]]).max(axis=1) > _APART]

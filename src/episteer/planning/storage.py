@@ -32,7 +32,7 @@ class StoredPlan(Mapping[str, Steps]):
     until: float | None = None
     aftermath: bool = True
     as_input: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    values: Mapping[str, Any] = field(default_factory=dict)
+    set_values: Mapping[str, Any] = field(default_factory=dict)
     inputs: Mapping[str, Steps] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Steps:
@@ -50,7 +50,7 @@ class StoredPlan(Mapping[str, Steps]):
             "until": self.until,
             "aftermath": self.aftermath,
             "as_input": {name: list(ends) for name, ends in self.as_input.items()},
-            "values": dict(self.values),
+            "values": dict(self.set_values),
             "inputs": as_lists(self.inputs),
         }
         return {

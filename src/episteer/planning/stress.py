@@ -81,8 +81,8 @@ def stress(
     test.refuse_varied(cases.columns)
     announce("testing the cases")
     columns, found = cases.columns, test.verdicts(cases.cases())
-    refine = not slow and test.chance is None
-    if refine and cases.ranges and found.kept.all():
+    refine = not slow and test.chance is None and bool(cases.ranges)
+    if refine and found.kept.all():
         columns, found = _with_hidden_break(test, cases, found, seed)
     given = {*(values or ()), *problem.inputs, *columns}
     result = Stress(
@@ -96,6 +96,7 @@ def stress(
         nearby=bool(nearby and columns),
         usual={name: cases.usual(name) for name in columns},
         _axes=cases.axes,
+        _located=refine,
     )
     if len(cases.axes) == 1:
         return replace(result, safe_stretches=safe_stretches(test, cases, columns, found, refine))
@@ -116,7 +117,7 @@ def _as_stored(plan: Any) -> StoredPlan:
 def _differences(stored: StoredPlan, given: set[str]) -> list[str]:
     """How this test departs from what the plan was made for, without the user saying so."""
     found = [] if stored.feasible else ["this plan did not keep its limits when it was made"]
-    if missing := [name for name in (*stored.values, *stored.inputs) if name not in given]:
+    if missing := [name for name in (*stored.set_values, *stored.inputs) if name not in given]:
         found.append(wording.made_with(missing))
     return found
 

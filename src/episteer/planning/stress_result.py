@@ -42,6 +42,8 @@ class Stress:
     safe_stretches: tuple[tuple[float, float], ...] | None = None
     map: np.ndarray | None = None
     _axes: Mapping[str, Axis] = field(default_factory=dict)
+    # Whether the ends of the safe range were located between the cases.
+    _located: bool = False
 
     @property
     def kept(self) -> np.ndarray:

@@ -314,9 +314,13 @@ def _safe_range(stress: Stress, stretches: Sequence[tuple[float, float]]) -> str
     (name,) = stress.values
     if not stretches:
         return f"No value of {name} that was tried is safe."
-    spans = [f"from {number(low)} to {number(high)}" for low, high in stretches]
+    spans = [
+        f"from {number(low)} to {number(high)}" if low < high else f"just {number(low)}"
+        for low, high in stretches
+    ]
     others = f", and again {_few(spans[1:])}" if spans[1:] else ""
-    return f"The safe range of {name} is {spans[0]}{others}."
+    opening = "The" if stress._located else "Among the values tried, the"
+    return f"{opening} safe range of {name} is {spans[0]}{others}."
 
 
 def as_html(

@@ -80,7 +80,8 @@ def _finished(figure: Figure, axes: Sequence[Axes], title: str | None) -> Figure
 
 def _watched(plan: Plan) -> list[tuple[str, Expr, list[float]]]:
     """Each quantity worth a panel, with the bounds on it."""
-    problem, found = plan._problem, {}
+    problem = plan._problem
+    found: dict[str, tuple[str, Expr, list[float]]] = {}
     pairs = sorted(
         zip(problem.limits, plan.limits, strict=True),
         key=lambda pair: (pair[1] != plan._tightest, not problem.on_states(pair[0])),
@@ -286,7 +287,7 @@ def _draw_runs(ax: Axes, stress: Stress) -> None:
         kept = np.array([all(each.kept for each in run.limits) for run in runs])
     named = {True: "holds", False: "breaks"}
     for run, holds in zip(runs, kept.tolist(), strict=True):
-        look = {"color": style.KEPT if holds else style.BROKEN, "linewidth": 1.0, "alpha": 0.75}
+        look: Any = {"color": style.KEPT if holds else style.BROKEN, "lw": 1.0, "alpha": 0.75}
         ax.plot(run.time, _series(run, limit.value)[0], label=named.pop(holds, None), **look)
     style.draw_limit(ax, check.bound)
     _from_zero(ax)
@@ -295,7 +296,8 @@ def _draw_runs(ax: Axes, stress: Stress) -> None:
 
 
 def _rerun(problem: Problem, picks: np.ndarray, chance: Any = None) -> list[Any]:
-    experiment, runs = problem.experiment(), []
+    experiment = problem.experiment()
+    runs: list[Any] = []
     for pick in picks.tolist():
         one = experiment.only(pick)
         located = {name: problem.model.locate(name) for name in problem.values}
