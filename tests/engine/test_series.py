@@ -1,4 +1,4 @@
-"""The Taylor method, which steps large models whose rates are arithmetic."""
+"""The Taylor method, which steps models whose rates are arithmetic."""
 
 import os
 import random
@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 
 import episteer as es
-from episteer.kernels import taylor
+from episteer.kernels import continuous, taylor
 from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
 from episteer.kernels.system import Request
@@ -63,7 +63,7 @@ def test_random_models_agree_with_runge_kutta(seed, monkeypatch):
     single = es.simulate(by_series(text), **options)
     batch = es.simulate(by_series(text), values={"p": [0.1, 0.7]}, **options)
     found = {name: (single[name], batch[name][1]) for name in ("A", "B", "z", "moved", "unused")}
-    monkeypatch.setattr(taylor, "_FEWEST_SLOTS", 10**9)
+    monkeypatch.setattr(continuous, "recurrences_for", lambda _: None)
     expected = es.simulate(es.parse("group g = 0..39\n" + text), rtol=1e-12, **options)
     for name, pair in found.items():
         for values in pair:
@@ -145,3 +145,17 @@ def test_a_stiff_run_is_handed_over():
 def test_other_rates_are_left_to_runge_kutta(rate):
     model = es.parse(f"group g = 0..39\nstate x[g] = 1\nderiv x[a in g] = {rate}")
     assert taylor.recurrences_for(lower(model, Request())) is None
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-9, 1e-12])
+def test_peaks_are_as_accurate_as_the_run(rtol):
+    swing = es.parse("state x = 0\nstate v = 1\nderiv x = v\nderiv v = -x - v/5")
+    run, turning = es.simulate(swing, until=30, rtol=rtol), 0.99**0.5
+    top = np.arctan(10 * turning) / turning
+    assert run.peak("x").value == pytest.approx(np.exp(-top / 10), rel=3 * rtol)
+    assert run.peak("2*x").value == pytest.approx(2 * np.exp(-top / 10), rel=3 * rtol)
+
+
+def test_the_peak_of_a_solution_that_the_series_holds_exactly():
+    model = es.parse("state c = 0\nstate y = 0\nderiv c = 1 + 0*c\nderiv y = 1 - (c^4)^3")
+    assert es.simulate(model, until=64).peak("y").value == pytest.approx(12 / 13, rel=1e-8)

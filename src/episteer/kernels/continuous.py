@@ -47,7 +47,7 @@ def emit_solver(layout: Layout) -> None:
 
 
 def _settle(frame: Frame) -> None:
-    events.settle(frame)
+    events.settle(frame, paced=True)
     recording.record_present(frame)
     frame.status.set(Status.DONE, frame.running() & (frame.time.get() >= frame.job("end")))
 
@@ -110,7 +110,7 @@ def _accept(
             reached[slot] = new[slot]
         with code.when(cut):
             for slot in frame.each(0, system.moving):
-                inside = dense.value_at(frame, dense.storage(frame), slot, watch.reach)
+                inside = dense.value_within(frame, slot, watch.reach)
                 reached.after(slot).set(inside, cut)
         new = reached
         stalls = frame.reals("stalls")

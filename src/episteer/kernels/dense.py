@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import operator
+from functools import reduce
 from typing import Any
 
-from episteer.kernels.code import Array, Position, Value
+from episteer.kernels.code import Array, Operand, Position, Value
 from episteer.kernels.frame import Frame
 
 TERMS = 8
@@ -32,6 +34,26 @@ def value_at(frame: Frame, terms: Array, slot: Position, x: Value) -> Value:
     for term in reversed(range(count - 1)):
         total = factors[term % 2].times_plus(total, terms[slot + term * frame.system.moving])
     return total
+
+
+def value_within(frame: Frame, slot: Position, share: Operand) -> Value:
+    """In every lane, after `share` of the step."""
+    x = frame.code.constant(share, frame.real)
+    if frame.layout.by_series:
+        x *= series_share(frame).get()
+    return value_at(frame, storage(frame), slot, x)
+
+
+def is_monotone(frame: Frame, slot: Position) -> Value:
+    """True only if the slot keeps its direction: its first term outweighs the others' slopes."""
+    terms, count = storage(frame), frame.system.moving
+    if frame.layout.by_series:
+        share, bend = series_share(frame).get(), frame.code.constant(0.0, frame.real)
+        for order in reversed(range(2, SERIES_TERMS)):
+            bend = abs(terms[slot + order * count]).times_plus(float(order), bend) * share
+        return abs(terms[slot + count]) >= bend
+    bends = [abs(terms[slot + term * count]) for term in range(2, TERMS)]
+    return abs(terms[slot + count]) >= reduce(operator.add, bends)
 
 
 def basis(x: Any) -> list[Any]:

@@ -44,6 +44,7 @@ class Status(IntEnum):
     SLOW = 4
     CHATTERING = 5
     ENDLESS_EVENTS = 6
+    PILING_UP = 7  # an event would fire infinitely often within a finite time
 
 
 class Note(IntEnum):

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from array import array
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from episteer.kernels.frame import JOB_FIELDS, TIME_PADDING, Results
+from episteer.kernels.frame import JOB_FIELDS, TIME_PADDING
 from episteer.kernels.kernel import address
 from episteer.kernels.system import Role, System
 
-_NO_ROWS = np.full(TIME_PADDING, np.inf)
+_BLANK = bytes(8 * (len(JOB_FIELDS) + 1))
+_NO_ROWS = np.full(TIME_PADDING, np.inf).tobytes()
 
 
 class Job:
@@ -24,32 +27,37 @@ class Job:
         self,
         system: System,
         runs: int,
+        columns: int,
         arrays: Mapping[str, np.ndarray],
-        schedules: Iterable[tuple[int, np.ndarray, np.ndarray]],
+        schedules: Sequence[tuple[int, np.ndarray, np.ndarray]],
         times: np.ndarray | None,
     ) -> None:
         self.runs = runs
-        self._integers = np.zeros(len(JOB_FIELDS) + 1, dtype=np.int64)
-        self._reals = self._integers.view(float)
-        self._kept: list[np.ndarray] = []
-        self.address = address(self._integers)
+        # Setting an item of these takes a fraction of the time that NumPy does.
+        self._integers = array("q", _BLANK)
+        self._reals = memoryview(self._integers).cast("B").cast("d")
+        self._kept: list[Any] = []
+        self.address = self._integers.buffer_info()[0]
         rows = 0 if times is None else len(times)
-        self.results = np.empty((runs, Results(system).size))
+        self.results = np.empty((runs, columns))
         if system.dt is None:
             self.trajectory = np.empty((system.carried, runs, rows))
         else:
             self.trajectory = np.empty((rows, system.carried, runs)).transpose(1, 2, 0)
+        listed = b"" if times is None else times.astype(float, copy=False).tobytes()
+        padded = array("d", listed + _NO_ROWS)
+        self._kept.append(padded)
         self.set_integers(
             runs=runs,
             rows=rows,
             claimed=self.address + 8 * len(JOB_FIELDS),
             results=address(self.results),
             trajectory=address(self.trajectory),
-            times=self.keep(_NO_ROWS if times is None else np.concatenate([times, _NO_ROWS])),
+            times=padded.buffer_info()[0],
         )
         self._set_values(system, arrays)
-        table = [(s, t.shape[-1], *self._by_run(t), *self._by_run(x)) for s, t, x in schedules]
-        if table:
+        if schedules:
+            table = [(s, t.shape[-1], *self._by_run(t), *self._by_run(x)) for s, t, x in schedules]
             self.set_integers(schedules=len(table), schedule_table=self._table(table))
 
     def set_integers(self, **fields: int) -> None:
@@ -68,31 +76,32 @@ class Job:
             self._picks = np.ascontiguousarray(runs, dtype=np.int64)
             self.set_integers(picks=address(self._picks))
 
-    def keep(self, array: np.ndarray) -> int:
-        """The address of `array`'s numbers in row order, valid for as long as the job lives."""
-        self._kept.append(np.ascontiguousarray(array))
+    def keep(self, numbers: np.ndarray) -> int:
+        """The address of `numbers` in row order, valid for as long as the job lives."""
+        self._kept.append(np.ascontiguousarray(numbers))
         return address(self._kept[-1])
 
     def _table(self, entries: list) -> int:
         return self.keep(np.array(entries, dtype=np.int64))
 
-    def _by_run(self, array: np.ndarray) -> tuple[int, int]:
-        return self.keep(array), array.shape[-1] if array.ndim == 2 else 0
+    def _by_run(self, numbers: np.ndarray) -> tuple[int, int]:
+        return self.keep(numbers), numbers.shape[-1] if numbers.ndim == 2 else 0
 
     def _set_values(self, system: System, arrays: Mapping[str, np.ndarray]) -> None:
-        base = np.zeros(system.slots)
+        base = array("d", bytes(8 * system.slots + 8))
+        self._kept.append(base)
         columns, shared = [], []
         for block in system.stored:
-            array = arrays[block.name]
-            if array.shape == (1,):
-                base[block.offset] = array.item()
+            values = arrays[block.name]
+            if values.size == 1 and not block.shape:
+                base[block.offset] = values.item()
             elif block.role is Role.SHARED:
-                shared.append(self.keep(array))
-            elif array.shape[-1] > 1:
-                columns.append((block.offset, block.size, self.keep(array)))
+                shared.append(self.keep(values))
+            elif values.shape[-1] > 1:
+                columns.append((block.offset, block.size, self.keep(values)))
             else:
-                base[block.offset : block.offset + block.size] = array.ravel()
-        self.set_integers(base=self.keep(base))
+                np.frombuffer(base)[block.offset : block.offset + block.size] = values.ravel()
+        self._integers[JOB_FIELDS["base"]] = base.buffer_info()[0]
         if columns:
             self.set_integers(columns=len(columns), column_table=self._table(columns))
         if shared:

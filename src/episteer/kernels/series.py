@@ -18,6 +18,7 @@ from episteer.kernels.system import Block, Probe, Role, System
 from episteer.model.expressions import Call, Expr, Index, Loop, Number, Ref, Sum, call, names_in
 from episteer.model.parts import Assignment
 
+_MOST_UNROLLED_PRODUCTS = 6
 _WHOLE_POWERS = (1.0, 2.0, 3.0, 4.0)
 
 
@@ -99,17 +100,30 @@ class Recurrences:
 def expand(frame: Frame, recurrences: Recurrences, terms: Array, orders: int, unit: Value) -> None:
     """Follow the states in `terms` by `orders` rows of coefficients, with time in `unit`s."""
     layout, count = frame.layout, frame.system.moving
+
+    def emit_order(
+        frame: Frame, known: Array, wanted: Array, order: Position, scale: Value
+    ) -> None:
+        scope = _Coefficients(frame, recurrences, known, order, scale)
+        scope.remember(orders)
+        rates_in_place(scope, frame, known, wanted)
+
+    def scale_of(order: Position) -> Value:
+        return unit * (1.0 / frame.code.constant(order + 1, INTEGER).to_real())
+
+    if layout.unrolled and recurrences.products <= _MOST_UNROLLED_PRODUCTS:
+        for number in range(orders):
+            emit_order(frame, terms, terms.after((number + 1) * count), number, scale_of(number))
+        return
     # In a function, LLVM knows that writing one order cannot change an earlier one.
     params = [POINTER, POINTER, POINTER, POINTER, INTEGER, frame.real]
     callee = Frame(layout, layout.module.function("next_order", VOID, params))
     known, wanted = (Array(pointer, frame.real) for pointer in callee.code.args[2:4])
-    scope = _Coefficients(callee, recurrences, known, *callee.code.args[4:])
-    scope.remember(orders)
-    rates_in_place(scope, callee, known, wanted)
+    emit_order(callee, known, wanted, *callee.code.args[4:])
     callee.code.give()
     for order in frame.code.loop(0, orders):
-        following, scale = terms.after((order + 1) * count), unit / (order + 1).to_real()
-        args = *frame.code.args[:2], terms.pointer, following.pointer, order, scale
+        following = terms.after((order + 1) * count)
+        args = *frame.code.args[:2], terms.pointer, following.pointer, order, scale_of(order)
         frame.code.call("next_order", VOID, *args)
 
 
@@ -120,7 +134,7 @@ class _Coefficients(Scope):
     """
 
     def __init__(
-        self, frame: Frame, recurrences: Recurrences, terms: Array, order: Value, scale: Value
+        self, frame: Frame, recurrences: Recurrences, terms: Array, order: Position, scale: Value
     ) -> None:
         system = frame.system
         super().__init__(frame, frame.time.get(), terms.after(order * system.moving))
@@ -143,7 +157,8 @@ class _Coefficients(Scope):
         if isinstance(expr, Call) and expr.function == "integrate":
             return self.value(expr.args[0], bound) * self._scale
         if not self._recurrences.changes(expr):
-            return self._order.equals(0).choose(self._steady.value(expr, bound), 0.0)
+            first_order = self._code.constant(self._order, INTEGER).equals(0)
+            return first_order.choose(self._steady.value(expr, bound), 0.0)
         if not isinstance(expr, Call) or expr.function in ("add", "sub", "neg"):
             return super().value(expr, bound)
         first, second, *rest = expr.args
@@ -157,20 +172,31 @@ class _Coefficients(Scope):
             case "div":
                 return self.value(first, bound) / self._steady.value(second, bound)
             case "convolve":
-                return self._convolve(first, second, bound, 0)
+                return self._convolve(first, second, bound, whole=True)
         # From numerator = divisor * quotient, in which only the quotient's newest term is unknown.
-        known = self._convolve(second, rest[0], bound, 1)
+        known = self._convolve(second, rest[0], bound, whole=False)
         return (self.value(first, bound) - known) / self._earlier(second, bound, 0)
 
     def operands(self, product: Call, bound: Bound) -> tuple[Value, Value]:
         changing, steady = product.args
         return self.value(changing, bound), self._steady.value(steady, bound)
 
-    def _convolve(self, left: Expr, right: Expr, bound: Bound, first: int) -> Value:
-        total = self._code.cell(0.0, self._frame.real)
-        for order in self._code.loop(first, self._order + 1):
-            other = self._earlier(right, bound, self._order - order)
+    def _convolve(self, left: Expr, right: Expr, bound: Bound, whole: bool) -> Value:
+        """Unless `whole`, without the term that has the newest coefficient of `right`."""
+        code, newest = self._code, self._order
+        total = code.cell(0.0, self._frame.real)
+
+        def add(order: Position) -> None:
+            other = self._earlier(right, bound, newest - order)
             total.set(self._earlier(left, bound, order).times_plus(other, total.get()))
+
+        # The newest coefficients come last, so that the other terms need not wait for them.
+        for order in range(1, newest) if isinstance(newest, int) else code.loop(1, newest):
+            add(order)
+        with code.when(code.constant(newest, INTEGER) > 0):
+            add(newest)
+        if whole:
+            add(0)
         return total.get()
 
     def _earlier(self, ref: Expr, bound: Bound, order: Position) -> Value:

@@ -1,4 +1,4 @@
-"""Emits one attempted step of a Taylor method, for large models with arithmetic rates.
+"""Emits one attempted step of a Taylor method, for models with arithmetic rates.
 
 Such a step evaluates the rates about as often as one of DOP853, and is several times as long.
 """
@@ -8,7 +8,8 @@ from __future__ import annotations
 import math
 
 from episteer.kernels import dense, elementary, tolerance
-from episteer.kernels.code import Value
+from episteer.kernels.bernstein import POINTS
+from episteer.kernels.code import Position, Value, combine
 from episteer.kernels.frame import Frame
 from episteer.kernels.rates import rates
 from episteer.kernels.scope import Vector
@@ -17,22 +18,31 @@ from episteer.kernels.system import System
 
 ORDER = dense.SERIES_TERMS - 1
 GROWTH = 2.0
-_FEWEST_SLOTS = 33
 _MOST_PRODUCTS_A_SLOT = 4
 # The last term may be this share of the tolerance, which makes a run as accurate as by DOP853.
 _LAST_TERM_SHARE = 0.2
 
 
 def recurrences_for(system: System) -> Recurrences | None:
-    """None where DOP853 is the better method, or is needed to watch for switches and peaks."""
-    watched = system.gaps or system.peaks or system.onsets
-    if system.moving < _FEWEST_SLOTS or system.forced or watched:
+    """None where DOP853 is the better method, or its shorter steps serve to find switches."""
+    if system.forced or system.gaps:
         return None
     try:
         recurrences = Recurrences(system)
     except NotArithmeticError:
         return None
     return recurrences if recurrences.products <= _MOST_PRODUCTS_A_SLOT * system.moving else None
+
+
+def _unseen() -> list[float]:
+    """How much of each high power of x is lost on the polynomial that peaks are sought on.
+
+    That is its part along the Chebyshev polynomials of too high a degree, twice over.
+    """
+    return [
+        4 * sum(math.comb(2 * order, order - k) for k in range(POINTS, order + 1)) / 4**order
+        for order in range(POINTS, ORDER + 1)
+    ]
 
 
 class SeriesAttempt:
@@ -79,11 +89,19 @@ class SeriesAttempt:
         self.largest = largest.get()
         self.atol = tolerance.absolute(frame, self.largest)
         rates(frame, frame.time.get() + size, self.new, slope)
+        powers = {k: elementary.constant_power(share, float(k)) for k in range(POINTS, ORDER + 1)}
+
+        def high_terms(slot: Position) -> list[Value]:
+            return [abs(terms[slot + order * count]) * power for order, power in powers.items()]
+
         worst = frame.code.cell(0.0, frame.real)
         for slot, allowed in tolerance.allowances(frame, self.atol, size, terms, self.new):
             defect = size * slope[slot] - rise[slot]
-            worst.set(worst.get().at_least_size_of(defect / allowed))
-        error = worst.get() / float(ORDER + 1)
+            error = abs(defect) * (1 / (ORDER + 1))
+            if frame.system.peaks or frame.system.onsets:
+                error = combine(_unseen(), high_terms(slot)).at_least(error)
+            worst.set(worst.get().at_least_size_of(error / allowed))
+        error = worst.get()
         self.squared_error = (self.largest < math.inf).choose(error * error, math.nan)
 
     def write_dense_output(self) -> Value:

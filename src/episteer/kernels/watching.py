@@ -7,15 +7,17 @@ from collections.abc import Sequence
 
 from episteer.kernels import bernstein, dense
 from episteer.kernels.bernstein import POINTS
-from episteer.kernels.code import REAL, Array, Position, Value
+from episteer.kernels.code import REAL, Array, Code, Position, Value
 from episteer.kernels.frame import Frame, Note
 from episteer.kernels.scope import Scope, temporary
-from episteer.kernels.system import Block, Probe, Role, total_size
-from episteer.model.expressions import names_in
+from episteer.kernels.system import Block, Probe, Role, System, total_size
+from episteer.model.checks import positions
+from episteer.model.expressions import Ref, names_in
 
 # A gap must exceed its own round-off, so that the test has truly changed where the step ends.
 _ROUND_OFF = 2.0**-46
 _MISFIT_PER_RTOL = 10.0
+_MOST_LISTED_PEAKS = 1000
 # A pole, or mere round-off, fits no polynomial, so a misfit is let pass in a step shorter than
 # this share of the horizon. In a rough job, more than a few such steps are noted.
 _SHORTEST_FOR_FIT, _SHORTEST_FOR_ROUGH_FIT, _FEW_MISFITS = 1e-9, 1 / 4096, 100
@@ -79,7 +81,8 @@ class Watch:
         if system.gaps:
             gaps = self._sample("gaps")
             self.reach = self._first_switch(gaps, lanes, muted)
-        if system.peaks or system.onsets:
+        self._only_states = _watches_only_states(system)
+        if (system.peaks or system.onsets) and not self._only_states:
             self._samples = self._sample("probes")
         rough = frame.job("rough").equals(1)
         long_enough = size > frame.span() * rough.choose(_SHORTEST_FOR_ROUGH_FIT, _SHORTEST_FOR_FIT)
@@ -99,15 +102,14 @@ class Watch:
         samples = frame.reals(f"{name} samples", POINTS * total_size(probes))
         names = set().union(*(names_in(probe.value) for probe in probes))
         used = system.needs(names, through_latches=True)
-        nodes = code.table([bernstein.node(number) for number in range(POINTS)])
         for number in code.loop(0, POINTS):
-            x = self.reach * nodes[number]
+            x = self.reach * _nodes(code)[number]
             states = temporary(frame, "sampled states", system.moving)
             for start, stop in _joined(
                 [b for b in system.with_role(Role.MOVING) if b.name in used]
             ):
                 for slot in frame.each(start, stop):
-                    states[slot] = dense.value_at(frame, dense.storage(frame), slot, x)
+                    states[slot] = dense.value_within(frame, slot, x)
             scope = Scope(frame, x.times_plus(self._size, frame.time.get()), states)
             for at, value in scope.probes(probes):
                 samples[at * POINTS + number] = value
@@ -160,10 +162,28 @@ class Watch:
         """Count the step, which ends at the time `end`, towards the peaks and onsets."""
         frame, code = self._frame, self._frame.code
         peaks, onsets = total_size(frame.system.peaks), total_size(frame.system.onsets)
+        if self._only_states:
+            self._track_states(lanes, end)
+            return
         for at in code.loop(0, peaks) if peaks else ():
             self._track_peak(at, _points(self._samples, at), lanes, end)
         for at in code.loop(0, onsets) if onsets else ():
             self._track_onset(at, _points(self._samples, at + peaks), lanes, end)
+
+    def _track_states(self, lanes: Value, end: Value) -> None:
+        """Most steps plainly hold no summit of a state, and then its ends are enough."""
+        frame, code, terms = self._frame, self._frame.code, dense.storage(self._frame)
+        slots = code.table(_peak_slots(frame.system))
+        for at in code.loop(0, total_size(frame.system.peaks)):
+            slot = slots[at].to_integer()
+            plain = lanes & dense.is_monotone(frame, slot)
+            _offer_peak(frame, at, terms[slot], frame.time.get(), plain)
+            _offer_peak(frame, at, dense.value_within(frame, slot, 1.0), end, plain)
+            with code.when(lanes & ~plain):
+                points = frame.reals("state samples", POINTS)
+                for k in code.loop(0, POINTS):
+                    points[k] = dense.value_within(frame, slot, _nodes(code)[k])
+                self._track_peak(at, _points(points, 0), lanes & ~plain, end)
 
     def _track_peak(self, at: Value, points: list[Value], lanes: Value, end: Value) -> None:
         frame, code, start = self._frame, self._frame.code, self._frame.time.get()
@@ -198,6 +218,26 @@ class Watch:
     def _time_at(self, x: Value, lane: Position, end: Value) -> Value:
         start = self._frame.time.lane(lane).get()
         return x.times_plus(end.lane(lane) - start, start)
+
+
+def _watches_only_states(system: System) -> bool:
+    states = {block.name for block in system.with_role(Role.MOVING)}
+    plain = all(isinstance(p.value, Ref) and p.value.name in states for p in system.peaks)
+    few = 0 < total_size(system.peaks) <= _MOST_LISTED_PEAKS
+    return plain and few and not (system.gaps or system.onsets)
+
+
+def _peak_slots(system: System) -> list[float]:
+    slots = []
+    for probe in system.peaks:
+        assert isinstance(probe.value, Ref)
+        block = system.blocks[probe.value.name]
+        slots += list(block.offset + positions(probe.value, probe.loops, block.shape))
+    return slots
+
+
+def _nodes(code: Code) -> Array:
+    return code.table([bernstein.node(number) for number in range(POINTS)])
 
 
 def _points(samples: Array, at: Position) -> list[Value]:

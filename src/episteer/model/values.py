@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,7 @@ _MOST_SOURCES_NAMED = 6
 Overrides = dict[str, dict[tuple[int, ...] | None, np.ndarray]]
 
 
-@dataclass(frozen=True)
-class Start:
+class Start(NamedTuple):
     """`arrays` is laid out for `ArrayEvaluator`. `runs` is None unless a value was a batch."""
 
     arrays: Mapping[str, np.ndarray]

@@ -142,7 +142,7 @@ def require_model(model: Any) -> None:
 
 
 def one_number(value: Any, name: str) -> float:
-    if isinstance(value, float | int) and abs(value) < 1e308:
+    if isinstance(value, (float, int)) and abs(value) < 1e308:
         return float(value)
     array = as_numbers(value, name)
     if array.ndim:
@@ -206,15 +206,16 @@ def given_times(model: Model, times: Any, start: float, end: float = math.inf) -
         check_result_size(max(0, (times.stop - times.start) // times.step))
         array = np.arange(times.start, times.stop, times.step, dtype=float)
     else:
-        array = np.atleast_1d(as_numbers(times, "times"))
+        array = as_numbers(times, "times")
+        array = array if array.ndim else array[None]
     if array.ndim != 1 or not array.size:
         raise UsageError("times must be a list of at least one number")
     if np.count_nonzero(array[1:] < array[:-1]):
         raise UsageError("times must not decrease")
-    if array[0] < start:
+    if array.item(0) < start:
         raise UsageError(f"times begin at {array[0]:g}, before the start, {start:g}")
     array = array if model.dt is None else _on_grid(model.dt, array, start)
-    if array[-1] > end:
+    if array.item(-1) > end:
         raise UsageError(f"times go on to {array[-1]:g}, past the horizon, {end:g}")
     array.flags.writeable = False
     return array

@@ -125,7 +125,7 @@ class Run:
 
     def _solve(self, request: Request, times: np.ndarray | None = None) -> Solution:
         solution = solve(self._experiment, request, times)
-        if self.runs is None and solution.failed[0]:
+        if self.runs is None and solution.first_failed:
             raise explain_failure(self._experiment, solution, 0)
         return solution
 

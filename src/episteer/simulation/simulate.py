@@ -103,7 +103,7 @@ def simulate(
         if step is not None:
             raise UsageError("give either times or step, not both")
         times = given_times(model, times, one_number(start, "start"))
-        until = times[-1] if until is None else until
+        until = times.item(-1) if until is None else until
     experiment = prepare(
         model,
         until=until,
@@ -114,7 +114,7 @@ def simulate(
         threads=threads,
         start=start,
     )
-    if times is not None and times[-1] > experiment.end:
+    if times is not None and times.item(-1) > experiment.end:
         raise UsageError(f"times go on to {times[-1]:g}, past the horizon, {experiment.end:g}")
     if times is None and not (with_chance and step is None):
         times = regular_times(model, experiment.start, experiment.end, step)
@@ -137,7 +137,7 @@ def simulate(
         )
     times.flags.writeable = False
     solution = solve(experiment, request, times)
-    if single and solution.failed[0]:
+    if single and solution.first_failed:
         raise explain_failure(experiment, solution, 0)
     return Run(times, experiment, solution, request.peaks)
 

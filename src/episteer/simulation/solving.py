@@ -23,7 +23,7 @@ _LARGEST_CHUNK = 256
 _DONE = float(Status.DONE)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # freezing would show in the time of one run
 class Solution:
     """What a job left behind. `places` has the first slot and the shape of each carried block."""
 
@@ -38,6 +38,10 @@ class Solution:
     @property
     def failed(self) -> np.ndarray:
         return self.results[:, Results.STATUS] != _DONE
+
+    @property
+    def first_failed(self) -> bool:
+        return self.results.item(Results.STATUS) != _DONE
 
     def unpack(self, slots: np.ndarray) -> dict[str, np.ndarray]:
         """Split an array whose first axis is the carried slots into the variables."""
@@ -74,7 +78,8 @@ def with_varying(experiment: Experiment, request: Request) -> Request:
 def make_job(experiment: Experiment, system: System, times: np.ndarray | None) -> Job:
     runs = experiment.runs or 1
     rows = 0 if times is None else len(times)
-    check_result_size(runs * max(rows * system.carried, Results(system).size))
+    columns = Results(system).size
+    check_result_size(runs * max(rows * system.carried, columns))
     schedules = []
     for element, schedule in experiment.schedules.items():
         variable, position = experiment.model.locate(element)
@@ -82,7 +87,7 @@ def make_job(experiment: Experiment, system: System, times: np.ndarray | None) -
             within = int(np.ravel_multi_index(position, variable.shape)) if position else 0
             slot = system.blocks[variable.name].offset + within
             schedules.append((slot, schedule.times, schedule.levels))
-    job = Job(system, runs, experiment.arrays, schedules, times)
+    job = Job(system, runs, columns, experiment.arrays, schedules, times)
     atol = -1.0 if experiment.atol is None else experiment.atol
     job.set_reals(start=experiment.start, end=experiment.end, rtol=experiment.rtol, atol=atol)
     return job
@@ -107,7 +112,7 @@ def solve(experiment: Experiment, request: Request, times: np.ndarray | None = N
     job.set_integers(patience=_PATIENCE, budget=BUDGET)
     launch(kernel, job, None, experiment.threads)
     columns, status = kernel.layout.results, job.results[:, Results.STATUS]
-    if not np.count_nonzero(status != _DONE):
+    if status[0] == _DONE and (job.runs == 1 or not np.count_nonzero(status != _DONE)):
         return Solution(job.trajectory, job.results, columns, places)
     stiff, sliding = [], []
     if np.isin(status, (Status.SLOW, Status.CHATTERING)).any():
@@ -125,7 +130,7 @@ def solve(experiment: Experiment, request: Request, times: np.ndarray | None = N
 
 def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | None) -> None:
     count, width = job.runs if picks is None else len(picks), kernel.layout.width
-    threads = kernel.threads_for(count, threads)
+    threads = 1 if count == 1 else kernel.threads_for(count, threads)
     # Whole vectors, since lanes that keep in step must hold consecutive runs.
     job.pick(picks, width * max(1, min(_LARGEST_CHUNK, count // (8 * threads)) // width))
     kernel.run(job.address, threads)
