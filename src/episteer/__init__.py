@@ -1,20 +1,18 @@
 """Write an epidemic or population model once; simulate, analyse, fit and steer it."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING
-
-from episteer.errors import (
-    DataError,
-    EpisteerError,
-    MissingExtraError,
-    ModelError,
-    NumericalError,
-    UsageError,
-)
 from episteer.version import __version__
+
+# Not from `typing`: this file runs before the command can catch Ctrl-C, so it must be instant.
+TYPE_CHECKING = False
 
 # Each name is imported on first use, so that a command pays only for what it needs.
 _HOMES = {
+    "DataError": "errors",
+    "EpisteerError": "errors",
+    "MissingExtraError": "errors",
+    "ModelError": "errors",
+    "NumericalError": "errors",
+    "UsageError": "errors",
     "Model": "model.model",
     "parse": "language.reader",
     "load": "formats.loading",
@@ -84,6 +82,14 @@ if TYPE_CHECKING:
     from episteer.analysis.sampling import discretize, to_continuous
     from episteer.ensembles.storage import load_sweep
     from episteer.ensembles.sweep import sweep
+    from episteer.errors import (
+        DataError,
+        EpisteerError,
+        MissingExtraError,
+        ModelError,
+        NumericalError,
+        UsageError,
+    )
     from episteer.fitting.fit import fit
     from episteer.formats.loading import load
     from episteer.formats.saving import save
@@ -103,6 +109,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name):
+        from importlib import import_module
+
         if name not in _HOMES:
             raise AttributeError(f"module 'episteer' has no attribute '{name}'")
         value = globals()[name] = getattr(import_module(f"episteer.{_HOMES[name]}"), name)

@@ -84,3 +84,19 @@ def test_simulate_imports_no_heavy_library():
 
 def test_the_version():
     assert finished(*EPISTEER, "--version").stdout.split() == [b"episteer", es.__version__.encode()]
+
+
+@posix_only
+def test_ctrl_c_during_the_first_import_is_quiet():
+    script = """
+import signal, sys
+class Pressing:
+    def find_spec(self, name, *_):
+        if name not in ("episteer", "episteer.version", "episteer.__main__"):
+            signal.raise_signal(signal.SIGINT)
+sys.meta_path.insert(0, Pressing())
+from episteer.__main__ import main
+main()
+"""
+    done = finished(sys.executable, "-c", script, "--version")
+    assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"")
