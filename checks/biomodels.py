@@ -41,7 +41,7 @@ def main(outside):
     print("| Model | as read | through .epi | and back to SBML |\n|---|---:|---:|---:|")
     passed = 0
     for path in paths:
-        reference, model = read_columns(path.with_suffix(".csv")), es.load(path)
+        reference, model = read_columns(path.with_suffix(".csv"))[0], es.load(path)
         as_text = converted(model, ".epi")
         errors = [largest_error(m, reference) for m in (model, as_text, converted(as_text, ".xml"))]
         print(f"| {path.stem} | {' | '.join(f'{error:.1e}' for error in errors)} |", flush=True)

@@ -9,9 +9,10 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-from episteer.errors import DataError
+from episteer.errors import DataError, EpisteerError
 
 _inputs: ContextVar[set[tuple[int, int]] | None] = ContextVar("inputs", default=None)
+_guessed: ContextVar[list[str] | None] = ContextVar("guessed", default=None)
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -31,6 +32,29 @@ def guarding_inputs() -> Iterator[None]:
         yield
     finally:
         _inputs.reset(token)
+
+
+@contextmanager
+def explaining_garbled_text() -> Iterator[None]:
+    """An error comes with no warnings, so its hint must say if a code page was guessed."""
+    guessed = _guessed.get()
+    if guessed is not None:
+        yield
+        return
+    guessed = []
+    token = _guessed.set(guessed)
+    try:
+        yield
+    except EpisteerError as error:
+        said = error.message + error.hint
+        if guessed and any(char.isalpha() and not char.isascii() for char in said):
+            names = " and ".join(dict.fromkeys(guessed))
+            cause = f"if letters look wrong, save {names} as UTF-8 (Windows-1252 was assumed)"
+            error.hint = f"{error.hint}; {cause}" if error.hint else cause
+            error.args = (error.message, error.span, error.hint)
+        raise
+    finally:
+        _guessed.reset(token)
 
 
 def refuse_overwrite(path: str | os.PathLike[str]) -> None:
@@ -61,7 +85,10 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str,
 
     Text that is not Unicode is read as "cp1252". That is a guess, which callers should report.
     """
-    encoding = encoding or _encoding_of(content)
+    if not encoding:
+        encoding = _encoding_of(content)
+        if encoding == "cp1252" and (guessed := _guessed.get()) is not None:
+            guessed.append(name)
     try:
         text = content.decode(encoding)
     except (UnicodeError, LookupError) as error:

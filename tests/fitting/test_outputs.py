@@ -59,7 +59,7 @@ def test_data_fit_and_robust_plan_are_three_commands(capsys):
     capsys.readouterr()
     plan = answer(capsys, "control", "now.epi", "--scenarios", "draws.csv", "--phases", "2")
     assert plan["feasible"]
-    draws, schedule = read_columns("draws.csv"), {"u": dict(plan["schedule"]["u"])}
+    draws, schedule = read_columns("draws.csv")[0], {"u": dict(plan["schedule"]["u"])}
     beds = es.simulate(es.load("now.epi"), values=draws, inputs=schedule, step=0.1)["H"]
     assert beds.max() == pytest.approx(300, rel=1e-3)
 
@@ -110,8 +110,12 @@ def keys(value, path=""):
 def test_files_of_format_1_keep_their_meaning(sampled):
     stored = json.loads((STORED / "fit.json").read_text())
     sampled.save("fit.json")
-    assert keys(stored) <= keys(json.loads(Path("fit.json").read_text()))
-    model, draws = es.load(STORED / "fitted.epi"), read_columns(STORED / "draws.csv")
+    written = json.loads(Path("fit.json").read_text())
+    assert keys(stored) <= keys(written)
+    assert all(
+        (each["format"], each["version"]) == ("episteer-fit", 1) for each in (stored, written)
+    )
+    model, draws = es.load(STORED / "fitted.epi"), read_columns(STORED / "draws.csv")[0]
     assert es.simulate(model, times=range(1, 19))["I"] == pytest.approx(
         stored["series"]["ill"]["expected"], rel=1e-6
     )

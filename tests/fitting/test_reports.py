@@ -116,3 +116,20 @@ def test_a_forecast_keeps_the_reports_rhythm():
     ahead = fit_cases(["2019-11", "2019-12"], [300, 310], until="2020-04-01").series["n"].forecast
     assert ahead.to_dict()["time"] == ["2020-01-01", "2020-02-01", "2020-03-01"]
     assert ahead.expected == pytest.approx([310, 290, 310])
+
+
+@pytest.mark.parametrize(
+    ("text", "is_rate"),
+    [("case", True), ("0.5*case", True), ("seen", True), ("total(case)", False), ("X", False)],
+)
+def test_a_rate_that_is_matched_without_new_is_flagged(text, is_rate):
+    model = es.parse(f"{STEADY.text}\noutput seen = 0.5*case")
+    fit = fit_cases([7, 14, 21, 28], [35] * 4, model, match=f"{text}=n")
+    assert warned(fit, f"match new({text})") == is_rate
+
+
+def test_a_match_that_is_back_to_front_is_turned_round_in_the_hint():
+    with pytest.raises(es.DataError, match=r'match "new\(case\)=n"'):
+        fit_cases([1, 2, 3], [3] * 3, match="n=new(case)")
+    with pytest.raises(es.DataError, match=r"no column 'm'; (it has|did you)"):
+        fit_cases([1, 2, 3], [3] * 3, match="new(case)=m")

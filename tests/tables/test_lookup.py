@@ -52,7 +52,7 @@ def test_matrices_whose_labels_are_numbers(file, labels):
     rows = [",".join(map(str, [labels[a], *matrix[a, ::-1]])) for a in (1, 0, 2)]
     path = file("\n".join([",".join(["age", *labels[::-1]]), *rows]))
     np.testing.assert_array_equal(read_array(path, [labels, labels])[0], matrix)
-    down, across, array = read_matrix(path)
+    down, across, array, _ = read_matrix(path)
     assert down == across == (labels[1], labels[0], labels[2])
     np.testing.assert_array_equal(array, matrix[np.ix_([1, 0, 2], [1, 0, 2])])
 
@@ -112,17 +112,17 @@ def test_tables_that_do_not_fit_the_group(file, text, axes, message):
     ],
 )
 def test_labels(file, text, labels):
-    assert read_labels(file(text)) == labels
+    assert read_labels(file(text))[0] == labels
 
 
 def test_columns_for_scenarios(file):
     path = file('# a plan\n,case,BETA,"C[a,b]",notes\n0,low,0.2,1.125,\n1,high,0.4,200,\n')
-    columns = read_columns(path, known=["beta"])
+    columns, _ = read_columns(path, known=["beta"])
     assert {n: v.tolist() for n, v in columns.items()} == {
         "beta": [0.2, 0.4],
         "C[a,b]": [1.125, 200],
     }
-    assert read_columns(file("beta\n0,25\n0,3\n"))["beta"].tolist() == [0.25, 0.3]
+    assert read_columns(file("beta\n0,25\n0,3\n"))[0]["beta"].tolist() == [0.25, 0.3]
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_a_flawed_case_is_never_dropped(file, text):
 def test_written_numbers_read_back(tmp_path, suffix):
     columns = {"#x": [1.125, 304.0], "C[a,b]": np.array([1e-300, 1 / 3]), "-n": [1, 2000]}
     write_table(tmp_path / f"a.{suffix}", columns, comments=["one, =two"])
-    again = read_columns(tmp_path / f"a.{suffix}")
+    again, _ = read_columns(tmp_path / f"a.{suffix}")
     assert list(again) == list(columns)
     np.testing.assert_allclose(list(again.values()), list(columns.values()), rtol=1e-15)
 

@@ -11,10 +11,9 @@ from episteer.cli.data import File, reading
 from episteer.cli.options import flag
 from episteer.errors import UsageError
 from episteer.fitting.exchange import import_arviz
-from episteer.fitting.fit import DEFAULT_DRAWS, columns_needed, fit
+from episteer.fitting.fit import DEFAULT_DRAWS, fit, read_matched
 from episteer.fitting.fitted import require_restartable
 from episteer.fitting.result import Fit, check_destination
-from episteer.tables.series import read_data
 from episteer.tables.writing import TABLE_SUFFIXES, write_table
 from episteer.views.fit_text import describe_fit
 
@@ -111,8 +110,7 @@ def command(
 ) -> None:
     """Estimate params and starting values from data, with 95% intervals."""
     settings = options.read_settings(model, sets, inputs)
-    columns = columns_needed(keywords["match"], read_with["cumulative"])
-    data = read_data(file, columns=columns, **read_with)
+    data = read_matched(file, keywords["match"], **read_with)
     _check_outputs(outs or [], curves, plot, keywords["bayes"])
     if log and plot is None:
         raise UsageError("--log is for a picture", hint="add --plot FILE.png")

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from episteer.cli import interrupts, output
 from episteer.errors import UsageError, did_you_mean
-from episteer.files import guarding_inputs
+from episteer.files import explaining_garbled_text, guarding_inputs
 from episteer.version import __version__
 
 # Each is the function `command` in the module of its name.
@@ -45,7 +45,8 @@ def run(arguments: Sequence[str]) -> int:
     as_json = "--json" in arguments and not {"--help", "-h"} & set(arguments)
     with output.session(as_json), guarding_inputs():
         try:
-            status = _dispatch(list(arguments))
+            with explaining_garbled_text():
+                status = _dispatch(list(arguments))
             output.flush()
         except (Exception, KeyboardInterrupt) as error:
             return output.explain(KeyboardInterrupt() if interrupts.seen() else error)

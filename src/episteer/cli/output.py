@@ -134,8 +134,12 @@ def caution(warning: str) -> None:
     _session.get().cautions.append(warning)
 
 
+def cautions() -> tuple[str, ...]:
+    return tuple(_session.get().cautions)
+
+
 def warn(warnings: Iterable[str]) -> None:
-    for warning in dict.fromkeys([*_session.get().cautions, *warnings]):
+    for warning in dict.fromkeys([*cautions(), *warnings]):
         note(f"warning: {warning}")
 
 
@@ -166,7 +170,7 @@ def write_json(path: str | os.PathLike[str], answer: Mapping[str, Any]) -> None:
 
 
 def _with_warnings(answer: Mapping[str, Any]) -> str:
-    warnings = [*_session.get().cautions, *answer.get("warnings", [])]
+    warnings = list(dict.fromkeys([*cautions(), *answer.get("warnings", [])]))
     return to_json({**answer, "warnings": warnings})
 
 

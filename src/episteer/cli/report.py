@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -33,7 +34,9 @@ def command(
     path = out or _unasked_path(model)
     options.check_outputs(path, SUFFIXES)
     keywords = settings.keywords | planning.keywords(settings.model)
-    page = report(settings.model, plan=not no_plan, **keywords)
+    # Whoever is sent the page does not see the terminal.
+    warned = replace(settings.model, warnings=(*output.cautions(), *settings.model.warnings))
+    page = report(warned, plan=not no_plan, **keywords)
     page.save(path)
     if as_json:
         output.print_json({"file": str(path), **page.to_dict()})

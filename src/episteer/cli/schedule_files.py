@@ -36,7 +36,9 @@ def _from_table(model: Model, path: str) -> dict[str, np.ndarray]:
 
     names = {*model.by_name, *model.inputs, *model.params}
     clocks = [word for word in ("time", "t", model.time_unit) if word not in names]
-    columns = read_columns(path, known=[*names, *dict.fromkeys(clocks)])
+    columns, warnings = read_columns(path, known=[*names, *dict.fromkeys(clocks)])
+    for warning in warnings:
+        output.caution(warning)
     plural = f"{model.time_unit}s".casefold()
     clock = next((c for c in columns if c in clocks or c.casefold() == plural), None)
     if clock is None:

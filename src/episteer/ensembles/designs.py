@@ -15,6 +15,7 @@ import numpy as np
 
 from episteer.ensembles.sequence import SobolSequence
 from episteer.errors import DataError, UsageError, did_you_mean
+from episteer.files import explaining_garbled_text
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Variable
 from episteer.model.values import as_numbers
@@ -219,7 +220,7 @@ class Saltelli(Sample):
 
 
 class Table(Design):
-    """The rows of a table. `warnings` names the columns that mean nothing to the model."""
+    """The rows of a table. `warnings` has the reader's, and names the columns left out."""
 
     kind = "table"
 
@@ -235,13 +236,14 @@ class Table(Design):
         return {name: column[first:stop] for name, column in self._columns.items()}
 
 
+@explaining_garbled_text()
 def read_scenarios(model: Model, source: Any) -> Table:
     """A file, a frame or a dict with a column for each name and a row for each case."""
     from episteer.tables.lookup import read_columns
 
     variables = model.of_kind(*SETTABLE)
     known = list(dict.fromkeys(name for v in variables for name in (v.name, *v.elements)))
-    read = read_columns(source, known=known)
+    read, warnings = read_columns(source, known=known)
     columns, ignored = {}, []
     for name, column in read.items():
         if name.casefold() in _BOOKKEEPING and name not in known:
@@ -261,4 +263,4 @@ def read_scenarios(model: Model, source: Any) -> Table:
             hint=f"the model has {', '.join(variable.name for variable in variables[:20])}",
         )
     notes = (f"ignored in the cases, since the model cannot set them: {', '.join(ignored)}",)
-    return Table(columns, notes if ignored else ())
+    return Table(columns, warnings + notes if ignored else warnings)

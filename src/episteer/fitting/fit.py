@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from episteer.errors import UsageError
+from episteer.errors import DataError, UsageError
 from episteer.extras import require
+from episteer.files import explaining_garbled_text
 from episteer.fitting import assembly, bands
 from episteer.fitting.intervals import find_intervals
 from episteer.fitting.matching import read_pairs
@@ -31,6 +32,7 @@ DEFAULT_DRAWS = 200
 _FEWEST_ITERATIONS = 20
 
 
+@explaining_garbled_text()
 def fit(
     model: Model,
     data: Any,
@@ -105,16 +107,29 @@ def _sampler_sizes(bayes: bool, priors: Any, draws: Any, iterations: Any) -> tup
     return draws, int(iterations)
 
 
-def columns_needed(match: Any, cumulative: Any) -> list[str] | None:
-    """The columns that a fit reads, so that a flaw in another one does not stop it."""
-    matched = [column for _, column in read_pairs(match)]
-    return [*matched, *as_list(cumulative)] if matched else None
+def read_matched(source: Any, match: Any, **options: Any) -> Data:
+    """Only the columns that the fit needs, so that a flaw in another one does not stop it."""
+
+    def read(matched: list[str]) -> Data:
+        columns = [*matched, *as_list(options["cumulative"])] if matched else None
+        return read_data(source, columns=columns, **options)
+
+    pairs = read_pairs(match)
+    try:
+        return read([column for _, column in pairs])
+    except DataError as error:
+        try:
+            read([text for text, _ in pairs])
+        except DataError:
+            raise error from None
+        text, column = pairs[0]
+        hint = f'the model\'s side comes first: match "{column}={text}"'
+        raise DataError(error.message, hint=hint) from None
 
 
 def _read(data: Any, match: Any, time: Any, where: Any, cumulative: Any) -> Data:
     if not isinstance(data, Data):
-        columns = columns_needed(match, cumulative)
-        return read_data(data, time=time, where=where, columns=columns, cumulative=cumulative)
+        return read_matched(data, match, time=time, where=where, cumulative=cumulative)
     if time or where or cumulative:
         raise UsageError("the data is already read; give time, where and cumulative to read_data")
     return data

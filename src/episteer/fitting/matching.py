@@ -25,12 +25,16 @@ Reader = Callable[[str], np.ndarray]
 
 @dataclass(frozen=True)
 class Match:
-    """`formula` reads outputs that were added to the model; those in `rises` over an interval."""
+    """`formula` reads outputs that were added to the model; those in `rises` over an interval.
+
+    `reads_rate` says whether a flow stands outside `new(...)`.
+    """
 
     text: str
     column: str
     formula: Expr
     rises: frozenset[str]
+    reads_rate: bool
 
     def expected(self, now: Reader, rise: Reader) -> np.ndarray:
         def evaluate(node: Expr) -> Any:
@@ -85,8 +89,10 @@ class _Observer:
             outer, done = f"{outer}{plain[done:start]}`{name}`", stop
         stand_ins = (Variable.scalar(name, Kind.PARAM, Number(0.0)) for name in rises)
         scope = replace(self.model, variables=(*self.model.variables, *stand_ins))
-        formula = self._split(parse_expression(scope, outer + plain[done:]), rises, text)
-        return Match(text, column, formula, frozenset(ref.name for ref in rises.values()))
+        whole = parse_expression(scope, outer + plain[done:])
+        kinds = {scope.by_name[name].kind for name in scope.needs(names_in(whole))}
+        risen = frozenset(ref.name for ref in rises.values())
+        return Match(text, column, self._split(whole, rises, text), risen, Kind.FLOW in kinds)
 
     def _add(self, kind: Kind, value: Expr) -> Ref:
         name = f"matched #{len(self.variables)}"

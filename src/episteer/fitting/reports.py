@@ -104,7 +104,7 @@ def make_reports(
     if match.rises:
         warnings += _interval_warnings(data, match, rows, observed, clock, reporting)
     else:
-        warnings += _prevalence_warnings(model, data, match)
+        warnings += _prevalence_warnings(data, match)
     length = _usual(rows.end - rows.begin)
     spacing = _usual(np.diff(rows.at)) or length
     if match.rises and reporting.interval is None:
@@ -177,16 +177,16 @@ def _looks_cumulative(observed: np.ndarray) -> bool:
     return len(rises) >= 8 and bool(rises.min() >= 0 and rises[-3:].mean() < rises.max() / 3)
 
 
-def _prevalence_warnings(model: Model, data: Data, match: Match) -> list[str]:
+def _prevalence_warnings(data: Data, match: Match) -> list[str]:
     name = quoted(match.column)
     if match.column in data.read_as.get("differenced", ()):
         raise UsageError(
             f"{name} now holds the rise from one report to the next, which '{match.text}' is not",
             hint="match it with new(...), or leave out --cumulative",
         )
-    if any(flow.name == match.text for flow in model.flows):
+    if match.reads_rate:
         return [
-            f"'{match.text}' is the flow's rate at one moment; if {name} counts what happened "
+            f"'{match.text}' is a flow's rate at one moment; if {name} counts what happened "
             f"since the report before, match new({match.text})"
         ]
     return []

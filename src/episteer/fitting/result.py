@@ -27,7 +27,7 @@ from episteer.model.model import Model
 from episteer.tables.times import show, written
 from episteer.tables.writing import TABLE_SUFFIXES, write_table
 
-FORMAT = 1
+FORMAT, VERSION = "episteer-fit", 1
 _MODEL_SUFFIXES = (".epi", *SBML_SUFFIXES)
 
 
@@ -162,6 +162,7 @@ class Fit(Result):
         names = ("log_likelihood", "aic", "r0", "r0_after", "combinations", "series", "bayes")
         return {
             "format": FORMAT,
+            "version": VERSION,
             "estimates": estimates,
             **{name: plain(getattr(self, name)) for name in names},
             "start": written(np.array([self.start]))[0],

@@ -31,7 +31,7 @@ def read_matrix_model(path: str | os.PathLike[str], time: str | None) -> Model:
             "a matrix does not say whether it gives the next state or the rate of change",
             hint="add --time discrete or --time continuous",
         )
-    rows, columns, matrix = read_matrix(path)
+    rows, columns, matrix, warnings = read_matrix(path)
     name = Path(path).name
     if matrix.shape[0] != matrix.shape[1]:
         raise DataError(
@@ -41,7 +41,7 @@ def read_matrix_model(path: str | os.PathLike[str], time: str | None) -> Model:
     discrete = time == "discrete"
     states = _state_names(rows or columns)
     model = linear(matrix, dt=1 if discrete else None, states=states, start=1)
-    warnings = (*_label_warnings(name, rows, columns), *_layout_warnings(name, matrix, discrete))
+    warnings += (*_label_warnings(name, rows, columns), *_layout_warnings(name, matrix, discrete))
     unit = "step" if discrete else model.time_unit
     return replace(model, name=Path(path).stem, time_unit=unit, warnings=warnings)
 

@@ -33,7 +33,9 @@ class Tables:
         from episteer.tables.lookup import read_labels
 
         with self._reading(node, most=1) as (path, _):
-            return read_labels(path)
+            labels, warnings = read_labels(path)
+        self.warnings.extend(warnings)
+        return labels
 
     def array(self, node: Node, axes: Sequence[Sequence[str]]) -> np.ndarray:
         from episteer.tables.lookup import read_array

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from episteer.errors import ModelError, UsageError
+from episteer.files import explaining_garbled_text
 from episteer.language import traps
 from episteer.language.arrays import Arrays, NeedsUnrolling, Tables, allowing
 from episteer.language.declarations import (
@@ -36,6 +37,7 @@ MAX_LINES = 1_000_000
 MAX_EVENTS = 5_000
 
 
+@explaining_garbled_text()
 def parse(
     text: str,
     *,

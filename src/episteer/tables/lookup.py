@@ -25,12 +25,13 @@ from episteer.tables.reader import read_table
 from episteer.tables.table import Table
 
 Labels = tuple[str, ...]
+Warnings = tuple[str, ...]
 _WITH_UNIT = re.compile(r"-?\d[\d.,]* ?%|-?\d+[.,]\d+ \S+")
 _OPEN_ENDED = re.compile(r"\d+ ?(?:\+|and over|plus)")
 _HEADING = re.compile(r"(?:.* )?(?:age|group|name|label|region|stage|class|site|patch|place)s?")
 
 
-def read_labels(path: Any) -> Labels:
+def read_labels(path: Any) -> tuple[Labels, Warnings]:
     """The row labels of a table."""
     table = read_table(path).without_total()
     if table.header is None and _has_header(table):
@@ -46,13 +47,13 @@ def read_labels(path: Any) -> Labels:
         hint = "add a first column of labels, or declare the group as a range such as 0..17"
         raise DataError(f"{table.name} has no row labels", hint=hint)
     require_distinct(labels, f"the rows of {table.name}")
-    return labels
+    return labels, tuple(table.account.warnings)
 
 
 def read_array(
     path: Any, axes: Sequence[Sequence[str]], column: str | None = None
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The numbers for each element of `axes`, in the order of their labels, and warnings."""
+) -> tuple[np.ndarray, Warnings]:
+    """The numbers for each element of `axes`, in the order of their labels."""
     table = _open(path, keep_total=any(is_total(label) for axis in axes for label in axis))
     if len(axes) == 1:
         array = _vector(table, axes[0], column)
@@ -63,16 +64,18 @@ def read_array(
     return array, tuple(table.account.warnings)
 
 
-def read_matrix(path: Any) -> tuple[Labels | None, Labels | None, np.ndarray]:
+def read_matrix(path: Any) -> tuple[Labels | None, Labels | None, np.ndarray, Warnings]:
     """Row labels, column labels and numbers. Columns that have the rows' labels get their order."""
     table = _open(path)
     rows, columns, array = _matrix(table)
     if rows and columns and len(rows) == len(columns) == overlap(columns, rows):
-        return rows, rows, array[:, order_of(columns, rows, f"the columns of {table.name}")]
-    return rows, columns, array
+        columns, array = rows, array[:, order_of(columns, rows, f"the columns of {table.name}")]
+    return rows, columns, array, tuple(table.account.warnings)
 
 
-def read_columns(source: Any, known: Collection[str] = ()) -> dict[str, np.ndarray]:
+def read_columns(
+    source: Any, known: Collection[str] = ()
+) -> tuple[dict[str, np.ndarray], Warnings]:
     """The columns of numbers, by name. Columns of words, such as remarks, are left out.
 
     A column with one of the `known` names, in any letter case, takes that spelling and must
@@ -94,7 +97,7 @@ def read_columns(source: Any, known: Collection[str] = ()) -> dict[str, np.ndarr
         columns[name] = table.numbers([at], complete=True)[:, 0]
     if not columns:
         raise DataError(f"{table.name} has no column of numbers")
-    return columns
+    return columns, tuple(table.account.warnings)
 
 
 def _open(source: Any, keep_total: bool = False) -> Table:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import DataError
+from episteer.files import explaining_garbled_text
 from episteer.tables.cells import Holds, as_text, holds, listed, positions_of, quoted
 from episteer.tables.data import Data, find_series
 from episteer.tables.grid import MAX_CELLS, Account
@@ -48,6 +49,7 @@ class _Records:
     labels: Sequence[int]
 
 
+@explaining_garbled_text()
 def read_data(
     source: Any,
     *,
