@@ -14,8 +14,6 @@ from episteer.kernels.watching import Watch
 
 # A smooth pulse in t could hide between the stages of a long step.
 LEAST_STEPS_IF_FORCED = 128
-# Switches closer together than this share of the horizon make no progress.
-STALL_SHARE = 1e-7
 _MOST_STALLS = 64
 _SHORTEST_STEP = 1e-15
 # A row this close before a located switch is meant to be at it, and shows what comes after.
@@ -114,7 +112,7 @@ def _accept(
                 reached.after(slot).set(inside, cut)
         new = reached
         stalls = frame.reals("stalls")
-        stalled = cut & (end - now < frame.span() * STALL_SHARE)
+        stalled = cut & (end - now < frame.span() * events.STALL_SHARE)
         stalls.set(stalled.choose(stalls.get() + 1.0, 0.0), accepted)
         most = _MOST_STALLS + 4 * total_size(gap.probe for gap in system.gaps)
         frame.status.set(Status.CHATTERING, accepted & (stalls.get() > float(most)))

@@ -14,6 +14,11 @@ from episteer.model.parts import Event
 _MOST_ROUNDS = 1000
 # In discrete time, what is due within this share of a step after a step is due at that step.
 GRID_SLACK = 1e-9
+# Switches closer together than this share of the horizon make no progress.
+STALL_SHARE = 1e-7
+# Waits pile up if they shrink by a steady ratio until all that remain are this share of the first.
+_PILED_SHARE, _PILED_SHARE_IF_STALLED, _STEADY_RATIO = 1e-6, 0.1, 0.05
+_PACE = ("fired at", "wait", "wait ratio", "first wait")
 
 
 def begin(frame: Frame, fresh: Value) -> None:
@@ -22,10 +27,17 @@ def begin(frame: Frame, fresh: Value) -> None:
     frame.reals("last switch").set(-math.inf, fresh)
     if frame.system.events:
         frame.reals("starting").set(1.0, fresh)
+    for number in _conditional(frame):
+        for part in _pace(frame, number):
+            part.set(math.nan, fresh)
+        _pace(frame, number)[0].set(frame.job("start"), fresh)
 
 
-def settle(frame: Frame) -> None:
-    """Bring every running lane up to date at its own time, and set its next stop."""
+def settle(frame: Frame, paced: bool = False) -> None:
+    """Bring every running lane up to date at its own time, and set its next stop.
+
+    If `paced`, a lane fails when one of its events piles up.
+    """
     system, code = frame.system, frame.code
     _switch_schedules(frame)
     if system.events:
@@ -35,6 +47,8 @@ def settle(frame: Frame) -> None:
             firing = _newly_true(frame, scope)
             loop.leave_if(~firing.any())
             _fire(frame, scope)
+            for number in _conditional(frame) if paced else ():
+                _follow_pace(frame, number)
             tolerance.look_again(frame, firing)
             rounds.set(rounds.get() + 1)
             frame.status.set(Status.ENDLESS_EVENTS, firing & (rounds.get() > _MOST_ROUNDS))
@@ -127,6 +141,34 @@ def _fire(frame: Frame, scope_at_trigger: Scope) -> None:
             if not event.sees_trigger_values:
                 _compute_right_sides(frame, scope, number, event)
             _assign(frame, scope, number, event, due)
+
+
+def _conditional(frame: Frame) -> list[int]:
+    events = frame.system.events if frame.system.gaps else ()
+    return [number for number, event in enumerate(events) if not event.timed]
+
+
+def _pace(frame: Frame, number: int) -> list[Array]:
+    return [frame.reals(name, len(frame.system.events)).after(number) for name in _PACE]
+
+
+def _follow_pace(frame: Frame, number: int) -> None:
+    """Bounces that die away get too small to be seen, and the ball would fall through the floor."""
+    fired_at, last_wait, last_ratio, first_wait = _pace(frame, number)
+    now, planned = frame.time.get(), frame.reals("step size")
+    due = (frame.reals("fires", len(frame.system.events))[number] > 0.0) & ~(now <= fired_at.get())
+    with frame.code.when(due):
+        wait = now - fired_at.get()
+        ratio = wait / last_wait.get()
+        steady = (ratio < 1.0) & (abs(ratio - last_ratio.get()) < ratio * _STEADY_RATIO)
+        first_wait.set(last_wait.get(), due & ~steady)
+        share = (wait < frame.span() * STALL_SHARE).choose(_PILED_SHARE_IF_STALLED, _PILED_SHARE)
+        piled = wait * ratio < first_wait.get() * (1.0 - ratio) * share
+        frame.status.set(Status.PILING_UP, due & steady & piled)
+        # A switch is located to a share of the step, so the steps must shrink with the waits.
+        planned.set(wait * 2.0, due & (planned.get() > wait * 2.0))
+        for part, value in ((fired_at, now), (last_wait, wait), (last_ratio, ratio)):
+            part.set(value, due)
 
 
 def _right_sides(frame: Frame, number: int, event: Event) -> tuple[list[Probe], Array]:

@@ -11,7 +11,7 @@ from episteer.kernels.frame import Note, Results, Status
 from episteer.model import limits
 from episteer.model.arrays import ArrayEvaluator, flatten
 from episteer.model.checks import positions
-from episteer.model.expressions import Call, Expr, Loop, Sum, children, names_in
+from episteer.model.expressions import Call, Expr, Loop, Ref, Sum, children, names_in
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Assignment, Kind
 from episteer.simulation.experiment import Experiment
@@ -45,8 +45,14 @@ def explain_failure(experiment: Experiment, solution: Solution, run: int) -> Num
     if status == Status.ENDLESS_EVENTS:
         message = f"events set each other off without end at {moment}"
         return NumericalError(message, first_event, "one must leave the other's condition false")
+    conditional = [event.span for event in model.events if not event.timed]
+    if status == Status.PILING_UP:
+        return NumericalError(
+            f"an event fires ever faster, and infinitely often by {moment}",
+            conditional[0] if len(conditional) == 1 else None,
+            "end the run before that, or let the event stop the motion once it is small",
+        )
     if status == Status.CHATTERING:
-        conditional = [event.span for event in model.events if not event.timed]
         return NumericalError(
             f"a condition flips back and forth without end at {moment}",
             conditional[0] if conditional else None,
@@ -158,6 +164,10 @@ def _first_not_finite(
         if piece is None or culprit is None:
             return found
         cause = _WHY_NOT_FINITE.get(culprit.function, "") if isinstance(culprit, Call) else ""
+        if isinstance(culprit, Call) and culprit.function in ("sqrt", "pow"):
+            base = culprit.args[0]
+            if isinstance(base, Ref) and model.by_name[base.name].kind is Kind.STATE:
+                cause += f"; if '{base.name}' should stop at zero, add 'clamp {base.name}'"
         found = ("this is not a finite number", culprit.span or piece.span, cause)
         if children(culprit) or not names_in(culprit):
             return found

@@ -11,11 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.kernels.continuous import STALL_SHARE
+from episteer.kernels.events import STALL_SHARE
 from episteer.kernels.parts import Parts
+from episteer.kernels.system import Role, System
 from episteer.model.checks import positions
+from episteer.model.expressions import Call
 
 _BLEND_SWEEPS = 50
+_TRUE_ABOVE = {"gt": True, "ge": True, "lt": False, "le": False}
 
 
 @dataclass
@@ -38,11 +41,14 @@ class Sliding:
         self._switches: list[_Switch] = []
         self._flipped_at: dict[bytes, float] = {}
         self.since: float | None = None
+        # How much each rate differs between the sides of a switch that was slid along.
+        self.jumps = np.zeros(parts.system.moving)
         owners = [np.empty(0, dtype=np.int64)]
         for gap in parts.system.gaps:
             block = parts.system.blocks[gap.latch.name]
             owners.append(block.offset + positions(gap.latch, gap.probe.loops, block.shape))
         self._latch_of_gap = np.concatenate(owners)
+        self._twins = _twin_latches(parts.system)
 
     @property
     def active(self) -> bool:
@@ -86,16 +92,30 @@ class Sliding:
     ) -> None:
         """Start to slide if these latches flipped a moment ago too, and both sides push back."""
         parts, time = self._parts, self._parts.time[0]
+        flipped = np.flatnonzero(np.isin(self._latch_of_gap, slots))
+        slots, near, far = self._with_twins(slots, near, far)
         last = self._flipped_at.get(slots.tobytes(), -np.inf)
         self._flipped_at[slots.tobytes()] = time
         if time - last > STALL_SHARE * self._span:
             return
         gaps = np.flatnonzero(np.isin(self._latch_of_gap, slots))
-        switch = _Switch(slots, near, far, int(gaps[crossed[gaps].argmax()]), gaps)
+        switch = _Switch(slots, near, far, int(flipped[crossed[flipped].argmax()]), gaps)
         shares = self._blend([*self._switches, switch], time, parts.states.copy())[1]
         if 0 < shares[-1] < 1:
             self._switches.append(switch)
             self.since = time if self.since is None else self.since
+
+    def _with_twins(
+        self, slots: np.ndarray, near: np.ndarray, far: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The two tests of sign(x) flip apart where x is exactly 0, and yet are one switch."""
+        sides = dict(zip(slots.tolist(), zip(near, far, strict=True), strict=True))
+        for slot, (here, there) in list(sides.items()):
+            for twin, alike in self._twins.get(slot, ()):
+                sides.setdefault(twin, (here, there) if alike else (there, here))
+        slots = np.array(sorted(sides))
+        near, far = np.array([sides[slot] for slot in slots.tolist()]).T
+        return slots, near, far
 
     def _release(self) -> None:
         """End the slide along each switch that one side no longer pushes towards."""
@@ -126,6 +146,7 @@ class Sliding:
             parts.slots[switch.slots] = switch.far
             fars.append(parts.rates(time, states))
             parts.slots[switch.slots] = switch.near
+        self.jumps = np.fmax(self.jumps, np.abs(np.array(fars) - near).max(axis=0))
         speeds = self._gap_speeds(time, states, near)
         jumps = np.array([self._gap_speeds(time, states, far) - speeds for far in fars])
         own = [switch.gap for switch in switches]
@@ -135,8 +156,26 @@ class Sliding:
     def _gap_speeds(self, time: float, states: np.ndarray, slope: np.ndarray) -> np.ndarray:
         size = max(np.abs(states).max(), self._parts.view("largest")[0])
         step = 1e-5 * min(self._span, size / (np.abs(slope).max() + 1e-300) or self._span)
+        step = max(step, 1e-10 * self._span)
         ahead = self._parts.gaps(time + step, states + step * slope)
         return (ahead - self._parts.gaps(time - step, states - step * slope)) / (2 * step)
+
+
+def _twin_latches(system: System) -> dict[int, list[tuple[int, bool]]]:
+    """For a latch's slot, all that compare the same two values, and if they face the same way."""
+    watched = {gap.latch.name for gap in system.gaps}
+    alike: dict[object, list[tuple[int, bool]]] = {}
+    for block in system.with_role(Role.LATCH):
+        test, loops = block.pieces[0].value, block.pieces[0].loops
+        if block.name in watched and isinstance(test, Call) and test.function in _TRUE_ABOVE:
+            for at in range(block.size):
+                entry = block.offset + at, _TRUE_ABOVE[test.function]
+                alike.setdefault((test.args, loops, at), []).append(entry)
+    return {
+        slot: [(twin, other == above) for twin, other in tests]
+        for tests in alike.values()
+        for slot, above in tests
+    }
 
 
 def _balance(speeds: np.ndarray, jumps: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ _STIFF_STEP, _STIFF_SERIES_STEP = 1.5, 8.0
 _MOST_STEPS = 300_000
 _MOST_STATES = 5_000
 _MOST_STALLS = 2_000
+_BLEND_ROUND_OFF = 1e-14
 _NODES = (1 - np.cos(np.linspace(0, np.pi, dense.TERMS))) / 2
 # Before SciPy 1.17, LSODA keeps its state in globals.
 _lsoda_lock = threading.Lock()
@@ -99,6 +100,9 @@ class OutsideSolver:
 
     def _tolerances(self, atol: float, relative: bool) -> np.ndarray:
         each = np.full(self._kernel.system.moving, atol)
+        if self._experiment.atol is None:
+            # A state that sticks at zero has no size, only the round-off of the blended rates.
+            each = np.maximum(each, _BLEND_ROUND_OFF * self._span * self._sliding.jumps)
         for start, stop, traits in self._kernel.system.stretches("self_feeding"):
             if relative and traits.self_feeding:
                 each[start:stop][self._parts.states[start:stop] > 0] = tolerance.SMALLEST_TRACKED
