@@ -14,8 +14,11 @@ from episteer.analysis.results import Result, chosen, listed
 from episteer.analysis.settling import AT_REST
 from episteer.analysis.spectra import EPSILON, margins, spectrum, verdict, without_neutral
 from episteer.analysis.system import System
+from episteer.model.expressions import Call, names_in, walk
+from episteer.model.parts import COMPUTED, Kind
 
 MOST_LISTED = 24
+_MOST_IF_PERIODIC = 8
 _SAME = 1e-5
 _REACHES = (0.3, 0.2, 0.1, 0.03, 1e-2, 1e-3)
 _KINDS = ("disease-free", "endemic", "", "empty")
@@ -135,7 +138,24 @@ def _catalogue(
                 known = [*kept, fresh]
         if len(known) >= MOST_LISTED:
             break
+    if len(known) > _MOST_IF_PERIODIC and _is_periodic(search.system):
+        known.sort(key=lambda found: float(np.abs(found.members[0] - search.system.start).max()))
+        del known[_MOST_IF_PERIODIC:]
     return known
+
+
+def _is_periodic(system: System) -> bool:
+    """Whether the rates take the sine of a state, or the like, and so may rest without end."""
+    model = system.model
+    pieces = [*model.equations, *(p for v in model.of_kind(*COMPUTED) for p in v.definition)]
+    states = {variable.name for variable in model.of_kind(Kind.STATE)}
+    return any(
+        isinstance(node, Call)
+        and node.function in ("sin", "cos", "tan")
+        and not states.isdisjoint(model.needs(names_in(node)))
+        for piece in pieces
+        for node in walk(piece.value)
+    )
 
 
 def _is_part(search: Search, part: _Found, whole: _Found) -> bool:

@@ -59,6 +59,14 @@ def is_chain(system: System, matrix: np.ndarray) -> bool:
     return bool((gaps <= 1e-12 * np.abs(matrix).sum(axis=0)).all())
 
 
+def _is_signal(system: System) -> bool:
+    """Whether states are negative, or in continuous time are pulled below zero or switched."""
+    if (system.start < 0).any():
+        return True
+    switched = any(not event.timed for event in system.model.events)
+    return not system.discrete and (switched or bool((system.change(0 * system.start) < 0).any()))
+
+
 def growth_of(system: System) -> Growth:
     matrix, discrete = population_matrix(system), system.discrete
     inflow = bool(system.change(0 * system.start).any())
@@ -66,6 +74,8 @@ def growth_of(system: System) -> Growth:
         raise NotApplicable("there is no growth factor: only the inflows change the total")
     if not discrete and not system.model.flows and not system.start.any():
         raise NotApplicable("a growth factor needs a population, and these states all start at 0")
+    if not system.model.flows and _is_signal(system):
+        raise NotApplicable("a growth factor needs a population, and these states look like none")
     members = classes(matrix != 0)
     roots = np.array([_perron_root(block(matrix, own)) for own in members])
     root = float(roots.max())

@@ -85,11 +85,20 @@ class Inquiry:
     @cached_property
     def point(self) -> np.ndarray:
         """Where to linearise: where asked, free of disease, or at the nearest equilibrium."""
-        for point in (self._at, self.disease_free):
-            if point is not None:
-                return point
+        if self._at is not None:
+            return self._at
+        free, model = self.disease_free, self.setting.model
+        # Hosts that grow without bound, and have parasitoids written as equations, are no epidemic.
+        if free is not None and (model.infected or model.flows or self._rests(free)):
+            return free
         found = self.equilibria
-        return default_point(self.system, (*found.whole, *found.partial) if found else ())
+        rests = (*found.whole, *found.partial) if found else ()
+        if free is not None and not any(rest.kind == "endemic" for rest in rests):
+            return free
+        return default_point(self.system, rests)
+
+    def _rests(self, states: np.ndarray) -> bool:
+        return any(search.field.rests(states) for search in self.searches)
 
     def caveats(self) -> list[str]:
         setting, system = self.setting, self.system

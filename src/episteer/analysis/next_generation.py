@@ -97,10 +97,16 @@ class NextGeneration:
         """F and V. A test such as I > 0 is read as it is with a trace of infection."""
         if not system.on_switch(state):
             return self._split(system, state)
-        rough, fine = (self._split(system, state + trace * self.infected) for trace in _TRACES)
-        if not np.allclose(rough, fine, rtol=1e-6, atol=1e-20):
-            return rough[0] * np.nan, rough[1]
-        return fine
+        seeded = self.infected.copy()
+        for _ in range(2):
+            rough, fine = (self._split(system, state + trace * seeded) for trace in _TRACES)
+            if np.allclose(rough, fine, rtol=1e-6, atol=1e-20):
+                return fine
+            # A trace in an empty group would be all of it, but no infection ever gets there.
+            seeded[self.infected] = downstream(fine[1] != 0, fine[0].any(axis=1))
+            if not seeded.any():
+                break
+        return rough[0] * np.nan, rough[1]
 
     def _split(self, system: System, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         new = block(self._gain_slopes_at(system, state), self.infected)

@@ -46,6 +46,12 @@ OPERATORS |= {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "n
 CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf, "nan": math.nan, "true": 1, "false": 0}
 _JOINERS = {"sum": "add", "product": "mul", "all": "and", "any": "or", "power": "pow"}
 _REDUCERS = {"sum": "add", "mean": "add", "prod": "mul", "min": "min", "max": "max"}
+_WITHOUT_MOVING = {
+    "mean": "divide a sum by the number of its terms",
+    "prod": "take the whole group, and use if({} <= ..., ..., 1)",
+    "min": "take the whole group, and use if({} <= ..., ..., inf)",
+    "max": "take the whole group, and use if({} <= ..., ..., -inf)",
+}
 _SPECIAL = ("total", "start", "position", "table")
 
 
@@ -298,7 +304,7 @@ class Lowering:
             if not self.indexer.binds(head, {}):
                 hint = f"write {name}(a in group, expression)"
                 raise self.source.error(head, "an index must be declared here", hint)
-            binding, test = self._bind(head, inner, allow_moving=name == "sum")
+            binding, test = self._bind(head, inner, name)
             inner[binding.loop.name] = binding
             tests += test
         whole = None if heads else self._whole_array(body, name, inner)
@@ -316,16 +322,19 @@ class Lowering:
             result = Sum(binding.loop, result, self.source.span(node))
         return call("div", result, count_turns(bindings)) if name == "mean" else result
 
-    def _bind(self, head: Node, scope: Scope, allow_moving: bool) -> tuple[Binding, list[Expr]]:
+    def _bind(self, head: Node, scope: Scope, function: str) -> tuple[Binding, list[Expr]]:
         """A sum's index. If its range moves with another index, tests pick the turns that count."""
         spare, domain = f"#{len(scope)}", head.parts[-1] if head.parts else head
         moving = any(part.kind == "NAME" and part.text in scope for part in domain.walk())
         if head.kind == "NAME" and moving:
             hint = f"name this one, as in 'b in {head.text}'"
             raise self.source.error(head, f"'{head.text}' is already an index here", hint)
-        if not (allow_moving and moving and domain.kind == "range" and head.kind == "binder"):
+        if not (moving and domain.kind == "range" and head.kind == "binder"):
             return self.indexer.bind(head, scope, spare), []
         name = head.parts[0].text
+        if function != "sum":
+            hint = _WITHOUT_MOVING[function].format(name)
+            raise self.source.error(head, "only the range of a sum can move with an index", hint)
         first, last = (self.indexer.affine(end, scope) for end in domain.parts)
         if name in scope or any(scope[n.text].group for n in domain.walk() if n.kind == "NAME"):
             hint = f"sum over the whole group with a new index, and use if({name} <= ..., ..., 0)"

@@ -17,13 +17,14 @@ from episteer.model.parts import COMPUTED, Flow, Kind, Variable
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.failures import explain_failure, when
 from episteer.simulation.solving import Solution, solve
+from episteer.simulation.step_rounding import misrounded_times
 
 
 def cautions(experiment: Experiment, solution: Solution) -> tuple[str, ...]:
     model = experiment.model
     return (
         *model.warnings,
-        *model.memo("equality cautions", lambda: tuple(_equalities(model))),
+        *model.memo("test cautions", lambda: (*_equalities(model), *misrounded_times(model))),
         *out_of_range(experiment),
         *_failures(experiment, solution),
         *_notes(experiment, solution),
