@@ -28,7 +28,7 @@ def batches():
     runs = 32_000
     entries = {name: (solver, min(count, runs)) for name, (solver, count) in entries.items()}
     # Rows between steps are interpolated, and as accurate as heyoka's only at a tighter tolerance.
-    entries["Episteer, rtol 1e-11"] = partial(peers.episteer, rtol=1e-11, atol=1e-13), runs
+    entries["Episteer, rtol 1e-10"] = partial(peers.episteer, rtol=1e-10, atol=1e-12), runs
     rows = peers.compare(problems.covid(runs), DAILY, entries)
     best, _ = race({"fill": lambda: np.full((runs, len(DAILY), 6), 1.0)})
     rows.append(["Filling the memory", f"{runs:,}", figure(best["fill"] / runs * 1e6), "", "", ""])
