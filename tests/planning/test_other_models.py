@@ -96,6 +96,14 @@ def test_a_limit_on_the_inputs_together():
     assert [steps[0][1] for steps in plan.schedule.values()] == pytest.approx([0.5, 1], abs=1e-5)
 
 
+def test_a_floor_on_an_input_ends_with_the_plan():
+    plan = es.control(DISCRETE, hold=10, keep=["I <= 1000", "u >= 0.1"])
+    assert plan.feasible
+    assert min(level for _, level in plan.schedule["u"]) == pytest.approx(0.1, abs=1e-5)
+    assert weekly_peak(following(plan.schedule["u"])) <= 1000 * ONE_IN_A_MILLION
+    assert plan.stress(aftermath=True).ok
+
+
 def test_events_that_set_states():
     model = es.parse(SIR.text + "at 28: S = 0.8*S\nat 63: I = I + 0.02")
     plan = es.control(model, hold=14, until=140)
@@ -190,6 +198,12 @@ def test_one_plan_for_a_table_of_cases():
     plan = es.control(DISCRETE, hold=2, scenarios={"b": rates})
     assert weekly_peak(following(plan.schedule["u"]), np.array(rates)).max() <= 1000.001
     assert plan.checked == "3 cases of b"
+
+
+def test_one_finely_stepped_plan_for_several_cases():
+    plan = es.control(SIR, hold=2, until=140, vary={"beta": [0.27, 0.3]})
+    peaks = [sir_peak(plan.schedule["u"], 140, beta) for beta in (0.27, 0.3)]
+    assert 0.0999 <= max(peaks) <= 0.1 * ONE_IN_A_MILLION
 
 
 def test_a_seed_repeats_the_plan_on_any_number_of_threads():

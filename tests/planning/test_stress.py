@@ -59,7 +59,7 @@ def test_many_names_get_a_sample_with_the_corners():
 
 
 def test_nearby_moves_one_param_at_a_time():
-    found = es.stress(es.parse(WEEKLY), nearby=True)
+    found = es.stress(es.parse(WEEKLY + "param unused = 1 in [0, 2]"), nearby=True)
     assert found.worst == pytest.approx(weekly_peak(lambda *_: 0, np.array([0.99, 1.21])))
 
 

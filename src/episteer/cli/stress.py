@@ -12,7 +12,14 @@ from episteer.cli.values import read_ranges
 from episteer.errors import UsageError
 from episteer.planning.storage import StoredPlan, load_plan
 
-Nearby = Annotated[bool, flag("--nearby", None, "Move each param 10% down and up, one at a time.")]
+Nearby = Annotated[
+    bool,
+    flag(
+        "--nearby",
+        None,
+        "Move ungrouped params 10% down and up in turn: those with a range, or else all.",
+    ),
+]
 Points = Annotated[
     int | None,
     flag("--points", "N", "The values along each of one or two ranges, or the cases for more."),

@@ -16,29 +16,16 @@ from episteer.kernels.system import Request
 from episteer.model.expressions import names_in
 from episteer.model.parts import Kind, Reduction
 from episteer.planning.forms import Hold
+from episteer.planning.ipopt import Ipopt
 from episteer.planning.problem import case_count
 from episteer.planning.replay import bounds_of, signs
 from episteer.planning.trials import Goal, Trials
-from episteer.progress import checkpoint
 from episteer.simulation.aftermath import released, worse
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.solving import solve
 
 _DEGREE = 3
 _LEAST_STEPS, _STEPS_AFTER = 100, 50
-_OPTIONS = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "ipopt": {
-        "print_level": 0,
-        "sb": "yes",
-        "max_iter": 150,
-        "tol": 1e-8,
-        "mu_strategy": "adaptive",
-        "bound_relax_factor": 0.0,
-    },
-}
 
 
 class Collocation:
@@ -66,27 +53,28 @@ class Collocation:
             self._scale = np.where(sizes > 1e-12 * sizes.max(), sizes, sizes.max() or 1.0)
         if goal.lowered not in self._programs:
             self._programs[goal.lowered] = self._program(experiment, first, goal)
-        solver, owners, capped, guard = self._programs[goal.lowered]
+        solver, owners, capped = self._programs[goal.lowered]
         scaled = (states / self._scale[:, None, None]).transpose(0, 2, 3, 1).ravel()
         highest = np.where(capped, goal.offsets[owners], goal.allowed[owners])
         cap = goal.value(self._trials.scores(point[None])[0])
         free = np.full(len(scaled) + 1, np.inf)
-        answer = solver(
-            x0=np.concatenate([point, scaled, [cap]]),
+        found = solver.solve(
+            np.concatenate([point, scaled, [cap]]),
+            len(point),
             # One interval's share then moves the objective by about as much as it moves the rows.
-            p=len(self._form.times) / (np.clip(10 * abs(cap), 1e-6, 1.0) if cap else 1.0),
+            len(self._form.times) / (np.clip(10 * abs(cap), 1e-6, 1.0) if cap else 1.0),
             lbx=np.append(np.zeros_like(point), -free),
             ubx=np.append(np.ones_like(point), free),
             lbg=np.append(np.zeros_like(scaled), np.full(len(owners), -np.inf)),
             ubg=np.append(np.zeros_like(scaled), highest),
         )
-        guard.raise_if_stopped()
-        self.solved = solver.stats()["success"]
-        return np.clip(answer["x"].full().ravel()[: len(point)], 0, 1) if self.solved else point
+        self.solved = found is not None
+        return point if found is None else found
 
     def _experiment(self, point: np.ndarray) -> Experiment:
         trials = self._trials
-        experiment = trials.problem.experiment(trials.cases, self._form.settings(point[None])[1])
+        schedules = {name: x.only(0) for name, x in self._form.settings(point[None])[1].items()}
+        experiment = trials.problem.experiment(trials.cases, schedules)
         experiment = replace(experiment, runs=case_count(trials.cases))
         return replace(released(experiment), end=self._mesh[-1])
 
@@ -220,9 +208,7 @@ class Collocation:
             "f": weight * (scores[goal.lowered[0]] + cap**2 if alone else cap),
             "g": casadi.vertcat(*(case[1] for case in cases), *rows),
         }
-        guard = _Guard(program["x"].numel(), program["g"].numel())
-        solver = casadi.nlpsol("plan", "ipopt", program, _OPTIONS | {"iteration_callback": guard})
-        return solver, owners.astype(int), capped.astype(bool), guard
+        return Ipopt(program), owners.astype(int), capped.astype(bool)
 
 
 def _mesh(trials: Trials, form: Hold) -> np.ndarray:
@@ -239,31 +225,3 @@ def _mesh(trials: Trials, form: Hold) -> np.ndarray:
     ]
     mesh = np.unique(np.concatenate(parts))
     return mesh[np.append(True, np.diff(mesh) > 1e-9 * form.end)]
-
-
-class _Guard(casadi.Callback):
-    """Lets the caller stop IPOPT between two iterations."""
-
-    def __init__(self, unknowns: int, rows: int) -> None:
-        casadi.Callback.__init__(self)
-        self._sizes = {"f": 1, "x": unknowns, "lam_x": unknowns, "g": rows, "lam_g": rows}
-        self._stopped: BaseException | None = None
-        self.construct("guard", {})
-
-    def get_n_in(self) -> int:
-        return int(casadi.nlpsol_n_out())
-
-    def get_sparsity_in(self, at: int) -> Any:
-        size = self._sizes.get(casadi.nlpsol_out(at))
-        return casadi.Sparsity(0, 0) if size is None else casadi.Sparsity.dense(size)
-
-    def eval(self, _: Any) -> list[int]:
-        try:
-            checkpoint()
-        except BaseException as error:  # It cannot pass through IPOPT, so it waits.
-            self._stopped = error
-        return [int(self._stopped is not None)]
-
-    def raise_if_stopped(self) -> None:
-        if self._stopped is not None:
-            raise self._stopped

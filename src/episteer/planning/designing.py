@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.planning.forms import Form, Hold
-from episteer.planning.problem import Cases, Problem, pick_cases
+from episteer.planning.holding import FEW_LEVELS, too_large
+from episteer.planning.problem import Cases, Problem, case_count, pick_cases
 from episteer.planning.replay import Replay, Standing
 from episteer.planning.search import Candidate, Search
 from episteer.planning.spread import Spread, joined
@@ -18,7 +19,7 @@ from episteer.progress import announce
 _ROUNDS, _PRUNING_ROUNDS = 30, 6
 _ADDED_A_ROUND = 6
 # Shares of a limit, and of the horizon.
-_SPARE, _SOON = 0.05, 0.01
+_SPARE, _BINDING, _SOON = 0.05, 1e-3, 0.01
 # A case matters once it is this much worse than those searched: for a limit that they keep, and
 # for a cost or a limit that they break.
 _BREAKS, _COSTS = 2e-7, 1e-4
@@ -27,11 +28,12 @@ _QUICK = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`replay` is of `best` in the cases of `checked`."""
+    """`replay` is of `best` in the cases of `checked`. Those of `binding` shaped it."""
 
     best: Candidate
     checked: Cases
     replay: Replay
+    binding: Cases
 
 
 def design(
@@ -45,10 +47,18 @@ def design(
     """The cost is the largest over the cases. If no plan keeps the limits, the nearest one."""
     if not spread.columns:
         best = Search(Trials(problem, form, {}), rng).plan(seeds, effort)
-        return Design(best, {}, best.replay)
-    chosen, reach = _opening(problem, spread), None
+        return Design(best, {}, best.replay, {})
+    chosen, reach, quick = _opening(problem, spread), None, min(effort, _QUICK)
+    if isinstance(form, Hold) and form.smooth.all() and form.size > FEW_LEVELS:
+        # Much the same cases matter to a plan with longer steps, and that is far quicker to find.
+        stride = -(-len(form.times) // max(1, FEW_LEVELS // 2 // len(form.levers)))
+        coarse = Hold(form.levers, form.end, form.dt, form.times[::stride])
+        if coarse.size <= FEW_LEVELS:
+            guide = design(problem, coarse, spread, rng, effort=quick)
+            chosen, seeds = guide.binding, [*seeds, form.averaged(guide.best.settings[1])]
+            quick = 0.0
     # Quick searches find the cases that matter, and a full one then makes the most of them.
-    share, searched_fully = min(effort, _QUICK), effort <= _QUICK
+    share, searched_fully = quick, effort <= _QUICK
     for done in range(_ROUNDS):
         trials = Trials(problem, form, spread.cases(chosen), reach)
         search = Search(trials, rng)
@@ -56,7 +66,8 @@ def design(
         announce("looking for a worse case")
         judge = _Judge(trials, best, spread)
         worst, added = judge.worst_cases(rng)
-        seeds, reach, share = [best.point], trials.reach, min(effort, _QUICK)
+        binding = judge.telling(chosen, _BINDING)
+        seeds, reach, share = [best.point], trials.reach, quick
         # Many short steps leave few local optima, so there any plan that holds will do.
         enough = searched_fully or (isinstance(form, Hold) and search.keeps(best))
         if best.scores.max() >= FAILED or (added is None and enough):
@@ -64,9 +75,13 @@ def design(
         if added is None:
             share, searched_fully = effort, True
         else:
-            chosen = joined(judge.telling(chosen) if done < _PRUNING_ROUNDS else chosen, added)
+            pruning = done < _PRUNING_ROUNDS
+            chosen = joined(judge.telling(chosen, _SPARE) if pruning else chosen, added)
+            if too_large(problem, form, case_count(chosen)):
+                break
     checked = joined(spread.columns, chosen, worst) if spread.ranges else spread.columns
-    return Design(best, checked, trials.replay(best.settings, spread.cases(checked)))
+    replay = trials.replay(best.settings, spread.cases(checked))
+    return Design(best, checked, replay, binding)
 
 
 def _opening(problem: Problem, spread: Spread) -> Cases:
@@ -103,10 +118,10 @@ class _Judge:
         level = trials.limits and np.ptp(gaps[:, -1]) < _BREAKS and gaps[0, -1] <= 0
         return gaps[:, : trials.limits if level else None].max(axis=1)
 
-    def telling(self, chosen: Cases) -> Cases:
-        """The cases that the plan does not keep with room to spare."""
+    def telling(self, chosen: Cases, spare: float) -> Cases:
+        """The cases that the plan does not keep with `spare` room."""
         badness = self._badness(self._best.replay)
-        return pick_cases(chosen, np.flatnonzero(badness >= min(-_SPARE, badness.max())))
+        return pick_cases(chosen, np.flatnonzero(badness >= min(-spare, badness.max())))
 
     def worst_cases(self, rng: np.random.Generator) -> tuple[Cases, Cases | None]:
         """The worst cases, and those to add to the search: ones that break at different times."""

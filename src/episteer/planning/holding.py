@@ -6,11 +6,13 @@ number of levels. IPOPT on a collocation takes thousands, if the model is smooth
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from episteer.model.parts import Kind
+from episteer.planning.forms import Form, Hold
 from episteer.planning.polish import Polisher
 from episteer.planning.problem import Problem, case_count
 from episteer.planning.trials import Goal, Trials
@@ -18,30 +20,40 @@ from episteer.planning.trials import Goal, Trials
 if TYPE_CHECKING:
     from episteer.planning.collocation import Collocation
 
-_FEW_LEVELS = 64
+FEW_LEVELS = 64
 MOST_DENSE_LEVELS = 240
 # The blocks that IPOPT factorises at each step are dense in the states of one case.
 _MOST_ENTRIES = 1_500_000
 _LEAST_STEPS = 150
 
 
-def suits_collocation(problem: Problem, intervals: int, cases: int = 1) -> bool:
-    """Whether the model is small enough, and nothing in it jumps as a state or an input moves."""
-    model = problem.model
-    steps = max(_LEAST_STEPS, intervals) if model.dt is None else 2 * problem.end / model.dt / 3
-    if model.events or cases * steps * (len(model.states) + 10) ** 2 > _MOST_ENTRIES:
+def most_intervals(problem: Problem, cases: int = 1) -> float:
+    """How many a collocation can take: none if anything jumps as a state or an input moves."""
+    model, moving = problem.model, (Kind.STATE, Kind.TOTAL, Kind.INPUT)
+    if model.events or any(problem.reads(jump, *moving) for jump in problem.jumps()):
+        return 0
+    room = _MOST_ENTRIES // (cases * (len(model.states) + 10) ** 2)
+    if model.dt is None:
+        return room if room >= _LEAST_STEPS else 0
+    # Every step is a node, up to twice the horizon; but a continuous step has three.
+    return math.inf if room >= 2 * problem.end / model.dt / 3 else 0
+
+
+def too_large(problem: Problem, form: Form, cases: int) -> bool:
+    """Whether neither search could take so many cases within a few gigabytes."""
+    if not isinstance(form, Hold) or not form.smooth.all() or form.size <= MOST_DENSE_LEVELS:
         return False
-    return not any(problem.reads(x, Kind.STATE, Kind.TOTAL, Kind.INPUT) for x in problem.jumps())
+    return len(form.times) > most_intervals(problem, max(1, cases // 2))
 
 
 def local_search(trials: Trials) -> Polisher | SparseFirst:
     form = trials.form
     intervals = form.size // len(form.levers)
     # A stiff model is slow on the engine, and no harder than another for IPOPT.
-    if (form.size <= _FEW_LEVELS and not trials.handed_over) or not form.smooth.all():
+    if (form.size <= FEW_LEVELS and not trials.handed_over) or not form.smooth.all():
         return Polisher(trials)
     cases = case_count(trials.cases) if form.size <= MOST_DENSE_LEVELS else 1
-    if not suits_collocation(trials.problem, intervals, cases):
+    if intervals > most_intervals(trials.problem, cases):
         return Polisher(trials)
     return SparseFirst(trials)
 
@@ -64,7 +76,8 @@ class SparseFirst:
         assert self._dense is not None
         return self._dense.improve(point, goal)
 
-    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
         """A collocation's nodes are fixed; what lies between them is made up for by tightening."""
-        if self._sparse is None and self._dense is not None:
-            self._dense.look_closer(point, peak_times, goal)
+        if self._sparse is not None or self._dense is None:
+            return False
+        return self._dense.look_closer(point, peak_times, goal)

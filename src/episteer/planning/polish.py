@@ -102,9 +102,10 @@ class Polisher:
         flat = [part.reshape(len(points), -1) for part in (watched, others)]
         return np.concatenate(flat, axis=1), np.repeat(np.arange(len(sizes)), sizes)
 
-    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
         self.moments.add_summits(point, peak_times, goal)
         self._looks_left -= 1
+        return True
 
     def improve(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import UsageError
-from episteer.model.expressions import Number
+from episteer.model.arrays import ArrayEvaluator
+from episteer.model.expressions import Number, Time, call
 from episteer.model.inputs import as_input
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
-from episteer.model.parts import Assignment, Kind, Measure, Reduction
+from episteer.model.parts import Assignment, Kind, Limit, Measure, Reduction
 from episteer.model.values import starting_values
+from episteer.planning import wording
 from episteer.planning.forms import Hold, Phases, Stepped, Window, regular_starts
-from episteer.planning.holding import MOST_DENSE_LEVELS, suits_collocation
+from episteer.planning.holding import MOST_DENSE_LEVELS, most_intervals
 from episteer.planning.levers import Lever, NothingToPlan, choose_levers, elements_of
 from episteer.planning.problem import Cases, Problem, effort_of, read_limits, read_objective
 from episteer.simulation.experiment import one_number, prepare, require_model, whole_number
-from episteer.text import number, plural
 
 DEFAULT_PHASES = 3
 MAX_PHASES = 30
@@ -82,9 +83,24 @@ def fixed_problem(
         raise UsageError("the horizon must be after the start")
     nothing = Measure(Reduction.INTEGRAL, Number(0.0))
     end, schedules = experiment.end, experiment.schedules
-    return Problem(
+    problem = Problem(
         model, (), limits, nothing, nothing, end, bool(aftermath), values, schedules, threads
     )
+    return replace(problem, limits=tuple(_within_horizon(problem, limit) for limit in limits))
+
+
+def _within_horizon(problem: Problem, limit: Limit) -> Limit:
+    """A limit on the inputs alone that their defaults break, as `u >= 0.2`, ends with the plan."""
+    model = problem.model
+    if problem.on_states(limit) or not problem.reads(limit.value, Kind.INPUT):
+        return limit
+    others = {n: x for n, x in problem.values.items() if model.locate(n)[0].kind is not Kind.INPUT}
+    idle = ArrayEvaluator(model, starting_values(model, others).arrays, problem.end)
+    if idle.expression(limit.excess)[0] <= 0:
+        return limit
+    room = call("max", call("abs", limit.bound), 1.0)
+    kept = call("sub" if limit.upper else "add", limit.bound, room)
+    return replace(limit, value=call("if", call("lt", Time(), problem.end), limit.value, kept))
 
 
 def with_levers(
@@ -235,12 +251,10 @@ def stepped_form(
 def _held(problem: Problem, hold: float) -> tuple[Hold, tuple[str, ...]]:
     levers, times = problem.levers, interval_starts(problem, hold)
     free = sum(not lever.levels for lever in levers)
-    stride = 1
-    if free and (free < len(levers) or not suits_collocation(problem, len(times))):
-        stride = math.ceil(len(times) / (MOST_DENSE_LEVELS // len(levers)))
+    most = math.inf if not free else most_intervals(problem) if free == len(levers) else 0
+    stride = max(1, math.ceil(len(times) / max(most, MOST_DENSE_LEVELS // len(levers))))
     warning = (
-        f"the plan changes only every {number(stride * hold)} {plural(problem.model.time_unit)}: "
-        f"in a large model, or one with events or jumps, the search sets {MOST_DENSE_LEVELS} "
-        "levels at most"
+        f"the plan changes only every {wording.length(problem.model.time_unit, stride * hold)}: "
+        "the search cannot set more levels in a model of this size, or with events or conditions"
     )
     return Hold(levers, problem.end, problem.model.dt, times[::stride]), (warning,) * (stride > 1)

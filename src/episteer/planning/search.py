@@ -35,7 +35,8 @@ _ROUNDINGS_POLISHED = 10
 class LocalSearch(Protocol):
     def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray: ...
 
-    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None: ...
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
+        """Watch the limits also near their peaks from now on. False if that cannot be done."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +176,7 @@ class Search:
             announce("refining", done / len(starts))
             local = self._local()
             point = local.improve(start, goal)
-            if self._key(goal, point)[0]:
-                local.look_closer(point, np.empty(0), goal)
+            if self._key(goal, point)[0] and local.look_closer(point, np.empty(0), goal):
                 point = local.improve(point, goal)
             key, point = min(((self._key(goal, x), x) for x in (point, start)), key=lambda x: x[0])
             found.append((point, local, key))
@@ -218,8 +218,8 @@ class Search:
             if last.scores.max() >= FAILED or (done and excess.max() <= _STRICT):
                 break
             standing = last.replay.judged(self.trials.problem.aftermath)
-            local.look_closer(last.point, standing.time.ravel(), aim)
-            if done >= 3 or (done and excess.max() < 5e-6):
+            closer = local.look_closer(last.point, standing.time.ravel(), aim)
+            if not closer or done >= 3 or (done and excess.max() < 5e-6):
                 extra = np.where(excess > _STRICT, 1.2 * excess + 1e-7 * 2.0**done, 0.0)
                 aim = replace(aim, allowed=aim.allowed - extra)
             tried.append(self.candidate(local.improve(last.point, aim)))
@@ -251,8 +251,8 @@ class _Unmoved:
     def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
         return point
 
-    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
-        return None
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
+        return False
 
 
 def _moves(point: np.ndarray, first: int, stride: float) -> Iterator[np.ndarray]:

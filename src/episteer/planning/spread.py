@@ -190,17 +190,25 @@ def _check_size(problem: Problem, size: int) -> None:
 
 
 def nearby(problem: Problem) -> dict[str, np.ndarray]:
-    """Cases with one param 10% down or up: each of those with a range, or else of all."""
+    """Cases with one param 10% down or up.
+
+    Of the ungrouped params that a run depends on, it takes those with a range, or else all.
+    """
     model = problem.model
     arrays = starting_values(model, problem.values).arrays
     moved = {model.locate(name)[0].name for name in problem.inputs}
     bounding = set().union(*(names_in(limit.bound) for limit in problem.limits))
+    texts = [limit.value for limit in problem.limits] + [x.value for x in model.equations]
+    texts += [event.trigger for event in model.events]
+    texts += [piece.value for event in model.events for piece in event.assignments]
+    roots = {v.name for v in model.of_kind(Kind.STATE, Kind.FLOW)}.union(*map(names_in, texts))
+    used = model.needs(roots, tuple(Kind))
     params = [
         variable
         for variable in model.of_kind(Kind.PARAM)
         if not variable.axes
         and variable.name.isidentifier()
-        and variable.name not in moved | bounding
+        and variable.name in used - moved - bounding
         and arrays[variable.name].any()
         # Naming a param fixes it, and one that is computed from others must follow them.
         and (variable.name in problem.values or not _derived(problem, variable.name))

@@ -88,7 +88,7 @@ def load_plan(path: str | os.PathLike[str]) -> StoredPlan:
             hint="upgrade Episteer",
         )
     try:
-        _checked(version, "version", int, lambda x: x == VERSION)
+        _checked(version, "version", int | float, lambda x: x == VERSION)
         return _plan(stored)
     except ValueError as error:
         raise DataError(f"the plan in {name} is damaged: {error}") from None

@@ -315,8 +315,8 @@ def _safe_range(stress: Stress, stretches: Sequence[tuple[float, float]]) -> str
     if not stretches:
         return f"No value of {name} that was tried is safe."
     spans = [
-        f"from {number(low)} to {number(high)}" if low < high else f"just {number(low)}"
-        for low, high in stretches
+        f"just {low}" if low == high else f"from {low} to {high}"
+        for low, high in ((number(low), number(high)) for low, high in stretches)
     ]
     others = f", and again {_few(spans[1:])}" if spans[1:] else ""
     opening = "The" if stress._located else "Among the values tried, the"

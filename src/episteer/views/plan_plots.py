@@ -35,6 +35,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     FOUND: {"color": style.KEPT, "linewidth": 2.0},
 }
 _MOST_PANELS, _MOST_INPUTS, _MOST_RUNS = 3, 8, 24
+_LONGEST_COST = 18
 _PLAN_PARTS = ("course", "trade_off")
 
 
@@ -83,7 +84,7 @@ def _watched(plan: Plan) -> list[tuple[str, Expr, list[float]]]:
     problem = plan._problem
     found: dict[str, tuple[str, Expr, list[float]]] = {}
     pairs = sorted(
-        zip(problem.limits, plan.limits, strict=True),
+        zip(plan.model.limits, plan.limits, strict=True),
         key=lambda pair: (pair[1] != plan._tightest, not problem.on_states(pair[0])),
     )
     for limit, check in pairs:
@@ -164,7 +165,9 @@ def _draw_trade_off(ax: Axes, plan: Plan) -> None:
     else:
         ax.axvline(own.bound, color=style.BROKEN, linestyle=(0, (5, 3)), label="asked for")
     ax.set_xlabel(style.literal(f"{'cap' if curve.upper else 'floor'} on {curve.label}"))
-    ax.set_ylabel(_axis_label(plan.model, f"cost: {plan.objective}"))
+    ax.xaxis.set_major_formatter(lambda value, _: number(value))
+    named = len(plan.objective) <= _LONGEST_COST
+    ax.set_ylabel(style.literal(f"cost: {plan.objective}") if named else "cost")
     _from_zero(ax)
     style.legend(ax)
 
@@ -245,6 +248,7 @@ def _draw_nearby(ax: Axes, stress: Stress) -> None:
     ax.set_yticks(rows, [style.literal(name[:20]) for name in stress.values])
     ax.set(xlabel=label, ylim=(-0.6, len(rows) - 0.4))
     ax.locator_params(axis="x", nbins=5)
+    ax.xaxis.set_major_formatter(lambda value, _: number(value))
 
 
 def _draw_map(ax: Axes, stress: Stress) -> None:

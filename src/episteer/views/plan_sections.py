@@ -36,6 +36,7 @@ def _plan(plan: Plan) -> Section:
         remark(left_out) if left_out else "",
         heading(f"Compared{scope}"),
         table(*plan_text.comparison_table(plan)),
+        remark(others) if (others := plan_text.comparison_remark(plan)) else "",
     ]
     title = "The plan" if plan.feasible else "The plan that comes nearest"
     return Section(title, "".join(parts), (wording.plan_summary(plan),), plan.warnings)
@@ -55,7 +56,7 @@ def _trade_off(plan: Plan) -> Section:
 def stress_section(stress: Stress) -> Section:
     findings = wording.stress_findings(stress)
     header, rows = plan_text.case_table(stress)
-    caption = "Blue keeps the limits, and red breaks one."
+    caption = "Blue keeps the limits, and orange breaks one."
     caption = caption if stress.map is None else "Where it holds, and where another plan could."
     parts = [paragraph(" ".join(findings)), picture(plot_stress(stress, title=""), caption)]
     if rows:

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from episteer.model.parts import Kind
 from episteer.planning import wording
+from episteer.simulation.run import Run
 from episteer.text import moment, number, table, time_heading
-from episteer.views.summary import rows as run_rows
+from episteer.views.curves import adds_up
 
 if TYPE_CHECKING:
     from episteer.planning.plan import Plan
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 
 Table = tuple[list[str], list[list[Any]]]
 MOST_STEPS = 40
-_MOST_SERIES, _MOST_LIMITS, _MOST_CASES, _MOST_NAMES = 8, 6, 8, 6
+_MOST_SERIES, _MOST_LIMITS, _MOST_CASES, _MOST_NAMES = 10, 6, 8, 6
 _MOST_INPUTS_ACROSS = 8
 _MOST_CELLS = 41
 _CELLS = "#+."
@@ -54,15 +56,38 @@ def comparison_table(plan: Plan) -> Table:
         label = f"{'highest' if checks[0].upper else 'lowest'} {checks[0].label}"
         rows.append([label, *map(wording.worst_value, checks)])
     limited = {check.label for check in plan.limits if check.upper}
-    series = list(zip(*(run_rows(each.run)[0] for each in outcomes), strict=False))
-    series = [same for same in series if len({row.name for row in same}) == 1][:_MOST_SERIES]
-    for same in series:
+    series = _series(plan.run)
+    runs = [each.run for each in outcomes]
+    peaks = [run._find_peaks([run._probe(asked) for asked in series.values()]) for run in runs]
+    finals = []
+    for (name, asked), highest in zip(series.items(), zip(*peaks, strict=True), strict=True):
+        ends = np.array([run[asked][[0, -1]] for run in runs])
+        values = np.array([peak.value for peak in highest])
         # A peak at either end tells nothing new.
-        inner = any(row.peak > max(row.start, row.final) * (1 + 1e-6) > 0 for row in same)
-        if inner and same[0].name not in limited:
-            rows.append([f"peak {same[0].name}", *(row.peak for row in same)])
-    rows += [[f"final {same[0].name}", *(row.final for row in same)] for same in series]
+        if (values > ends.max(axis=1) + 1e-6 * np.abs(values)).any() and name not in limited:
+            rows.append([f"peak {name}", *values])
+        finals.append([f"final {name}", *ends[:, 1]])
+    rows += finals
     return ["", *plan.comparison], rows
+
+
+def _series(run: Run) -> dict[str, str]:
+    """The first states and outputs, and how to ask a run for each. Groups are summed if many."""
+    found = {}
+    for variable in (*run.model.of_kind(Kind.STATE), *run.model.of_kind(Kind.OUTPUT)):
+        if variable.axes and len(run.names) > _MOST_SERIES and adds_up(run, variable):
+            found[f"sum({variable.name})"] = f"sum(`{variable.name}`)"
+        else:
+            found |= {element: element for element in variable.elements[:_MOST_SERIES]}
+    return dict(list(found.items())[:_MOST_SERIES])
+
+
+def comparison_remark(plan: Plan) -> str:
+    shown = _series(plan.run)
+    covered = (
+        name in shown or f"sum({name.partition('[')[0]})" in shown for name in plan.run.names
+    )
+    return "" if all(covered) else "Further states and outputs are not listed."
 
 
 def comparison_scope(plan: Plan) -> str:
@@ -130,6 +155,7 @@ def describe_plan(plan: Plan) -> str:
     parts[-1] += f"\n{remark} --out and --json give them all." * bool(remark)
     if plan.comparison:
         parts.append(_titled(f"Compared{scope}", comparison_table(plan)))
+        parts[-1] += f"\n{comparison_remark(plan)}".rstrip()
     if plan.trade_off is not None:
         parts.append(_titled("Cost against the limit", trade_off_table(plan)))
     if plan.feasible and not plan.checked and (test := plan.fragility) and test.values:
