@@ -83,3 +83,10 @@ def test_round_off_in_the_times_of_steps_is_warned_of(signal, wrong_at):
     text = f"time discrete second step 0.1\nparam period = 0.5\nstate x = 0\nnext x = {signal}"
     starts = [warning.partition(",")[0] for warning in es.simulate(es.parse(text)).warnings]
     assert starts == ([f"at t = {wrong_at}"] if wrong_at else [])
+
+
+def test_a_queue_that_starts_empty_is_not_overdrawn():
+    text = "state q = 0\nflow -> q = 1 + sin(t)\nflow served: q -> = if(q > 0, 1.5, 0)"
+    run = es.simulate(es.parse(text), until=6)
+    assert run["total(served)"][-1] == pytest.approx(7 - np.cos(6), rel=1e-6)
+    assert [warning.partition(",")[0] for warning in run.warnings] == ["from day 0"]

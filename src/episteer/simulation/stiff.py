@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from episteer.kernels import continuous, dense, tolerance
-from episteer.kernels.frame import Results, Status
+from episteer.kernels.frame import Note, Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.parts import Parts
@@ -84,12 +84,17 @@ class OutsideSolver:
         self._job.set_reals(atol=-1.0 if relative else atol)
         parts.settle()
         while parts.status[0] == Status.RUNNING:
-            self._segment(method, self._tolerances(atol, relative and not self._sliding.active))
+            each = self._tolerances(atol, relative and not self._sliding.active)
+            if self._sliding.active:
+                self._forgive_round_off(each.max())
+            self._segment(method, each)
         status = int(parts.status[0])
         parts.view("steps")[0] = self._steps
         parts.hand_over()
         self._job.set_reals(atol=self._experiment.atol or -1.0)
-        self.slid_from = self._sliding.since
+        since, start = self._sliding.since, self._experiment.start
+        at_once = since is not None and since - start < _BLEND_ROUND_OFF * self._span
+        self.slid_from = start if at_once else since
         return status
 
     def _automatic_atol(self) -> float:
@@ -107,6 +112,13 @@ class OutsideSolver:
             if relative and traits.self_feeding:
                 each[start:stop][self._parts.states[start:stop] > 0] = tolerance.SMALLEST_TRACKED
         return each
+
+    def _forgive_round_off(self, atol: float) -> None:
+        """A store that is empty from the start overshoots zero a little before it slides."""
+        parts = self._parts
+        parts.view("atol")[0] = max(parts.view("atol")[0], atol)
+        if parts.view("largest")[0] < atol:
+            parts.view("notes")[2 * Note.OVERDRAWN] = -1.0
 
     def _segment(self, method: str, atol: np.ndarray) -> None:
         """Step until the next stop, or until a switch or an event makes a restart necessary."""

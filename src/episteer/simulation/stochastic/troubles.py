@@ -18,6 +18,7 @@ from episteer.simulation.cautions import line_of, out_of_range
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.measure import measure_experiment
 from episteer.simulation.solving import Solution
+from episteer.simulation.step_rounding import misrounded_times
 from episteer.simulation.stochastic.trial import Trial
 
 FAILED = "failed"
@@ -62,6 +63,7 @@ def warnings_of(trial: Trial, troubles: Troubles, runs: int | None) -> Iterator[
     """`runs` is None for a single run."""
     experiment = trial.experiment
     yield from experiment.model.warnings
+    yield from misrounded_times(experiment.model)
     yield from out_of_range(experiment)
     if _is_one_individual(trial):
         yield (
