@@ -1,6 +1,7 @@
 import csv
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ def test_the_model_at_the_end_goes_on_where_the_data_stop(sampled):
 
 def test_a_model_that_depends_on_the_time_is_not_restarted():
     seasonal = es.parse(STEADY.text + "*(1 + sin(t))")
-    with pytest.raises(es.UsageError, match="cannot be restarted"):
+    with pytest.raises(es.UsageError, match=r"cannot be restarted.*leave out --at-end"):
         es.fit(seasonal, COUNTS, match="X=ill").save("now.epi", at_end=True)
 
 
@@ -179,3 +180,10 @@ def test_a_fit_can_be_cancelled_quietly_at_every_stage(capsys):
             es.fit(SIR, COUNTS, match="I=ill", bayes=True)
         assert stages[-1] == wanted
         assert capsys.readouterr() == ("", "")
+
+
+def test_chains_that_cannot_be_written_are_refused_before_the_sampling(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "h5netcdf", None)
+    assert run(["fit", *EXAMPLE, "--bayes", "--out", "a.epi", "--out", "a.nc"]) == 2
+    assert "episteer[bayes]" in capsys.readouterr().err
+    assert not Path("a.epi").exists()

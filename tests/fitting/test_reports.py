@@ -131,5 +131,7 @@ def test_a_rate_that_is_matched_without_new_is_flagged(text, is_rate):
 def test_a_match_that_is_back_to_front_is_turned_round_in_the_hint():
     with pytest.raises(es.DataError, match=r'match "new\(case\)=n"'):
         fit_cases([1, 2, 3], [3] * 3, match="n=new(case)")
+    with pytest.raises(es.DataError, match=r'match "new\(case\)=n"'):
+        es.fit(STEADY, es.read_data({"day": [1, 2], "n": [3, 3]}), match={"n": "new(case)"})
     with pytest.raises(es.DataError, match=r"no column 'm'; (it has|did you)"):
         fit_cases([1, 2, 3], [3] * 3, match="new(case)=m")

@@ -174,3 +174,8 @@ def test_reciprocity():
     lopsided = reciprocity(contacts, [1000, 1000], AGES)
     assert not lopsided.ok
     assert "not reciprocal" in lopsided.warnings[0]
+
+
+def test_a_percentage_is_told_what_to_write(file):
+    with pytest.raises(es.DataError, match=r"0\.35, not 35%"):
+        read_columns(file("day;u\n0;0%\n50;35%\n"), known=["u"])

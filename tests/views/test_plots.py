@@ -117,3 +117,11 @@ def test_a_limited_state_has_one_colour():
     model = es.parse("group g = a, b\nstate A[g] = 1\nstate B = 1\nkeep B <= 2")
     states, limit = es.plot(es.simulate(model)).axes
     assert lines(states)["B"].get_color() == lines(limit)["B"].get_color()
+
+
+def test_both_axes_mark_thousands_alike():
+    model = es.parse("param a = 1\nstate x = a")
+    figure = es.plot(es.sweep(model, {"a": (0, 40_000)}, points=3, measure="final(x)"))
+    figure.draw_without_rendering()
+    for axis in (figure.axes[0].xaxis, figure.axes[0].yaxis):
+        assert "20,000" in [label.get_text() for label in axis.get_ticklabels()]

@@ -10,7 +10,7 @@ from episteer.cli import options, output
 from episteer.cli.data import File, reading
 from episteer.cli.options import flag
 from episteer.errors import UsageError
-from episteer.fitting.exchange import import_arviz
+from episteer.fitting.exchange import require_netcdf
 from episteer.fitting.fit import DEFAULT_DRAWS, fit, read_matched
 from episteer.fitting.fitted import require_restartable
 from episteer.fitting.result import Fit, check_destination
@@ -133,7 +133,7 @@ def command(
 def _check_outputs(outs: list[Path], curves: Path | None, plot: Path | None, bayes: bool) -> None:
     for path in outs:
         if check_destination(path, bayes) == ".nc":
-            import_arviz()
+            require_netcdf()
         options.check_outputs(path)
     options.check_outputs(curves, TABLE_SUFFIXES, plot)
     paths = [os.path.realpath(path) for path in (*outs, curves) if path is not None]

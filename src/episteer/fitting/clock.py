@@ -13,7 +13,7 @@ import numpy as np
 from episteer.errors import UsageError
 from episteer.tables.cells import folded, quoted
 from episteer.tables.data import Data
-from episteer.tables.times import is_dated, read_moment, show
+from episteer.tables.times import MONTH, is_dated, read_moment, show
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
@@ -96,7 +96,7 @@ class Clock:
 
 
 def _month_bounds(month: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    begin, end = month.astype("datetime64[s]"), (month + 1).astype("datetime64[s]")
+    begin, end = month.astype("datetime64[s]"), (month + MONTH).astype("datetime64[s]")
     return begin, (end - begin) / _SECOND
 
 

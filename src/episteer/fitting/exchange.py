@@ -31,6 +31,13 @@ def import_arviz() -> Any:
         return require("arviz", "bayes", "an export to ArviZ")
 
 
+def require_netcdf() -> None:
+    """From version 1 on, ArviZ does not bring the libraries that write its files."""
+    import_arviz()
+    for module in ("h5py", "h5netcdf"):
+        require(module, "bayes", "a .nc file")
+
+
 def to_arviz(setup: Setup, posterior: Posterior, chains: Chains, seed: int) -> Any:
     arviz, problem, rng = import_arviz(), setup.problem, np.random.default_rng(seed)
     room = _MOST_PREDICTIONS / (chains.points.shape[1] * len(problem.observed))
@@ -65,6 +72,7 @@ def _safe(name: str) -> str:
 
 
 def write_netcdf(inference: Any, path: str | os.PathLike[str]) -> None:
+    require_netcdf()
     with replacing(path) as temporary:
         temporary.touch()
         inference.to_netcdf(str(temporary))

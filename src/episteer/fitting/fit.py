@@ -111,6 +111,10 @@ def read_matched(source: Any, match: Any, **options: Any) -> Data:
     """Only the columns that the fit needs, so that a flaw in another one does not stop it."""
 
     def read(matched: list[str]) -> Data:
+        if isinstance(source, Data):
+            for column in matched:
+                source.find(column)
+            return source
         columns = [*matched, *as_list(options["cumulative"])] if matched else None
         return read_data(source, columns=columns, **options)
 
@@ -119,7 +123,7 @@ def read_matched(source: Any, match: Any, **options: Any) -> Data:
         return read([column for _, column in pairs])
     except DataError as error:
         try:
-            read([text for text, _ in pairs])
+            read([str(text) for text, _ in pairs])
         except DataError:
             raise error from None
         text, column = pairs[0]
@@ -128,11 +132,9 @@ def read_matched(source: Any, match: Any, **options: Any) -> Data:
 
 
 def _read(data: Any, match: Any, time: Any, where: Any, cumulative: Any) -> Data:
-    if not isinstance(data, Data):
-        return read_matched(data, match, time=time, where=where, cumulative=cumulative)
-    if time or where or cumulative:
+    if isinstance(data, Data) and (time or where or cumulative):
         raise UsageError("the data is already read; give time, where and cumulative to read_data")
-    return data
+    return read_matched(data, match, time=time, where=where, cumulative=cumulative)
 
 
 def _rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:

@@ -69,7 +69,8 @@ def require_restartable(model: Model) -> None:
         problem = "it is driven by a total, which would begin again at zero"
     else:
         return
-    raise UsageError(f"the model cannot be restarted at the last report: {problem}")
+    hint = "leave out --at-end, and the fitted model and draws begin at the fit's time 0"
+    raise UsageError(f"the model cannot be restarted at the last report: {problem}", hint=hint)
 
 
 def _driving(model: Model) -> set[str]:

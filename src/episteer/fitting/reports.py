@@ -15,7 +15,7 @@ from episteer.fitting.noise import Noise
 from episteer.model.model import Model
 from episteer.tables.cells import quoted
 from episteer.tables.data import Data
-from episteer.tables.times import DAY, read_moment
+from episteer.tables.times import DAY, MONTH, read_moment
 
 COVERS = ("before", "after")
 _CLOSE = 1e-9
@@ -147,7 +147,7 @@ def _rows(data: Data, match: Match, clock: Clock, reporting: Reporting) -> Rows:
 
 def _period_end(times: np.ndarray, period: str) -> np.ndarray:
     if period == "month":
-        return (times.astype("datetime64[M]") + 1).astype(times.dtype)
+        return (times.astype("datetime64[M]") + MONTH).astype(times.dtype)
     return times + 7 * DAY if period else times
 
 

@@ -262,6 +262,8 @@ class _Block:
         wrong = ~missing & ~np.isfinite(self.values).any(axis=1)
         if wrong.any():
             hint = "correct it" if complete else "correct it, or name it with --missing"
+            if "%" in self.locate(wrong)[1]:
+                hint = "write a share as 0.35, not 35%; in a spreadsheet, format it as a number"
             raise self.error(wrong, "is not a number", hint)
         if complete and missing.any():
             place, _ = self.locate(missing)

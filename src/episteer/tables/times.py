@@ -21,6 +21,7 @@ from episteer.tables.table import Table
 
 DATE_FORMS = (*ORDERS, "week", "serial", "number")
 DAY = np.timedelta64(86_400, "s")
+MONTH = np.timedelta64(1, "M")
 
 _DATE_NAME = re.compile(r"date|datum|stamp|\b(?:data|fecha)\b")
 _WEEK_NAME = re.compile(r"week|woche|semaine|settimana|semana|\b(?:kw|wk)\b")

@@ -109,7 +109,8 @@ def new_figure(
 def dress(ax: Axes) -> None:
     from episteer.views.figure import Thousands
 
-    ax.yaxis.set_major_formatter(Thousands())
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(Thousands())
     ax.set_prop_cycle(color=PALETTE)
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(MUTED)

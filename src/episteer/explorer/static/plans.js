@@ -83,7 +83,7 @@ function showForms() {
 function rangeRow(first) {
   const uncertain = session.model.variables.filter((variable) => variable.kind !== "input");
   const list = el("select", { "aria-label": first ? "The number to vary" : "A second number to vary" },
-    el("option", { value: "" }, first ? "each parameter by 10%" : "nothing else"),
+    el("option", { value: "" }, first ? "parameters by 10%" : "nothing else"),
     uncertain.map(({ elements, description }) => elements.map((name) => option({ name, description }))));
   const [low, high] = ["Lowest", "Highest"].map((end) => numberBox(`${end} value${first ? "" : " of the second"}`));
   const ends = el("div", { class: "sentence" }, "from", low, "to", high);
