@@ -55,11 +55,10 @@ class _Lowering:
         for equation in self._model.equations:
             changes.setdefault(equation.target.name, []).append(equation)
         for number, probe in enumerate(self._request.integrals):
-            amount = probe.value
-            if self._model.dt is not None:
-                amount = call("mul", self._model.dt, amount)
+            dt = self._model.dt
+            gain = probe.value if dt is None else call("mul", dt, probe.value)
             target = _integral(number, probe)
-            changes[target.name] = [Assignment(target, amount, probe.loops)]
+            changes[target.name] = [Assignment(target, gain, probe.loops)]
         return changes
 
     def _needed_names(self) -> set[str]:

@@ -136,7 +136,7 @@ class Rewriter:
         if not motion.degree:
             return expr
         if function in COMPARISONS:
-            return self._comparison(function, *expr.args, loops=loops)  # type: ignore[misc]
+            return self._comparison(function, expr.args[0], expr.args[1], loops)
         if function == "floor":
             return self._floor(expr.args[0], loops)
         if function == "ceil":

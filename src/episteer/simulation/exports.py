@@ -22,7 +22,7 @@ def plain(numbers: Any) -> Any:
 
 def columns(run: Run, *kinds: Kind) -> dict[str, np.ndarray]:
     """Each element of the variables of `kinds`, with shape (times,) or (runs, times)."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for kind in kinds:
         for variable in run.model.of_kind(kind):
             array = run[variable.name]
