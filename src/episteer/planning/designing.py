@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from episteer.model.parts import Kind
 from episteer.planning.forms import Form, Hold
 from episteer.planning.holding import FEW_LEVELS, too_large
 from episteer.planning.problem import Cases, Problem, case_count, pick_cases
@@ -23,7 +24,7 @@ _SPARE, _BINDING, _SOON = 0.05, 1e-3, 0.01
 # A case matters once it is this much worse than those searched: for a limit that they keep, and
 # for a cost or a limit that they break.
 _BREAKS, _COSTS = 2e-7, 1e-4
-_QUICK = 0.2
+_QUICK, _MOST_MARGIN = 0.2, 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +56,16 @@ def design(
         coarse = Hold(form.levers, form.end, form.dt, form.times[::stride])
         if coarse.size <= FEW_LEVELS:
             guide = design(problem, coarse, spread, rng, effort=quick)
-            chosen, seeds = guide.binding, [*seeds, form.averaged(guide.best.settings[1])]
+            chosen = spread.thinned(guide.binding)
+            seeds = [*seeds, form.averaged(guide.best.settings[1])]
             quick = 0.0
     # Quick searches find the cases that matter, and a full one then makes the most of them.
     share, searched_fully = quick, effort <= _QUICK
+    same_cost = not problem.reads(problem.objective.value, Kind.STATE, Kind.TOTAL)
+    margin, guided = 0.0, same_cost and quick < min(effort, _QUICK)
     for done in range(_ROUNDS):
         trials = Trials(problem, form, spread.cases(chosen), reach)
+        trials.margin = margin
         search = Search(trials, rng)
         best = search.plan(seeds, share)
         announce("looking for a worse case")
@@ -74,6 +79,9 @@ def design(
             break
         if added is None:
             share, searched_fully = effort, True
+        elif guided and search.keeps(best) and margin + judge.gap < _MOST_MARGIN:
+            # With so many steps, a little margin is far quicker than more cases, and costs little.
+            margin += 1.2 * judge.gap + _COSTS
         else:
             pruning = done < _PRUNING_ROUNDS
             chosen = joined(judge.telling(chosen, _SPARE) if pruning else chosen, added)
@@ -104,6 +112,7 @@ class _Judge:
 
     def __init__(self, trials: Trials, best: Candidate, spread: Spread) -> None:
         self._trials, self._best, self._spread = trials, best, spread
+        self.gap = 0.0
         reached = best.scores[: trials.effort]
         self._ceilings = reached + _COSTS * np.maximum(np.abs(reached), _COSTS)
         self._ceilings[np.flatnonzero(reached[: trials.limits] <= _BREAKS)] = _BREAKS
@@ -128,7 +137,8 @@ class _Judge:
         spread, found = self._spread, self._replay(self._spread.columns)
         known = self._badness(found)
         worst, badness = spread.climbed(lambda x: self._badness(self._replay(x)), known, rng)
-        if badness[0] <= 0:
+        self.gap = float(badness[0])
+        if self.gap <= 0:
             return worst, None
         pool, badness = joined(worst, spread.columns), np.append(badness, known)
         times = np.zeros(len(badness))

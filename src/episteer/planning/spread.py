@@ -77,6 +77,13 @@ class Spread:
         names = [*self.columns] if len(self.columns) < 7 else [*[*self.columns][:5], "others"]
         return f"{count} with {listed(spans)}" if spans else f"{count} of {listed(names)}"
 
+    def thinned(self, columns: Cases) -> Cases:
+        """`columns` without the cases that lie close to an earlier one."""
+        if len(self.ranges) < len(columns):
+            return columns
+        shares = np.column_stack([_shares(r, columns[name]) for name, r in self.ranges.items()])
+        return pick_cases(columns, _far_apart(shares, np.zeros(len(shares))))
+
     def climbed(
         self, badness: Callable[[Cases], np.ndarray], known: np.ndarray, rng: np.random.Generator
     ) -> tuple[Cases, np.ndarray]:

@@ -75,7 +75,7 @@ class Trials:
     def __init__(self, problem: Problem, form: Form, cases: Cases, reach: float | None = None):
         self.problem, self.form, self.cases = problem, form, cases
         self.reach = reach or (2 * problem.end if problem.aftermath else problem.end)
-        self.limits = len(problem.limits)
+        self.limits, self.margin = len(problem.limits), 0.0
         self.objective, self.effort = self.limits, self.limits + 1
         self.watched = self.limits + (problem.objective.reduction is Reduction.PEAK)
         peaks = [Measure(Reduction.PEAK, worse(limit)) for limit in problem.limits]
@@ -101,8 +101,9 @@ class Trials:
         return self.problem.last_time
 
     def goal(self) -> Goal:
-        """The least objective with every limit kept."""
-        return Goal((self.objective,), np.append(np.zeros(self.limits), [np.inf, np.inf]))
+        """The least objective with every limit kept, and those on the states by `margin`."""
+        margins = [self.margin * self.problem.on_states(limit) for limit in self.problem.limits]
+        return Goal((self.objective,), np.append(np.negative(margins), [np.inf, np.inf]))
 
     def _pilot(self) -> float:
         """Set the scales from a few plans, and give the price of trying one on all the cases."""
