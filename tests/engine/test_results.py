@@ -79,3 +79,26 @@ def test_labels_with_commas_can_be_named():
     model = es.parse('group g = "[0,5)", "5+"\nstate x[g, g] = [[1, 2], [3, 4]]')
     run = es.simulate(model, times=[0], values={model.states[1]: 7})
     assert [run[name][0] for name in model.states] == [1, 7, 3, 4]
+
+
+def test_labelled_values_are_matched_by_their_labels():
+    pandas = pytest.importorskip("pandas")
+    model = es.parse("group g = a, b\nparam C[g, g] = 0\nstate x[g] = 0")
+    series = pandas.Series({"b": 2, "a": 1})
+    frame = pandas.DataFrame([[4, 3], [2, 1]], index=["b", "a"], columns=["b", "a"])
+    for x, C in ((series, frame), (series.to_xarray(), frame.stack().to_xarray())):
+        run = es.simulate(model, times=[0], values={"x": x, "C": C})
+        assert (run["x"][0].tolist(), run["C"][0].tolist()) == ([1, 2], [[1, 2], [3, 4]])
+    batch = es.simulate(model, times=[0], values={"x": frame})
+    assert batch["x"][:, 0].tolist() == [[3, 4], [1, 2]]
+    assert es.simulate(model, values={"x": pandas.Series([5, 6])})["x"][0].tolist() == [5, 6]
+    with pytest.raises(es.UsageError, match="labelled b, c, but the group 'g' has a, b"):
+        es.simulate(model, values={"x": pandas.Series({"b": 2, "c": 1})})
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_an_event_that_overdraws_a_count_for_a_moment(time):
+    model = es.parse(f"time {time} day\nstate S = 0\nflow -> S = 10\nat 5: S = S - 50.001")
+    (warning,) = es.simulate(model).warnings
+    assert "'S' goes below zero" in warning
+    assert "day 5, overdrawn by the event (line 4)" in warning

@@ -76,13 +76,18 @@ def test_order_of_convergence():
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8, 1e-10, 1e-12])
-def test_the_error_follows_the_tolerance(rtol):
-    model = es.parse("state x = 0.01\nderiv x = x*(1 - x)")
+@pytest.mark.parametrize("rate", ["x*(1 - x)", "abs(x)*(1 - x)"], ids=["series", "stages"])
+def test_the_error_follows_the_tolerance(rate, rtol):
+    model = es.parse(f"state x = 0.01\nderiv x = {rate}")
     run = es.simulate(model, until=12, step=0.1, rtol=rtol)
     assert np.abs(run["x"] * (1 + 99 * np.exp(-run.time)) - 1).max() < 100 * rtol
 
 
-def test_no_more_steps_than_scipy_takes():
+@pytest.mark.parametrize(("by_series", "share"), [(True, 0.6), (False, 1.05)])
+def test_no_more_evaluations_than_scipy_takes(by_series, share, monkeypatch):
+    if not by_series:
+        monkeypatch.setattr(continuous, "recurrences_for", lambda _: None)
+
     def rates(_, y):
         S, E, I, J = y[:4]
         new, onset = S * (0.25 * I + 0.025 * J), 0.2 * E
@@ -92,8 +97,10 @@ def test_no_more_steps_than_scipy_takes():
 
     start = (0.8, 0.145, 0.05, 0.005, 0, 0)
     theirs = solve_ivp(rates, (0, 200), start, "DOP853", rtol=1e-8, atol=1e-10)
-    ours = es.simulate(COVID, rtol=1e-8, atol=1e-10)._solution.results[0, Results.STEPS]
-    assert dop853.STAGES * ours <= 1.05 * theirs.nfev
+    ours = es.simulate(es.parse(COVID.text), times=[200], rtol=1e-8, atol=1e-10)
+    a_step = dense.SERIES_TERMS if by_series else dop853.STAGES
+    assert a_step * ours._solution.results[0, Results.STEPS] <= share * theirs.nfev
+    assert [ours[name][0] for name in "SEIJRD"] == pytest.approx(theirs.y[:, -1], abs=1e-9)
 
 
 def test_forcing_alone_limits_the_step():
@@ -133,7 +140,9 @@ def test_threads_and_batch_size_change_no_bit():
 SWITCHING = COVID.text + "\nwhen J > 0.009: u = 0.9\nwhen J < 0.005: u = 0.1*exp(-t/50)"
 
 
-@pytest.mark.parametrize("text", [SWITCHING, es.load("sird-chain").text], ids=["ode", "map"])
+@pytest.mark.parametrize(
+    "text", [COVID.text, SWITCHING, es.load("sird-chain").text], ids=["series", "switching", "map"]
+)
 def test_every_width_gives_the_same_bits(text, monkeypatch):
     name = "beta1" if "beta1" in text else "die"
     results = []

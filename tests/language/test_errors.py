@@ -162,3 +162,18 @@ def test_the_deepest_and_a_very_long_formula_run():
     deep = "-(" * 148 + "1" + ")" * 148
     model = es.parse(f"state x = 0\nstate y = 0\nderiv x = {deep}\nderiv y = 0{' + x' * 2000}")
     assert es.simulate(model, until=1)["y"][-1] == pytest.approx(1000)
+
+
+@pytest.mark.parametrize(
+    ("line", "fix"),
+    [
+        ("keep H <= 400", 'H["0-17"]'),
+        ("keep H[0-17] <= 400", '"0-17", "65+"'),
+        ("output x = H[65+]", 'H["65+"]'),
+        ("keep sum(H) <= 1,400", "no other marks"),
+    ],
+)
+def test_slips_with_age_bands_get_a_fix_that_parses(line, fix):
+    with pytest.raises(es.ModelError) as caught:
+        es.parse(f'group age = "0-17", "65+"\nstate H[age] = 1\n{line}')
+    assert fix in caught.value.hint

@@ -130,6 +130,11 @@ def _catalogue(
     search: Search, hints: Sequence[np.ndarray], tries: int, exact: bool
 ) -> list[_Found]:
     known: list[_Found] = []
+    if not exact and _is_periodic(search.system):
+        # From afar, Newton's method lands on any of the endless turns, not on the nearest.
+        offsets = np.arange(1, 15) / 2
+        shifts = np.column_stack([offsets, -offsets]).reshape(-1, 1) * search.moving
+        hints = [*hints, *(search.system.start + shifts)]
     for states in [search.linear_solution(hints)] if exact else search.candidates(hints, tries):
         if states is not None and not any(_belongs(search, states, found) for found in known):
             fresh = _explore(search, states)

@@ -77,7 +77,7 @@ class Inquiry:
         if self.system.graphs.reads_time and self.setting.time is None:
             raise NotApplicable(
                 "the rates depend on time, so there are no equilibria to speak of",
-                hint="--at-time T freezes the rates",
+                hint="analyze --at-time T freezes the rates",
             )
         hints = [*([] if self.disease_free is None else [self.disease_free]), *more_hints]
         return equilibria_of(self.searches, self.infected, hints, 0.2 if self._quick else 1.0)

@@ -46,6 +46,7 @@ def emit_solver(layout: Layout) -> None:
 
 def _settle(frame: Frame) -> None:
     events.settle(frame, paced=True)
+    tolerance.check_after_events(frame)
     recording.record_present(frame)
     frame.status.set(Status.DONE, frame.running() & (frame.time.get() >= frame.job("end")))
 

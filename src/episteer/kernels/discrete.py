@@ -37,6 +37,7 @@ def emit_stepper(layout: Layout) -> None:
         frame.time.set(now, frame.running())
         frame.reals("steps").set(clock.get(), frame.running())
         events.settle(frame)
+        tolerance.check_after_events(frame)
         recording.record_in_step(frame, now + dt / 2)
         frame.status.set(Status.DONE, frame.running() & (now + dt / 2 >= frame.job("end")))
         with code.when(frame.running()):

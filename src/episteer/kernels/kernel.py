@@ -115,6 +115,6 @@ class Kernel:
 def address(array: np.ndarray) -> int:
     try:
         # Several times quicker than asking NumPy, which shows in a run of microseconds.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # read-only, empty or not in row order
         return array.ctypes.data

@@ -91,6 +91,16 @@ def _resolution(frame: Frame) -> Value:
     return _is_relative(frame).choose(SMALLEST_TRACKED * _NOISE, absolute)
 
 
+def check_after_events(frame: Frame) -> None:
+    """A count that an event takes below zero may be back above it by the end of the next step."""
+    below_zero = -negligible(frame)
+    for start, stop, traits in frame.system.stretches("counts") if frame.system.events else ():
+        for slot in frame.code.loop(start, stop) if traits.counts else ():
+            overdrawn = frame.running() & (frame.slots[slot] < below_zero)
+            with frame.code.when(overdrawn, rarely=True):
+                frame.note(Note.OVERDRAWN, slot, overdrawn, frame.time.get())
+
+
 def check_states(frame: Frame, new: Vector, accepted: Value, time: Value) -> None:
     """Note a count that goes negative, or a state that grows back from below the tolerance."""
     code, system = frame.code, frame.system

@@ -270,6 +270,11 @@ def extent(index: Index, scope: Scope) -> tuple[int, int]:
     return lowest, highest
 
 
+def as_subscript(label: str) -> str:
+    return label if label.isidentifier() or str(whole_number(label)) == label else f'"{label}"'
+
+
 def _listing(axis: Group) -> str:
-    labels = axis.labels if len(axis.labels) <= 8 else (*axis.labels[:3], "...", axis.labels[-1])
+    spelt = [as_subscript(label) for label in (*axis.labels[:8], axis.labels[-1])]
+    labels = spelt[:-1] if len(axis.labels) <= 8 else [*spelt[:3], "...", spelt[-1]]
     return f"its labels are {', '.join(labels)}"

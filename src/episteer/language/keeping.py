@@ -45,7 +45,10 @@ def _comparisons(source: Source, node: Node) -> Iterator[Node]:
     elif node.kind == "comparison":
         yield node
     else:
-        raise source.error(node, "a limit is a comparison", "write it like: I <= 0.1")
+        stray = "write numbers with a decimal point and no other marks, such as 1234.5"
+        after_comma = source.text[: node.start].endswith(",") and node.kind == "NUMBER"
+        hint = stray if after_comma else "write it like: I <= 0.1"
+        raise source.error(node, "a limit is a comparison", hint)
 
 
 def _oriented(

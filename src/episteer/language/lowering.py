@@ -15,6 +15,7 @@ from episteer.language.indexing import (
     Binding,
     Indexer,
     Scope,
+    as_subscript,
     count_turns,
     extent,
     label_of,
@@ -205,7 +206,7 @@ class Lowering:
         groups = ", ".join(axis.name for axis in axes)
         given = f"{n} indices" if n > 1 else f"{n or 'no'} index"
         message = f"'{name}' is declared over [{groups}], but has {given} here"
-        example = ", ".join(axis.labels[0] for axis in axes)
+        example = ", ".join(as_subscript(axis.labels[0]) for axis in axes)
         hint = f"write {name}[{example}] or an index for one element, or sum({name}) for all"
         return self.source.error(node, message, hint)
 

@@ -59,6 +59,7 @@ _SLIPS = (
     (r"^(at|when) .*@ [-+*/] = ", "write it out, as in: S = S + 1"),
     (r"^until 0 @ \w", "write the number alone, and the unit as in: time continuous day"),
     (r"@ (if|then|else) ", "write a choice as if(test, a, b)"),
+    (r"[\[,] 0 \+ @ [\],]", 'quote a label that is not a name or a number, as in H["65+"]'),
     (r"\] @ \[ ", "write both indices in one bracket, such as C[a, b]"),
 )
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episteer.errors import ModelError, UsageError
+from episteer.model.aligning import aligned
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Kind, Variable
@@ -78,10 +79,11 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
         if not shape and isinstance(value, float) and math.isfinite(value):
             array = np.array([value])
         elif (array := as_numbers(value, f"the value of '{name}'")).shape in ((), shape):
-            array = (array if array.shape == shape else np.full(shape, array))[..., None]
+            whole = aligned(value, array, variable) if array.shape else np.full(shape, array)
+            array = whole[..., None]
         elif array.shape[1:] == shape and len(array):
             batches[name] = len(array)
-            array = np.moveaxis(array, 0, -1)
+            array = np.moveaxis(aligned(value, array, variable) if shape else array, 0, -1)
         else:
             wanted = f"an array of shape {shape}, " if shape else ""
             raise UsageError(

@@ -160,7 +160,11 @@ def _overdrawn(experiment: Experiment, state: Variable, position: int, time: flo
     moment = (
         f"in the step from {when(model, time)}" if model.discrete else f"at {when(model, time)}"
     )
-    return f"'{element}' goes below zero {moment}, overdrawn by {_listed(model, flows)}; {cure}"
+    culprits = _listed(model, flows)
+    setters = [e for e in model.events if any(p.target.name == state.name for p in e.assignments)]
+    if setters:
+        culprits = f"the event{line_of(setters[0].span)} or {culprits}"
+    return f"'{element}' goes below zero {moment}, overdrawn by {culprits}; {cure}"
 
 
 def _clamped(experiment: Experiment, state: Variable, position: int, time: float) -> str:

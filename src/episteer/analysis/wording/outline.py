@@ -77,7 +77,7 @@ def findings(analysis: Analysis) -> tuple[str, ...]:
         opening = f"R0 is {short(found.r0, 3)}: a first case causes that many more."
         if found.r0 > 1:
             herd = f"{found.herd_threshold:.1%}"
-            return (f"{opening} Cases begin to fall once {herd} are immune.",)
+            return (f"{opening} With {herd} immune, spread evenly, an outbreak cannot grow.",)
         return (opening + " A small outbreak fades." * (found.r0 < 1 - 1e-9),)
     said = (block.text for block in lasting.growth(analysis) if isinstance(block, Sentence))
     return tuple(itertools.islice(said, 1))
