@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from episteer.kernels import continuous, discrete, jit
+from episteer.kernels import continuous, discrete, jit, taylor
 from episteer.kernels.frame import Layout
 from episteer.kernels.system import Role, System, total_size
 from episteer.progress import checkpoint
@@ -42,6 +42,9 @@ class Kernel:
         small = size <= _MOST_UNROLLED_WORK and system.work <= _MOST_UNROLLED_WORK
         # A lone run is over long before unrolled code would have repaid its compilation.
         unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS
+        # Nor does it speed up the Taylor method, whose coefficients stay in memory anyway.
+        if unrolled and emit is None and system.dt is None:
+            unrolled = taylor.recurrences_for(system) is None
         self.layout = Layout(system, width, unrolled)
         if emit is None:
             emit = continuous.emit_solver if system.dt is None else discrete.emit_stepper

@@ -18,7 +18,6 @@ from episteer.kernels.system import Block, Probe, Role, System
 from episteer.model.expressions import Call, Expr, Index, Loop, Number, Ref, Sum, call, names_in
 from episteer.model.parts import Assignment
 
-_MOST_UNROLLED_PRODUCTS = 6
 _WHOLE_POWERS = (1.0, 2.0, 3.0, 4.0)
 
 
@@ -100,30 +99,17 @@ class Recurrences:
 def expand(frame: Frame, recurrences: Recurrences, terms: Array, orders: int, unit: Value) -> None:
     """Follow the states in `terms` by `orders` rows of coefficients, with time in `unit`s."""
     layout, count = frame.layout, frame.system.moving
-
-    def emit_order(
-        frame: Frame, known: Array, wanted: Array, order: Position, scale: Value
-    ) -> None:
-        scope = _Coefficients(frame, recurrences, known, order, scale)
-        scope.remember(orders)
-        rates_in_place(scope, frame, known, wanted)
-
-    def scale_of(order: Position) -> Value:
-        return unit * (1.0 / frame.code.constant(order + 1, INTEGER).to_real())
-
-    if layout.unrolled and recurrences.products <= _MOST_UNROLLED_PRODUCTS:
-        for number in range(orders):
-            emit_order(frame, terms, terms.after((number + 1) * count), number, scale_of(number))
-        return
     # In a function, LLVM knows that writing one order cannot change an earlier one.
     params = [POINTER, POINTER, POINTER, POINTER, INTEGER, frame.real]
     callee = Frame(layout, layout.module.function("next_order", VOID, params))
     known, wanted = (Array(pointer, frame.real) for pointer in callee.code.args[2:4])
-    emit_order(callee, known, wanted, *callee.code.args[4:])
+    scope = _Coefficients(callee, recurrences, known, *callee.code.args[4:])
+    scope.remember(orders)
+    rates_in_place(scope, callee, known, wanted)
     callee.code.give()
     for order in frame.code.loop(0, orders):
-        following = terms.after((order + 1) * count)
-        args = *frame.code.args[:2], terms.pointer, following.pointer, order, scale_of(order)
+        following, scale = terms.after((order + 1) * count), unit * (1.0 / (order + 1).to_real())
+        args = *frame.code.args[:2], terms.pointer, following.pointer, order, scale
         frame.code.call("next_order", VOID, *args)
 
 
@@ -134,7 +120,7 @@ class _Coefficients(Scope):
     """
 
     def __init__(
-        self, frame: Frame, recurrences: Recurrences, terms: Array, order: Position, scale: Value
+        self, frame: Frame, recurrences: Recurrences, terms: Array, order: Value, scale: Value
     ) -> None:
         system = frame.system
         super().__init__(frame, frame.time.get(), terms.after(order * system.moving))
@@ -157,8 +143,7 @@ class _Coefficients(Scope):
         if isinstance(expr, Call) and expr.function == "integrate":
             return self.value(expr.args[0], bound) * self._scale
         if not self._recurrences.changes(expr):
-            first_order = self._code.constant(self._order, INTEGER).equals(0)
-            return first_order.choose(self._steady.value(expr, bound), 0.0)
+            return self._order.equals(0).choose(self._steady.value(expr, bound), 0.0)
         if not isinstance(expr, Call) or expr.function in ("add", "sub", "neg"):
             return super().value(expr, bound)
         first, second, *rest = expr.args
@@ -191,9 +176,9 @@ class _Coefficients(Scope):
             total.set(self._earlier(left, bound, order).times_plus(other, total.get()))
 
         # The newest coefficients come last, so that the other terms need not wait for them.
-        for order in range(1, newest) if isinstance(newest, int) else code.loop(1, newest):
+        for order in code.loop(1, newest):
             add(order)
-        with code.when(code.constant(newest, INTEGER) > 0):
+        with code.when(newest > 0):
             add(newest)
         if whole:
             add(0)
