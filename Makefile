@@ -23,6 +23,7 @@ checks: .venv/.dev
 	set -e; for script in checks/[a-z]*.py; do $(BIN)/python $$script "$(OUTSIDE)"; done
 
 bench: .venv-bench/.peers
+	$(BENCH)/python -m compileall -q src
 	set -e; for script in benchmarks/[a-z]*.py; do $(BENCH)/python $$script; done
 
 clean:
