@@ -117,7 +117,7 @@ class Scope:
         for index, size in zip(ref.indices, shape, strict=True):
             # An axis of one element has one position, known even inside a loop.
             if size > 1:
-                flat = flat * size + index.at(bound)  # type: ignore[arg-type]
+                flat = flat * size + index.at(bound)  # type: ignore[arg-type, operator]
         return flat
 
     def _compute(self, block: Block, storage: Vector) -> None:
