@@ -117,11 +117,6 @@ class CasadiForm:
         """Each state's derivative, or its next value in discrete time."""
         return column(self.expansion.dynamics())
 
-    @cached_property
-    def flow_rates(self) -> Any:
-        """What each of `totals` gains in a unit of time, or in a step."""
-        return column(self.variable(flow.name) for flow in self.model.of_kind(Kind.FLOW))
-
     def expression(self, expr: Expr) -> Any:
         return casadi.SX(self.expansion.expression(expr))
 
