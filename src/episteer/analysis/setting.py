@@ -20,12 +20,10 @@ from episteer.model.limits import MAX_STEPS
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import starting_values
-from episteer.simulation.experiment import one_number, require_model
+from episteer.simulation.experiment import DEFAULT_STEPS, one_number, require_model
 from episteer.simulation.run import Run
 from episteer.simulation.schedules import Schedule, read_schedules
 from episteer.simulation.simulate import simulate
-
-_DEFAULT_HORIZON = 100.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Setting:
 
     @property
     def horizon(self) -> float:
-        return self.until or self.model.until or _DEFAULT_HORIZON * (self.model.dt or 1.0)
+        return self.until or self.model.until or DEFAULT_STEPS * (self.model.dt or 1.0)
 
     @cached_property
     def switch_times(self) -> np.ndarray:
