@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,7 @@ class Orders:
     def _tape(self, matrix: Any) -> Tape:
         return tape_of(self._system, matrix)
 
+    @cached_property
     def _slopes(self) -> tuple[Tape, Tape]:
         form, dynamics = self._system.graphs.form, self._system.graphs.dynamics
         return self._tape(jacobian(dynamics, form.states)), self._tape(
@@ -81,7 +83,7 @@ class Orders:
         if self._system.graphs.linear and not self._system.model.inputs:
             return None
         return Job(
-            "formulas:jacobians", (slots_of(self._system, self._inquiry.point), *self._slopes())
+            "formulas:jacobians", (slots_of(self._system, self._inquiry.point), *self._slopes)
         )
 
     def _free_of_disease(self, point: np.ndarray) -> Rest | None:
@@ -112,7 +114,7 @@ class Orders:
 
     def _linear(self) -> Job:
         point = self._inquiry.point
-        args = (slots_of(self._system, point), self._free_of_disease(point), *self._slopes())
+        args = (slots_of(self._system, point), self._free_of_disease(point), *self._slopes)
         return Job("formulas:linear_form", (*args, self._letter))
 
     def _exact_transfer(self) -> Job | None:
