@@ -9,21 +9,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from _mixing import POLYMOD, POLYMOD_FINAL_SIZES, by_age
 
 import episteer as es
 from episteer.formats.matrix import read_matrix_model
-
-BY_AGE = """
-group age = table("polymod_uk_5groups_population.csv")
-param N[age] = table("polymod_uk_5groups_population.csv", "population")
-param C[age, age] = table("polymod_uk_5groups.csv")
-param q = 1
-state I[a in age] = 1e-10*N[a]
-state S[a in age] = N[a] - I[a]
-state R[age] = 0
-flow [a in age]: S[a] -> I[a] = q*S[a]*sum(b in age, C[a, b]*I[b]/N[b])
-flow [a in age]: I[a] -> R[a] = I[a]/5
-"""
 
 
 def loggerhead(outside):
@@ -41,13 +30,12 @@ def loggerhead(outside):
 
 def polymod(outside):
     """Final sizes as the R package finalsize gives them."""
-    model = es.parse(BY_AGE, folder=outside / "contacts")
+    model = by_age(outside / "contacts", *POLYMOD, column="population", days_ill=5)
     analysis = es.analyze(model, values={"q": 1.5 / es.analyze(model, budget=0).r0}, budget=0)
     run = es.simulate(model, times=[0])
     shares = [analysis.limit[name] for name in model.by_name["R"].elements] / run["N"][0]
-    expected = [0.416068, 0.688870, 0.537938, 0.463950, 0.304262]
     yield "POLYMOD R0", abs(analysis.r0 - 1.5), 1e-12
-    yield "POLYMOD final sizes", np.abs(shares - expected).max(), 5e-7
+    yield "POLYMOD final sizes", np.abs(shares - POLYMOD_FINAL_SIZES).max(), 5e-7
     for name, matrix, passes in (
         ("as given", run["C"][0], True),
         ("transposed", run["C"][0].T, False),

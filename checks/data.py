@@ -9,6 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+from _mixing import POLYMOD, POLYMOD_FINAL_SIZES, by_age
 from _verdicts import close, same, tally
 
 import episteer as es
@@ -16,17 +17,6 @@ import episteer as es
 ITALY = "dpc-covid19-ita-andamento-nazionale.csv"
 JHU = "time_series_covid19_deaths_global.csv"
 INFLUENZA = "rki_IfSG_Influenzafaelle.tsv"
-MIXING = """
-group age = table("{people}")
-param N[age] = table("{people}")
-param C[age, age] = table("{contacts}")
-param q = 1
-state I[a in age] = 1e-10*N[a]
-state S[a in age] = N[a] - I[a]
-state R[age] = 0
-flow [a in age]: S[a] -> I[a] = q*S[a]*sum(b in age, C[a, b]*I[b]/N[b])
-flow [a in age]: I[a] -> R[a] = I[a]
-"""
 
 
 def rows_of(path):
@@ -99,11 +89,10 @@ def long_file(folder):
 def contact_matrices(folder):
     models = {}
     for name, contacts, people, labelled in (
-        ("POLYMOD", "polymod_uk_5groups.csv", "polymod_uk_5groups_population.csv", 1),
+        ("POLYMOD", *POLYMOD, 1),
         ("Mistry", "mistry2021_uk_overall_18.csv", "mistry2021_uk_population_18.csv", 0),
     ):
-        text = MIXING.format(people=people, contacts=contacts)
-        model = models[name] = es.parse(text, folder=folder)
+        model = models[name] = by_age(folder, contacts, people)
         run = es.simulate(model, times=[0])
         matrix = np.genfromtxt(folder / contacts, delimiter=",")[labelled:, labelled:]
         sizes = np.genfromtxt(folder / people, delimiter=",")[labelled:, 1]
@@ -112,11 +101,9 @@ def contact_matrices(folder):
         for values, turned in (({"C": matrix}, False), ({"C": matrix.T}, True)):
             found = es.check(model, values=values, contacts="C", population="N").reciprocity
             yield same(f"{name}, transposed {turned}: said so", found.transposed, turned)
-    # The shares ever infected at R0 = 1.5, by the R package finalsize.
     q = 1.5 / es.analyze(models["POLYMOD"]).to_dict()["r0"]
     run = es.simulate(models["POLYMOD"], times=[300], values={"q": q})
-    known = [0.416068, 0.688870, 0.537938, 0.463950, 0.304262]
-    yield close("POLYMOD: final sizes", (run["R"] / run["N"])[0], known, 1e-6)
+    yield close("POLYMOD: final sizes", (run["R"] / run["N"])[0], POLYMOD_FINAL_SIZES, 1e-6)
 
 
 def main(outside):
