@@ -239,9 +239,7 @@ class _Formulas:
             return sign + self.text(args[0], counters, POWER), SIGNED
         if function == "factorial":
             return f"{self.text(args[0], counters, ATOM)}!", POWER
-        while function == "if" and isinstance(args[-1], Call) and args[-1].function == "if":
-            args = (*args[:-1], *args[-1].args)
-        return _applied(function, [self.text(arg, counters) for arg in args])
+        return _applied(function, [self.text(arg, counters) for arg in printing.flat_args(expr)])
 
 
 def _applied(function: str, args: Sequence[str]) -> tuple[str, int]:

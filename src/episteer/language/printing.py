@@ -47,6 +47,14 @@ def as_label_test(expr: Call, counters: Counters) -> tuple[str, str] | None:
     return None
 
 
+def flat_args(expr: Call) -> tuple[Expr, ...]:
+    """The values of a call. An `if` takes in those of an `if` that is its last value."""
+    args = expr.args
+    while expr.function == "if" and isinstance(args[-1], Call) and args[-1].function == "if":
+        args = (*args[:-1], *args[-1].args)
+    return args
+
+
 class Printer:
     """`loops` are those of the statement being written, over which a list or table is laid out."""
 
@@ -118,9 +126,7 @@ class Printer:
             left, right = operand_levels(function)
             sign = _SIGNS[function] if LEVELS[function] >= PRODUCT else f" {_SIGNS[function]} "
             return self.text(args[0], counters, left) + sign + self.text(args[1], counters, right)
-        while function == "if" and isinstance(args[-1], Call) and args[-1].function == "if":
-            args = (*args[:-1], *args[-1].args)
-        return f"{function}({', '.join([self.text(arg, counters) for arg in args])})"
+        return f"{function}({', '.join([self.text(arg, counters) for arg in flat_args(expr)])})"
 
 
 def nested_list(entries: Sequence[str], shape: Sequence[int], indent: str = "    ") -> str:
