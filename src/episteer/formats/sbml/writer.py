@@ -146,11 +146,11 @@ class _Exporter:
         places = positions(piece.target, piece.loops, self._model.by_name[name].shape)
         return [self._ids[name][place] for place in places]
 
-    def _each(self, piece: Assignment) -> Iterator[tuple[str, Markup, Expr]]:
-        """Each element that `piece` sets, with its formula as markup and as an expression."""
+    def _each(self, piece: Assignment) -> Iterator[tuple[str, Markup, dict[str, int]]]:
+        """Each element that `piece` sets, with its formula and its turn of the loops."""
         for name, turn in zip(self._id_at(piece), turns(piece.loops), strict=True):
             checkpoint()
-            yield name, self._expansion.expression(piece.value, turn), on_turn(piece.value, turn)
+            yield name, self._expansion.expression(piece.value, turn), turn
 
     def _set_math(self, element: Any, xml: str) -> None:
         formula = self._sbml.readMathMLFromStringWithNamespaces(
@@ -175,7 +175,9 @@ class _Exporter:
             "set by events", lambda: set_by_events(self._model)
         )
         formulas = {
-            name: (m, e) for piece in variable.definition for name, m, e in self._each(piece)
+            name: (markup, on_turn(piece.value, turn))
+            for piece in variable.definition
+            for name, markup, turn in self._each(piece)
         }
         for name, label in self._names(variable).items():
             markup, expr = formulas[name]
