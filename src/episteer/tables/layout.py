@@ -254,13 +254,13 @@ def _check_widths(
     if not grid.separator or not rows.size:
         return
     widths = grid.widths[rows]
+    usual = int(np.bincount(widths).argmax())
     if header is None or names is None:
-        expected = int(np.bincount(widths).argmax())
+        expected = usual
     else:
         expected = max(int(header), 1 + max(at for at, name in enumerate(names) if name))
     long = grid.codes[rows, expected:].any(axis=1)
     # Where every row ends with a separator, a row with one more has its fields shifted.
-    usual = np.bincount(widths).argmax()
     long |= (widths > max(usual, expected)) & (grid.separator == "comma")
     short = widths < (expected if grid.separator == "space" else min(expected, usual))
     wrong = long | short if grid.separator == "space" else long

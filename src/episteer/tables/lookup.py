@@ -191,7 +191,8 @@ def _value_column(table: Table, column: str | None, labelled: Collection[int | N
 def _vector(table: Table, labels: Sequence[str], column: str | None) -> np.ndarray:
     if len(table) == 1 < len(labels) and column is None:
         return _vector_in_a_row(table, labels)
-    others = [at for at in range(table.width) if column is None or at != table.find(column)]
+    named = None if column is None else table.find(column)
+    others = [at for at in range(table.width) if at != named]
     label_column = _matching_column(table, labels, others if table.width > 1 else [])
     values = table.numbers([_value_column(table, column, [label_column])], complete=True)[:, 0]
     if label_column is not None:
