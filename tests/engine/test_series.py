@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 
 import episteer as es
-from episteer.kernels import continuous, taylor
+from episteer.kernels import taylor
 from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
 from episteer.kernels.system import Request
@@ -63,7 +63,7 @@ def test_random_models_agree_with_runge_kutta(seed, monkeypatch):
     single = es.simulate(by_series(text), **options)
     batch = es.simulate(by_series(text), values={"p": [0.1, 0.7]}, **options)
     found = {name: (single[name], batch[name][1]) for name in ("A", "B", "z", "moved", "unused")}
-    monkeypatch.setattr(continuous, "recurrences_for", lambda _: None)
+    monkeypatch.setattr(taylor, "recurrences_for", lambda _: None)
     expected = es.simulate(es.parse("group g = 0..39\n" + text), rtol=1e-12, **options)
     for name, pair in found.items():
         for values in pair:

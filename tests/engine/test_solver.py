@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import episteer as es
 from episteer import cache
-from episteer.kernels import continuous, dense, dop853, jit
+from episteer.kernels import continuous, dense, dop853, jit, taylor
 from episteer.kernels.code import INTEGER
 from episteer.kernels.frame import Results
 from episteer.kernels.kernel import Kernel
@@ -86,7 +86,7 @@ def test_the_error_follows_the_tolerance(rate, rtol):
 @pytest.mark.parametrize(("by_series", "share"), [(True, 0.6), (False, 1.05)])
 def test_no_more_evaluations_than_scipy_takes(by_series, share, monkeypatch):
     if not by_series:
-        monkeypatch.setattr(continuous, "recurrences_for", lambda _: None)
+        monkeypatch.setattr(taylor, "recurrences_for", lambda _: None)
 
     def rates(_, y):
         S, E, I, J = y[:4]

@@ -8,8 +8,9 @@ from episteer.kernels.frame import Frame, Layout, Status
 from episteer.kernels.rates import rates
 from episteer.kernels.runge_kutta import Attempt
 from episteer.kernels.scope import Scope, Vector
+from episteer.kernels.series import Recurrences
 from episteer.kernels.system import total_size
-from episteer.kernels.taylor import SeriesAttempt, recurrences_for
+from episteer.kernels.taylor import SeriesAttempt
 from episteer.kernels.watching import Watch
 
 # A smooth pulse in t could hide between the stages of a long step.
@@ -20,7 +21,7 @@ _SHORTEST_STEP = 1e-15
 _SAME_TIME = 1e-12
 
 
-def emit_solver(layout: Layout) -> None:
+def emit_solver(layout: Layout, recurrences: Recurrences | None) -> None:
     """`advance` takes up to the given number of steps, and returns 1 once all runs are done."""
     frame = layout.entry("advance")
     code, system = frame.code, layout.system
@@ -40,7 +41,7 @@ def emit_solver(layout: Layout) -> None:
         with code.when(unsettled):
             _settle(frame)
         with code.when(frame.running()):
-            _step(frame)
+            _step(frame, recurrences)
     code.give(finished.get())
 
 
@@ -51,12 +52,10 @@ def _settle(frame: Frame) -> None:
     frame.status.set(Status.DONE, frame.running() & (frame.time.get() >= frame.job("end")))
 
 
-def _step(frame: Frame) -> None:
+def _step(frame: Frame, recurrences: Recurrences | None) -> None:
     code, system = frame.code, frame.system
     running, now, stop = frame.running(), frame.time.get(), frame.reals("stop").get()
     planned = frame.reals("step size")
-    recurrences = recurrences_for(system)
-    frame.layout.by_series = recurrences is not None
     attempt = Attempt(frame) if recurrences is None else SeriesAttempt(frame, recurrences)
     with code.when(running & planned.get().equals(0.0)):
         planned.set(attempt.first_size(), planned.get().equals(0.0))

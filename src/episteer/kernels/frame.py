@@ -55,6 +55,11 @@ class Note(IntEnum):
     REGREW = 2
     ROUGH = 3  # a watched expression changed too quickly to be followed
 
+    @property
+    def column(self) -> int:
+        """The first of its two among a run's results."""
+        return Results.NOTES + 2 * self
+
 
 class Results:
     """The columns of a run's results. A note takes two: the first slot concerned, and when."""
@@ -78,13 +83,13 @@ class Layout:
     registers, which is fastest for small models.
     """
 
-    def __init__(self, system: System, width: int, unrolled: bool) -> None:
+    def __init__(self, system: System, width: int, unrolled: bool, by_series: bool) -> None:
         self.system, self.width, self.unrolled = system, width, unrolled
+        self.by_series = by_series  # a Taylor method takes the steps
         self.module = Module()
         self.results = Results(system)
         self.places: dict[str, slice] = {}
         self.size = 0
-        self.by_series = False  # a Taylor method takes the steps
 
     def place(self, name: str, items: int) -> int:
         if name not in self.places:

@@ -6,7 +6,7 @@ import ctypes
 import os
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -37,18 +37,19 @@ class Kernel:
         size = sum(block.size for block in system.with_role(*set(Role) - {Role.SHARED}))
         if (size + 32 * system.moving) * width > _MOST_WORKSPACE:
             width = 1
-        if emit is None and system.dt is None and system.moving > _MOST_CACHED_SLOTS:
-            width = min(width, _CACHE_LINE)
+        recurrences = None
+        if emit is None and system.dt is None:
+            recurrences = taylor.recurrences_for(system)
+            emit = partial(continuous.emit_solver, recurrences=recurrences)
+            if system.moving > _MOST_CACHED_SLOTS:
+                width = min(width, _CACHE_LINE)
+        by_series = recurrences is not None
         small = size <= _MOST_UNROLLED_WORK and system.work <= _MOST_UNROLLED_WORK
         # A lone run is over long before unrolled code would have repaid its compilation.
         unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS
         # Nor does it speed up the Taylor method, whose coefficients stay in memory anyway.
-        if unrolled and emit is None and system.dt is None:
-            unrolled = taylor.recurrences_for(system) is None
-        self.layout = Layout(system, width, unrolled)
-        if emit is None:
-            emit = continuous.emit_solver if system.dt is None else discrete.emit_stepper
-        emit(self.layout)
+        self.layout = Layout(system, width, unrolled and not by_series, by_series)
+        (emit or discrete.emit_stepper)(self.layout)
         long_loops = system.moving >= _FEWEST_VECTORISED_SLOTS or not small
         self.library = jit.compile_module(self.layout.module, width == 1 and long_loops)
         watched = total_size([*(gap.probe for gap in system.gaps), *system.peaks, *system.onsets])

@@ -207,7 +207,7 @@ def _pack(blocks: list[Block], offset: int) -> int:
 
 
 def _integral(number: int, probe: Probe) -> Ref:
-    return Ref(f"#integral {number}", tuple(map(Index.along, probe.loops)))
+    return probe.ref(f"#integral {number}")
 
 
 def _operations(expr: Expr) -> int:

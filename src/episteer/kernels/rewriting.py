@@ -12,7 +12,6 @@ from episteer.kernels.system import Block, Gap, Probe, Role, System, Timer
 from episteer.model.expressions import (
     Call,
     Expr,
-    Index,
     Loop,
     Number,
     Ref,
@@ -107,10 +106,9 @@ class Rewriter:
             return expr
         probe = over(expr, loops)
         if (role, probe) not in self._named:
-            ref = Ref(f"#{len(self._named)}", tuple(map(Index.along, probe.loops)))
-            shape = tuple(loop.size for loop in probe.loops)
-            self.add(Block(ref.name, role, shape, (Assignment(ref, expr, probe.loops),)))
-            self._named[role, probe] = ref
+            name = f"#{len(self._named)}"
+            self.add(probe.block(name, role))
+            self._named[role, probe] = probe.ref(name)
         return self._named[role, probe]
 
     def _sum(self, loop: Loop, body: Expr, loops: tuple[Loop, ...]) -> Expr:

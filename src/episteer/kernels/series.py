@@ -14,8 +14,8 @@ from episteer.kernels.frame import Frame
 from episteer.kernels.rates import rates_in_place
 from episteer.kernels.rewriting import factors_of, over
 from episteer.kernels.scope import Bound, Scope
-from episteer.kernels.system import Block, Probe, Role, System
-from episteer.model.expressions import Call, Expr, Index, Loop, Number, Ref, Sum, call, names_in
+from episteer.kernels.system import Probe, Role, System
+from episteer.model.expressions import Call, Expr, Loop, Number, Ref, Sum, call, names_in
 from episteer.model.parts import Assignment
 
 _WHOLE_POWERS = (1.0, 2.0, 3.0, 4.0)
@@ -84,11 +84,10 @@ class Recurrences:
     def _remember(self, expr: Expr, loops: tuple[Loop, ...]) -> Ref:
         probe = over(expr, loops)
         if not isinstance(expr, Ref) and probe not in self._named:
-            ref = Ref(f"#series {len(self._named)}", tuple(map(Index.along, probe.loops)))
+            ref = probe.ref(f"#series {len(self._named)}")
             if isinstance(expr, Call) and expr.function == "divide":
                 expr = call("divide", *expr.args, ref)
-            shape, piece = tuple(a.size for a in probe.loops), Assignment(ref, expr, probe.loops)
-            self.system.blocks[ref.name] = Block(ref.name, Role.COMPUTED, shape, (piece,))
+            self.system.blocks[ref.name] = Probe(expr, probe.loops).block(ref.name, Role.COMPUTED)
             self._named[probe] = ref
         ref = expr if isinstance(expr, Ref) else self._named[probe]
         self.changing.add(ref.name)

@@ -9,7 +9,7 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
-from episteer.model.expressions import Expr, Loop, Ref, names_in
+from episteer.model.expressions import Expr, Index, Loop, Ref, names_in
 from episteer.model.parts import Assignment, Event
 
 
@@ -22,6 +22,14 @@ class Probe(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(loop.size for loop in self.loops)
+
+    def ref(self, name: str) -> Ref:
+        """Its element in the block `name`, which has an axis for each loop."""
+        return Ref(name, tuple(map(Index.along, self.loops)))
+
+    def block(self, name: str, role: Role) -> Block:
+        shape = tuple(loop.size for loop in self.loops)
+        return Block(name, role, shape, (Assignment(self.ref(name), self.value, self.loops),))
 
 
 class Request(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from episteer.errors import Span
-from episteer.kernels.frame import Note, Results
+from episteer.kernels.frame import Note
 from episteer.kernels.system import Probe, Request
 from episteer.model import structure
 from episteer.model.checks import positions
@@ -103,11 +103,10 @@ def _notes(experiment: Experiment, solution: Solution) -> Iterator[str]:
     explanations = {Note.OVERDRAWN: _overdrawn, Note.CLAMPED: _clamped, Note.REGREW: _regrew}
     yield from roughness(experiment, solution)
     for note, explain in explanations.items():
-        column = Results.NOTES + 2 * note
-        runs = np.flatnonzero((solution.results[:, column] >= 0) & ~solution.failed)
+        runs = solution.noted(note)
         if not runs.size:
             continue
-        slot, time = solution.results[runs[0], column : column + 2]
+        slot, time = solution.results[runs[0], note.column : note.column + 2]
         name, position = solution.owner(int(slot))
         state = experiment.model.by_name[name]
         text = explain(experiment.only(int(runs[0])), state, position, time)
@@ -116,10 +115,9 @@ def _notes(experiment: Experiment, solution: Solution) -> Iterator[str]:
 
 
 def roughness(experiment: Experiment, solution: Solution) -> Iterator[str]:
-    column = Results.NOTES + 2 * Note.ROUGH
-    runs = np.flatnonzero((solution.results[:, column] >= 0) & ~solution.failed)
+    runs = solution.noted(Note.ROUGH)
     if runs.size:
-        moment = when(experiment.model, solution.results[runs[0], column + 1])
+        moment = when(experiment.model, solution.results[runs[0], Note.ROUGH.column + 1])
         yield (
             f"{_among(experiment, runs)}by {moment}, a condition or a peak's expression changes "
             "too quickly to be followed, or is mere round-off, so switches and peaks may be wrong"

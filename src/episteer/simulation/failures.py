@@ -111,7 +111,7 @@ class Snapshot:
 
 
 def _lost_below_tolerance(snapshot: Snapshot, solution: Solution, row: np.ndarray) -> str | None:
-    slot = int(row[Results.NOTES + 2 * Note.REGREW])
+    slot = int(row[Note.REGREW.column])
     if slot < 0 or not row[solution.columns.carried + slot] < 0:
         return None
     name, position = solution.owner(slot)

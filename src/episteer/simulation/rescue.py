@@ -34,8 +34,7 @@ class Rescue:
         self._rerun(long, BUDGET, strict=False)
         done = status[long] == Status.DONE
         regrew, rough = (
-            done & (results[long, Results.NOTES + 2 * note] >= 0)
-            for note in (Note.REGREW, Note.ROUGH)
+            done & (results[long, note.column] >= 0) for note in (Note.REGREW, Note.ROUGH)
         )
         self._rerun(long[~done | (rough & in_reach)], MAX_STEPS, strict=True)
         self._rerun(long[regrew & ~rough & in_reach], MAX_STEPS // 10, strict=True)

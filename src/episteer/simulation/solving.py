@@ -8,7 +8,7 @@ import numpy as np
 
 from episteer.kernels import jit
 from episteer.kernels.continuous import emit_parts
-from episteer.kernels.frame import Results, Status
+from episteer.kernels.frame import Note, Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.lowering import lower
@@ -42,6 +42,15 @@ class Solution:
     @property
     def first_failed(self) -> bool:
         return self.results.item(Results.STATUS) != _DONE
+
+    def noted(self, note: Note) -> np.ndarray:
+        """The numbers of the runs that finished with `note`."""
+        return np.flatnonzero((self.results[:, note.column] >= 0) & ~self.failed)
+
+    def blank_failed(self) -> None:
+        failed = self.failed
+        self.trajectory[:, failed] = np.nan
+        self.results[failed, self.columns.peaks :] = np.nan
 
     def unpack(self, slots: np.ndarray) -> dict[str, np.ndarray]:
         """Split an array whose first axis is the carried slots into the variables."""
@@ -122,15 +131,14 @@ def solve(experiment: Experiment, request: Request, times: np.ndarray | None = N
         rescue = Rescue(experiment, kernel, parts, job)
         rescue.finish_runs()
         stiff, sliding = rescue.stiff, rescue.sliding
-    failed = status != Status.DONE
-    job.trajectory[:, failed] = np.nan
-    job.results[failed, columns.peaks :] = np.nan
-    return Solution(job.trajectory, job.results, columns, places, tuple(stiff), tuple(sliding))
+    solution = Solution(job.trajectory, job.results, columns, places, tuple(stiff), tuple(sliding))
+    solution.blank_failed()
+    return solution
 
 
 def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | None) -> None:
     count, width = job.runs if picks is None else len(picks), kernel.layout.width
-    threads = 1 if count == 1 else kernel.threads_for(count, threads)
+    threads = kernel.threads_for(count, threads)
     # Whole vectors, since lanes that keep in step must hold consecutive runs.
     job.pick(picks, width * max(1, min(_LARGEST_CHUNK, count // (8 * threads)) // width))
     kernel.run(job.address, threads)

@@ -12,11 +12,11 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
-from episteer.kernels.system import Block, Probe, Role, System
+from episteer.kernels.rewriting import over
+from episteer.kernels.system import Block, Role, System
 from episteer.model.expressions import (
     Call,
     Expr,
-    Index,
     Loop,
     Number,
     Ref,
@@ -24,7 +24,6 @@ from episteer.model.expressions import (
     Time,
     call,
     children,
-    loops_in,
 )
 from episteer.model.parts import Assignment
 
@@ -95,12 +94,9 @@ class Encloser:
         """The rules use each bound several times, so it is computed once and referred to."""
         if not children(expr):
             return expr
-        used = loops_in(expr)
-        probe = Probe(expr, tuple(loop for loop in loops if loop.name in used))
-        ref = Ref(f"#bound {len(self._system.blocks)}", tuple(map(Index.along, probe.loops)))
-        shape, piece = tuple(loop.size for loop in probe.loops), Assignment(ref, *probe)
-        self._system.blocks[ref.name] = Block(ref.name, Role.COMPUTED, shape, (piece,))
-        return ref
+        probe, name = over(expr, loops), f"#bound {len(self._system.blocks)}"
+        self._system.blocks[name] = probe.block(name, Role.COMPUTED)
+        return probe.ref(name)
 
 
 def _corners(function: str, a: Bounds, b: Bounds) -> Bounds:

@@ -11,7 +11,7 @@ from episteer.kernels.stochastic import streams
 from episteer.kernels.stochastic.enclosing import UNTIL, Encloser
 from episteer.kernels.system import Block, Probe, Request, Role, total_size
 from episteer.model import structure
-from episteer.model.expressions import Expr, Index, Ref
+from episteer.model.expressions import Expr, Ref
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Flow, Term, total_name
@@ -90,7 +90,7 @@ class Network:
     def _add_integral(self, integrand: Probe) -> Probe:
         name = f"#integral {self.system.slots}"
         self._hold(name, tuple(loop.size for loop in integrand.loops))
-        return Probe(Ref(name, tuple(map(Index.along, integrand.loops))), integrand.loops)
+        return Probe(integrand.ref(name), integrand.loops)
 
     def _add_channels(self, flow: Flow) -> None:
         rate, changes = Probe(flow.rate, flow.loops), flow.changes

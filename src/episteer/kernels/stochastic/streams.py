@@ -14,7 +14,6 @@ import numpy as np
 from episteer.kernels.code import INTEGER, Array, Position, Value
 
 ROUNDS = 10
-MAX_STREAMS = 1 << 32
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 _WORD = 0xFFFFFFFF

@@ -68,8 +68,7 @@ def draw(
     for raising in (np.isin(status, fatal), status == Status.SLOW):
         if raising.any():
             raise explain_failure(trial, solution, int(raising.argmax()))
-    job.trajectory[:, solution.failed] = np.nan
-    job.results[solution.failed, solution.columns.peaks :] = np.nan
+    solution.blank_failed()
     return solution
 
 

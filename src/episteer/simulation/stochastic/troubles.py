@@ -51,10 +51,10 @@ def troubles_in(trial: Trial, solution: Solution, first: int = 0) -> Troubles:
         text = f"{error.message}{line_of(error.span)}; a failed run's values are NaN"
         found[FAILED] = Trouble(len(failed), first + int(failed[0]), text)
     for note in Note:
-        noted = solution.results[:, Results.NOTES + 2 * note :][:, :2]
-        runs = np.flatnonzero((noted[:, 0] >= 0) & ~solution.failed)
+        runs = solution.noted(note)
         if runs.size:
-            text = _explain_note(trial, solution, note, *noted[runs[0]])
+            slot, time = solution.results[runs[0], note.column : note.column + 2]
+            text = _explain_note(trial, solution, note, slot, time)
             found[note.name.lower()] = Trouble(len(runs), first + int(runs[0]), text)
     return joined({}, found)
 
@@ -109,8 +109,8 @@ def _is_one_individual(trial: Trial) -> bool:
 
 def _explain_note(trial: Trial, solution: Solution, note: Note, slot: float, time: float) -> str:
     model = trial.experiment.model
-    first, name = max((at, name) for name, (at, _) in solution.places.items() if at <= slot)
-    element, moment = model.by_name[name].elements[int(slot) - first], failures.when(model, time)
+    name, position = solution.owner(int(slot))
+    element, moment = model.by_name[name].elements[position], failures.when(model, time)
     texts = {
         SHORT: (
             f"at {moment} the flows out of '{element}' ask for more than it has, and get only "
