@@ -45,9 +45,6 @@ AsInput = Annotated[
 Scenarios = Annotated[
     Path | None, flag("--scenarios", "FILE", "A table with a column a name and a row a case.")
 ]
-Balance = Annotated[
-    str | None, flag("--balance", "STATE", "The state that makes up for varied starting values.")
-]
 Watch = Annotated[
     str | None, flag("--watch", "EXPR", "What a threshold rule acts on. Default: what is limited.")
 ]
@@ -92,7 +89,7 @@ def control_flags(
     as_input: AsInput = None,
     vary: options.Vary = None,
     scenarios: Scenarios = None,
-    balance: Balance = None,
+    balance: options.Balance = None,
     feedback: Feedback = None,
     watch: Watch = None,
     dwell: Dwell = None,

@@ -13,7 +13,7 @@ from episteer.errors import UsageError
 from episteer.fitting.exchange import require_netcdf
 from episteer.fitting.fit import DEFAULT_DRAWS, fit, read_matched
 from episteer.fitting.fitted import require_restartable
-from episteer.fitting.result import Fit, check_destination
+from episteer.fitting.result import check_destination
 from episteer.tables.writing import TABLE_SUFFIXES, write_table
 from episteer.views.fit_text import describe_fit
 
@@ -32,7 +32,6 @@ AtEnd = Annotated[
 Curves = Annotated[
     Path | None, flag("--curves", "FILE", "Write data, fit, bands and forecast as a table.")
 ]
-Log = Annotated[bool, flag("--log", None, "Draw on a logarithmic scale.")]
 
 
 def fitting(
@@ -105,7 +104,7 @@ def command(
     at_end: AtEnd = False,
     curves: Curves = None,
     plot: options.Plot = None,
-    log: Log = False,
+    log: options.Log = False,
     as_json: options.Json = False,
 ) -> None:
     """Estimate params and starting values from data, with 95% intervals."""
@@ -125,8 +124,7 @@ def command(
     if curves is not None:
         write_table(curves, result.curves())
         output.wrote(curves)
-    if plot is not None:
-        _draw(result, plot, log)
+    output.draw(result, plot, log=log)
     output.show(result, as_json, describe_fit)
 
 
@@ -140,11 +138,3 @@ def _check_outputs(outs: list[Path], curves: Path | None, plot: Path | None, bay
     for real in paths:
         if paths.count(real) > 1:
             raise UsageError(f"two results would be written to {os.path.basename(real)}")
-
-
-def _draw(result: Fit, path: Path, log: bool) -> None:
-    from episteer.views.fit_plots import plot_fit
-    from episteer.views.style import save_figure
-
-    save_figure(plot_fit(result, log=log), path)
-    output.wrote(path)

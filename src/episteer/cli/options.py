@@ -48,9 +48,13 @@ Input = Annotated[
 Json = Annotated[bool, flag("--json", None, "Print one JSON object in place of the summary.")]
 Out = Annotated[Path | None, flag("--out", "FILE", "Write the result, in its extension's format.")]
 Plot = Annotated[Path | None, flag("--plot", "FILE", "Draw a picture: .png, .svg or .pdf.")]
+Log = Annotated[bool, flag("--log", None, "Draw on a logarithmic scale.")]
 Vary = Annotated[
     list[str] | None,
     flag("--vary", "NAME=LOW..HIGH", "A range for a param or a starting value. Repeatable."),
+]
+Balance = Annotated[
+    str | None, flag("--balance", "STATE", "The state that makes up for varied starting values.")
 ]
 Rtol = Annotated[float | None, flag("--rtol", "X", "The relative tolerance. Default: 1e-9.")]
 Atol = Annotated[
@@ -82,13 +86,13 @@ class Settings(NamedTuple):
 
 
 def read_settings(
-    model: str | Model,
+    model: str,
     assignments: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
     until: float | None = None,
 ) -> Settings:
     """The model, with `--set`, `--input` and `--until` as the Python calls take them."""
-    loaded = load(model) if isinstance(model, str) else model
+    loaded = load(model)
     return Settings(
         loaded, read_values(loaded, assignments) or None, read_inputs(loaded, inputs) or None, until
     )

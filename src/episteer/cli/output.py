@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TextIO
 
 from episteer import progress
@@ -20,6 +21,7 @@ from episteer.files import write_whole
 from episteer.text import describe_error, printable, to_json
 
 ANSWER_IS_NO = 1
+TABULATED_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
 _BROKEN_PIPE = 141
 _QUIET_SECONDS = 0.5
 _IN_ASCII = {
@@ -155,6 +157,19 @@ def draw(result: Any, path: str | os.PathLike[str] | None, **options: Any) -> No
 
         save_figure(plot(result, **options), path)
         wrote(path)
+
+
+def tabulate(result: Any, path: Path | None, columns: Callable[[Any], Mapping[str, Any]]) -> None:
+    """Save `result` as JSON or `columns(result)` as a table, if a file was asked for."""
+    if path is None:
+        return
+    if path.suffix.lower() == ".json":
+        write_json(path, result.to_dict())
+    else:
+        from episteer.tables.writing import write_table
+
+        write_table(path, columns(result))
+    wrote(path)
 
 
 def print_json(answer: Mapping[str, Any]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Annotated, Any
 
 from episteer.cli import options, output
@@ -19,9 +18,6 @@ Show = Annotated[
     list[str] | None,
     flag("--show", "NAME,...", "Draw only these states, outputs or expressions. Repeatable."),
 ]
-Log = Annotated[bool, flag("--log", None, "Draw on a logarithmic scale.")]
-
-_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
 
 
 def command(
@@ -41,12 +37,12 @@ def command(
     out: options.Out = None,
     plot: options.Plot = None,
     show: Show = None,
-    log: Log = False,
+    log: options.Log = False,
     as_json: options.Json = False,
 ) -> None:
     """Run a model, and give its final values, its peaks and whether its limits hold."""
     settings = options.read_settings(model, sets, inputs, until)
-    options.check_outputs(out, _SUFFIXES, plot)
+    options.check_outputs(out, output.TABULATED_SUFFIXES, plot)
     drawing = options.given(show=read_names(show) or None, log=log or None)
     if drawing and plot is None:
         raise UsageError(f"--{next(iter(drawing))} is for a picture", hint="add --plot FILE.png")
@@ -61,8 +57,7 @@ def command(
         **chance,
     )
     output.draw(result, plot, **drawing)
-    if out is not None:
-        _write(result, out)
+    output.tabulate(result, out, _columns)
     output.show(result, as_json, _describe)
 
 
@@ -74,11 +69,5 @@ def _describe(result: Any) -> str:
     return describe_ensemble(result)
 
 
-def _write(result: Any, path: Path) -> None:
-    from episteer.tables.writing import write_table
-
-    if path.suffix.lower() == ".json":
-        output.write_json(path, result.to_dict())
-    else:
-        write_table(path, run_table(result) if isinstance(result, Run) else result.to_columns())
-    output.wrote(path)
+def _columns(result: Any) -> dict[str, Any]:
+    return run_table(result) if isinstance(result, Run) else result.to_columns()

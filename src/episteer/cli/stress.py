@@ -32,8 +32,6 @@ Risk = Annotated[
     float | None, flag("--risk", "SHARE", "The share of a case's runs that may break. Default: 0.")
 ]
 
-_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
-
 
 def command(
     model: options.ModelName,
@@ -42,7 +40,7 @@ def command(
     vary: options.Vary = None,
     scenarios: control.Scenarios = None,
     nearby: Nearby = False,
-    balance: control.Balance = None,
+    balance: options.Balance = None,
     points: Points = None,
     aftermath: Aftermath = False,
     as_input: control.AsInput = None,
@@ -64,12 +62,11 @@ def command(
     The exit status is 1 if any case breaks a limit.
     """
     from episteer.planning.stress import stress
-    from episteer.tables.writing import write_table
     from episteer.views.plan_text import describe_stress
 
     plan, schedules = _stored_plan(inputs or ())
     settings = options.read_settings(model, sets, schedules, until)
-    options.check_outputs(out, _SUFFIXES, plot, [scenarios])
+    options.check_outputs(out, output.TABULATED_SUFFIXES, plot, [scenarios])
     result = stress(
         settings.model,
         plan,
@@ -88,12 +85,7 @@ def command(
         threads=threads,
         **options.given(method=method, seed=seed),
     )
-    if out is not None:
-        if out.suffix.lower() == ".json":
-            output.write_json(out, result.to_dict())
-        else:
-            write_table(out, result.to_columns())
-        output.wrote(out)
+    output.tabulate(result, out, lambda tested: tested.to_columns())
     output.draw(result, plot)
     output.show(result, as_json, describe_stress, ok=result.ok)
 

@@ -38,9 +38,6 @@ Sobol = Annotated[
 Scenarios = Annotated[
     Path | None, flag("--scenarios", "FILE", "A table with a column a name, and a row a case.")
 ]
-Balance = Annotated[
-    str | None, flag("--balance", "STATE", "The state that makes up for varied starting values.")
-]
 Repeats = Annotated[int | None, flag("--repeats", "N", "With chance, draw each case N times.")]
 Out = Annotated[
     Path | None,
@@ -63,7 +60,7 @@ def command(
     points: Points = None,
     sobol: Sobol = False,
     scenarios: Scenarios = None,
-    balance: Balance = None,
+    balance: options.Balance = None,
     seed: options.Seed = None,
     sets: options.Set = None,
     until: options.Until = None,
@@ -100,17 +97,16 @@ def command(
         seed=seed,
         rtol=rtol,
         atol=atol,
-        method="ode" if method is None else method,
         dt=dt,
         repeats=repeats,
         threads=threads,
         scheduler=scheduler,
         out=None if suffix == ".json" else out,
+        **options.given(method=method),
     )
     if out is not None:
         if suffix == ".json":
             output.write_json(out, result.to_dict())
         output.wrote(out)
-    if plot is not None:
-        output.draw(result, plot, show=result.measures[:_MOST_DRAWN] if measure else None)
+    output.draw(result, plot, show=result.measures[:_MOST_DRAWN] if measure else None)
     output.show(result, as_json, describe_sweep)
