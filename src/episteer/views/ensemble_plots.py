@@ -152,7 +152,7 @@ def _draw_histogram(ax: Axes, spread: Spread, fan: _Fan, label: str) -> None:
     weights = np.full(len(values), 1 / spread.ordered.shape[1])
     ax.hist(values, edges, weights=weights, color=fan.colour, edgecolor="white", linewidth=0.4)
     for bound in fan.bounds:
-        ax.axvline(bound, color=style.INK, linestyle=(0, (5, 3)), linewidth=1.1)
+        ax.axvline(bound, **style.LIMIT_LINE)
     ax.yaxis.set_major_formatter(lambda share, _: percent(share).replace(".0%", "%"))
     ax.locator_params(axis="y", nbins=3)
     ax.grid(False, axis="x")

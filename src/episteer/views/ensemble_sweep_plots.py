@@ -25,7 +25,6 @@ _MOST_BARS = 15
 _MOST_DOTS, _MANY_DOTS, _FEWEST_FOR_SURFACE = 4096, 300, 200
 _MOST_GRID_POINTS, _MOST_GRID_RUNS = 400, 1 << 22
 _MOST_MARKERS = 30
-_LIMIT_DASHES = (0, (5, 3))
 
 
 def plot_sweep(
@@ -232,9 +231,9 @@ def _draw_sample(ax: Axes, sweep: Sweep, measure: str, look: dict[str, Any]) -> 
 
 def _draw_border(ax: Axes, contour: Any, surface: tuple[Any, ...], bound: float) -> None:
     contour(*surface, [bound], colors="white", linewidths=3)
-    contour(*surface, [bound], colors=style.INK, linewidths=1.1, linestyles=[_LIMIT_DASHES])
+    contour(*surface, [bound], colors=style.INK, linewidths=1.1, linestyles=[style.LIMIT_DASHES])
     key = f"limit {number(bound, 4)}"
-    ax.plot([], [], color=style.INK, linestyle=_LIMIT_DASHES, linewidth=1.1, label=key)
+    ax.plot([], [], label=key, **style.LIMIT_LINE)
 
 
 def _draw_bars(ax: Axes, sweep: Sweep, measure: str) -> None:

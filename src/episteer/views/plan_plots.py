@@ -163,7 +163,7 @@ def _draw_trade_off(ax: Axes, plan: Plan) -> None:
     if plan.feasible:
         ax.plot(own.bound, plan.cost, "o", color=style.KEPT, markersize=9, label=FOUND)
     else:
-        ax.axvline(own.bound, color=style.BROKEN, linestyle=(0, (5, 3)), label="asked for")
+        ax.axvline(own.bound, color=style.BROKEN, linestyle=style.LIMIT_DASHES, label="asked for")
     ax.set_xlabel(style.literal(f"{'cap' if curve.upper else 'floor'} on {curve.label}"))
     ax.xaxis.set_major_formatter(lambda value, _: number(value))
     named = len(plan.objective) <= _LONGEST_COST
@@ -205,7 +205,7 @@ def _draw_along(ax: Axes, stress: Stress) -> None:
     if chances is None:
         bound = standing.bound[order, at]
         text = f"limit {number(bound[0], 4)}" if np.ptp(bound) == 0 else "limit"
-        ax.plot(x, bound, color=style.INK, linestyle=(0, (5, 3)), linewidth=1.1, label=text)
+        ax.plot(x, bound, label=text, **style.LIMIT_LINE)
     else:
         y, label = 100 * chances[order, 0], "chance of a break (%)"
         low, high = 100 * chances[order, 1:].T
@@ -243,8 +243,7 @@ def _draw_nearby(ax: Axes, stress: Stress) -> None:
         ax.scatter(worst[:, side], rows, c=colours, marker=marker, s=55, zorder=3)
         ax.plot([], [], marker, color=style.MUTED, label=text)
     bound = standing.bound[0, at]
-    dashed: Any = {"color": style.INK, "linestyle": (0, (5, 3)), "linewidth": 1.1}
-    ax.axvline(bound, label=f"limit {number(bound, 4)}", **dashed)
+    ax.axvline(bound, label=f"limit {number(bound, 4)}", **style.LIMIT_LINE)
     ax.set_yticks(rows, [style.literal(name[:20]) for name in stress.values])
     ax.set(xlabel=label, ylim=(-0.6, len(rows) - 0.4))
     ax.locator_params(axis="x", nbins=5)

@@ -156,9 +156,9 @@ def _draw_bounds(ax: Axes, panel: Panel) -> None:
         elif len(bounded) == 1:
             style.draw_limit(ax, bound, f"limit on {curve.name}: {number(bound, 4)}")
         else:
-            ax.axhline(bound, color=panel.colour(curve), linestyle=(0, (5, 3)), linewidth=1.1)
+            ax.axhline(bound, **style.LIMIT_LINE | {"color": panel.colour(curve)})
     if len(bounded) > 1 and not one_quantity:
-        ax.plot([], [], color=style.INK, linestyle=(0, (5, 3)), linewidth=1.1, label="limits")
+        ax.plot([], [], label="limits", **style.LIMIT_LINE)
 
 
 def _draw_others(

@@ -30,7 +30,7 @@ BLUE, ORANGE, VERMILION, PINK = "#0072b2", "#e69f00", "#d55e00", "#cc79a7"
 GREEN, SKY, WINE, INDIGO = "#009e73", "#56b4e9", "#882255", "#332288"
 INK, SLATE, MUTED, GRID = "#1f2933", "#4a5460", "#66727f", "#e4e8ec"
 PALETTE = (BLUE, VERMILION, GREEN, SLATE, ORANGE, PINK, SKY, WINE)
-KEPT, BROKEN, DOUBTFUL = BLUE, VERMILION, ORANGE
+KEPT, BROKEN = BLUE, VERMILION
 INPUT = INDIGO
 HEAT_MAP = "viridis"
 # From early to late.
@@ -39,19 +39,15 @@ RAMP = ("#e69f00", "#5ec962", "#21918c", "#3b528b", "#440154")
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 WIDTH, NARROW_WIDTH = 7.6, 4.0
 DASHES = ("solid", "dashed", "dotted", "dashdot")
+LIMIT_DASHES = (0, (5, 3))
+LIMIT_LINE: dict[str, Any] = {"color": INK, "linestyle": LIMIT_DASHES, "linewidth": 1.1}
 _UNDATED = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
-# matplotlib's settings are global, and the explorer draws from several threads.
+# matplotlib's settings are global, and a caller may draw from several threads.
 _drawing = threading.RLock()
 
 
 def colour(index: int) -> str:
     return PALETTE[index % len(PALETTE)]
-
-
-def line_style(index: int) -> dict[str, Any]:
-    """Keywords for `plot`. Once the colours run out, the dashes change."""
-    dashes = DASHES[index // len(PALETTE) % len(DASHES)]
-    return {"color": colour(index), "linestyle": dashes, "linewidth": 1.8}
 
 
 def palette_places(model: Model) -> dict[str, int]:
@@ -137,7 +133,7 @@ def legend(ax: Axes) -> None:
 
 def draw_limit(ax: Axes, bound: float, label: str = "") -> None:
     text = literal(label or f"limit {number(bound, 4)}")
-    ax.axhline(bound, color=INK, linestyle=(0, (5, 3)), linewidth=1.1, label=text)
+    ax.axhline(bound, label=text, **LIMIT_LINE)
 
 
 def render(figure: Figure, kind: str, **settings: Any) -> bytes:
