@@ -115,8 +115,7 @@ def _rim(problem: Problem, intervals: Intervals, timetable: Timetable) -> np.nda
     scale = np.ones(len(steps))
     for _ in range(4):
         points = np.clip(best.point + scale[:, None] * steps, 0, 1)
-        mean = problem.mean(points)
-        loss = problem.cost(mean, problem.best_spreads(mean)) - best.cost
+        loss = problem.least_cost(points) - best.cost
         height = np.sqrt(2 * np.maximum(loss, 1e-12))
         scale *= np.clip(critical / height, 0.3, 2)
     return points[height < 1.02 * critical]

@@ -104,8 +104,8 @@ def _rival(problem: Problem, best: Optimum, rivals: np.ndarray) -> dict[str, flo
     for point in rivals:
         step = point - best.point
         if np.abs(step).max() > 0.02 and step @ curvature @ step > critical**2:
-            mean = problem.mean(best.point + np.outer([0.25, 0.5, 0.75], step))
-            if problem.cost(mean, problem.best_spreads(mean)).max() > best.cost + critical**2 / 2:
+            between = best.point + np.outer([0.25, 0.5, 0.75], step)
+            if problem.least_cost(between).max() > best.cost + critical**2 / 2:
                 return {name: float(v) for name, v in values_at(problem.unknowns, point).items()}
     return {}
 

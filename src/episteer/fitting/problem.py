@@ -123,6 +123,11 @@ class Problem:
         """Minus the log-likelihood; infinite where a run failed."""
         return _or_infinite(-self.log_densities(mean, spreads).sum(axis=1))
 
+    def least_cost(self, points: np.ndarray) -> np.ndarray:
+        """The cost of each point, with the spreads that suit it best."""
+        mean = self.mean(points)
+        return self.cost(mean, self.best_spreads(mean))
+
     def rough_cost(self, points: np.ndarray) -> np.ndarray:
         step, heights = max(1, _MEANS_AT_ONCE // len(self.observed)), []
         for first in range(0, len(points), step):

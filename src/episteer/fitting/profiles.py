@@ -84,8 +84,7 @@ def profile(
     that an interval spans separate optima.
     """
     critical = critical_height(problem)
-    mean = problem.mean(known)
-    heights = _heights(problem.cost(mean, problem.best_spreads(mean)), best)
+    heights = _heights(problem.least_cost(known), best)
     walks = [
         _Walk(quantity, side, best, known, heights, critical)
         for quantity in quantities
