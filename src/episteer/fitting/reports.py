@@ -102,7 +102,7 @@ def make_reports(
         warnings.append(f"{count} came before the start, {clock.show(0)}, and were left out")
     rows, observed = rows[kept & ~early], observed[kept & ~early]
     if match.rises:
-        warnings += _interval_warnings(data, match, rows, observed, clock, reporting)
+        warnings += _interval_warnings(data, match, rows, observed, clock)
     else:
         warnings += _prevalence_warnings(data, match)
     length = _usual(rows.end - rows.begin)
@@ -152,7 +152,7 @@ def _period_end(times: np.ndarray, period: str) -> np.ndarray:
 
 
 def _interval_warnings(
-    data: Data, match: Match, rows: Rows, observed: np.ndarray, clock: Clock, reporting: Reporting
+    data: Data, match: Match, rows: Rows, observed: np.ndarray, clock: Clock
 ) -> list[str]:
     name, lengths, found = quoted(match.column), rows.end - rows.begin, []
     differenced = match.column in data.read_as.get("differenced", ())

@@ -70,7 +70,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     _, matches = _observed(model, pairs)
     if request.reporting != Reporting() and not any(match.rises for match in matches):
         raise UsageError("interval and covers are for a column that is matched with new(...)")
-    noises = _noises(request.noise, data, [column for _, column in pairs])
+    noises = _noises(request.noise, [column for _, column in pairs])
     clock = find_clock(model, data, matches, request.start, request.reporting)
     warnings += clock.doubts(data, request.start is not None)
     series = [
@@ -120,7 +120,7 @@ def _pairs(model: Model, data: Data, match: Any, warnings: list[str]) -> list[tu
     return pairs
 
 
-def _noises(noise: Any, data: Data, columns: list[str]) -> list[Noise]:
+def _noises(noise: Any, columns: list[str]) -> list[Noise]:
     """From a name, `{"deaths": "poisson"}`, or texts such as `["negbin", "deaths=poisson"]`."""
     if isinstance(noise, Mapping):
         given = list(noise.items())
