@@ -48,13 +48,13 @@ class Standing:
 
     def checks(self) -> tuple[LimitCheck, ...]:
         """Each limit in the run that is worst for it."""
-        found = []
-        for at, (limit, run) in enumerate(zip(self.limits, self.excess.argmax(0), strict=True)):
-            numbers = (float(array[run, at]) for array in (self.bound, self.worst, self.time))
-            bound, worst, time = numbers
-            kept = bool(self.kept[:, at].all())
-            found.append(LimitCheck(limit.label, limit.upper, bound, worst, time, kept))
-        return tuple(found)
+        kept, runs = self.kept.all(axis=0).tolist(), self.excess.argmax(0).tolist()
+        return tuple(self.check(run, at, kept[at]) for at, run in enumerate(runs))
+
+    def check(self, run: int, at: int, kept: bool) -> LimitCheck:
+        """The limit `at` in one run, with the caller's verdict."""
+        bound, worst, time = (float(x[run, at]) for x in (self.bound, self.worst, self.time))
+        return LimitCheck(self.limits[at].label, self.limits[at].upper, bound, worst, time, kept)
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,11 +110,7 @@ class Stress:
 
     def check(self, case: int) -> LimitCheck:
         """The tightest limit in one case."""
-        standing, at = self._found.standing, int(self._tightest[case])
-        numbers = (float(x[case, at]) for x in (standing.bound, standing.worst, standing.time))
-        bound, worst, time = numbers
-        limit = standing.limits[at]
-        return LimitCheck(limit.label, limit.upper, bound, worst, time, self._found.kept[case])
+        return self._found.standing.check(case, int(self._tightest[case]), self._found.kept[case])
 
     def _results(self) -> dict[str, Any]:
         standing = self._found.standing

@@ -292,7 +292,8 @@ def _tally(stress: Stress) -> str:
 
 def _worst_case(stress: Stress) -> str:
     at, unit = stress.worst_case, stress.model.time_unit
-    what = extreme(stress.check(at), unit, stress.until)
+    check = stress.check(at)
+    what = extreme(check, unit, stress.until)
     opening = f"In the worst case, {case_name(stress, at)}, " if stress.values else ""
     if stress.chance_broken is not None:
         chance, low, high = map(share, stress.chance_broken[at])
@@ -303,7 +304,6 @@ def _worst_case(stress: Stress) -> str:
         )
     onset = stress.breaks_at[at]
     since = "from the start" if onset == 0 else moment(unit, onset)
-    check = stress.check(at)
     if check.bound and not check.kept and math.isfinite(check.worst):
         gap = number(100 * abs(check.worst / check.bound - 1), 2)
         what += f", {gap}% {'over' if check.upper else 'under'} the limit"
