@@ -89,9 +89,14 @@ def choose_levers(
     if not names:
         hint = "declare one, as in 'input u = 0 in [0, 1]', or use --as-input NAME=LOW..HIGH"
         raise NothingToPlan("the model has no input with a range for a plan to move", hint=hint)
-    kept = {n: x for n, x in values.items() if model.locate(n)[0].kind is not Kind.INPUT}
-    arrays = starting_values(model, kept).arrays
+    arrays = idle_arrays(model, values)
     return tuple(_lever(model, arrays, name, allowed) for name in dict.fromkeys(names))
+
+
+def idle_arrays(model: Model, values: Mapping[str, Any]) -> Mapping[str, np.ndarray]:
+    """The starting values under `values`, but with every input at its default."""
+    kept = {n: x for n, x in values.items() if model.locate(n)[0].kind is not Kind.INPUT}
+    return starting_values(model, kept).arrays
 
 
 def as_names(given: Any, what: str) -> tuple[str, ...]:

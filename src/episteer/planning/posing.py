@@ -20,7 +20,7 @@ from episteer.model.values import starting_values
 from episteer.planning import wording
 from episteer.planning.forms import Hold, Phases, Stepped, Window, regular_starts
 from episteer.planning.holding import MOST_DENSE_LEVELS, most_intervals
-from episteer.planning.levers import Lever, NothingToPlan, choose_levers, elements_of
+from episteer.planning.levers import Lever, NothingToPlan, choose_levers, elements_of, idle_arrays
 from episteer.planning.problem import Cases, Problem, effort_of, read_limits, read_objective
 from episteer.simulation.experiment import one_number, prepare, require_model, whole_number
 
@@ -94,8 +94,7 @@ def _within_horizon(problem: Problem, limit: Limit) -> Limit:
     model = problem.model
     if problem.on_states(limit) or not problem.reads(limit.value, Kind.INPUT):
         return limit
-    others = {n: x for n, x in problem.values.items() if model.locate(n)[0].kind is not Kind.INPUT}
-    idle = ArrayEvaluator(model, starting_values(model, others).arrays, problem.end)
+    idle = ArrayEvaluator(model, idle_arrays(model, problem.values), problem.end)
     if idle.expression(limit.excess)[0] <= 0:
         return limit
     room = call("max", call("abs", limit.bound), 1.0)
