@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from episteer.model.parts import Kind, Limit, Measure, Reduction, Variable
+from episteer.planning import wording
 from episteer.simulation.exports import columns
 from episteer.simulation.measure import measured_values, request_for
 from episteer.simulation.run import LimitCheck, Run
-from episteer.text import called, moment, number, period, table
+from episteer.text import called, moment, period, table
 from episteer.views.curves import MOST_LINES, adds_up
 
 HEADING = ("name", "", "start", "final", "peak", "peak time")
@@ -82,14 +83,10 @@ def _onsets(run: Run) -> list[float | None]:
 def _sentence(run: Run, limit: Limit, check: LimitCheck, onset: float | None, digits: int) -> str:
     unit = run.model.time_unit
     when = moment(unit, check.time, min(digits, 4))
-    # A broken limit must not look kept once it is rounded.
-    while not check.kept and digits < 12 and number(check.worst, digits) == number(check.bound):
-        digits += 1
-    stated = f"{limit.label} {'≤' if limit.upper else '≥'} {number(check.bound)}"
-    stated = called(stated, limit.description)
+    stated = called(wording.stated(check), limit.description)
     variable = run.model.by_name.get(limit.label)
     subject = called(limit.label, variable.description if variable else "")
-    extreme = f"{'peaks at' if limit.upper else 'falls to'} {number(check.worst, digits)}"
+    extreme = f"{'peaks at' if limit.upper else 'falls to'} {wording.worst_value(check, digits)}"
     if check.kept:
         outcome = "holds"
     elif onset is None or not onset <= run.time[-1]:
