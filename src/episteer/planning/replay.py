@@ -48,7 +48,7 @@ class Standing:
 
     def checks(self) -> tuple[LimitCheck, ...]:
         """Each limit in the run that is worst for it."""
-        kept, runs = self.kept.all(axis=0).tolist(), self.excess.argmax(0).tolist()
+        kept, runs = np.asarray(self.kept.all(axis=0)).tolist(), self.excess.argmax(0).tolist()
         return tuple(self.check(run, at, kept[at]) for at, run in enumerate(runs))
 
     def check(self, run: int, at: int, kept: bool) -> LimitCheck:

@@ -156,7 +156,7 @@ def _draw_bounds(ax: Axes, panel: Panel) -> None:
         elif len(bounded) == 1:
             style.draw_limit(ax, bound, f"limit on {curve.name}: {number(bound, 4)}")
         else:
-            ax.axhline(bound, **style.LIMIT_LINE | {"color": panel.colour(curve)})
+            ax.axhline(bound, **style.LIMIT_LINE).set_color(panel.colour(curve))
     if len(bounded) > 1 and not one_quantity:
         ax.plot([], [], label="limits", **style.LIMIT_LINE)
 
