@@ -95,7 +95,7 @@ def _settable(model: Model, name: str) -> tuple[Variable, str]:
         raise UsageError(f"'{name}' is computed, so it cannot be varied", hint=hint)
     if position is None:
         return variable, variable.name
-    return variable, variable.elements[np.ravel_multi_index(position, variable.shape)]
+    return variable, variable.element(position)
 
 
 def _axis(variable: Variable, name: str, given: Any) -> Axis:

@@ -102,7 +102,7 @@ def elements_of(model: Model, name: str) -> tuple[str, ...]:
         raise UsageError(f"'{name}' is computed, so it cannot be estimated", hint=hint)
     if position is None:
         return variable.elements
-    return (variable.elements[np.ravel_multi_index(position, variable.shape)],)
+    return (variable.element(position),)
 
 
 def _range(name: str, ends: Any) -> Range:

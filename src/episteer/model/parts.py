@@ -88,6 +88,11 @@ class Variable:
         labels = itertools.product(*(axis.labels for axis in self.axes))
         return tuple(f"{self.name}[{','.join(label)}]" for label in labels)
 
+    def element(self, position: tuple[int, ...]) -> str:
+        """The one of `elements` that is at `position` in its groups."""
+        labels = (axis.labels[at] for axis, at in zip(self.axes, position, strict=True))
+        return f"{self.name}[{','.join(labels)}]"
+
     def over_all(self) -> tuple[tuple[Loop, ...], Ref]:
         """Loops that visit every element, and the reference to the element visited."""
         loops = tuple(Loop(f"#{axis}", 0, size) for axis, size in enumerate(self.shape))

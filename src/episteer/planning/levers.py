@@ -63,7 +63,7 @@ def elements_of(model: Model, name: str) -> tuple[str, ...]:
     variable, position = model.locate(name)
     if position is None:
         return variable.elements
-    return (variable.elements[np.ravel_multi_index(position, variable.shape)],)
+    return (variable.element(position),)
 
 
 def choose_levers(

@@ -19,7 +19,7 @@ from episteer.planning import wording
 from episteer.planning.problem import Problem
 from episteer.planning.rules import Replanning, Rule, Steps
 from episteer.planning.storage import StoredPlan
-from episteer.simulation.exports import columns, plain
+from episteer.simulation.exports import columns, plain, plain_checks
 from episteer.simulation.run import LimitCheck, Run
 from episteer.simulation.simulate import simulate
 from episteer.text import to_json
@@ -46,7 +46,7 @@ class Outcome:
         return {
             "cost": plain(self.cost),
             "kept": self.kept,
-            "limits": _checks(self.limits),
+            "limits": plain_checks(self.limits),
             "peaks": {name: {"value": plain(x.value), "time": plain(x.time)} for name, x in peaks},
             "final": {name: plain(values[-1]) for name, values in series},
         }
@@ -158,7 +158,7 @@ class Plan:
             "objective": self.objective,
             "cost": plain(self.cost),
             "worst": None if self.worst is None else plain(self.worst),
-            "limits": _checks(self.limits),
+            "limits": plain_checks(self.limits),
             "until": self.until,
             "checked": self.checked,
             "exact": self.exact,
@@ -207,10 +207,3 @@ def _run(problem: Problem) -> Run:
     times = None if usual else np.linspace(0, problem.end, 201)
     values, inputs = problem.values or None, problem.inputs
     return simulate(problem.model, times=times, until=problem.end, values=values, inputs=inputs)
-
-
-def _checks(checks: tuple[LimitCheck, ...]) -> list[dict[str, Any]]:
-    return [
-        {key: x if key == "label" else plain(x) for key, x in check._asdict().items()}
-        for check in checks
-    ]

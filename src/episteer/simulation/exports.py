@@ -10,7 +10,7 @@ from episteer.extras import require
 from episteer.model.parts import Kind
 
 if TYPE_CHECKING:
-    from episteer.simulation.run import Run
+    from episteer.simulation.run import LimitCheck, Run
 
 
 def plain(numbers: Any) -> Any:
@@ -18,6 +18,13 @@ def plain(numbers: Any) -> Any:
     array = np.asarray(numbers)
     finite = np.isfinite(array)
     return (array if finite.all() else np.where(finite, array, np.array(None))).tolist()
+
+
+def plain_checks(checks: tuple[LimitCheck, ...]) -> list[dict[str, Any]]:
+    return [
+        {key: x if key == "label" else plain(x) for key, x in check._asdict().items()}
+        for check in checks
+    ]
 
 
 def columns(run: Run, *kinds: Kind) -> dict[str, np.ndarray]:
@@ -40,10 +47,7 @@ def to_dict(run: Run) -> dict[str, Any]:
             name: {"value": plain(peak.value), "time": plain(peak.time)}
             for name, peak in run.peaks.items()
         },
-        "limits": [
-            {key: x if key == "label" else plain(x) for key, x in check._asdict().items()}
-            for check in run.limits
-        ],
+        "limits": plain_checks(run.limits),
         "warnings": list(run.warnings),
     }
     return result if run.runs is None else result | {"failed": run.failed.tolist()}

@@ -84,7 +84,7 @@ def read_schedules(model: Model, inputs: Mapping[str, Any] | None) -> dict[str, 
         if position is None:
             whole.update(dict.fromkeys(variable.elements, schedule))
         else:
-            single[variable.elements[np.ravel_multi_index(position, variable.shape)]] = schedule
+            single[variable.element(position)] = schedule
     return whole | single
 
 

@@ -17,7 +17,7 @@ from episteer.simulation.experiment import horizon
 from episteer.simulation.run import Run
 from episteer.simulation.schedules import Schedule
 from episteer.simulation.simulate import simulate
-from episteer.text import listed, number
+from episteer.text import number
 from episteer.views import style
 
 MOST_LINES = 8
@@ -161,10 +161,6 @@ def adds_up(run: Run, variable: Variable) -> bool:
     return (
         any(end.state.name == variable.name for end in ends) or not (run[variable.name] < 0).any()
     )
-
-
-def over_groups(variable: Variable) -> str:
-    return f"summed over {listed([axis.name for axis in variable.axes])}"
 
 
 def _lines(run: Run, variables: Sequence[Variable]) -> list[Curve]:
