@@ -1,5 +1,6 @@
 """Write an epidemic or population model once; simulate, analyse, fit and steer it."""
 
+from episteer import views as _views  # noqa: F401  It tells results how to show themselves.
 from episteer.version import __version__
 
 # Not from `typing`: this file runs before the command can catch Ctrl-C, so it must be instant.
@@ -22,22 +23,22 @@ _HOMES = {
     "simulate": "simulation.simulate",
     "Run": "simulation.run",
     "Schedule": "simulation.schedules",
-    "check": "analysis.checking",
+    "check": "analysis.conservation.check",
     "analyze": "analysis.analyze",
-    "discretize": "analysis.sampling",
-    "to_continuous": "analysis.sampling",
-    "to_control": "analysis.exchange",
-    "to_scipy": "analysis.exchange",
-    "from_system": "analysis.exchange",
+    "discretize": "analysis.linear.discretization",
+    "to_continuous": "analysis.linear.discretization",
+    "to_control": "analysis.linear.exchange",
+    "to_scipy": "analysis.linear.exchange",
+    "from_system": "analysis.linear.exchange",
     "sweep": "ensembles.sweep",
     "load_sweep": "ensembles.storage",
     "control": "planning.control",
-    "stress": "planning.stress",
+    "stress": "planning.stress.stress",
     "load_plan": "planning.storage",
     "fit": "fitting.fit",
-    "plot": "views.plot",
-    "diagram": "views.diagram",
-    "report": "views.report",
+    "plot": "views.plots.plot",
+    "diagram": "views.diagram.diagram",
+    "report": "views.report.report",
 }
 
 __all__ = [
@@ -77,9 +78,9 @@ __all__ = [
 
 if TYPE_CHECKING:
     from episteer.analysis.analyze import analyze
-    from episteer.analysis.checking import check
-    from episteer.analysis.exchange import from_system, to_control, to_scipy
-    from episteer.analysis.sampling import discretize, to_continuous
+    from episteer.analysis.conservation.check import check
+    from episteer.analysis.linear.discretization import discretize, to_continuous
+    from episteer.analysis.linear.exchange import from_system, to_control, to_scipy
     from episteer.ensembles.storage import load_sweep
     from episteer.ensembles.sweep import sweep
     from episteer.errors import (
@@ -98,14 +99,14 @@ if TYPE_CHECKING:
     from episteer.model.model import Model
     from episteer.planning.control import control
     from episteer.planning.storage import load_plan
-    from episteer.planning.stress import stress
+    from episteer.planning.stress.stress import stress
     from episteer.simulation.run import Run
     from episteer.simulation.schedules import Schedule
     from episteer.simulation.simulate import simulate
     from episteer.tables.series import read_data
-    from episteer.views.diagram import diagram
-    from episteer.views.plot import plot
-    from episteer.views.report import report
+    from episteer.views.diagram.diagram import diagram
+    from episteer.views.plots.plot import plot
+    from episteer.views.report.report import report
 else:
 
     def __getattr__(name):

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import codecs
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-from episteer.errors import DataError, EpisteerError
+from episteer.errors import DataError, EpisteerError, UsageError
+from episteer.text import listed
+
+SHEET_SUFFIXES = (".csv", ".tsv", ".xlsx")
+# A .txt file is a table only where it cannot be a model's text or a summary.
+TABLE_SUFFIXES = (*SHEET_SUFFIXES, ".txt")
 
 _inputs: ContextVar[set[tuple[int, int]] | None] = ContextVar("inputs", default=None)
 _guessed: ContextVar[list[str] | None] = ContextVar("guessed", default=None)
@@ -22,6 +27,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def suffix_of(path: str | os.PathLike[str]) -> str:
+    return Path(path).suffix.lower()
+
+
+def require_suffix(path: str | os.PathLike[str], suffixes: Sequence[str]) -> str:
+    """The path's suffix, which must be one of those that can be written."""
+    if (suffix := suffix_of(path)) not in suffixes:
+        hint = f"end its name in {listed(suffixes, 'or')}"
+        raise UsageError(f"cannot tell which format to write to {path}", hint=hint)
+    return suffix
 
 
 @contextmanager

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import html
 import json
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from episteer.errors import EpisteerError
@@ -24,6 +25,11 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(" ", text)
 
 
+def escaped(text: str) -> str:
+    """For a page."""
+    return html.escape(printable(text))
+
+
 def number(value: float | None, digits: int = 6) -> str:
     """`digits` significant digits, or all those before the point; a dash for no number."""
     if value is None or math.isnan(value):
@@ -37,6 +43,26 @@ def number(value: float | None, digits: int = 6) -> str:
 def listed(items: Sequence[str], last: str = "and") -> str:
     """As in "a, b and c"."""
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def abridged(names: Iterable[str], last: str = "and", most: int = 6, shown: int = 4) -> str:
+    """Like `listed`, but of more than `most` only the first are `shown`, and the rest counted."""
+    names = list(names)
+    if len(names) > most:
+        names = [*names[:shown], f"{len(names) - shown:,} more"]
+    return listed(names, last)
+
+
+def percent(share: float, decimals: int | None = None) -> str:
+    """With three digits, or so many `decimals`; more if it would pass for none or all."""
+
+    def rounded(more: int) -> str:
+        if decimals is None:
+            return number(100 * share, 3 + more)
+        return f"{100 * share:.{0 if share in (0, 1) else decimals + more}f}"
+
+    texts = map(rounded, range(17))
+    return next((x for x in texts if not 0 < share < 1 or 0 < float(x) < 100), rounded(0)) + "%"
 
 
 def called(name: str, description: str) -> str:

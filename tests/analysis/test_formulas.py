@@ -8,7 +8,7 @@ from analysis.one_line import VECTORS, VITAL, analysed
 import episteer as es
 from episteer.analysis.budget import Failure, Job, Worker
 from episteer.analysis.exact.elimination import solve_all
-from episteer.views.analysis_math import mathml
+from episteer.views.documents.mathml import mathml
 
 
 def formulas(text, **options):

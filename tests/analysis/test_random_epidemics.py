@@ -5,7 +5,7 @@ import pytest
 from analysis.one_line import analysed, model_of
 from scipy.integrate import solve_ivp
 
-from episteer.analysis.reproduction import r0
+from episteer.analysis.r0.reproduction import r0
 
 
 class Epidemic:

@@ -8,9 +8,9 @@ from analysis.one_line import analysed, model_of
 from numpy.testing import assert_allclose
 
 import episteer as es
+from episteer.analysis.dynamics.system import system_of
 from episteer.analysis.linear_form import linear_form
-from episteer.analysis.reproduction import r0
-from episteer.analysis.system import system_of
+from episteer.analysis.r0.reproduction import r0
 from episteer.analysis.transfer import Channel
 from episteer.model.scalars import Expansion, Floats
 

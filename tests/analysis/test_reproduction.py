@@ -5,8 +5,8 @@ import pytest
 from analysis.one_line import PREDATORS, SIR, analysed, model_of
 
 import episteer as es
-from episteer.analysis.reproduction import r0, reproduction_of
-from episteer.analysis.system import NotApplicable, system_of
+from episteer.analysis.dynamics.system import NotApplicable, system_of
+from episteer.analysis.r0.reproduction import r0, reproduction_of
 
 SEIR = SIR + "state E = 0; flow E -> I = 0.2*E;"
 VITAL = """

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 import episteer as es
 from episteer.cli.main import run
 from episteer.formats.latex import equations
-from episteer.views.analysis_math import mathml
-from episteer.views.analysis_plots import available
-from episteer.views.analysis_section import analysis_section
-from episteer.views.style import render
+from episteer.views.documents.mathml import mathml
+from episteer.views.plots.analysis import available
+from episteer.views.plots.style import render
+from episteer.views.report.analysis import analysis_section
 
 
 @pytest.fixture(scope="module")

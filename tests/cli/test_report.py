@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import episteer as es
-from episteer.views import report_evidence
+from episteer.views.report import evidence as report_evidence
 
 MODEL = """until 4
 group g = a, "b c"

@@ -11,8 +11,8 @@ from ensembles.chance_tools import SIR, sir
 
 import episteer as es
 from episteer.cli.main import run
-from episteer.views.ensemble_text import percent
-from episteer.views.style import render
+from episteer.views.plots.style import render
+from episteer.views.words.ensembles import percent
 
 
 @pytest.fixture

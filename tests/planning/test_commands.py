@@ -10,7 +10,7 @@ from planning.references import WEEKLY
 import episteer as es
 from episteer import progress
 from episteer.cli.main import run
-from episteer.views.plan_sections import plan_sections, stress_section
+from episteer.views.report.plans import plan_sections, stress_section
 
 FROZEN = Path(__file__).parent / "plans"
 

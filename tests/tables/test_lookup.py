@@ -5,9 +5,9 @@ import openpyxl
 import pytest
 
 import episteer as es
+from episteer.sheets import write_table
 from episteer.tables.contacts import reciprocity
 from episteer.tables.lookup import read_array, read_columns, read_labels, read_matrix
-from episteer.tables.writing import write_table
 
 AGES = ["child", "adult"]
 

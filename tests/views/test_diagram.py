@@ -10,9 +10,9 @@ import pytest
 
 import episteer as es
 from episteer.language import examples
-from episteer.views.diagram import diagram_figure
-from episteer.views.flow_graph import flow_graph
-from episteer.views.flow_shapes import Box, Head, Stroke, Text, draw
+from episteer.views.diagram.diagram import diagram_figure
+from episteer.views.diagram.graph import flow_graph
+from episteer.views.diagram.shapes import Box, Head, Stroke, Text, draw
 
 HOSTILE = "</text><script>alert(1)</script> \\ `x` [a](b) & {c} |;"
 

@@ -7,8 +7,8 @@ from pytest import approx
 
 import episteer as es
 from episteer.language import examples
-from episteer.views import style
-from episteer.views.curves import panels, smoothed
+from episteer.views.plots import style
+from episteer.views.plots.curves import panels, smoothed
 
 
 def lines(ax):

@@ -12,7 +12,7 @@ from pytest import approx
 
 import episteer as es
 from episteer.language import examples
-from episteer.views import report_evidence
+from episteer.views.report import evidence as report_evidence
 
 HOSTILE = "</title></style></pre><script>alert(1)</script><img src=//a.invalid/b> {{ 7*7 }}"
 FAST = "until 4\nparam a = 1\ninput u = 0 in [0, 2]\nstate x = 0\nderiv x = a - u\nkeep x <= 1\n"

@@ -8,7 +8,7 @@ import pytest
 
 import episteer as es
 from episteer import text
-from episteer.views import summary
+from episteer.views.words import runs as summary
 
 
 @pytest.mark.parametrize(

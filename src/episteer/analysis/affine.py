@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from episteer.analysis.results import Result
 from episteer.model.expressions import Data, Number
 from episteer.model.linear import linear
 from episteer.model.model import Model
 from episteer.model.parts import Assignment, Kind, Variable
+from episteer.results import Record
 
 
 @dataclass(frozen=True)
-class Affine(Result):
+class Affine(Record):
     """x' (or next x) = dynamics @ (x, u, 1) and y = readout @ (x, u, 1)."""
 
     like: Model

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from episteer.analysis.analysis import Analysis
 from episteer.analysis.budget import Failure, Worker
-from episteer.analysis.conservation import clamp_warnings, conserved_totals
+from episteer.analysis.conservation.laws import clamp_warnings, conserved_totals
 from episteer.analysis.conversion import conversion_of, converted
 from episteer.analysis.courses import (
     Comparison,
@@ -24,12 +23,13 @@ from episteer.analysis.linear_form import LinearForm, linear_form
 from episteer.analysis.long_run import long_run_of
 from episteer.analysis.point import point_of
 from episteer.analysis.pole_path import pole_path, values_to_try
-from episteer.analysis.results import listed
+from episteer.analysis.result import Analysis
 from episteer.analysis.setting import setting_of
 from episteer.analysis.transfer import Channel
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.simulation.experiment import one_number
+from episteer.text import abridged
 
 _ASKED_SECONDS = 15.0
 # Nobody asked for the proof that the equilibria are all there, so it gets less time.
@@ -139,7 +139,7 @@ def _shortfalls(answers: Mapping[str, Any]) -> list[str]:
     for part in FORMULAS:
         if isinstance(failure := answers.get(part), Failure):
             parts.setdefault(failure.reason, []).append(part.replace("r0", "R0"))
-    found = [f"numbers only, and no formulas, for {listed(p)}: {why}" for why, p in parts.items()]
+    found = [f"numbers only, and no formulas, for {abridged(p)}: {why}" for why, p in parts.items()]
     if isinstance(failure := answers.get(EXACT_TRANSFER), Failure):
         found.append(f"the transfer function is in rounded numbers: {failure.reason}")
     return found

@@ -7,19 +7,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from episteer.analysis.courses import Comparison, compared
+from episteer.analysis.linear.discretization import discretize, to_continuous
 from episteer.analysis.linear_form import affine_at
-from episteer.analysis.results import Result
-from episteer.analysis.sampling import discretize, to_continuous
 from episteer.analysis.setting import Setting
 from episteer.errors import NumericalError, UsageError
 from episteer.model.model import Model
+from episteer.results import Record
 
 _METHODS = {"zoh": "zero-order hold", "euler": "Euler's method", "log": "the matrix logarithm"}
 _POINTS = 400
 
 
 @dataclass(frozen=True)
-class Conversion(Result):
+class Conversion(Record):
     """`A` and `B` are those of the converted model, if it is linear."""
 
     method: str

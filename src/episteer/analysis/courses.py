@@ -10,11 +10,11 @@ import numpy as np
 from episteer.analysis.affine import Affine
 from episteer.analysis.linear_limit import projection, transition
 from episteer.analysis.long_run import has_closed_form, is_steady
-from episteer.analysis.reproduction import effective_along
-from episteer.analysis.results import Result
+from episteer.analysis.r0.reproduction import effective_along
 from episteer.analysis.setting import Setting, series_of
 from episteer.model.parts import Kind
 from episteer.progress import checkpoint
+from episteer.results import Record
 from episteer.simulation.run import Run
 
 PARTING = 0.1
@@ -25,7 +25,7 @@ _SNAPSHOTS = (0.0, 0.1, 0.25, 0.5, 1.0)
 
 
 @dataclass(frozen=True)
-class Effective(Result):
+class Effective(Record):
     """The effective R along the run, and when it first falls below 1, if it does."""
 
     time: np.ndarray
@@ -34,7 +34,7 @@ class Effective(Result):
 
 
 @dataclass(frozen=True)
-class Comparison(Result):
+class Comparison(Record):
     """Two runs of the same states, with shape (times, states).
 
     They part when a state differs by a tenth of the largest size that it has had so far.
@@ -53,7 +53,7 @@ class Comparison(Result):
 
 
 @dataclass(frozen=True)
-class Profile(Result):
+class Profile(Record):
     """The states at a few times up to the horizon, with shape (times, states)."""
 
     time: np.ndarray

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.analysis.conservation import conserved_weights, overdrawn
+from episteer.analysis.conservation.laws import conserved_weights, overdrawn
+from episteer.analysis.dynamics.system import System
 from episteer.analysis.links import Mask, block
 from episteer.analysis.rest_points import Search
-from episteer.analysis.results import Result, chosen, listed
 from episteer.analysis.settling import AT_REST
 from episteer.analysis.spectra import EPSILON, margins, spectrum, verdict, without_neutral
-from episteer.analysis.system import System
 from episteer.model.expressions import Call, names_in, walk
 from episteer.model.parts import COMPUTED, Kind
+from episteer.results import Record, chosen
+from episteer.text import abridged
 
 MOST_LISTED = 24
 _MOST_IF_PERIODIC = 8
@@ -25,7 +26,7 @@ _KINDS = ("disease-free", "endemic", "", "empty")
 
 
 @dataclass(frozen=True)
-class Equilibrium(Result):
+class Equilibrium(Record):
     """A rest point. If `family`, it is one member of a continuum along which `free` states vary.
 
     `stability` is "stable", "unstable" or "marginal", among starts with the same conserved totals.
@@ -45,7 +46,7 @@ class Equilibrium(Result):
 
 
 @dataclass(frozen=True)
-class Equilibria(Result):
+class Equilibria(Record):
     """`partial` has the rest points of the other states when those in `accumulating` never rest."""
 
     whole: tuple[Equilibrium, ...]
@@ -252,7 +253,7 @@ def _stability(search: Search, states: np.ndarray) -> tuple[np.ndarray, str, str
     stability, note = verdict(values, errors, system.discrete), ""
     held = search.held(states) & search.moving
     if held.any():
-        note = f"The clamp holds {listed(chosen(system.states, held))} at zero."
+        note = f"The clamp holds {abridged(chosen(system.states, held))} at zero."
     if system.graphs.linear:
         if stability == "marginal" and _drifts(search, values, errors):
             return values, "unstable", "A repeated neutral mode makes disturbances grow steadily."

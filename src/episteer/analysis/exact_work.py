@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from episteer.analysis.budget import Failure, Job
-from episteer.analysis.casadi_form import jacobian
-from episteer.analysis.conservation import overdrawn
+from episteer.analysis.conservation.laws import overdrawn
+from episteer.analysis.dynamics.casadi_form import jacobian
+from episteer.analysis.dynamics.system import NotApplicable
 from episteer.analysis.equilibria import Equilibria, Equilibrium
 from episteer.analysis.exact.messages import Branch, Rest, Tape
 from episteer.analysis.inquiry import Inquiry
 from episteer.analysis.next_generation import next_generation
 from episteer.analysis.rest_points import Search
-from episteer.analysis.system import NotApplicable
 from episteer.analysis.tapes import rest_of, slots_of, tape_of
 from episteer.analysis.transfer import MOST_EXACT_STATES, Channel
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from episteer.analysis.results import Result
+from episteer.results import Record
 
 
 @dataclass(frozen=True)
-class Fate(Result):
+class Fate(Record):
     """`kind` is "settles", "grows", "cycles", "swings" (ever wider) or "undetermined".
 
     `value` is the limit: infinite for what grows, and NaN where there is none. Growth is by

@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from episteer.analysis.dynamics.system import Intractable
 from episteer.analysis.equilibria import Equilibrium
 from episteer.analysis.inquiry import Inquiry
 from episteer.analysis.linear_form import poles_at
-from episteer.analysis.results import Result
 from episteer.analysis.setting import setting_of
-from episteer.analysis.system import Intractable
 from episteer.model.model import Model
+from episteer.results import Record
 
 
 @dataclass(frozen=True)
-class Poles(Result):
+class Poles(Record):
     at: Mapping[str, float]
     eigenvalues: np.ndarray
 
 
 @dataclass(frozen=True)
-class Glance(Result):
+class Glance(Record):
     """The keys of a full analysis that are quick to find. The equilibria are what a short search
     found. `declined` gives the reason for each part that is missing."""
 

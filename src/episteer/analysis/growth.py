@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.analysis.casadi_form import column
+from episteer.analysis.dynamics.casadi_form import column
+from episteer.analysis.dynamics.system import Compiled, NotApplicable, System
 from episteer.analysis.links import block, classes, downstream, period
-from episteer.analysis.results import Result
 from episteer.analysis.spectra import spectrum
-from episteer.analysis.system import Compiled, NotApplicable, System
+from episteer.results import Record
 
 _TIED = 1e-10
 
 
 @dataclass(frozen=True)
-class Growth(Result):
+class Growth(Record):
     """Vectors follow the order of the states; `[i, j]` of a matrix is about the effect of j on i.
 
     `factor` is for one step, or for one unit of continuous time; `rate` is its logarithm per unit

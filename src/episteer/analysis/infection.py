@@ -7,12 +7,19 @@ from dataclasses import dataclass, replace
 import casadi
 import numpy as np
 
-from episteer.analysis.casadi_form import column
+from episteer.analysis.dynamics.casadi_form import column
+from episteer.analysis.dynamics.system import (
+    Compiled,
+    NotApplicable,
+    System,
+    dependence,
+    depending_rows,
+)
 from episteer.analysis.links import Mask, classes, downstream, upstream
-from episteer.analysis.results import chosen, listed
-from episteer.analysis.system import Compiled, NotApplicable, System, dependence, depending_rows
 from episteer.analysis.terms import Term, terms_of
 from episteer.progress import checkpoint
+from episteer.results import chosen
+from episteer.text import abridged
 
 _NEGLIGIBLE = 1e-11
 _DECLARE = "name them in a line such as 'infected E, I'"
@@ -158,7 +165,7 @@ def _infer(system: System, survey: _Survey) -> np.ndarray:
         {name.partition("[")[0] for name in chosen(system.states, members)} for members in cycles
     ]
     if any(found != variables[0] for found in variables):
-        options = listed(dict.fromkeys(f"({', '.join(sorted(v))})" for v in variables), "or")
+        options = abridged(dict.fromkeys(f"({', '.join(sorted(v))})" for v in variables), "or")
         raise NotApplicable(f"R0 needs the infected states, which may be {options}", hint=_DECLARE)
     return np.any(cycles, axis=0)
 
@@ -233,7 +240,7 @@ def _transfers(survey: _Survey, new: np.ndarray, susceptible: np.ndarray) -> np.
 def _without_transmission(
     system: System, survey: _Survey, infected: np.ndarray, new: np.ndarray
 ) -> str:
-    names = listed(chosen(system.states, infected), "or")
+    names = abridged(chosen(system.states, infected), "or")
     unread = ~new & survey.nonlinear & ~survey.in_flow & survey.gains[:, infected].any(axis=1)
     if (unread & survey.raises[:, infected].any(axis=1)).any():
         return f"R0 needs the new infections in {names}; write them as a flow or as a term apart"
@@ -243,5 +250,5 @@ def _without_transmission(
 def _notes(system: System, declared: np.ndarray, infected: np.ndarray) -> tuple[str, ...]:
     if not declared.any():
         return ("The infected states were inferred; an 'infected' line overrides that.",)
-    added = listed(chosen(system.states, infected & ~declared))
+    added = abridged(chosen(system.states, infected & ~declared))
     return (f"Infection comes back through {added}, so R0 counts them as infected.",) * bool(added)

@@ -9,13 +9,13 @@ from typing import TypeVar
 import numpy as np
 
 from episteer.analysis.budget import OutOfTime, time_limit
+from episteer.analysis.dynamics.system import NotApplicable
 from episteer.analysis.equilibria import Equilibria, equilibria_of, searches_of
 from episteer.analysis.next_generation import UNDEFINED
 from episteer.analysis.point import default_point, named_point
-from episteer.analysis.reproduction import Reproduction, reproduction_of
+from episteer.analysis.r0.reproduction import Reproduction, reproduction_of
 from episteer.analysis.rest_points import Search
 from episteer.analysis.setting import Setting
-from episteer.analysis.system import NotApplicable
 from episteer.errors import NumericalError
 from episteer.progress import announce
 

@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from episteer.analysis.conservation import CANCELLED, overdrawn, probes
-from episteer.analysis.results import Result, chosen, listed
-from episteer.analysis.system import System
+from episteer.analysis.conservation.laws import CANCELLED, overdrawn, probes
+from episteer.analysis.dynamics.system import System
 from episteer.model.parts import Kind
+from episteer.results import Record, chosen
 from episteer.simulation.cautions import line_of
+from episteer.text import abridged
 
 
 @dataclass(frozen=True)
-class Leak(Result):
+class Leak(Record):
     """`state` is the source, if there is one. `rate` is what the total gains for each unit of it,
     in a step or a unit of time, if that is always the same; with no state, it is the whole gain."""
 
@@ -73,7 +74,7 @@ def _holds_from_start(system: System, weights: np.ndarray, by_rates: np.ndarray)
 def _from_state(system: System, state: int, slopes: np.ndarray) -> Leak:
     name, unit = system.states[state], _unit(system)
     flows = _open_flows(system, state)
-    through = f" (see {listed(flows)})" if flows else ""
+    through = f" (see {abridged(flows)})" if flows else ""
     if np.ptp(slopes) > 1e-9 * np.abs(slopes).max():
         return Leak(
             name, None, f"{name} is a source of the leak: the total's change depends on it{through}"
@@ -99,7 +100,7 @@ def _from_nowhere(system: System, weights: np.ndarray, states_leak: bool) -> Ite
         steady = np.ptp(gains) <= 1e-9 * np.abs(gains).max()
         how = f"{_gains(gains[0])} {_unit(system)}" if steady else "changes"
         flows = _open_flows(system, None)
-        through = f" (see {listed(flows)})" if flows else ""
+        through = f" (see {abridged(flows)})" if flows else ""
         message = (
             f"the total {how} whatever the states are{through}; "
             "an inflow that is an input is no leak"

@@ -12,23 +12,24 @@ import numpy as np
 import scipy.linalg
 
 from episteer.analysis.affine import Affine
-from episteer.analysis.casadi_form import column, jacobian
+from episteer.analysis.dynamics.casadi_form import column, jacobian
+from episteer.analysis.dynamics.system import Compiled, NotApplicable, System
 from episteer.analysis.krylov import reachable_basis
-from episteer.analysis.results import Result, chosen, listed
 from episteer.analysis.settling import Field
 from episteer.analysis.spectra import spectrum
-from episteer.analysis.system import Compiled, NotApplicable, System
 from episteer.analysis.totals import totals_in
 from episteer.model.expressions import Ref
 from episteer.model.model import Model
 from episteer.model.parts import Kind
+from episteer.results import Record, chosen
+from episteer.text import abridged
 
 _MOST_MODES = 24
 _LEADING_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Mode(Result):
+class Mode(Record):
     """`rate` is growth in a unit of time; `time` is how long doubling or halving takes."""
 
     eigenvalue: complex
@@ -39,7 +40,7 @@ class Mode(Result):
 
 
 @dataclass(frozen=True)
-class LinearForm(Result):
+class LinearForm(Record):
     """A, B, C and D relate small departures from the states `at` and the input `levels`.
 
     If `exact`, the model is linear, and A and B are the same at every point.
@@ -91,7 +92,7 @@ def affine_at(system: System, point: np.ndarray) -> Affine:
     around = np.concatenate([inside, system.inputs])
     for matrix, rows in ((dynamics, model.states), (readout, names)):
         if not np.isfinite(matrix).all():
-            bad = listed(
+            bad = abridged(
                 chosen(rows, ~np.isfinite(matrix).all(axis=1)) if matrix is dynamics else rows
             )
             raise NotApplicable(
@@ -183,11 +184,11 @@ def _notes(system: System, point: np.ndarray, b: np.ndarray, rests: bool) -> lis
     model, notes = system.model, []
     if b.size and not b.any():
         notes.append(
-            f"B is zero: at this point a small change in {listed(model.inputs, 'or')} has no "
+            f"B is zero: at this point a small change in {abridged(model.inputs, 'or')} has no "
             "first-order effect, so the linear form cannot be steered."
         )
     elif not b.any(axis=0).all():
-        idle = listed(chosen(model.inputs, ~b.any(axis=0)))
+        idle = abridged(chosen(model.inputs, ~b.any(axis=0)))
         notes.append(f"B is zero for {idle}, which cannot steer the linear form at this point.")
     if not rests and not system.graphs.linear:
         fastest = int(np.abs(system.change(point)).argmax())
@@ -206,5 +207,5 @@ def _notes(system: System, point: np.ndarray, b: np.ndarray, rests: bool) -> lis
             f"The rates depend on time; the linear form is for those of t = {system.time:g}."
         )
     if apart := reported_outputs(model)[1]:
-        notes.append(f"C and D leave out {listed(apart)}, since a running total is not a state.")
+        notes.append(f"C and D leave out {abridged(apart)}, since a running total is not a state.")
     return notes

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from episteer.analysis.dynamics.system import NotApplicable, System
 from episteer.analysis.fates import Fate
 from episteer.analysis.growth import is_chain, population_matrix
 from episteer.analysis.links import block, classes, downstream
-from episteer.analysis.results import Result, chosen
 from episteer.analysis.spectra import margins, spectrum
-from episteer.analysis.system import NotApplicable, System
+from episteer.results import Record, chosen
 
 _NOISE = 1e-12
 _FAR = 1e5
@@ -24,7 +24,7 @@ _GONE = 1e4
 
 
 @dataclass(frozen=True)
-class Absorption(Result):
+class Absorption(Record):
     """For a chain. Keys are the states that people leave for good, each as a starting point.
 
     `shares[a][b]` is the chance of ending in b from a, `times[a]` the expected time until then,

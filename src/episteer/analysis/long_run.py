@@ -7,20 +7,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from episteer.analysis.conservation import overdrawn
+from episteer.analysis.conservation.laws import overdrawn
+from episteer.analysis.dynamics.system import Compiled, NotApplicable, System, system_of
 from episteer.analysis.fates import Fate
 from episteer.analysis.linear_form import reported_outputs
 from episteer.analysis.linear_limit import Absorption, absorption_of, linear_fates, projection
-from episteer.analysis.results import Result, chosen, listed
 from episteer.analysis.run_limit import run_fates
 from episteer.analysis.setting import Setting
-from episteer.analysis.system import Compiled, NotApplicable, System, system_of
 from episteer.errors import NumericalError
 from episteer.model.parts import Kind
+from episteer.results import Record, chosen
+from episteer.text import abridged
 
 
 @dataclass(frozen=True)
-class LongRun(Result):
+class LongRun(Record):
     """`run_until` is None for a closed form. `projection` has the values at the asked horizon."""
 
     fates: Mapping[str, Fate]
@@ -67,7 +68,7 @@ def _projected(system: System, time: float) -> dict[str, float]:
 def _below_zero(system: System, fates: Mapping[str, Fate]) -> tuple[str, ...]:
     ends = np.array([fate.value for fate in fates.values()])
     names = chosen(system.states, system.counted & (ends < -1e-9 * system.size))
-    return (f"The flows take {listed(names)} below zero; a clamp would stop that.",) * bool(names)
+    return (f"The flows take {abridged(names)} below zero; a clamp would stop that.",) * bool(names)
 
 
 def _after_last_switch(setting: Setting) -> System | None:

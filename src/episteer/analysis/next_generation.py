@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
+from episteer.analysis.dynamics.system import Compiled, NotApplicable, System, dependence
 from episteer.analysis.infection import Infection, infection_of
 from episteer.analysis.links import block, downstream, upstream
-from episteer.analysis.results import chosen, listed
 from episteer.analysis.settling import Field, settle
-from episteer.analysis.system import Compiled, NotApplicable, System, dependence
+from episteer.results import chosen
+from episteer.text import abridged
 
 UNDEFINED = "R0 is undefined"
 _ROUNDING = 1e-10
@@ -140,7 +141,7 @@ class NextGeneration:
         names = chosen(chosen(system.states, self.infected), matters)
         leaves = own.sum(axis=0) > _ROUNDING * np.abs(own.diagonal())
         if system.discrete and (own.diagonal() > 1 + _ROUNDING).any():
-            fast = listed(chosen(names, own.diagonal() > 1 + _ROUNDING))
+            fast = abridged(chosen(names, own.diagonal() > 1 + _ROUNDING))
             raise NotApplicable(f"{UNDEFINED}: more leave {fast} in one step than are there")
         try:
             stays = np.linalg.inv(own)
@@ -149,7 +150,7 @@ class NextGeneration:
                 return stays
         except np.linalg.LinAlgError:
             pass
-        stuck = listed(chosen(names, ~upstream(own != 0, leaves))) or "the infected states"
+        stuck = abridged(chosen(names, ~upstream(own != 0, leaves))) or "the infected states"
         raise NotApplicable(f"{UNDEFINED}: nobody leaves {stuck} for good")
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from episteer.analysis.dynamics.system import NotApplicable, System
 from episteer.analysis.equilibria import Equilibrium, equilibria_of, searches_of
 from episteer.analysis.next_generation import next_generation
 from episteer.analysis.setting import Setting
-from episteer.analysis.system import NotApplicable, System
 from episteer.errors import UsageError, did_you_mean
 from episteer.model.arrays import flatten
 from episteer.model.parts import Kind

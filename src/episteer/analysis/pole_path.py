@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from episteer.analysis.dynamics.system import NotApplicable
 from episteer.analysis.inquiry import Inquiry
 from episteer.analysis.linear_form import poles_at
 from episteer.analysis.point import named_point, point_of
-from episteer.analysis.results import Result
 from episteer.analysis.setting import Setting
 from episteer.analysis.spectra import margins
-from episteer.analysis.system import NotApplicable
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.model.values import as_numbers
 from episteer.progress import announce
+from episteer.results import Record
 
 _POINTS = 41
 _MOST_POINTS = 2_000
@@ -25,7 +25,7 @@ _FORM = "name one param or input, as in u, u=0..0.85 or u=0,0.5,0.85"
 
 
 @dataclass(frozen=True)
-class PolePath(Result):
+class PolePath(Record):
     """`poles` has a row for each of `values`, least stable first, and NaN where there is no point.
 
     `crossings` are the values at which a pole begins or ceases to grow.

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.linalg
 
+from episteer.analysis.dynamics.system import System
 from episteer.analysis.links import block
 from episteer.analysis.settling import Field, settle
-from episteer.analysis.system import System
 from episteer.progress import checkpoint
 
 _MOST_STEPS = 80

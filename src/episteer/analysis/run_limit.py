@@ -9,19 +9,20 @@ from dataclasses import replace
 import numpy as np
 
 from episteer.analysis.budget import OutOfTime, time_limit
-from episteer.analysis.conservation import overdrawn
+from episteer.analysis.conservation.laws import overdrawn
 from episteer.analysis.cycles import with_cycles
+from episteer.analysis.dynamics.system import NotApplicable, System
 from episteer.analysis.equilibria import searches_of, stability_at
 from episteer.analysis.fates import UNDETERMINED, Fate
 from episteer.analysis.links import block
-from episteer.analysis.results import chosen, listed
 from episteer.analysis.setting import Setting, systems_along
 from episteer.analysis.settling import Field
 from episteer.analysis.spectra import margins, spectrum, verdict
-from episteer.analysis.system import NotApplicable, System
 from episteer.analysis.trends import STRETCH, Window, suggested_fates
 from episteer.errors import NumericalError
 from episteer.model.limits import MAX_STEPS
+from episteer.results import chosen
+from episteer.text import abridged
 
 _MOST_RUNS = 12
 _SAMPLES = 1200
@@ -178,8 +179,8 @@ def _require_no_underflow(setting: Setting, system: System, final: np.ndarray) -
     slopes, discrete = block(system.jacobian(final), lost), system.discrete
     if np.isfinite(slopes).all() and verdict(*spectrum(slopes, discrete), discrete) == "unstable":
         raise NotApplicable(
-            f"the limit is unknown: the run takes {listed(chosen(system.states, lost))} below the "
-            "smallest number that it can hold, from where any remainder would grow back"
+            f"the limit is unknown: the run takes {abridged(chosen(system.states, lost))} below "
+            "the smallest number that it can hold, from where any remainder would grow back"
         )
 
 

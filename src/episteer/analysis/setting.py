@@ -11,16 +11,16 @@ from typing import Any
 import casadi
 import numpy as np
 
-from episteer.analysis.casadi_form import column, jacobian
-from episteer.analysis.system import Compiled, System, system_of
+from episteer.analysis.dynamics.casadi_form import column, jacobian
+from episteer.analysis.dynamics.system import Compiled, System, system_of
 from episteer.analysis.totals import name_in
 from episteer.errors import NumericalError, UsageError
 from episteer.model.arrays import flatten
 from episteer.model.limits import MAX_STEPS
-from episteer.model.model import Model
+from episteer.model.model import Model, require_model
 from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import starting_values
-from episteer.simulation.experiment import DEFAULT_STEPS, one_number, require_model
+from episteer.simulation.experiment import DEFAULT_STEPS, one_number
 from episteer.simulation.run import Run
 from episteer.simulation.schedules import Schedule, read_schedules
 from episteer.simulation.simulate import simulate

@@ -8,9 +8,9 @@ from typing import Any
 import casadi
 import numpy as np
 
-from episteer.analysis.casadi_form import column
+from episteer.analysis.dynamics.casadi_form import column
+from episteer.analysis.dynamics.system import NotApplicable, System
 from episteer.analysis.exact.messages import Rest, Slots, Tape
-from episteer.analysis.system import NotApplicable, System
 from episteer.model.expressions import Data, Time, turns, walk
 from episteer.model.parts import Kind, Variable
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from episteer.analysis.casadi_form import CasadiAlgebra, CasadiForm
+from episteer.analysis.dynamics.casadi_form import CasadiAlgebra, CasadiForm
 from episteer.analysis.long_sums import is_long_sum
 from episteer.model.expressions import Call, Expr, Sum, turns
 from episteer.model.parts import Flow, Kind, Variable

@@ -11,14 +11,13 @@ import casadi
 import numpy as np
 import scipy.linalg
 
-from episteer.analysis.casadi_form import jacobian
+from episteer.analysis.dynamics.casadi_form import jacobian
+from episteer.analysis.dynamics.system import Compiled, NotApplicable, System, system_of
 from episteer.analysis.exact.messages import Ratio
 from episteer.analysis.krylov import reachable_basis
 from episteer.analysis.linear_limit import transition
 from episteer.analysis.links import block, downstream, upstream
-from episteer.analysis.results import Result
 from episteer.analysis.spectra import margins, spectrum
-from episteer.analysis.system import Compiled, NotApplicable, System, system_of
 from episteer.analysis.totals import totals_in
 from episteer.errors import UsageError
 from episteer.language.fragments import parse_expression
@@ -27,6 +26,7 @@ from episteer.model.inputs import as_input
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind
 from episteer.model.values import as_numbers
+from episteer.results import Record
 
 MOST_EXACT_STATES = 30
 _TARGET = "the target"
@@ -34,7 +34,7 @@ _CANCELS = 1e-10
 
 
 @dataclass(frozen=True)
-class Transfer(Result):
+class Transfer(Record):
     """A ratio of polynomials in s, or in z if `dt` is set, in falling powers.
 
     `gain` is the ratio at rest (s = 0, z = 1), and infinite if a pole sits there. `exact` says

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from episteer.analysis.dynamics.system import System
 from episteer.analysis.fates import UNDETERMINED, Fate
-from episteer.analysis.system import System
 
 STRETCH = 4.0
 _STEADY = 1e-7

@@ -9,14 +9,14 @@ from episteer.cli import options, output
 from episteer.cli.options import flag
 from episteer.cli.values import read_names, read_ranges, read_values
 from episteer.errors import UsageError
-from episteer.files import write_whole
-from episteer.formats.loading import MATRIX_SUFFIXES, SBML_SUFFIXES
+from episteer.files import SHEET_SUFFIXES, write_whole
+from episteer.formats.loading import SBML_SUFFIXES
 from episteer.model.model import Model
 
 if TYPE_CHECKING:
-    from episteer.analysis.analysis import Analysis
+    from episteer.analysis.result import Analysis
 
-_SUFFIXES = (".json", ".tex", ".txt", ".epi", *SBML_SUFFIXES, *MATRIX_SUFFIXES)
+_SUFFIXES = (".json", ".tex", ".txt", ".epi", *SBML_SUFFIXES, *SHEET_SUFFIXES)
 
 At = Annotated[
     list[str] | None,

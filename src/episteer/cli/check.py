@@ -33,7 +33,7 @@ def command(
     """Check a model: read it, find its conserved totals and leaks, and try a run."""
     settings = options.read_settings(model, sets, inputs, until)
     options.check_outputs(out, (".json",))
-    from episteer.analysis.checking import check
+    from episteer.analysis.conservation.check import check
 
     result = check(
         settings.model, closed=closed, contacts=contacts, population=population, **settings.keywords
@@ -43,4 +43,4 @@ def command(
         output.wrote(out)
     # The summary already gives the problems, which JSON has among its warnings too.
     unsaid = tuple(warning for warning in result.warnings if warning not in result.problems)
-    output.show(result if as_json else replace(result, warnings=unsaid), as_json, ok=result.ok)
+    output.show(result if as_json else replace(result, warnings=unsaid), as_json, str, ok=result.ok)

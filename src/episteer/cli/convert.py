@@ -10,7 +10,8 @@ import typer
 
 from episteer.cli import options, output
 from episteer.errors import UsageError
-from episteer.formats.loading import MATRIX_SUFFIXES, load
+from episteer.files import SHEET_SUFFIXES
+from episteer.formats.loading import load
 from episteer.formats.saving import SUFFIXES, save
 from episteer.model.model import Model
 
@@ -49,7 +50,7 @@ def command(file: File, out: Out, time: Time = None, as_json: options.Json = Fal
 
 
 def _read(file: str, time: str | None) -> Model:
-    if Path(file).suffix.lower() in MATRIX_SUFFIXES:
+    if Path(file).suffix.lower() in SHEET_SUFFIXES:
         from episteer.formats.matrix import read_matrix_model
 
         return read_matrix_model(file, time)

@@ -10,10 +10,10 @@ import typer
 from episteer import text
 from episteer.cli import options, output
 from episteer.cli.options import flag
+from episteer.results import RESULT_SUFFIXES
 from episteer.tables.data import Data
 from episteer.tables.series import read_data
 from episteer.tables.times import show
-from episteer.tables.writing import TABLE_SUFFIXES
 
 File = Annotated[
     str,
@@ -75,7 +75,7 @@ def command(
 ) -> None:
     """Show how a data file is read, and what series it has. --out writes them as a plain table."""
     data = read_data(file, columns=columns, **keywords)
-    options.check_outputs(out, (*TABLE_SUFFIXES, ".json"))
+    options.check_outputs(out, RESULT_SUFFIXES)
     if out is not None:
         if out.suffix.lower() == ".json":
             output.write_json(out, data.to_dict())

@@ -7,7 +7,7 @@ from typing import Annotated
 from episteer.cli import options, output
 from episteer.errors import UsageError
 from episteer.formats.loading import load
-from episteer.views.diagram import SUFFIXES, Diagram, diagram
+from episteer.views.diagram.diagram import SUFFIXES, Diagram, diagram
 
 Format = Annotated[
     str | None, options.flag("--format", "NAME", "Print it as mermaid (the default), dot or svg.")

@@ -9,7 +9,7 @@ import typer
 from episteer.cli import options, output
 from episteer.language import examples
 from episteer.text import table
-from episteer.views.catalogue import catalogue
+from episteer.views.words.examples import catalogue
 
 Name = Annotated[str | None, typer.Argument(metavar="NAME", help="The example to print.")]
 

@@ -10,12 +10,13 @@ from episteer.cli import options, output
 from episteer.cli.data import File, reading
 from episteer.cli.options import flag
 from episteer.errors import UsageError
+from episteer.files import TABLE_SUFFIXES
 from episteer.fitting.exchange import require_netcdf
 from episteer.fitting.fit import DEFAULT_DRAWS, fit, read_matched
 from episteer.fitting.fitted import require_restartable
 from episteer.fitting.result import check_destination
-from episteer.tables.writing import TABLE_SUFFIXES, write_table
-from episteer.views.fit_text import describe_fit
+from episteer.sheets import write_table
+from episteer.views.words.fits import describe_fit
 
 Outs = Annotated[
     list[Path] | None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import os
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, get_args
 
@@ -13,12 +13,11 @@ import typer
 
 from episteer.cli.values import read_count, read_inputs, read_number, read_values
 from episteer.errors import DataError, UsageError
-from episteer.files import refuse_overwrite
+from episteer.files import refuse_overwrite, require_suffix
 from episteer.formats.loading import load
 from episteer.model.model import Model
 from episteer.simulation.schedules import Schedule
-from episteer.text import listed
-from episteer.views.style import PICTURE_SUFFIXES
+from episteer.views.plots.style import PICTURE_SUFFIXES
 
 
 def flag(name: str, metavar: str | None, purpose: str) -> Any:
@@ -105,7 +104,7 @@ def given(**flags: Any) -> dict[str, Any]:
 
 def check_outputs(
     out: Path | None = None,
-    suffixes: Collection[str] = (),
+    suffixes: Sequence[str] = (),
     plot: Path | None = None,
     unread: Sequence[Path | None] = (),
 ) -> None:
@@ -124,10 +123,9 @@ def check_outputs(
                 raise DataError(f"cannot write {path}: this command reads it", hint=hint)
 
 
-def _check_output(path: Path, suffixes: Collection[str]) -> None:
-    if suffixes and path.suffix.lower() not in suffixes:
-        hint = f"end its name in {listed(list(suffixes), 'or')}"
-        raise UsageError(f"cannot tell which format to write to {path}", hint=hint)
+def _check_output(path: Path, suffixes: Sequence[str]) -> None:
+    if suffixes:
+        require_suffix(path, suffixes)
     refuse_overwrite(path)
     if path.exists() and not path.is_file():
         raise DataError(f"cannot write {path}: it is not an ordinary file")

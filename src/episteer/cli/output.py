@@ -21,7 +21,6 @@ from episteer.files import write_whole
 from episteer.text import describe_error, printable, to_json
 
 ANSWER_IS_NO = 1
-TABULATED_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
 _BROKEN_PIPE = 141
 _QUIET_SECONDS = 0.5
 _IN_ASCII = {
@@ -108,13 +107,13 @@ def session(as_json: bool) -> Iterator[None]:
 
 
 def show(
-    result: Any, as_json: bool, summary: Callable[[Any], str] = str, *, ok: bool = True
+    result: Any, as_json: bool, summary: Callable[[Any], str] | None = None, *, ok: bool = True
 ) -> None:
-    """Print `result.to_dict()`, or `summary(result)` and the warnings. Exit 1 unless `ok`."""
+    """Print `result.to_dict()`, or its summary and the warnings. Exit 1 unless `ok`."""
     if as_json:
         print_json(result.to_dict())
     else:
-        say(summary(result))
+        say(summary(result) if summary else result._view("text"))
         warn(result.warnings)
     if not ok:
         import typer
@@ -152,8 +151,8 @@ def wrote(path: str | os.PathLike[str]) -> None:
 def draw(result: Any, path: str | os.PathLike[str] | None, **options: Any) -> None:
     """Save `es.plot(result, **options)`, if a picture was asked for."""
     if path is not None:
-        from episteer.views.plot import plot
-        from episteer.views.style import save_figure
+        from episteer.views.plots.plot import plot
+        from episteer.views.plots.style import save_figure
 
         save_figure(plot(result, **options), path)
         wrote(path)
@@ -166,7 +165,7 @@ def tabulate(result: Any, path: Path | None, columns: Callable[[Any], Mapping[st
     if path.suffix.lower() == ".json":
         write_json(path, result.to_dict())
     else:
-        from episteer.tables.writing import write_table
+        from episteer.sheets import write_table
 
         write_table(path, columns(result))
     wrote(path)

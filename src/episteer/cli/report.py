@@ -10,7 +10,7 @@ from typing import Annotated
 from episteer.cli import options, output
 from episteer.cli.control import Planning, control_flags
 from episteer.errors import DataError
-from episteer.views.report import GENERATOR, SUFFIXES, Report, report
+from episteer.views.report.report import GENERATOR, SUFFIXES, Report, report
 
 Out = Annotated[
     Path | None, options.flag("--out", "FILE", "The page to write. Default: MODEL-report.html.")

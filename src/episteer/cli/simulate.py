@@ -8,9 +8,10 @@ from episteer.cli import options, output
 from episteer.cli.options import flag
 from episteer.cli.values import read_names
 from episteer.errors import UsageError
+from episteer.results import RESULT_SUFFIXES
 from episteer.simulation.run import Run
 from episteer.simulation.simulate import simulate
-from episteer.views.summary import describe_run, run_table
+from episteer.views.words.runs import describe_run, run_table
 
 Step = Annotated[float | None, flag("--step", "DT", "The time between reported rows. Default: 1.")]
 Runs = Annotated[int | None, flag("--runs", "N", "Summarise this many runs with chance.")]
@@ -42,7 +43,7 @@ def command(
 ) -> None:
     """Run a model, and give its final values, its peaks and whether its limits hold."""
     settings = options.read_settings(model, sets, inputs, until)
-    options.check_outputs(out, output.TABULATED_SUFFIXES, plot)
+    options.check_outputs(out, RESULT_SUFFIXES, plot)
     drawing = options.given(show=read_names(show) or None, log=log or None)
     if drawing and plot is None:
         raise UsageError(f"--{next(iter(drawing))} is for a picture", hint="add --plot FILE.png")
@@ -64,7 +65,7 @@ def command(
 def _describe(result: Any) -> str:
     if isinstance(result, Run):
         return describe_run(result)
-    from episteer.views.ensemble_text import describe_ensemble
+    from episteer.views.words.ensembles import describe_ensemble
 
     return describe_ensemble(result)
 

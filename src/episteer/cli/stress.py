@@ -11,6 +11,7 @@ from episteer.cli.options import flag
 from episteer.cli.values import read_ranges
 from episteer.errors import UsageError
 from episteer.planning.storage import StoredPlan, load_plan
+from episteer.results import RESULT_SUFFIXES
 
 Nearby = Annotated[
     bool,
@@ -61,12 +62,12 @@ def command(
     Give the plan with --input: a schedule, a table, or a file from control --out.
     The exit status is 1 if any case breaks a limit.
     """
-    from episteer.planning.stress import stress
+    from episteer.planning.stress.stress import stress
     from episteer.views.plan_text import describe_stress
 
     plan, schedules = _stored_plan(inputs or ())
     settings = options.read_settings(model, sets, schedules, until)
-    options.check_outputs(out, output.TABULATED_SUFFIXES, plot, [scenarios])
+    options.check_outputs(out, RESULT_SUFFIXES, plot, [scenarios])
     result = stress(
         settings.model,
         plan,

@@ -8,9 +8,10 @@ from typing import Annotated
 from episteer.cli import options, output
 from episteer.cli.options import flag
 from episteer.cli.values import read_names, read_ranges
-from episteer.ensembles.sweep import FOLDER_SUFFIX, TABLE_SUFFIXES, sweep
+from episteer.ensembles.sweep import FOLDER_SUFFIX, sweep
 from episteer.errors import UsageError
-from episteer.views.ensemble_text import describe_sweep
+from episteer.files import TABLE_SUFFIXES
+from episteer.views.words.ensembles import describe_sweep
 
 Vary = Annotated[
     list[str] | None,

@@ -20,6 +20,7 @@ from episteer.ensembles.outline import Bound, Outline, Part
 from episteer.ensembles.result import MOST_NUMBERS_KEPT, Sweep, gather
 from episteer.ensembles.task import Settings, Task, general_cautions
 from episteer.errors import NumericalError, UsageError
+from episteer.files import TABLE_SUFFIXES
 from episteer.model.expressions import names_in
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Kind
@@ -36,7 +37,6 @@ from episteer.simulation.stochastic.trial import (
     refuse_tolerances,
 )
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 FOLDER_SUFFIX = ".parquet"
 _RUNS_A_PART = (256, 1 << 16)
 _FEWEST_RUNS_IF_LARGE = 32
@@ -115,7 +115,7 @@ def sweep(
             result = gather(outline, parts, replace(task, threads=usual.threads), "sweeping")
     _require_a_result(result)
     if path is not None and path.suffix.lower() in TABLE_SUFFIXES:
-        from episteer.tables.writing import write_table
+        from episteer.sheets import write_table
 
         write_table(path, result.to_columns())
     return result

@@ -15,7 +15,7 @@ from episteer.model.parts import SETTABLE, Kind, Variable
 from episteer.model.values import starting_values
 from episteer.simulation.experiment import horizon
 from episteer.text import plural, time_heading
-from episteer.views.diagram import diagram_figure
+from episteer.views.diagram.diagram import diagram_figure
 
 _MOST_VARIABLES = 400
 _MOST_ELEMENTS = 1000

@@ -13,11 +13,11 @@ from episteer.errors import UsageError
 from episteer.explorer.view import Request
 from episteer.formats.saving import save
 from episteer.language.writer import with_values
+from episteer.sheets import write_table
 from episteer.simulation.simulate import simulate
-from episteer.tables.writing import write_table
-from episteer.views.plot import plot
-from episteer.views.style import save_figure
-from episteer.views.summary import run_table
+from episteer.views.plots.plot import plot
+from episteer.views.plots.style import save_figure
+from episteer.views.words.runs import run_table
 
 _LARGEST_FILE = 50_000_000
 
@@ -60,7 +60,7 @@ def _picture(request: Request, path: Path) -> None:
 
 def _report(request: Request, path: Path) -> None:
     """On the schedule that the page shows, or else on a plan that the report finds."""
-    from episteer.views.report import report
+    from episteer.views.report.report import report
 
     keywords = request.keywords
     report(request.model, **keywords, plan=not keywords["inputs"]).save(path)

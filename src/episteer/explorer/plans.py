@@ -6,12 +6,12 @@ from typing import Any
 
 from episteer.errors import UsageError
 from episteer.explorer.view import Request
-from episteer.planning import wording
 from episteer.planning.control import control
 from episteer.planning.levers import choose_levers
-from episteer.planning.stress import stress as stress_test
-from episteer.views.plot import plot
-from episteer.views.style import inline_svg
+from episteer.planning.stress.stress import stress as stress_test
+from episteer.views.plots.plot import plot
+from episteer.views.plots.style import inline_svg
+from episteer.views.words import plans as wording
 
 _FORMS = ("phases", "hold", "window")
 

@@ -14,8 +14,8 @@ from episteer.planning.problem import default_cost
 from episteer.simulation.measure import measure_experiment
 from episteer.simulation.run import Run
 from episteer.text import number
-from episteer.views import summary
-from episteer.views.curves import Panel, panels, smooth_run
+from episteer.views.plots.curves import Panel, panels, smooth_run
+from episteer.views.words import runs as summary
 
 _DIGITS = 4
 

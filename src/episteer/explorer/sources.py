@@ -14,7 +14,7 @@ from episteer.files import read_bytes
 from episteer.formats.loading import SBML_SUFFIXES, load, model_text
 from episteer.language import examples
 from episteer.model.limits import MAX_FILE_BYTES
-from episteer.views.catalogue import catalogue
+from episteer.views.words.examples import catalogue
 
 _MOST_FILES = 200
 

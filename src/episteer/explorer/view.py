@@ -13,7 +13,7 @@ from episteer.explorer.tasks import MOST_TEXT_BYTES, Served
 from episteer.language import examples
 from episteer.language.reader import parse
 from episteer.model.model import Model
-from episteer.views.command_line import command_line
+from episteer.views.report.command_line import command_line
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from episteer.analysis.results import Result
+from episteer.results import Record
 
 _MOST_R_HAT = 1.03
 _FEWEST_EFFECTIVE = 1000
@@ -18,7 +18,7 @@ _MOST_ASSESSED = 4000
 
 
 @dataclass(frozen=True)
-class Convergence(Result):
+class Convergence(Record):
     """For each unknown: split R-hat of its ranks, effective draws, and autocorrelation time."""
 
     converged: bool

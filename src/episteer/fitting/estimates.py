@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.analysis.results import Result
 from episteer.fitting.profiles import LEVEL
+from episteer.results import Record
 
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 
 
 @dataclass(frozen=True)
-class Estimate(Result):
+class Estimate(Record):
     """A value and its 95% interval. An open end was set by a range, and not by the data."""
 
     value: float

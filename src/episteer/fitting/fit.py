@@ -22,8 +22,8 @@ from episteer.fitting.sampling import DEFAULT_ITERATIONS, MAX_ITERATIONS, Poster
 from episteer.fitting.scales import rescaled
 from episteer.fitting.search import search
 from episteer.fitting.setup import Request, Setup, set_up
-from episteer.model.model import Model
-from episteer.simulation.experiment import one_number, require_model, whole_number
+from episteer.model.model import Model, require_model
+from episteer.simulation.experiment import one_number, whole_number
 from episteer.tables.data import Data
 from episteer.tables.selection import as_list
 from episteer.tables.series import read_data

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.analysis.results import listed
 from episteer.fitting.estimates import Estimate, short
 from episteer.fitting.problem import Problem
 from episteer.fitting.profiles import Profile, critical_height
 from episteer.fitting.search import Optimum
 from episteer.fitting.unknowns import Unknown, values_at
+from episteer.text import abridged
 
 _CORRELATED = 0.9
 # An interval is wide if its ends differ by this share of their mean, and vague from 1 to 10.
@@ -149,9 +149,9 @@ def explain(
     for group in diagnosis.tangled:
         texts = {c.text for names in _subsets(group) for c in _candidates(problem, names)}
         known = [f"{text} = {value}" for text, value in determined.items() if text in texts]
-        only = f": only {listed(known)} {'is' if len(known) == 1 else 'are'} determined"
+        only = f": only {abridged(known)} {'is' if len(known) == 1 else 'are'} determined"
         yield (
-            f"{listed(group)} cannot be told apart by these data{only if known else ''}; fix one "
+            f"{abridged(group)} cannot be told apart by these data{only if known else ''}; fix one "
             "of them from other knowledge, or add a series that measures something else"
         )
     if diagnosis.rival and not diagnosis.tangled:

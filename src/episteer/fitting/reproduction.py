@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from episteer.analysis.reproduction import r0
-from episteer.analysis.system import NotApplicable
+from episteer.analysis.dynamics.system import NotApplicable
+from episteer.analysis.r0.reproduction import r0
 from episteer.errors import ModelError
 from episteer.fitting.setup import Setup
 from episteer.fitting.unknowns import values_at

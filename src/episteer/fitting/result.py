@@ -13,9 +13,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from episteer.analysis.results import Result, plain
 from episteer.errors import UsageError
-from episteer.files import write_whole
+from episteer.files import TABLE_SUFFIXES, write_whole
 from episteer.fitting import exchange, fitted
 from episteer.fitting.convergence import Convergence
 from episteer.fitting.estimates import Estimate, short
@@ -24,14 +23,15 @@ from episteer.fitting.setup import Setup
 from episteer.formats.loading import SBML_SUFFIXES
 from episteer.formats.saving import save
 from episteer.model.model import Model
+from episteer.results import Record, plain
+from episteer.sheets import write_table
 from episteer.tables.times import show, written
-from episteer.tables.writing import TABLE_SUFFIXES, write_table
 
 FORMAT, VERSION = "episteer-fit", 1
 _MODEL_SUFFIXES = (".epi", *SBML_SUFFIXES)
 
 
-class _Timed(Result):
+class _Timed(Record):
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"time": written(self.time)}  # type: ignore[attr-defined]
 
@@ -66,7 +66,7 @@ class Series(_Timed):
 
 
 @dataclass(frozen=True)
-class Sampled(Result):
+class Sampled(Record):
     """What only a Bayesian fit has."""
 
     _hidden: ClassVar[tuple[str, ...]] = ("draws", "posterior", "chains")
@@ -85,7 +85,7 @@ class Sampled(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
+class Fit(Record):
     """Get one from `fit`. `fit["beta"]` is an estimate, and `fit.model` has the fitted values.
 
     `r0_after` has R0 with the levels that hold from each step on. `combinations` are those that

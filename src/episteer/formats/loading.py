@@ -7,14 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from episteer.errors import DataError, UsageError, did_you_mean
-from episteer.files import decode, read_bytes
+from episteer.files import SHEET_SUFFIXES, decode, read_bytes
 from episteer.language import examples
 from episteer.language.reader import parse
 from episteer.model import limits
 from episteer.model.model import Model
 
 SBML_SUFFIXES = (".xml", ".sbml")
-MATRIX_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _PACKED = {
     b"PK\3\4": ("an archive or a Word file", "unpack the model, or save it as plain text"),
     b"\x1f\x8b": ("compressed", "unpack it first"),
@@ -69,7 +68,7 @@ def _read_sbml(content: bytes, name: str) -> Model:
 
 
 def _refuse_table(name: str) -> None:
-    if name.lower().endswith(MATRIX_SUFFIXES):
+    if name.lower().endswith(SHEET_SUFFIXES):
         hint = "turn a matrix into one with: episteer convert FILE --time discrete --out model.epi"
         raise DataError(f"{name} is a table, not a model", hint=hint)
 

@@ -15,8 +15,8 @@ from episteer.model.model import Model
 from episteer.model.parts import Kind, Variable
 from episteer.model.scalars import Expansion, Floats
 from episteer.model.values import starting_values
+from episteer.sheets import write_table
 from episteer.tables.lookup import read_matrix
-from episteer.tables.writing import write_table
 
 _MOST_STATES = 2_000
 _FLOATS = Floats()

@@ -6,13 +6,13 @@ import os
 from pathlib import Path
 
 from episteer.errors import EpisteerError, UsageError
-from episteer.files import write_whole
-from episteer.formats.loading import MATRIX_SUFFIXES, SBML_SUFFIXES
+from episteer.files import SHEET_SUFFIXES, write_whole
+from episteer.formats.loading import SBML_SUFFIXES
 from episteer.language.reader import parse
 from episteer.language.writer import write_model
-from episteer.model.model import Model
+from episteer.model.model import Model, require_model
 
-SUFFIXES = (".epi", *SBML_SUFFIXES, ".tex", *MATRIX_SUFFIXES)
+SUFFIXES = (".epi", *SBML_SUFFIXES, ".tex", *SHEET_SUFFIXES)
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
@@ -20,10 +20,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
 
     Returns a warning for each part of the model that the format cannot hold.
     """
-    if not isinstance(model, Model):
-        raise UsageError(
-            f"save takes a model, not {type(model).__name__}", hint="get one from load"
-        )
+    require_model(model)
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"a path must be text, not {path!r:.60}")
     suffix = Path(path).suffix.lower()
@@ -41,7 +38,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
         document = write_latex(model)
         write_whole(path, document)
         return font_warnings(document)
-    elif suffix in MATRIX_SUFFIXES:
+    elif suffix in SHEET_SUFFIXES:
         from episteer.formats.matrix import write_matrix
 
         return write_matrix(model, path)

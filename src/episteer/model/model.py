@@ -200,6 +200,12 @@ class Model:
         return model_html(self)
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        hint = "get one with es.load(name_or_path) or es.parse(text)"
+        raise UsageError(f"expected a model, not {model!r:.60}", hint=hint)
+
+
 def _total_of(flow: Variable) -> Variable:
     loops, element = flow.over_all()
     name = total_name(flow.name)

@@ -11,7 +11,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from episteer.analysis.casadi_form import CasadiForm, column
+from episteer.analysis.dynamics.casadi_form import CasadiForm, column
 from episteer.kernels.system import Request
 from episteer.model.expressions import names_in
 from episteer.model.parts import Kind, Reduction

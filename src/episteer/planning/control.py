@@ -10,7 +10,7 @@ import numpy as np
 
 from episteer.errors import NumericalError, UsageError, did_you_mean
 from episteer.model.model import Model
-from episteer.planning import causes, posing, predictive, threshold, wording
+from episteer.planning import causes, posing, predictive, threshold
 from episteer.planning.designing import Design, design
 from episteer.planning.forms import Form, merged, steps_of
 from episteer.planning.levers import NothingToPlan, as_names
@@ -24,6 +24,7 @@ from episteer.planning.storage import StoredPlan
 from episteer.planning.trade_off import MAX_POINTS, TradeOff
 from episteer.planning.trade_off import trade_off as trade_off_curve
 from episteer.simulation.experiment import one_number, whole_number
+from episteer.views.words import plans as wording
 
 _FEEDBACK = {"threshold": ("watch", "dwell", "levels"), "mpc": ("truth", "delay", "margin", "hold")}
 

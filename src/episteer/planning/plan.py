@@ -15,7 +15,6 @@ from episteer.errors import UsageError
 from episteer.files import write_whole
 from episteer.model.model import Model
 from episteer.model.parts import Kind
-from episteer.planning import wording
 from episteer.planning.problem import Problem
 from episteer.planning.rules import Replanning, Rule, Steps
 from episteer.planning.storage import StoredPlan
@@ -23,9 +22,10 @@ from episteer.simulation.exports import columns, plain, plain_checks
 from episteer.simulation.run import LimitCheck, Run
 from episteer.simulation.simulate import simulate
 from episteer.text import to_json
+from episteer.views.words import plans as wording
 
 if TYPE_CHECKING:
-    from episteer.planning.stress_result import Stress
+    from episteer.planning.stress.result import Stress
     from episteer.planning.trade_off import TradeOff
 
 SUFFIXES = (".json", ".csv", ".tsv", ".xlsx")
@@ -131,7 +131,7 @@ class Plan:
 
     def stress(self, **arguments: Any) -> Stress:
         """`es.stress` of this plan, with the model and the settings that it was made with."""
-        from episteer.planning.stress import stress
+        from episteer.planning.stress.stress import stress
 
         stored = replace(self._stored, keep=None)
         own = {
@@ -184,7 +184,7 @@ class Plan:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole plan as .json, or its schedule as .csv, .tsv or .xlsx."""
-        from episteer.tables.writing import write_table
+        from episteer.sheets import write_table
 
         suffix = Path(path).suffix.lower()
         if suffix not in SUFFIXES:

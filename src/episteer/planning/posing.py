@@ -13,16 +13,16 @@ from episteer.errors import UsageError
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.expressions import Number, Time, call
 from episteer.model.inputs import as_input
-from episteer.model.model import Model
+from episteer.model.model import Model, require_model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Assignment, Kind, Limit, Measure, Reduction
 from episteer.model.values import starting_values
-from episteer.planning import wording
 from episteer.planning.forms import Hold, Phases, Stepped, Window, regular_starts
 from episteer.planning.holding import MOST_DENSE_LEVELS, most_intervals
 from episteer.planning.levers import Lever, NothingToPlan, choose_levers, elements_of, idle_arrays
 from episteer.planning.problem import Cases, Problem, effort_of, read_limits, read_objective
-from episteer.simulation.experiment import one_number, prepare, require_model, whole_number
+from episteer.simulation.experiment import one_number, prepare, whole_number
+from episteer.views.words import plans as wording
 
 DEFAULT_PHASES = 3
 MAX_PHASES = 30

@@ -11,7 +11,7 @@ import numpy as np
 from episteer.errors import NumericalError, UsageError
 from episteer.model.expressions import call
 from episteer.model.parts import Kind, Limit, Measure, Reduction
-from episteer.planning import posing, wording
+from episteer.planning import posing
 from episteer.planning.levers import NothingToPlan, elements_of
 from episteer.planning.predictive import Controller
 from episteer.planning.problem import Cases, Problem
@@ -22,6 +22,7 @@ from episteer.planning.threshold import with_rule
 from episteer.simulation.aftermath import LIMIT_SLACK, released, worse
 from episteer.simulation.experiment import Experiment, one_number, whole_number
 from episteer.simulation.measure import measure_experiment
+from episteer.views.words import plans as wording
 
 DEFAULT_RUNS = 500
 _MOST_NUMBERS = 60_000_000

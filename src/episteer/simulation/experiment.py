@@ -14,7 +14,7 @@ from episteer.kernels.discrete import step_ratio
 from episteer.kernels.events import GRID_SLACK
 from episteer.model import limits
 from episteer.model.arrays import ArrayEvaluator
-from episteer.model.model import Model
+from episteer.model.model import Model, require_model
 from episteer.model.moving import with_moving
 from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import as_numbers, batch_size, starting_values
@@ -133,12 +133,6 @@ def prepare(
         None if atol is None else _checked_atol(atol),
         None if threads is None else whole_number(threads, "threads"),
     )
-
-
-def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        hint = "get one with es.load(name_or_path) or es.parse(text)"
-        raise UsageError(f"expected a model, not {model!r:.60}", hint=hint)
 
 
 def one_number(value: Any, name: str) -> float:

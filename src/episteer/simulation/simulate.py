@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from episteer.errors import UsageError
 from episteer.kernels.system import Request
-from episteer.model.model import Model
+from episteer.model.model import Model, require_model
 from episteer.model.parts import Kind, total_name
 from episteer.simulation.experiment import (
     given_times,
     one_number,
     prepare,
     regular_times,
-    require_model,
 )
 from episteer.simulation.failures import explain_failure
 from episteer.simulation.run import Run, probe_for

@@ -7,13 +7,13 @@ import unicodedata
 from collections.abc import Sequence
 from enum import IntEnum
 
+from episteer.sheets import FORMULA_SIGNS
 from episteer.tables.dates import looks_like_date
 from episteer.tables.numbers import either_reading, readings
 
 # A float is a number that a workbook or a frame stored as one, so its marks are not in doubt.
 Cell = str | float
 
-FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 SPREADSHEET_ERROR = r"#(?:N/A|NV|NA|[A-ZÄÖÜ¡/0]+[!?])"
 _MISSING = re.compile(
     r"|na|n/a|n\.a\.?|nan|nat|<na>|null|none|missing|k\.a\.|n\.d\.|\?|:|\.{1,3}|…|[-–—−]{1,3}|"

@@ -14,9 +14,9 @@ import numpy as np
 
 from episteer.errors import DataError, did_you_mean
 from episteer.extras import require
+from episteer.sheets import write_table
 from episteer.tables.cells import listed, positions_of, quoted
 from episteer.tables.times import is_dated, show, written
-from episteer.tables.writing import write_table
 
 _ROWS_SHOWN = 10
 _MAPPINGS = ("values", "since", "read_as")

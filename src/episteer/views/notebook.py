@@ -7,9 +7,13 @@ import base64
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.simulation.run import Run
-from episteer.views import section, style, summary
-from episteer.views.diagram import diagram
-from episteer.views.run_plots import plot_run
+from episteer.views.diagram.diagram import diagram
+from episteer.views.documents import section
+from episteer.views.documents.blocks import Block, paragraph
+from episteer.views.documents.html import as_html
+from episteer.views.plots import style
+from episteer.views.plots.runs import plot_run
+from episteer.views.words import runs as summary
 
 _MOST_CHARACTERS = 20_000
 # Showing a result should cost next to nothing; es.plot draws any batch on request.
@@ -56,3 +60,8 @@ def _image(content: bytes, kind: str, label: str, width: int | None = None) -> s
 
 def _with_warnings(parts: list[str], warnings: tuple[str, ...]) -> str:
     return "".join([*parts, *(section.paragraph(f"Warning: {each}") for each in warnings)])
+
+
+def as_cell(thing: object, summary: list[Block]) -> str:
+    warnings = (paragraph(f"Warning: {each}") for each in getattr(thing, "warnings", ()))
+    return as_html([*summary, *warnings])

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episteer.model.parts import Kind
-from episteer.planning import wording
 from episteer.simulation.run import Run
-from episteer.text import moment, number, table, time_heading
-from episteer.views.curves import adds_up
+from episteer.text import moment, number, percent, table, time_heading
+from episteer.views.plots.curves import adds_up
+from episteer.views.words import plans as wording
 
 if TYPE_CHECKING:
     from episteer.planning.plan import Plan
-    from episteer.planning.stress_result import Stress
+    from episteer.planning.stress.result import Stress
 
 Table = tuple[list[str], list[list[Any]]]
 MOST_STEPS = 40
@@ -123,7 +123,7 @@ def case_table(stress: Stress) -> Table:
         row = [*(row or [wording.case_name(stress, at)]), wording.worst_value(check)]
         row += [*[wording.stated(check)] * (len(labels) > 1), number(onsets[at], 4)]
         if stress.chance_broken is not None:
-            row.append(wording.share(stress.chance_broken[at, 0]))
+            row.append(percent(stress.chance_broken[at, 0]))
         rows.append(row)
     return header, rows if len(stress.kept) > 1 else []
 

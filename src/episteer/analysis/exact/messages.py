@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from episteer.analysis.results import Result
+from episteer.results import Record
 
 
 class Tape(NamedTuple):
@@ -59,7 +59,7 @@ class Ratio(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Formula(Result):
+class Formula(Record):
     """`name = text`, as a model would write it, and the whole equation in LaTeX."""
 
     name: str

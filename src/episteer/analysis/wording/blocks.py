@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from episteer.analysis.exact.messages import Formula
-from episteer.analysis.results import listed
 from episteer.model.model import Model
-from episteer.text import number, plural
+from episteer.text import abridged, number, plural
 
 MOST_ROWS = 12
 MOST_COLUMNS = 10
@@ -63,7 +62,7 @@ def point(state: Mapping[str, float]) -> str:
     present = [f"{name} = {short(value)}" for name, value in state.items() if value]
     if not present:
         return "every state at 0" if len(state) > 1 else f"{next(iter(state))} = 0"
-    shown = ", ".join(present) if len(present) <= MOST_COLUMNS else listed(present)
+    shown = ", ".join(present) if len(present) <= MOST_COLUMNS else abridged(present)
     return shown + ", the rest 0" * (len(present) < len(state))
 
 

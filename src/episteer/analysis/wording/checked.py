@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from episteer.analysis.conservation import Conserved
+from episteer.analysis.conservation.laws import Conserved
 from episteer.analysis.wording.blocks import (
     MOST_ROWS,
     Block,
@@ -18,7 +18,7 @@ from episteer.analysis.wording.blocks import (
 )
 
 if TYPE_CHECKING:
-    from episteer.analysis.checking import Check
+    from episteer.analysis.conservation.check import Check
 
 
 def conserved_blocks(totals: Sequence[Conserved]) -> list[Block]:

@@ -10,13 +10,13 @@ import numpy as np
 
 from episteer.analysis.fates import Fate
 from episteer.analysis.linear_limit import Absorption
-from episteer.analysis.results import listed
 from episteer.analysis.wording import blocks
 from episteer.analysis.wording.blocks import Block, Heading, Sentence, duration, per_time, short
 from episteer.model.model import Model
+from episteer.text import abridged
 
 if TYPE_CHECKING:
-    from episteer.analysis.analysis import Analysis
+    from episteer.analysis.result import Analysis
 
 _MOST_ELASTICITIES = 5
 
@@ -41,7 +41,7 @@ def limit(analysis: Analysis) -> Iterator[Block]:
             header, [(n, short(found.projection[n]), w) for n, w in words.items()]
         )
         outputs = [f"{n} = {short(x)}" for n, x in found.projection.items() if n not in words]
-        yield from [Sentence(f"Outputs {header[1]}: {listed(outputs)}.")] * bool(outputs)
+        yield from [Sentence(f"Outputs {header[1]}: {abridged(outputs)}.")] * bool(outputs)
     else:
         yield from blocks.table(("state", "in the end"), list(words.items()))
     if found.absorption is not None:
@@ -73,7 +73,7 @@ def _fate(model: Model, fate: Fate) -> str:
 
 def _absorption(model: Model, chain: Absorption) -> Iterator[Block]:
     ends = list(next(iter(chain.shares.values())))[: blocks.MOST_COLUMNS - 2]
-    yield Sentence(f"It is a chain, in which everyone ends in {listed(ends, 'or')}:")
+    yield Sentence(f"It is a chain, in which everyone ends in {abridged(ends, 'or')}:")
     rows = [
         (name, *(short(shares[end]) for end in ends), duration(model, chain.times[name], 6))
         for name, shares in chain.shares.items()

@@ -11,14 +11,14 @@ import numpy as np
 from episteer.analysis.courses import PARTING, Comparison
 from episteer.analysis.exact.messages import Formula
 from episteer.analysis.linear_form import LinearForm, Mode
-from episteer.analysis.results import listed
 from episteer.analysis.wording import blocks
 from episteer.analysis.wording.blocks import Block, Heading, Remark, Sentence, duration, short
 from episteer.analysis.wording.rendering import latex_number
 from episteer.model.model import Model
+from episteer.text import abridged
 
 if TYPE_CHECKING:
-    from episteer.analysis.analysis import Analysis
+    from episteer.analysis.result import Analysis
 
 _MOST_TERMS = 13
 
@@ -28,7 +28,7 @@ def linear_form(analysis: Analysis) -> Iterator[Block]:
     if form is None:
         return
     yield Heading("Linear form", "linear")
-    levels = listed(f"{name} = {short(level)}" for name, level in form.levels.items())
+    levels = abridged(f"{name} = {short(level)}" for name, level in form.levels.items())
     if form.exact:
         yield Sentence("The model is linear, so this form is the same at every point.")
     else:
@@ -147,7 +147,7 @@ def pole_path(analysis: Analysis) -> Iterator[Block]:
     rows = list(zip(map(short, path.values.tolist()), leading, strict=True))
     yield from blocks.table((path.name, "least stable poles"), rows[::every])
     if path.crossings:
-        values = listed(short(value) for value in path.crossings)
+        values = abridged(short(value) for value in path.crossings)
         yield Sentence(f"Stability changes at {path.name} = {values}.")
     else:
         yield Sentence("Stability does not change between these values.")

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 from episteer.analysis.equilibria import MOST_LISTED, Equilibrium
 from episteer.analysis.exact.messages import Formula
-from episteer.analysis.reproduction import Threshold
-from episteer.analysis.results import listed
+from episteer.analysis.r0.reproduction import Threshold
 from episteer.analysis.wording import blocks, lasting, linear
 from episteer.analysis.wording.blocks import (
     Block,
@@ -23,10 +22,11 @@ from episteer.analysis.wording.blocks import (
 from episteer.analysis.wording.checked import conserved_blocks
 from episteer.formats.latex import equations
 from episteer.model.model import Model
+from episteer.text import abridged
 
 if TYPE_CHECKING:
-    from episteer.analysis.analysis import Analysis
     from episteer.analysis.glance import Glance
+    from episteer.analysis.result import Analysis
 
 _MOST_EQUATIONS = 40
 _FAR_ABOVE = 1.05
@@ -90,7 +90,7 @@ def _reproduction(analysis: Analysis) -> Iterator[Block]:
     yield Heading("Reproduction number", "r0")
     yield Sentence(
         f"R0 = {short(found.r0)}, at the disease-free state {point(found.disease_free)}. "
-        f"Infected: {listed(found.infected)}."
+        f"Infected: {abridged(found.infected)}."
     )
     yield from analysis.formulas.get("r0", ())
     if found.r0 > 1:
@@ -140,7 +140,7 @@ def _rest_points(analysis: Analysis | Glance, complete: bool) -> Iterator[Block]
     for equilibrium in whole:
         yield from _equilibrium(equilibrium)
     if analysis.partial_equilibria:
-        growing = listed(analysis.accumulating)
+        growing = abridged(analysis.accumulating)
         keeps = f"{growing} keep{'s' * (len(analysis.accumulating) == 1)} changing"
         opening = f"While {keeps}, the" if whole else f"The whole has none, since {keeps}. The"
         yield Sentence(f"{opening} other states can rest:")
@@ -158,10 +158,10 @@ def _equilibrium(found: Equilibrium) -> Iterator[Block]:
         yield Sentence(f"{found.stability.capitalize()}{f', {kind}' * bool(kind)}: {where}.")
     else:
         single = {name: x for name, x in found.state.items() if name not in found.free}
-        zero = listed(single) + " at 0" if not any(single.values()) else point(single)
+        zero = abridged(single) + " at 0" if not any(single.values()) else point(single)
         yield Sentence(
             f"A {f'{kind} ' * bool(kind)}family of dimension {found.dimension}, not a point: "
-            f"{listed(found.free)} can vary{f', with {zero}' * bool(single)}."
+            f"{abridged(found.free)} can vary{f', with {zero}' * bool(single)}."
         )
         drawn = ": states nearby return to the family, but not to this member" * found.attracting
         yield Sentence(f"Its member with {where} is {found.stability}{drawn}.")

@@ -1,0 +1,281 @@
+"""A model at fixed values, as functions of its states: what every analysis works on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+
+from episteer.analysis.dynamics.casadi_form import CasadiForm, column
+from episteer.analysis.links import Mask
+from episteer.analysis.totals import totals_in, with_totals_as_states
+from episteer.errors import ModelError, UsageError
+from episteer.model.expressions import Expr, Sum, children
+from episteer.model.model import Model, require_model
+from episteer.model.moving import with_moving
+from episteer.model.parts import COMPUTED, SETTABLE, Kind
+from episteer.model.values import require_finite, starting_values
+
+MAX_STATES = 2_000
+MAX_TERMS = 5_000_000
+# A larger table enters the graphs as its numbers, so that its zeros cost nothing.
+_LARGEST_SYMBOLIC_TABLE = 400
+
+
+class NotApplicable(UsageError):
+    """The question has no answer for this model. The message says why."""
+
+
+class Compiled:
+    """A CasADi matrix that a system can evaluate at any states."""
+
+    def __init__(self, form: CasadiForm, matrix: Any) -> None:
+        self._function = form.function(matrix)
+        self._shape = matrix.shape
+        self._places = tuple(np.array(part, dtype=int) for part in matrix.sparsity().get_triplet())
+        self._totals = np.zeros(form.totals.numel())
+
+    def __call__(self, system: System, states: np.ndarray) -> np.ndarray:
+        # A buffer skips CasADi's conversions, which cost far more than a small model does.
+        buffer, evaluate = self._function.buffer()
+        given = (states, self._totals, system.inputs, system.params, [system.time])
+        arguments = [np.array(argument, dtype=float) for argument in given]
+        for position, argument in enumerate(arguments):
+            buffer.set_arg(position, memoryview(argument))  # type: ignore[arg-type]
+        entries = np.empty(len(self._places[0]))
+        buffer.set_res(0, memoryview(entries))  # type: ignore[arg-type]
+        evaluate()
+        result = np.zeros(self._shape)
+        result[self._places] = entries
+        return result
+
+
+class Graphs:
+    """All that does not depend on the values. `change` is x' or, in discrete time, next x - x."""
+
+    def __init__(self, form: CasadiForm) -> None:
+        self.form = form
+        self._kept: dict[Any, Any] = {}
+        self.dynamics = form.dynamics
+        self.switches = column(form.algebra.switches)
+        self.change = self.dynamics - form.states if form.model.discrete else self.dynamics
+        self.jacobian = form.by_states(self.change)
+        self.change_at = Compiled(form, self.change)
+        self.jacobian_at = Compiled(form, self.jacobian)
+        self.switches_at = Compiled(form, self.switches)
+
+    def kept(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    @cached_property
+    def reads_time(self) -> bool:
+        return bool(casadi.depends_on(self.change, self.form.time))
+
+    @cached_property
+    def state_switches(self) -> np.ndarray:
+        return depending_rows(self.switches, self.form.states)
+
+    @cached_property
+    def unread(self) -> np.ndarray:
+        read: Mask = dependence(self.switches, self.form.states).any(axis=0)
+        read[casadi.sparsify(self.jacobian).sparsity().get_col()] = True
+        return ~read
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the change is A x + b, where A and b may depend on anything but the states."""
+        curved = casadi.depends_on(self.jacobian, self.form.states)
+        return not curved and not self.state_switches.any()
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`source` is the model as the user gave it; `model` has the totals that it reads as states."""
+
+    source: Model
+    values: Mapping[str, Any]
+    graphs: Graphs
+    arrays: Mapping[str, np.ndarray]
+    start: np.ndarray
+    inputs: np.ndarray
+    params: np.ndarray
+    time: float = 0.0
+
+    @property
+    def model(self) -> Model:
+        return self.graphs.form.model
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.model.states
+
+    @property
+    def discrete(self) -> bool:
+        return self.model.discrete
+
+    @cached_property
+    def size(self) -> float:
+        """A typical size of the states."""
+        return float(np.abs(self.start).max(initial=0.0)) or 1.0
+
+    @cached_property
+    def clamped(self) -> np.ndarray:
+        return self.mask(self.model.clamped)
+
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """The states that count individuals, so that a negative value has no meaning."""
+        sides = (term for flow in self.model.flows for term in (*flow.sources, *flow.targets))
+        moved = self.mask({term.state.name for term in sides})
+        return (moved & (self.start >= 0)) | self.clamped
+
+    def mask(self, variables: Iterable[str]) -> np.ndarray:
+        """Which states are elements of `variables`."""
+        wanted, states = set(variables), self.model.of_kind(Kind.STATE)
+        chosen = np.array([v.name in wanted for v in states], dtype=bool)
+        return np.repeat(chosen, [v.size for v in states])
+
+    @cached_property
+    def sinks(self) -> Mask:
+        """The states that nothing reads, such as the dead. They can grow while the others rest."""
+        if self.graphs.linear:
+            return ~self.jacobian(self.start).any(axis=0)
+        return self.graphs.unread
+
+    def change(self, states: np.ndarray) -> np.ndarray:
+        if self.discrete:
+            # Next x - x would round away what a very large sink gains.
+            states = np.where(self.sinks, 0.0, states)
+        return self.graphs.change_at(self, states)[:, 0]
+
+    def jacobian(self, states: np.ndarray) -> np.ndarray:
+        return self.graphs.jacobian_at(self, states)
+
+    def on_switch(self, states: np.ndarray) -> bool:
+        """Whether an `if`, `min`, `max` or the like changes branch exactly at `states`."""
+        moving = self.graphs.state_switches
+        return bool(moving.any() and (self.graphs.switches_at(self, states)[moving] == 0).any())
+
+    def just_inside(self, states: np.ndarray) -> np.ndarray:
+        """`states`, moved off a switch towards larger values, where derivatives are one-sided."""
+        if not self.on_switch(states):
+            return states
+        return states + 1e-12 * np.abs(states) + 1e-100
+
+    def named(self, numbers: Iterable[float]) -> dict[str, float]:
+        return {name: float(x) + 0.0 for name, x in zip(self.states, numbers, strict=True)}
+
+    def cases(self, arrays: Mapping[str, np.ndarray], times: np.ndarray) -> list[System]:
+        """A system for each case of `arrays`, which starts at that case's states."""
+        vectors = (self.graphs.form.vector(arrays, kind) for kind in SETTABLE)
+        columns = (np.broadcast_to(vector, (len(vector), len(times))).T for vector in vectors)
+        return [
+            replace(self, params=params, inputs=inputs, start=states, time=float(time))
+            for params, inputs, states, time in zip(*columns, times, strict=True)
+        ]
+
+    def with_random_inputs(self, random: np.random.Generator) -> System:
+        ranges = input_ranges(self.model, self.inputs)
+        return replace(self, inputs=random.uniform(ranges[:, 0], ranges[:, 1]))
+
+
+def system_of(
+    model: Model,
+    values: Mapping[str, Any] | None = None,
+    time: float = 0.0,
+    totals: Iterable[str] = (),
+) -> System:
+    """The model at `values`, with t frozen at `time`, and with `totals` as further states."""
+    require_model(model)
+    if starting_values(model, values).runs is not None:
+        raise UsageError("an analysis takes one value for each name, not a batch")
+    values = dict(values or {})
+    overridden = frozenset(values)
+    totals = frozenset(totals)
+    prepared = model.memo(
+        ("prepared", overridden, totals), lambda: _prepare(model, overridden, totals)
+    )
+    start = starting_values(prepared, values)
+    require_finite(prepared, start, {v.name for v in prepared.of_kind(*SETTABLE)})
+    graphs = _graphs(prepared, start.arrays)
+    numbers = (graphs.form.vector(start.arrays, kind)[:, 0] for kind in reversed(SETTABLE))
+    states, inputs, params = numbers
+    return System(model, values, graphs, start.arrays, states, inputs, params, float(time))
+
+
+def _prepare(model: Model, overridden: frozenset[str], totals: frozenset[str]) -> Model:
+    _require_tractable(model)
+    moving = with_moving(
+        model, [v.name for v in model.of_kind(Kind.INPUT)], _params(model, overridden)
+    )
+    rates = [piece.value for piece in model.equations] + [flow.rate for flow in model.flows]
+    wanted = totals | totals_in(moving, rates)
+    return moving.memo(("totals as states", wanted), lambda: with_totals_as_states(moving, wanted))
+
+
+def _params(model: Model, names: Iterable[str]) -> list[str]:
+    """Those of `names` that are params written in terms of others."""
+    variables = {name: model.locate(name)[0] for name in sorted(names)}
+    return [name for name, v in variables.items() if v.kind is Kind.PARAM and model.reads[v.name]]
+
+
+def _graphs(model: Model, arrays: Mapping[str, np.ndarray]) -> Graphs:
+    large = (v.name for v in model.of_kind(Kind.PARAM) if v.size > _LARGEST_SYMBOLIC_TABLE)
+    tables = {name: arrays[name] for name in large}
+    key = ("graphs", *(hash(table.tobytes()) for table in tables.values()))
+    return model.memo(key, lambda: Graphs(CasadiForm(model, tables)))
+
+
+def _require_tractable(model: Model) -> None:
+    computed = [piece for v in model.of_kind(*COMPUTED) for piece in v.definition]
+    terms = sum(
+        math.prod(loop.size for loop in piece.loops) * _count_terms(piece.value)
+        for piece in (*computed, *model.equations)
+    )
+    states = sum(variable.size for variable in model.of_kind(Kind.STATE))
+    if not states:
+        raise Intractable("the model has no states, so there is nothing to analyse")
+    for count, most, what in ((states, MAX_STATES, "states"), (terms, MAX_TERMS, "terms")):
+        if count > most:
+            raise Intractable(f"the model has {count:,} {what}; analysis takes at most {most:,}")
+
+
+class Intractable(ModelError):
+    """The model can be simulated, but its size rules out an analysis."""
+
+
+def _count_terms(expr: Expr) -> int:
+    inner = sum(map(_count_terms, children(expr))) or 1
+    return inner * expr.loop.size if isinstance(expr, Sum) else inner
+
+
+def input_ranges(model: Model, levels: np.ndarray) -> np.ndarray:
+    """A finite (low, high) for each input: its declared range, or one around its level."""
+    reach = np.abs(levels) + 1.0
+    ranges = np.stack([np.minimum(levels, 0.0), levels + reach], axis=1)
+    inputs = model.of_kind(Kind.INPUT)
+    for row, bounds in enumerate(v.bounds for v in inputs for _ in range(v.size)):
+        if bounds is not None:
+            ranges[row] = np.where(np.isfinite(bounds), bounds, ranges[row])
+    return ranges
+
+
+def depending_rows(results: Any, symbols: Any) -> Mask:
+    """Which entries of the column `results` read one of `symbols`."""
+    return dependence(results, symbols).any(axis=1)
+
+
+def dependence(results: Any, symbols: Any) -> np.ndarray:
+    """Whether each of `results` reads each of `symbols`, through a condition or otherwise."""
+    found = np.zeros((results.numel(), symbols.numel()), dtype=bool)
+    if found.size:
+        rows, columns = casadi.jacobian_sparsity(results, symbols).get_triplet()
+        found[rows, columns] = True
+    return found

@@ -1,0 +1,1 @@
+"""One small form for all that is said: `blocks` in; `terminal` text, `html` or `latex` out."""

@@ -1,0 +1,141 @@
+"""`report`: one self-contained page that gives the answer, the evidence, and how to repeat it."""
+
+from __future__ import annotations
+
+import html
+import inspect
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from episteer.errors import UsageError, did_you_mean
+from episteer.files import write_whole
+from episteer.model.model import Model
+from episteer.planning.control import control
+from episteer.planning.plan import Plan
+from episteer.planning.stress.result import Stress
+from episteer.progress import announce
+from episteer.text import period, printable
+from episteer.version import __version__
+from episteer.views.documents.section import Section
+from episteer.views.report.evidence import Evidence
+from episteer.views.report.sections import model_section, source_section
+
+SUFFIXES = (".html", ".htm")
+# Near the start of every report.
+GENERATOR = '<meta name="generator" content="Episteer'
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """`html` is the whole page, and `findings` are the sentences that open it.
+
+    `plan` is the plan that it shows. `stress` tests that plan, or else the given settings.
+    """
+
+    title: str
+    html: str
+    findings: tuple[str, ...]
+    warnings: tuple[str, ...]
+    plan: Plan | None
+    stress: Stress | None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        if Path(path).suffix.lower() not in SUFFIXES:
+            hint = "end its name in .html; for a PDF, print the page from a browser"
+            raise UsageError(f"cannot write a report to {path}", hint=hint)
+        write_whole(path, self.html)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `episteer report --json` prints, but for the name of the file."""
+        return {
+            "title": self.title,
+            "findings": list(self.findings),
+            "plan": None if self.plan is None else self.plan.to_dict(),
+            "stress": None if self.stress is None else self.stress.to_dict(),
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        return f"<Report on {self.title!r}. {' '.join(self.findings)}>"
+
+    def _repr_html_(self) -> str:
+        """In a frame, so that the page's styles leave the notebook alone."""
+        return (
+            f'<iframe sandbox title="Report" srcdoc="{html.escape(self.html)}" '
+            'style="width:100%;height:45rem;border:1px solid #d9dee4"></iframe>'
+        )
+
+
+def report(
+    model: Model,
+    *,
+    until: float | None = None,
+    values: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    plan: bool = True,
+    **planning: Any,
+) -> Report:
+    """The flows, the run without action, a plan and how fragile it is, and the analysis.
+
+    `planning` takes the keywords of `control`. There is a plan if the model has a limit and an
+    input with a range, unless `plan` is False. Values or schedules for that input are the user's
+    own plan, which is shown and tested too.
+    """
+    _check_keywords(plan, planning)
+    planning = {name: given for name, given in planning.items() if given is not None}
+    settings = {"values": values, "inputs": inputs, "until": until}
+    evidence = Evidence(model, settings, planning, plan)
+    experiment = evidence.given.experiment()
+    announce("drawing the page")
+    repeated = {**settings, **planning, "plan": None if plan else False}
+    sections = [
+        model_section(experiment),
+        *evidence.sections,
+        source_section(experiment, model, repeated),
+    ]
+    title = model.title or Path(model.name).stem
+    findings = tuple(dict.fromkeys(each for part in sections for each in part.findings))
+    warnings = tuple(dict.fromkeys(each for part in sections for each in part.warnings))
+    span = period(model.time_unit, experiment.start, experiment.end)
+    count = f"{len(model.states):,} state{'s' * (len(model.states) != 1)}"
+    subtitle = f"{count} in {'discrete' if model.discrete else 'continuous'} time, {span}"
+    page = _page(title, subtitle, findings, warnings, sections)
+    return Report(title, page, findings, warnings, evidence.plan, evidence.stress)
+
+
+def _check_keywords(plan: Any, planning: Mapping[str, Any]) -> None:
+    if not isinstance(plan, bool):
+        hint = "to report on a plan that you have, pass inputs=plan.schedule and plan=False"
+        raise UsageError(f"plan must be True or False, not {plan!r:.60}", hint=hint)
+    known = inspect.signature(control).parameters
+    for name in planning.keys() - known.keys():
+        hint = did_you_mean(name, known) or "it takes those of control"
+        raise UsageError(f"report has no keyword '{name}'", hint=hint)
+
+
+def _page(
+    title: str,
+    subtitle: str,
+    findings: Sequence[str],
+    warnings: Sequence[str],
+    sections: Sequence[Section],
+) -> str:
+    folder = resources.files("episteer.views.report")
+    template, css = ((folder / f"report.{kind}").read_text("utf-8") for kind in ("html", "css"))
+    pages = jinja2.Environment(autoescape=True, trim_blocks=True, keep_trailing_newline=True)
+    page = pages.from_string(template).render(
+        title=title,
+        subtitle=subtitle,
+        findings=findings,
+        warnings=[each[:1].upper() + each[1:] if each[:4] == "the " else each for each in warnings],
+        sections=sections,
+        css=css,
+        version=__version__,
+    )
+    return printable(page)
