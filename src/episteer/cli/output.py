@@ -17,7 +17,7 @@ from typing import Any, TextIO
 from episteer import progress
 from episteer.cli.interrupts import INTERRUPTED
 from episteer.errors import DataError, EpisteerError, NumericalError
-from episteer.files import write_whole
+from episteer.files import suffix_of, write_whole
 from episteer.text import describe_error, printable, to_json
 
 ANSWER_IS_NO = 1
@@ -158,16 +158,18 @@ def draw(result: Any, path: str | os.PathLike[str] | None, **options: Any) -> No
         wrote(path)
 
 
-def tabulate(result: Any, path: Path | None, columns: Callable[[Any], Mapping[str, Any]]) -> None:
-    """Save `result` as JSON or `columns(result)` as a table, if a file was asked for."""
+def tabulate(result: Any, path: Path | None, columns: Any = None) -> None:
+    """Save `result` as JSON or as a table, if a file was asked for."""
     if path is None:
         return
-    if path.suffix.lower() == ".json":
+    if suffix_of(path) == ".json":
         write_json(path, result.to_dict())
-    else:
+    elif columns:
         from episteer.sheets import write_table
 
         write_table(path, columns(result))
+    else:
+        result.save(path)
     wrote(path)
 
 

@@ -19,8 +19,8 @@ from episteer.simulation.schedules import Schedule
 from episteer.simulation.simulate import simulate
 from episteer.text import number
 from episteer.views.plots import style
+from episteer.views.words.series import MOST_LINES, adds_up
 
-MOST_LINES = 8
 _MOST_SCALAR_LINES = 16
 _MOST_LIMIT_PANELS = 3
 _POINTS, _MOST_POINTS, _MOST_NUMBERS = 600, 4000, 4_000_000
@@ -151,16 +151,6 @@ def _flat(run: Run, variable: Variable) -> np.ndarray:
     array = run[variable.name]
     array = array.reshape(*array.shape[: array.ndim - len(variable.axes)], variable.size)
     return np.moveaxis(array, -1, 0)
-
-
-def adds_up(run: Run, variable: Variable) -> bool:
-    """Whether the elements count individuals, so that their sum means something."""
-    if variable.kind is not Kind.STATE:
-        return False
-    ends = (term for flow in run.model.flows for term in (*flow.sources, *flow.targets))
-    return (
-        any(end.state.name == variable.name for end in ends) or not (run[variable.name] < 0).any()
-    )
 
 
 def _lines(run: Run, variables: Sequence[Variable]) -> list[Curve]:

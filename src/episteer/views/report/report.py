@@ -22,6 +22,7 @@ from episteer.planning.stress.result import Stress
 from episteer.progress import announce
 from episteer.text import period, printable
 from episteer.version import __version__
+from episteer.views.documents.html import as_html
 from episteer.views.documents.section import Section
 from episteer.views.report.evidence import Evidence
 from episteer.views.report.sections import model_section, source_section
@@ -134,7 +135,9 @@ def _page(
         subtitle=subtitle,
         findings=findings,
         warnings=[each[:1].upper() + each[1:] if each[:4] == "the " else each for each in warnings],
-        sections=sections,
+        sections=[
+            (each.title, getattr(each, "html", "") or as_html(each.blocks)) for each in sections
+        ],
         css=css,
         version=__version__,
     )
