@@ -13,10 +13,10 @@ from episteer.errors import UsageError
 from episteer.fitting.clock import Clock
 from episteer.fitting.estimates import TAILS
 from episteer.fitting.intervals import Intervals
-from episteer.fitting.polish import differentiate
 from episteer.fitting.problem import Problem, Timetable
 from episteer.fitting.profiles import critical_height
 from episteer.fitting.reports import Reports, Rows
+from episteer.optimize.levenberg_marquardt import differentiate
 from episteer.progress import checkpoint
 
 _SMOOTH_POINTS = 150

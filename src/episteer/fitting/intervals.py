@@ -11,10 +11,10 @@ import numpy as np
 from episteer.errors import NumericalError
 from episteer.fitting.estimates import Estimate
 from episteer.fitting.identifiability import WIDE, Combination, Diagnosis, combinations, diagnose
-from episteer.fitting.polish import Quantity
 from episteer.fitting.problem import Problem
 from episteer.fitting.profiles import BetterPoint, Profile, critical_height, profile
 from episteer.fitting.search import Optimum, polish
+from episteer.optimize.levenberg_marquardt import Quantity
 
 _MOST_RESTARTS = 8
 

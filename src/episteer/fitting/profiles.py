@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from episteer.fitting.polish import Descents, Pull, Quantity, differentiate
 from episteer.fitting.problem import Problem
 from episteer.fitting.search import Optimum
+from episteer.optimize.levenberg_marquardt import Descents, Pull, Quantity, differentiate
 from episteer.progress import announce
 
 LEVEL = 0.95

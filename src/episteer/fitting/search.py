@@ -7,16 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.errors import NumericalError
-from episteer.fitting.polish import Descents
 from episteer.fitting.problem import Problem
+from episteer.optimize.differential_evolution import evolve
+from episteer.optimize.goal import UNCONSTRAINED
+from episteer.optimize.levenberg_marquardt import levenberg_marquardt
+from episteer.optimize.multistart import best_apart, latin_hypercube, multistart
 from episteer.progress import announce
 
+# Most of the cube is a plateau on which nothing spreads, so the first look must be a wide one.
 _SPREAD_PER_UNKNOWN = 200
+# The evolution need only find the basin, since the polish finds its floor.
 _MEMBERS_PER_UNKNOWN, _FEWEST_MEMBERS = 12, 48
 _GENERATIONS_PER_UNKNOWN, _MOST_GENERATIONS = 12, 150
-_CROSSOVER = 0.9
+# From the evolution, and as many from the first spread, which has the basins that it left.
 _STARTS = 8
-_APART = 0.05
 # Descents that end this far behind the best, in log-likelihood, are not finished.
 _HOPELESS = 20.0
 
@@ -60,20 +64,19 @@ def _spread(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.
     """The guess and a Latin hypercube, with their rough costs."""
     announce("searching")
     size = len(problem.unknowns)
-    count = _SPREAD_PER_UNKNOWN * size
-    points = (rng.random((count, size)).argsort(axis=0) + rng.random((count, size))) / count
+    points = latin_hypercube(_SPREAD_PER_UNKNOWN * size, size, rng)
     points[0] = [unknown.position(unknown.guess) for unknown in problem.unknowns]
     return points, problem.rough_cost(points)
 
 
 def polish(problem: Problem, starts: np.ndarray) -> Optimum:
     announce("polishing")
-    first = Descents(problem, starts).run(tolerance=1e-3, rounds=25)
-    if not np.isfinite(first.cost).any():
+    rough, fine = levenberg_marquardt(problem, 1e-3, 25), levenberg_marquardt(problem, 1e-10, 150)
+    ends = multistart(starts, rough, fine, hopeless=_HOPELESS)
+    if not ends:
         raise NumericalError("the model cannot be solved accurately at the best values found")
-    descents = Descents(problem, first.points[first.cost < first.cost.min() + _HOPELESS])
-    found = descents.run(tolerance=1e-10, rounds=150)
-    best = int(found.cost.argmin())
+    descents, best = ends[0].state
+    found = descents.now
     jacobian, _, bends = descents.linearise(np.array([best]))
     return Optimum(
         found.points[best],
@@ -96,30 +99,22 @@ def _inverse(curvature: np.ndarray) -> np.ndarray:
 def _evolve(
     problem: Problem, points: np.ndarray, costs: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    members = costs.argsort()[: max(_FEWEST_MEMBERS, _MEMBERS_PER_UNKNOWN * points.shape[1])]
-    points, costs = points[members], costs[members]
-    count, size = points.shape
-    generations = min(_GENERATIONS_PER_UNKNOWN * size, _MOST_GENERATIONS)
-    for generation in range(generations):
-        announce("searching", generation / generations)
-        leaders = points[rng.choice(costs.argsort()[: count // 4], count)]
-        one, two = points[rng.integers(count, size=(2, count))]
-        reach = rng.uniform(0.4, 1.0, (count, 1))
-        moved = points + reach * (leaders - points + one - two)
-        moved = np.where(moved < 0, points / 2, np.where(moved > 1, (points + 1) / 2, moved))
-        trials = np.where(rng.random((count, size)) < _CROSSOVER, moved, points)
-        trial_costs = problem.rough_cost(trials)
-        points = np.where((trial_costs <= costs)[:, None], trials, points)
-        costs = np.minimum(costs, trial_costs)
-        if costs.max() < costs.min() + 1:
-            break
-    return points, costs
+    """One island of the best `points`, until the data can no longer tell its members apart."""
+    size = points.shape[1]
+    members = costs.argsort()[: max(_FEWEST_MEMBERS, _MEMBERS_PER_UNKNOWN * size)]
+    last = evolve(
+        lambda trials, _: problem.rough_cost(trials),
+        UNCONSTRAINED,
+        points[None, members],
+        min(_GENERATIONS_PER_UNKNOWN * size, _MOST_GENERATIONS),
+        rng,
+        scores=costs[None, members, None],
+        until=lambda scores: scores.max(axis=(1, 2)) < scores.min(axis=(1, 2)) + 1,
+        interior=True,
+        stage="searching",
+    )
+    return last.points[0], last.scores[0, :, 0]
 
 
 def _best_apart(points: np.ndarray, costs: np.ndarray) -> list[np.ndarray]:
-    """The best points of which no two are close."""
-    left, chosen = points[costs.argsort()[: np.isfinite(costs).sum()]], list[np.ndarray]()
-    while len(left) and len(chosen) < _STARTS:
-        chosen.append(left[0])
-        left = left[np.abs(left - left[0]).max(axis=1) > _APART]
-    return chosen
+    return best_apart(points[costs.argsort()[: np.isfinite(costs).sum()]], _STARTS)

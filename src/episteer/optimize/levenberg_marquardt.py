@@ -2,20 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from episteer.fitting.problem import Problem
+from episteer.optimize.multistart import LocalMethod, LocalOptimum
+from episteer.optimize.settings import (
+    DAMPING_LADDER,
+    DIFFERENCE,
+    FIRST_DAMPING,
+    LEAST_DAMPING,
+    LONGEST_STEP,
+    MOST_DAMPING,
+)
 
 Quantity = Callable[[np.ndarray], np.ndarray]
 
-_DIFFERENCE = 1e-5
-_LONGEST_STEP = 0.25
-# Each round tries these multiples of a descent's damping, and keeps the best.
-_LADDER = np.array([1e-3, 0.1, 10.0])
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-12, 1e5
+
+class Misfit(Protocol):
+    """A cost that depends on a point through its means, shape (points, means), as least squares do.
+
+    It may also depend on `spreads`, whose best values follow from the means.
+    """
+
+    def mean(self, points: np.ndarray) -> np.ndarray: ...
+
+    def best_spreads(self, mean: np.ndarray) -> np.ndarray: ...
+
+    def cost(self, mean: np.ndarray, spreads: np.ndarray) -> np.ndarray: ...
+
+    def slopes(self, mean: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cost's slope in each mean, and a positive stand-in for its curvature."""
 
 
 @dataclass(frozen=True)
@@ -53,20 +72,20 @@ class Points:
 class Descents:
     """`owners` arguments say which descent each point belongs to."""
 
-    def __init__(self, problem: Problem, starts: np.ndarray, pull: Pull | None = None) -> None:
+    def __init__(self, misfit: Misfit, starts: np.ndarray, pull: Pull | None = None) -> None:
         count = len(starts)
-        self._problem = problem
+        self._misfit = misfit
         self._pull = pull or Pull([None] * count, np.zeros(count), np.zeros(count))
         self.now = self._evaluate(starts.copy(), np.arange(count))
         self.settled = np.zeros(count, bool)
 
     def _mean(self, points: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        return np.column_stack([self._problem.mean(points), self._pull.measure(points, owners)])
+        return np.column_stack([self._misfit.mean(points), self._pull.measure(points, owners)])
 
     def _evaluate(self, points: np.ndarray, owners: np.ndarray) -> Points:
         mean = self._mean(points, owners)
-        spreads = self._problem.best_spreads(mean[:, :-1])
-        cost = self._problem.cost(mean[:, :-1], spreads)
+        spreads = self._misfit.best_spreads(mean[:, :-1])
+        cost = self._misfit.cost(mean[:, :-1], spreads)
         spring = self._pull.stiffness[owners] * (mean[:, -1] - self._pull.targets[owners]) ** 2 / 2
         return Points(
             points, mean, spreads, cost, np.nan_to_num(cost + spring, nan=np.inf, posinf=np.inf)
@@ -79,7 +98,7 @@ class Descents:
             lambda points: self._mean(points, np.repeat(owners, len(points) // len(owners))),
             now.points[owners],
         )
-        slopes, bends = self._problem.slopes(now.mean[owners, :-1], now.spreads[owners])
+        slopes, bends = self._misfit.slopes(now.mean[owners, :-1], now.spreads[owners])
         stiffness = pull.stiffness[owners]
         force = stiffness * (now.mean[owners, -1] - pull.targets[owners])
         return jacobian, np.column_stack([slopes, force]), np.column_stack([bends, stiffness])
@@ -87,18 +106,18 @@ class Descents:
     def run(self, tolerance: float, rounds: int, held: np.ndarray | None = None) -> Points:
         """Descend until a round gains less than `tolerance`. The `held` coordinates stay put."""
         held = np.zeros(self.now.points.shape, bool) if held is None else held
-        damping = np.full(len(held), _FIRST_DAMPING)
+        damping = np.full(len(held), FIRST_DAMPING)
         self.settled[:] = held.all(axis=1)
         for _ in range(rounds):
             owners = np.flatnonzero(~self.settled & np.isfinite(self.now.total))
             if not owners.size:
                 break
-            tried = damping[owners, None] * _LADDER
+            tried = damping[owners, None] * DAMPING_LADDER
             gain, promised, rung = self._round(owners, held[owners], tried, tolerance)
             chosen = np.where(gain > 0, tried[np.arange(len(owners)), rung], 1e3 * tried[:, -1])
-            damping[owners] = np.maximum(chosen, _LEAST_DAMPING)
+            damping[owners] = np.maximum(chosen, LEAST_DAMPING)
             flat = (gain < tolerance) & ((gain > 0) | (promised < tolerance))
-            self.settled[owners] = flat | (chosen > _MOST_DAMPING)
+            self.settled[owners] = flat | (chosen > MOST_DAMPING)
         return self.now
 
     def _round(
@@ -134,10 +153,24 @@ class Descents:
         return gain, promised, rung
 
 
+def levenberg_marquardt(
+    misfit: Misfit, tolerance: float, rounds: int
+) -> LocalMethod[tuple[Descents, int]]:
+    """The local method for `multistart`. An end's state is its batch, and its row in that."""
+
+    def method(starts: np.ndarray) -> Iterator[LocalOptimum[tuple[Descents, int]]]:
+        descents = Descents(misfit, starts)
+        found = descents.run(tolerance, rounds)
+        for row, (point, cost) in enumerate(zip(found.points, found.cost, strict=True)):
+            yield LocalOptimum(point, (0.0, float(cost)), (descents, row))
+
+    return method
+
+
 def differentiate(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
     """Slopes of shape (points, unknowns, results), by differences that stay inside the cube."""
     count, size = points.shape
-    shifts = _DIFFERENCE * np.stack([np.eye(size), -np.eye(size)])
+    shifts = DIFFERENCE * np.stack([np.eye(size), -np.eye(size)])
     shifted = np.clip(points[:, None, None] + shifts, 0, 1)
     results = function(shifted.reshape(-1, size)).reshape(count, 2, size, -1)
     widths = (shifted[:, 0] - shifted[:, 1]).sum(axis=-1, keepdims=True)
@@ -153,13 +186,13 @@ def _solver(
     scale = np.nan_to_num(~held / np.sqrt(diagonal))
     scaled = np.nan_to_num(curvature * scale[:, :, None] * scale[:, None, :], posinf=0, neginf=0)
     # The second term keeps the step short in a direction that the data hardly see.
-    restraint = np.nan_to_num(np.abs(gradient) / _LONGEST_STEP / diagonal, posinf=1)
+    restraint = np.nan_to_num(np.abs(gradient) / LONGEST_STEP / diagonal, posinf=1)
     added = damping[:, :, None] + (restraint * (diagonal < 100) + held)[:, None]
     matrix = scaled[:, None] + added[..., None] * identity
 
     def solve(right: np.ndarray) -> np.ndarray:
         right = np.nan_to_num(right * scale[:, None], posinf=0, neginf=0)
         steps = np.nan_to_num(np.linalg.solve(matrix, right[..., None])[..., 0] * scale[:, None])
-        return steps / np.maximum(1, np.abs(steps).max(axis=-1, keepdims=True) / _LONGEST_STEP)
+        return steps / np.maximum(1, np.abs(steps).max(axis=-1, keepdims=True) / LONGEST_STEP)
 
     return solve
