@@ -81,14 +81,17 @@ def plain(value: Any) -> Any:
     """`value` as JSON has it: NaN and infinities are null, and a complex number is [re, im]."""
     if isinstance(value, Record):
         return value.to_dict()
-    if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
-        return (value + 0.0).tolist()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biu":
+        return value.tolist()
+    if isinstance(value, np.ndarray) and value.dtype == float:
+        finite = np.isfinite(value)
+        return (value + 0.0 if finite.all() else np.where(finite, value + 0.0, None)).tolist()  # type: ignore[call-overload]
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, complex):
         return [plain(value.real), plain(value.imag)]
     if isinstance(value, float):
-        return value + 0.0 if math.isfinite(value) else None
+        return float(value) + 0.0 if math.isfinite(value) else None
     if isinstance(value, Mapping):
         return {name: plain(item) for name, item in value.items()}
     return [plain(item) for item in value] if isinstance(value, list | tuple) else value

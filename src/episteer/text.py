@@ -16,6 +16,9 @@ from episteer.errors import EpisteerError
 _UNPRINTABLE = re.compile(
     "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
+# A typed number with a decimal comma. 1,000 is none: it might be a thousand.
+# The explorer shares it.
+DECIMAL_COMMA = re.compile(r"^(?![-+]?[1-9]\d{0,2},\d{3}$)[-+]?(\d+,\d*|,\d+)([eE][-+]?\d+)?$")
 _JSON_PIECE = 5000
 _CLOCK_UNITS = ("second", "minute", "hour")
 _NUMERIC = re.compile(r"[-+]?(\d[\d,]*\.?\d*(e[-+]?\d+)?%?|inf)|-|")

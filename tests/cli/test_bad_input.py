@@ -32,7 +32,7 @@ REFUSED = {
     "simulate sir --set bta=1": "did you mean 'beta'?",
     "simulate sir --set beta": "NAME=VALUE",
     "simulate sir --set beta=": "NAME=VALUE",
-    "simulate sir --set beta=0,3": "write decimals with a point",
+    "simulate sir --set beta=1,300": "write decimals with a point",
     "simulate sir --set beta=1/0": "not a finite number",
     "simulate sir --set beta=1e999": "not a finite number",
     "simulate sir --set force=1": "is computed",

@@ -140,3 +140,19 @@ def test_the_diagram_prints_and_saves(episteer):
     done = episteer("diagram sir --out d.svg --plot d.png")
     assert done.out == "" and Path("d.png").read_bytes().startswith(b"\x89PNG")
     assert "susceptible" in "".join(ElementTree.parse("d.svg").getroot().itertext())
+
+
+def test_a_decimal_comma_reads_as_in_the_explorer(episteer):
+    with_points = episteer(
+        "simulate sir --set beta=0.25,gamma=1/7.5 --input u=0.1 --until 9.5 --json"
+    )
+    with_commas = episteer(
+        "simulate sir --set beta=0,25,gamma=1/7,5 --input u=0,1 --until 9,5 --json"
+    )
+    assert with_commas.status == 0 and with_commas.json == with_points.json
+
+
+def test_every_table_can_be_written_as_txt(episteer, tmp_path):
+    for line in ("simulate sir", "sweep sir --vary beta --points 3", "data simulated-counts"):
+        assert episteer(f"{line} --out a.txt").status == episteer(f"{line} --out a.tsv").status == 0
+        assert (tmp_path / "a.txt").read_bytes() == (tmp_path / "a.tsv").read_bytes()

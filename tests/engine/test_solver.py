@@ -18,8 +18,8 @@ from episteer.kernels.system import Request
 from episteer.language.fragments import parse_measure
 from episteer.model.functions import FUNCTIONS
 from episteer.simulation.experiment import prepare
+from episteer.simulation.jobs import make_job
 from episteer.simulation.measure import measure
-from episteer.simulation.solving import make_job
 
 COVID = es.load("covid-masks")
 

@@ -11,8 +11,8 @@ from ensembles.chance_tools import SIR, sir
 
 import episteer as es
 from episteer.cli.main import run
+from episteer.text import percent
 from episteer.views.plots.style import render
-from episteer.views.words.ensembles import percent
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def test_simulate_with_chance(command):
     draws = es.simulate(sir(), method="exact", runs=200, seed=1)
     assert json.loads(command(f"{line} --json")) == draws.to_dict()
     said = command(f"{line} --out bands.csv")
-    assert f"I ≤ 50 is broken in {percent(draws.limits[0].chance)} of runs" in said
+    assert f"I ≤ 50 is broken in {percent(draws.limits[0].chance, 1)} of runs" in said
     np.testing.assert_allclose(pandas.read_csv("bands.csv")["I 97.5%"], draws.quantile("I", 0.975))
 
 
@@ -53,7 +53,7 @@ def test_a_table_of_cases_is_never_written_over(command, tmp_path):
 
 
 def test_a_share_is_never_rounded_to_none_or_all():
-    assert list(map(percent, (0, 1e-5, 0.25, 0.99996, 1))) == [
+    assert [percent(x, 1) for x in (0, 1e-5, 0.25, 0.99996, 1)] == [
         *("0%", "0.001%", "25.0%", "99.996%", "100%")
     ]
 

@@ -154,7 +154,7 @@ def test_a_notebook_gets_text_as_text():
     model = es.parse("title <b>\nparam k = 1\nstate X = 1\nflow X -> = k*X\nuntil 2")
     found = es.sweep(model, {"k": (1, 2)}, sobol=True, runs=64, measure="onset(X < 0.5)")
     page = found._repr_html_() + es.simulate(model, method="exact", runs=5)._repr_html_()
-    assert "onset(X &lt; 0.5): k" in page
+    assert "variance of onset(X &lt; 0.5)</h3>" in page and "<td>k</td>" in page
     assert "<b>" not in page
 
 

@@ -13,6 +13,7 @@ from episteer.language import examples
 from episteer.views.diagram.diagram import diagram_figure
 from episteer.views.diagram.graph import flow_graph
 from episteer.views.diagram.shapes import Box, Head, Stroke, Text, draw
+from episteer.views.documents.html import as_html
 
 HOSTILE = "</text><script>alert(1)</script> \\ `x` [a](b) & {c} |;"
 
@@ -119,7 +120,7 @@ def test_a_diagram_survives_pickling():
 
 
 def test_the_caption_explains_the_names_on_the_arrows():
-    assert "Here force = (1 − u)·beta·I." in diagram_figure(es.load("sir"))
+    assert "Here force = (1 − u)·beta·I." in as_html([diagram_figure(es.load("sir"))])
 
 
 def test_an_equation_for_part_of_a_group_says_which():

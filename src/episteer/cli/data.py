@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
-from episteer import text
 from episteer.cli import options, output
 from episteer.cli.options import flag
 from episteer.results import RESULT_SUFFIXES
-from episteer.tables.data import Data
 from episteer.tables.series import read_data
-from episteer.tables.times import show
 
 File = Annotated[
     str,
@@ -24,9 +20,6 @@ File = Annotated[
 Column = Annotated[
     list[str] | None, flag("--column", "COLUMN", "Read only this series. Repeatable.")
 ]
-
-_MOST_SERIES_SHOWN = 40
-_MOST_LINES_SHOWN = 8
 
 
 def reading(
@@ -76,39 +69,5 @@ def command(
     """Show how a data file is read, and what series it has. --out writes them as a plain table."""
     data = read_data(file, columns=columns, **keywords)
     options.check_outputs(out, RESULT_SUFFIXES)
-    if out is not None:
-        if out.suffix.lower() == ".json":
-            output.write_json(out, data.to_dict())
-        else:
-            data.save(out)
-        output.wrote(out)
-    output.show(data, as_json, _describe)
-
-
-def _describe(data: Data) -> str:
-    span = f"{len(data.time):,} times from {show(data.time[0])} to {show(data.time[-1])}"
-    rows = [_row(data, name) for name in list(data.values)[:_MOST_SERIES_SHOWN]]
-    series = text.table(("series", "values", "missing", "first", "last", "largest", "at"), rows)
-    more = len(data.values) - len(rows)
-    parts = [f"{data.name}: {span}", series + f"\n  and {more:,} more" * bool(more)]
-    return "\n\n".join([*parts, f"Read as\n{text.table(None, _facts(data))}"])
-
-
-def _row(data: Data, name: str) -> list[Any]:
-    series = data.values[name]
-    present = series[~np.isnan(series)]
-    if not present.size:
-        return [name, 0, len(series), None, None, None, ""]
-    counts = [len(present), len(series) - len(present)]
-    return [name, *counts, *present[[0, -1]], present.max(), show(data.time[np.nanargmax(series)])]
-
-
-def _facts(data: Data) -> list[tuple[str, str]]:
-    facts = []
-    for key, value in data.read_as.items():
-        if isinstance(value, list):
-            more = ", ..." * (len(value) > _MOST_LINES_SHOWN)
-            value = ", ".join(map(str, value[:_MOST_LINES_SHOWN])) + more
-        if key != "corrections":
-            facts.append((key.replace("_", " "), str(value)))
-    return facts
+    output.tabulate(data, out)
+    output.show(data, as_json)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from episteer.cli import options, output
 from episteer.cli.options import flag
 from episteer.cli.values import read_names
 from episteer.errors import UsageError
 from episteer.results import RESULT_SUFFIXES
-from episteer.simulation.run import Run
 from episteer.simulation.simulate import simulate
-from episteer.views.words.runs import describe_run, run_table
 
 Step = Annotated[float | None, flag("--step", "DT", "The time between reported rows. Default: 1.")]
 Runs = Annotated[int | None, flag("--runs", "N", "Summarise this many runs with chance.")]
@@ -58,17 +56,5 @@ def command(
         **chance,
     )
     output.draw(result, plot, **drawing)
-    output.tabulate(result, out, _columns)
-    output.show(result, as_json, _describe)
-
-
-def _describe(result: Any) -> str:
-    if isinstance(result, Run):
-        return describe_run(result)
-    from episteer.views.words.ensembles import describe_ensemble
-
-    return describe_ensemble(result)
-
-
-def _columns(result: Any) -> dict[str, Any]:
-    return run_table(result) if isinstance(result, Run) else result.to_columns()
+    output.tabulate(result, out)
+    output.show(result, as_json)

@@ -11,7 +11,6 @@ from episteer.cli.values import read_names, read_ranges
 from episteer.ensembles.sweep import FOLDER_SUFFIX, sweep
 from episteer.errors import UsageError
 from episteer.files import TABLE_SUFFIXES
-from episteer.views.words.ensembles import describe_sweep
 
 Vary = Annotated[
     list[str] | None,
@@ -110,4 +109,4 @@ def command(
             output.write_json(out, result.to_dict())
         output.wrote(out)
     output.draw(result, plot, show=result.measures[:_MOST_DRAWN] if measure else None)
-    output.show(result, as_json, describe_sweep)
+    output.show(result, as_json)

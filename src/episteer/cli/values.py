@@ -13,6 +13,7 @@ import numpy as np
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.simulation.schedules import Schedule, read_schedules
+from episteer.text import DECIMAL_COMMA
 
 _MOST_GRID_POINTS = 10_000_000
 _POINT = "write decimals with a point, as in 0.25"
@@ -20,8 +21,8 @@ _SCHEDULE = "write u=0:0.8,65:0.7 (each level holds from its time on), or u=plan
 
 
 def read_number(text: str, where: str) -> float:
-    """A decimal or a fraction, such as 0.25, 1e-3 or 1/14. `where` names the flag in an error."""
-    top, slash, bottom = text.replace("−", "-").partition("/")
+    """A decimal or a fraction, such as 0.25, 0,25, 1e-3 or 1/14. `where` names the flag."""
+    top, slash, bottom = map(_with_point, text.replace("−", "-").partition("/"))
     try:
         value = float(top) / float(bottom) if slash else float(top)
     except (ValueError, ZeroDivisionError):
@@ -30,6 +31,10 @@ def read_number(text: str, where: str) -> float:
         hint = f"{_POINT}, and no thousands marks" if "," in text else ""
         raise UsageError(f"{where}: '{text.strip()[:60]}' is not a finite number", hint=hint)
     return value
+
+
+def _with_point(text: str) -> str:
+    return text.replace(",", ".") if DECIMAL_COMMA.match(text.strip()) else text
 
 
 def read_count(text: str, where: str) -> int:
@@ -137,7 +142,7 @@ def _is_file_name(text: str) -> bool:
 
 
 def _read_steps(text: str, where: str) -> float | dict[float, float]:
-    if ":" not in text and "," not in text:
+    if ":" not in text and "," not in _with_point(text):
         return read_number(text, where)
     steps: dict[float, float] = {}
     for part in text.split(","):

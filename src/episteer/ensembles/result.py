@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,16 +14,14 @@ from episteer.ensembles.sensitivity import Indices, sobol_indices
 from episteer.errors import UsageError, did_you_mean
 from episteer.extras import require
 from episteer.progress import announce
+from episteer.results import Result, plain
 from episteer.simulation.aftermath import is_kept
-from episteer.simulation.digest import LEVELS, Digest, Spread, capacity_for
+from episteer.simulation.digest import Digest, Spread, capacity_for
 from episteer.simulation.experiment import check_result_size
-from episteer.simulation.exports import plain
 from episteer.simulation.stochastic import troubles
-from episteer.text import number
 
 # Columns that hold more numbers than this are summed up as they come, and not kept.
 MOST_NUMBERS_KEPT = 1 << 25
-_MOST_ROWS_SHOWN = 30
 
 
 class Source(Protocol):
@@ -43,7 +40,7 @@ class LimitShare(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
+class Sweep(Result):
     """`sweep[name]` gives a varied name or a measure, with one number for each run.
 
     Of a very large sweep only the summary is kept, and a column is read or computed on demand.
@@ -152,7 +149,6 @@ class Sweep:
         return (*found, *(text for _, texts in self._sensitivity.values() for text in texts))
 
     def to_dict(self) -> dict[str, Any]:
-        """What `episteer sweep --json` prints."""
         outline = self._outline
         return {
             "runs": self.runs,
@@ -181,38 +177,6 @@ class Sweep:
         """A row for each run."""
         pandas = require("pandas", "frames", "to_pandas")
         return pandas.DataFrame(self.to_columns()).rename_axis("run")
-
-    def _rows(self) -> tuple[list[str], list[list[Any]]]:
-        """The summary as the heading and the rows of a table."""
-        spread, levels = self._spread, (0, LEVELS[0], 0.5, LEVELS[-1], 1)
-        numbers = np.column_stack([spread.mean, spread.sd, *map(spread.quantile, levels)])
-        heading = ["measure", "mean", "sd", "min", "2.5%", "median", "97.5%", "max"]
-        return heading, [[x, *row] for x, row in zip(self.measures, numbers.tolist(), strict=True)]
-
-    def __repr__(self) -> str:
-        over = ", ".join(self.names)
-        return f"<Sweep of {self._outline.title!r} over {over}: {self.runs:,} runs>"
-
-    def _repr_html_(self) -> str:
-        parts = [f"<p>{html.escape(repr(self)[1:-1])}</p>", _html_table(*self._rows())]
-        indices = [
-            [f"{label}: {name}", each.first, each.total]
-            for label, by_name in self.sobol.items()
-            for name, each in by_name.items()
-        ]
-        if indices:
-            parts.append(_html_table(["share of the variance", "first order", "total"], indices))
-        parts += [f"<p>Warning: {html.escape(warning)}</p>" for warning in self.warnings]
-        return "".join(parts)
-
-
-def _html_table(heading: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    lines = ["".join(f"<th>{each}</th>" for each in heading)]
-    for label, *numbers in rows[:_MOST_ROWS_SHOWN]:
-        cells = "".join(f"<td>{number(each, 4)}</td>" for each in numbers)
-        lines.append(f"<th>{html.escape(label)}</th>{cells}")
-    more = f"<p>and {len(rows) - _MOST_ROWS_SHOWN:,} more</p>" * (len(rows) > _MOST_ROWS_SHOWN)
-    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>{more}"
 
 
 def gather(outline: Outline, parts: Iterable[Part], source: Source, stage: str) -> Sweep:

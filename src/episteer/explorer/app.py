@@ -22,7 +22,7 @@ from episteer.errors import EpisteerError, NumericalError
 from episteer.explorer.guard import OwnPageOnly
 from episteer.explorer.pool import Pool
 from episteer.explorer.tasks import MOST_REQUEST_BYTES, TASKS
-from episteer.text import describe_error, to_json
+from episteer.text import DECIMAL_COMMA, describe_error, to_json
 
 _SECONDS_TO_SEND = 10
 
@@ -32,6 +32,7 @@ def build_app(pool: Pool) -> Starlette:
     mimetypes.add_type("text/javascript", ".js")
     mimetypes.add_type("text/css", ".css")
     plotly = str(importlib.resources.files("plotly") / "package_data" / "plotly.min.js")
+    comma = f"export const DECIMAL_COMMA = /{DECIMAL_COMMA.pattern}/;"
 
     @asynccontextmanager
     async def lifespan(app: Starlette) -> AsyncIterator[None]:
@@ -48,6 +49,7 @@ def build_app(pool: Pool) -> Starlette:
     routes = [
         Route("/api/{task}", ask, methods=["POST"]),
         Route("/plotly.js", lambda request: FileResponse(plotly)),
+        Route("/decimal-comma.js", lambda request: Response(comma, media_type="text/javascript")),
         Mount("/", StaticFiles(directory=Path(__file__).parent / "static", html=True)),
     ]
     return Starlette(routes=routes, middleware=[Middleware(OwnPageOnly)], lifespan=lifespan)

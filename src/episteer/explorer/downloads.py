@@ -13,11 +13,9 @@ from episteer.errors import UsageError
 from episteer.explorer.view import Request
 from episteer.formats.saving import save
 from episteer.language.writer import with_values
-from episteer.sheets import write_table
 from episteer.simulation.simulate import simulate
 from episteer.views.plots.plot import plot
 from episteer.views.plots.style import save_figure
-from episteer.views.words.runs import run_table
 
 _LARGEST_FILE = 50_000_000
 
@@ -48,7 +46,7 @@ def _model(request: Request, path: Path) -> None:
 
 
 def _table(request: Request, path: Path) -> None:
-    write_table(path, run_table(simulate(request.model, **request.keywords)))
+    simulate(request.model, **request.keywords).save(path)
 
 
 def _picture(request: Request, path: Path) -> None:

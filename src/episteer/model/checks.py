@@ -5,12 +5,12 @@ from __future__ import annotations
 import graphlib
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from episteer.errors import ModelError, Span, did_you_mean
 from episteer.model import limits
+from episteer.model.declarations import Declarations
 from episteer.model.expressions import (
     Call,
     Data,
@@ -28,11 +28,9 @@ from episteer.model.expressions import (
 from episteer.model.functions import FUNCTIONS
 from episteer.model.parts import COMPUTED, SETTABLE, Assignment, Kind, Variable
 
-if TYPE_CHECKING:
-    from episteer.model.model import Model
 
-
-def check(model: Model) -> None:
+def check(model: Declarations) -> tuple[Variable, ...]:
+    """Returns the variables in the order of `definition_order`."""
     _check_declarations(model)
     checker = ExpressionChecker(model)
     for variable in model.variables:
@@ -52,12 +50,13 @@ def check(model: Model) -> None:
     for limit in model.limits:
         checker.expression(limit.value)
         checker.expression(limit.bound)
-    _ = model.order
+    order = definition_order(model)
     _check_dynamics(model)
     _check_events(model)
+    return order
 
 
-def _check_declarations(model: Model) -> None:
+def _check_declarations(model: Declarations) -> None:
     seen: dict[str, Variable] = {}
     for variable in model.variables:
         first = seen.setdefault(variable.name, variable)
@@ -87,7 +86,7 @@ def _check_size(variables: Sequence[Variable], most: int, what: str) -> None:
 class ExpressionChecker:
     """Checks names, indices and size, and adds up the size over all that it has seen."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Declarations) -> None:
         self._model = model
         self._nodes = 0
         self._terms = 0
@@ -210,7 +209,7 @@ def _by_target(pieces: Iterable[Assignment]) -> dict[str, list[Assignment]]:
     return grouped
 
 
-def _require_state(model: Model, ref: Ref, span: Span | None, use: str) -> Variable:
+def _require_state(model: Declarations, ref: Ref, span: Span | None, use: str) -> Variable:
     variable = model.by_name[ref.name]
     if variable.kind is not Kind.STATE:
         raise ModelError(
@@ -221,7 +220,7 @@ def _require_state(model: Model, ref: Ref, span: Span | None, use: str) -> Varia
     return variable
 
 
-def _check_dynamics(model: Model) -> None:
+def _check_dynamics(model: Declarations) -> None:
     has_equation = {}
     for name, pieces in _by_target(model.equations).items():
         state = _require_state(model, pieces[0].target, pieces[0].span, "an equation")
@@ -241,7 +240,7 @@ def _check_dynamics(model: Model) -> None:
                 )
 
 
-def _check_events(model: Model) -> None:
+def _check_events(model: Declarations) -> None:
     for event in model.events:
         for name, pieces in _by_target(event.assignments).items():
             variable = model.by_name[name]
@@ -258,7 +257,7 @@ def _check_events(model: Model) -> None:
         _require_constant(model, limit.bound, "the bound of a limit", limit.span)
 
 
-def _require_constant(model: Model, expr: Expr, what: str, span: Span | None) -> None:
+def _require_constant(model: Declarations, expr: Expr, what: str, span: Span | None) -> None:
     used = [model.by_name[name] for name in model.needs(names_in(expr))]
     texts = [expr, *(piece.value for v in used if v.kind in COMPUTED for piece in v.definition)]
     if any(variable.kind in (Kind.STATE, Kind.TOTAL) for variable in used) or any(
@@ -267,7 +266,7 @@ def _require_constant(model: Model, expr: Expr, what: str, span: Span | None) ->
         raise ModelError(f"{what} may use only numbers and params", expr.span or span)
 
 
-def definition_order(model: Model) -> tuple[Variable, ...]:
+def definition_order(model: Declarations) -> tuple[Variable, ...]:
     # Sorted, so that generated code is the same in every process and its cache hits.
     graph = {name: sorted(used) for name, used in model.reads.items()}
     try:

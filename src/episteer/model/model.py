@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-import itertools
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
+from episteer.display import Displayed
 from episteer.errors import UsageError, did_you_mean
 from episteer.model import checks
-from episteer.model.expressions import Expr, Index, Number, Ref, names_in
+from episteer.model.declarations import Declarations
+from episteer.model.expressions import Expr, Index, Ref
 from episteer.model.parts import (
-    COMPUTED,
-    Assignment,
-    Event,
-    Flow,
     Group,
     Kind,
-    Limit,
     Variable,
-    total_name,
 )
 
 T = TypeVar("T")
@@ -31,96 +26,20 @@ _MEMO_ENTRIES = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Declarations, Displayed):
     """A population model. Get one from `load`, `parse` or `linear`.
 
     `states`, `params`, `inputs` and `outputs` name its numbers, one name for each element of a
     group. `dt` is the length of a step in discrete time, and None in continuous time.
     """
 
-    variables: tuple[Variable, ...]
-    flows: tuple[Flow, ...] = ()
-    equations: tuple[Assignment, ...] = ()
-    events: tuple[Event, ...] = ()
-    limits: tuple[Limit, ...] = ()
-    groups: tuple[Group, ...] = ()
-    clamped: tuple[str, ...] = ()
-    infected: tuple[str, ...] = ()
-    dt: float | None = None
-    time_unit: str = "day"
-    until: float | None = None
-    title: str = ""
-    name: str = "model"
-    text: str = ""
-    warnings: tuple[str, ...] = ()
-
     def __post_init__(self) -> None:
-        checks.check(self)
-
-    @property
-    def discrete(self) -> bool:
-        return self.dt is not None
-
-    @cached_property
-    def states(self) -> tuple[str, ...]:
-        return self._elements(Kind.STATE)
-
-    @cached_property
-    def params(self) -> tuple[str, ...]:
-        return self._elements(Kind.PARAM)
-
-    @cached_property
-    def inputs(self) -> tuple[str, ...]:
-        return self._elements(Kind.INPUT)
-
-    @cached_property
-    def outputs(self) -> tuple[str, ...]:
-        return self._elements(Kind.OUTPUT)
-
-    def _elements(self, kind: Kind) -> tuple[str, ...]:
-        return tuple(itertools.chain.from_iterable(v.elements for v in self.of_kind(kind)))
-
-    def of_kind(self, *kinds: Kind) -> tuple[Variable, ...]:
-        return tuple(variable for variable in self.by_name.values() if variable.kind in kinds)
-
-    @cached_property
-    def by_name(self) -> Mapping[str, Variable]:
-        """Every variable, with the running total of each flow."""
-        totals = [_total_of(v) for v in self.variables if v.kind is Kind.FLOW]
-        return {variable.name: variable for variable in (*self.variables, *totals)}
-
-    @cached_property
-    def reads(self) -> Mapping[str, frozenset[str]]:
-        """The names that each variable's definition uses."""
-        return {
-            name: frozenset().union(*(names_in(piece.value) for piece in variable.definition))
-            for name, variable in self.by_name.items()
-        }
+        self.__dict__["order"] = checks.check(self)
 
     @cached_property
     def order(self) -> tuple[Variable, ...]:
         """Every variable, after all that its definition uses."""
         return checks.definition_order(self)
-
-    def needs(self, names: Iterable[str], through: tuple[Kind, ...] = COMPUTED) -> set[str]:
-        """`names` and all that they use, following the definitions of the kinds in `through`."""
-        found = set(names)
-        pending = list(found)
-        while pending:
-            name = pending.pop()
-            if self.by_name[name].kind in through:
-                fresh = self.reads[name] - found
-                found |= fresh
-                pending.extend(fresh)
-        return found
-
-    def assignments(self) -> Iterator[Assignment]:
-        """Every definition, equation and event assignment."""
-        for variable in self.variables:
-            yield from variable.definition
-        yield from self.equations
-        for event in self.events:
-            yield from event.assignments
 
     def locate(self, name: str) -> tuple[Variable, tuple[int, ...] | None]:
         """The variable that `name` means, and the position in it if `name` is like `I[child]`."""
@@ -189,25 +108,8 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def __repr__(self) -> str:
-        time = "discrete" if self.discrete else "continuous"
-        states = ", ".join(variable.name for variable in self.of_kind(Kind.STATE))
-        return f"<Model {(self.title or self.name)!r}: {time} time; states {states}>"
-
-    def _repr_html_(self) -> str:
-        from episteer.views.notebook import model_html
-
-        return model_html(self)
-
 
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         hint = "get one with es.load(name_or_path) or es.parse(text)"
         raise UsageError(f"expected a model, not {model!r:.60}", hint=hint)
-
-
-def _total_of(flow: Variable) -> Variable:
-    loops, element = flow.over_all()
-    name = total_name(flow.name)
-    zero = Assignment(Ref(name, element.indices), Number(0.0), loops)
-    return Variable(name, Kind.TOTAL, (zero,), flow.axes, span=flow.span)

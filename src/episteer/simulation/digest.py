@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episteer.progress import checkpoint
-from episteer.simulation.exports import plain
+from episteer.results import plain
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _NUMBERS_A_BLOCK = 1 << 22

@@ -1,33 +1,38 @@
-"""A run as JSON, and for pandas and xarray."""
+"""A run's series as columns, and for pandas and xarray."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any, Protocol
 
 import numpy as np
 
 from episteer.extras import require
+from episteer.model.model import Model
 from episteer.model.parts import Kind
-
-if TYPE_CHECKING:
-    from episteer.simulation.run import LimitCheck, Run
+from episteer.results import plain
 
 
-def plain(numbers: Any) -> Any:
-    """A number or an array as JSON can hold it: lists, with None for what is not finite."""
-    array = np.asarray(numbers)
-    finite = np.isfinite(array)
-    return (array if finite.all() else np.where(finite, array, np.array(None))).tolist()
+class Series(Protocol):
+    """A run, or a batch of them."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def time(self) -> np.ndarray: ...
+    @property
+    def runs(self) -> int | None: ...
+    def __getitem__(self, name: str) -> np.ndarray: ...
 
 
-def plain_checks(checks: tuple[LimitCheck, ...]) -> list[dict[str, Any]]:
+def plain_checks(checks: Iterable[Any]) -> list[dict[str, Any]]:
     return [
         {key: x if key == "label" else plain(x) for key, x in check._asdict().items()}
         for check in checks
     ]
 
 
-def columns(run: Run, *kinds: Kind) -> dict[str, np.ndarray]:
+def columns(run: Series, *kinds: Kind) -> dict[str, np.ndarray]:
     """Each element of the variables of `kinds`, with shape (times,) or (runs, times)."""
     found: dict[str, np.ndarray] = {}
     for kind in kinds:
@@ -38,22 +43,7 @@ def columns(run: Run, *kinds: Kind) -> dict[str, np.ndarray]:
     return found
 
 
-def to_dict(run: Run) -> dict[str, Any]:
-    result = {
-        "time": plain(run.time),
-        "values": {name: plain(x) for name, x in columns(run, Kind.STATE, Kind.OUTPUT).items()},
-        "inputs": {name: plain(x) for name, x in columns(run, Kind.INPUT).items()},
-        "peaks": {
-            name: {"value": plain(peak.value), "time": plain(peak.time)}
-            for name, peak in run.peaks.items()
-        },
-        "limits": plain_checks(run.limits),
-        "warnings": list(run.warnings),
-    }
-    return result if run.runs is None else result | {"failed": run.failed.tolist()}
-
-
-def to_pandas(run: Run) -> Any:
+def to_pandas(run: Series) -> Any:
     pandas = require("pandas", "frames", "to_pandas")
     index = pandas.Index(run.time, name="time")
     if run.runs is not None:
@@ -62,7 +52,7 @@ def to_pandas(run: Run) -> Any:
     return pandas.DataFrame(flat, index=index)
 
 
-def to_xarray(run: Run) -> Any:
+def to_xarray(run: Series) -> Any:
     xarray = require("xarray", "frames", "to_xarray")
     variables = run.model.of_kind(Kind.STATE, Kind.OUTPUT)
     taken = {variable.name for variable in variables}

@@ -9,7 +9,7 @@ from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
 from episteer.model.limits import MAX_STEPS
 from episteer.simulation.experiment import Experiment
-from episteer.simulation.solving import BUDGET, launch
+from episteer.simulation.jobs import BUDGET, launch
 from episteer.simulation.stiff import OutsideSolver
 
 

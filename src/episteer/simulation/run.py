@@ -14,6 +14,7 @@ from episteer.kernels.system import Probe, Request
 from episteer.model.expressions import Index, Ref, names_in
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Limit
+from episteer.results import Result, plain
 from episteer.simulation import aftermath, exports
 from episteer.simulation.cautions import cautions, line_of, roughness
 from episteer.simulation.experiment import Experiment, given_times
@@ -41,7 +42,7 @@ class LimitCheck(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Result):
     """`run[name]` gives any declared name, element or expression at the reported times.
 
     Its shape is (times, *group), with a first axis of runs in a batch.
@@ -213,8 +214,29 @@ class Run:
                 )
 
     def to_dict(self) -> dict[str, Any]:
-        """What `episteer simulate --json` prints."""
-        return exports.to_dict(self)
+        result = {
+            "time": plain(self.time),
+            "values": {
+                name: plain(x) for name, x in exports.columns(self, Kind.STATE, Kind.OUTPUT).items()
+            },
+            "inputs": {name: plain(x) for name, x in exports.columns(self, Kind.INPUT).items()},
+            "peaks": {
+                name: {"value": plain(peak.value), "time": plain(peak.time)}
+                for name, peak in self.peaks.items()
+            },
+            "limits": exports.plain_checks(self.limits),
+            "warnings": list(self.warnings),
+        }
+        return result if self.runs is None else result | {"failed": self.failed.tolist()}
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """The time, states, outputs, inputs and scheduled params; in a batch, run after run."""
+        series = exports.columns(self, Kind.STATE, Kind.OUTPUT, Kind.INPUT)
+        series |= {name: self[name] for name in self.schedules if name not in series}
+        leading = {"t" if "time" in series else "time": np.tile(self.time, self.runs or 1)}
+        if self.runs is not None:
+            leading["run number"] = np.repeat(np.arange(self.runs), len(self.time))
+        return leading | {name: column.ravel() for name, column in series.items()}
 
     def to_pandas(self) -> Any:
         """A column for each of `names`, indexed by time, or by run and time."""
@@ -223,16 +245,6 @@ class Run:
     def to_xarray(self) -> Any:
         """A dataset whose dimensions are run, time and the groups."""
         return exports.to_xarray(self)
-
-    def __repr__(self) -> str:
-        what = "Run" if self.runs is None else f"{self.runs:,} runs"
-        span = f"{when(self.model, self.time[0])} to {self.time[-1]:g}"
-        return f"<{what} of {(self.model.title or self.model.name)!r}, {span}>"
-
-    def _repr_html_(self) -> str:
-        from episteer.views.notebook import run_html
-
-        return run_html(self)
 
 
 def probe_for(model: Model, name: str) -> Probe:

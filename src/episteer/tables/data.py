@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copy
-import html
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -14,16 +12,15 @@ import numpy as np
 
 from episteer.errors import DataError, did_you_mean
 from episteer.extras import require
-from episteer.sheets import write_table
+from episteer.results import Result
 from episteer.tables.cells import listed, positions_of, quoted
-from episteer.tables.times import is_dated, show, written
+from episteer.tables.times import is_dated, written
 
-_ROWS_SHOWN = 10
 _MAPPINGS = ("values", "since", "read_as")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Data:
+class Data(Result):
     """Get one from `read_data`. `data[name]` is a series, with NaN where a value is missing.
 
     `time` rises, and holds numbers or datetime64 dates. With a `period` of "week" or "month",
@@ -76,8 +73,7 @@ class Data:
         index = pandas.Index(self.time, name="date" if self.dated else "time")
         return pandas.DataFrame(dict(self.values), index=index, copy=True)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a plain table: CSV, TSV or xlsx."""
+    def to_columns(self) -> dict[str, Any]:
         heading = self.period or ("date" if self.dated else "time")
         while heading in self.values:
             heading += "_"
@@ -85,22 +81,7 @@ class Data:
         if self.period:
             form = "%G-W%V" if self.period == "week" else "%Y-%m"
             times = [moment.strftime(form) for moment in self.time.tolist()]
-        write_table(path, {heading: times} | {n: _plain(v) for n, v in self.values.items()})
-
-    def __repr__(self) -> str:
-        span = f"{len(self.time)} times from {show(self.time[0])} to {show(self.time[-1])}"
-        return f"<Data {self.name!r}: {span}; {listed(list(self.values))}>"
-
-    def _repr_html_(self) -> str:
-        columns = [written(self.time[:_ROWS_SHOWN])]
-        columns += [_plain(series[:_ROWS_SHOWN]) for series in self.values.values()]
-        head = "".join(f"<th>{html.escape(name)}</th>" for name in ("time", *self.values))
-        rows = "".join(
-            "<tr>" + "".join(f"<td>{'' if cell is None else cell}</td>" for cell in row) + "</tr>"
-            for row in zip(*columns, strict=True)
-        )
-        notes = "".join(f"<p>{html.escape(text)}</p>" for text in (repr(self), *self.warnings))
-        return f"<table><tr>{head}</tr>{rows}</table>{notes}"
+        return {heading: times} | {name: _plain(series) for name, series in self.values.items()}
 
 
 def find_series(name: str, names: list[str], source: str) -> str:

@@ -1,16 +1,15 @@
 // Numbers as people type them, and boxes to type them in.
 
+import { DECIMAL_COMMA } from "./decimal-comma.js";
 import { el } from "./dom.js";
 
 const DECIMAL = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
-// A thousand, or one with a decimal comma?
-const AMBIGUOUS = /^[-+]?[1-9]\d{0,2}(,\d{3})+$/;
 
 /** A decimal or a fraction such as 1/14. Anything else is NaN. */
 export function readNumber(text) {
   const parts = text.replaceAll("−", "-").split("/").map((part) => {
-    const plain = part.trim().replace(",", ".");
-    return DECIMAL.test(plain) && !AMBIGUOUS.test(part.trim()) ? Number(plain) : NaN;
+    const plain = DECIMAL_COMMA.test(part.trim()) ? part.trim().replace(",", ".") : part.trim();
+    return DECIMAL.test(plain) ? Number(plain) : NaN;
   });
   const value = parts.length === 2 ? parts[0] / parts[1] : parts[0];
   return parts.length <= 2 && Number.isFinite(value) ? value : NaN;

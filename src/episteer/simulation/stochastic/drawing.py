@@ -25,8 +25,9 @@ from episteer.kernels.stochastic.streams import round_keys
 from episteer.kernels.system import Request, System
 from episteer.model.expressions import add_all
 from episteer.model.parts import Measure, Reduction
+from episteer.simulation.jobs import carried_places, launch, make_job, with_varying
 from episteer.simulation.measure import measure_experiment
-from episteer.simulation.solving import Solution, carried_places, launch, make_job, with_varying
+from episteer.simulation.solving import Solution
 from episteer.simulation.stochastic.extinction import sum_of
 from episteer.simulation.stochastic.trial import Trial
 from episteer.simulation.stochastic.troubles import explain_failure

@@ -13,13 +13,13 @@ from episteer.errors import UsageError
 from episteer.kernels.system import Probe, Request
 from episteer.model.expressions import Ref, names_in
 from episteer.model.model import Model
-from episteer.model.parts import Kind
+from episteer.model.parts import Kind, Variable
 from episteer.model.values import as_numbers
+from episteer.results import Result, plain
 from episteer.simulation import aftermath
-from episteer.simulation.digest import Digest, Spread
+from episteer.simulation.digest import LEVELS, Digest, Spread
 from episteer.simulation.failures import when
 from episteer.simulation.run import Peak, probe_for
-from episteer.simulation.stochastic import exports
 from episteer.simulation.stochastic.chances import Chance, chance_of
 from episteer.simulation.stochastic.drawing import draw
 from episteer.simulation.stochastic.run import StochasticRun
@@ -54,7 +54,7 @@ class LimitRisk(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble:
+class Ensemble(Result):
     """`draws[name]` has the shape (runs, times, *group); `mean`, `sd` and `quantile` sum it up.
 
     When the runs are too many to keep, only their summaries are, and whatever else is asked for
@@ -216,13 +216,64 @@ class Ensemble:
         found = {part: spreads[part, probe] for part in ("peak", "peak time")}
         return found | {"final": self._spread(probe)[rows - 1 :: rows]}
 
+    @property
+    def _reported(self) -> tuple[Variable, ...]:
+        return (*self.model.of_kind(Kind.STATE), *self.model.of_kind(Kind.OUTPUT))
+
+    def _bands(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Each element's name, and rows for its mean, its sd and its quantiles."""
+        for variable in self._reported:
+            spread = self._spread(self._probe(variable.name))
+            rows = np.stack([spread.mean, spread.sd, *map(spread.quantile, LEVELS)])
+            by_element = rows.reshape(len(rows), variable.size, -1).swapaxes(0, 1)
+            yield from zip(variable.elements, by_element, strict=True)
+
+    def _described(self, part: str) -> dict[str, dict[str, Any]]:
+        """The spread of each element's "peak", "peak time" or "final" value."""
+        found: dict[str, dict[str, Any]] = {}
+        for variable in self._reported:
+            described = self._outcomes(self._probe(variable.name))[part].described()
+            found.update(zip(variable.elements, described, strict=True))
+        return found
+
     def to_dict(self) -> dict[str, Any]:
-        """What `episteer simulate --runs N --json` prints."""
-        return exports.to_dict(self)
+        bands, times = (
+            {name: plain(rows) for name, rows in self._bands()},
+            self._described("peak time"),
+        )
+        return {
+            "time": plain(self.time),
+            "runs": self.runs,
+            "method": self.method,
+            "seed": self.seed,
+            "dt": self.dt,
+            "mean": {name: rows[0] for name, rows in bands.items()},
+            "sd": {name: rows[1] for name, rows in bands.items()},
+            "quantiles": {
+                name: dict(zip(map(str, LEVELS), rows[2:], strict=True))
+                for name, rows in bands.items()
+            },
+            "peaks": {
+                name: {"value": peak, "time": times[name]}
+                for name, peak in self._described("peak").items()
+            },
+            "finals": self._described("final"),
+            "extinction": {
+                label: each._asdict()
+                | {"by_time": plain(each.by_time), "early": each.early._asdict()}
+                for label, each in self.extinction.items()
+            },
+            "limits": [risk._asdict() | {"bound": plain(risk.bound)} for risk in self.limits],
+            "warnings": list(self.warnings),
+        }
 
     def to_columns(self) -> dict[str, np.ndarray]:
-        """The time, and the mean, sd and quantiles of each of `names`: the table of `--out`."""
-        return exports.to_columns(self)
+        """The time, and the mean, sd and quantiles of each of `names`."""
+        parts = ("mean", "sd", *(f"{100 * level:g}%" for level in LEVELS))
+        columns = {"time": self.time}
+        for name, rows in self._bands():
+            columns.update({f"{name} {part}": row for part, row in zip(parts, rows, strict=True)})
+        return columns
 
     def to_pandas(self) -> Any:
         """Every run: a column for each of `names`, indexed by run and time."""
@@ -231,11 +282,3 @@ class Ensemble:
     def to_xarray(self) -> Any:
         """Every run, in a dataset whose dimensions are run, time and the groups."""
         return self._all_runs.to_xarray()
-
-    def __repr__(self) -> str:
-        span = f"{when(self.model, self.time[0])} to {self.time[-1]:g}"
-        title = self.model.title or self.model.name
-        return f"<{self.runs:,} {self.method} runs of {title!r}, {span}, seed {self.seed}>"
-
-    def _repr_html_(self) -> str:
-        return exports.to_html(self)

@@ -14,7 +14,7 @@ from episteer.text import listed, printable
 from episteer.views.diagram.graph import Arrow, Graph, Node, definitions, flow_graph
 from episteer.views.diagram.pictures import as_figure, as_svg
 from episteer.views.diagram.shapes import Drawing, draw
-from episteer.views.documents.section import escaped, remark
+from episteer.views.documents.blocks import Block, Figure, aside
 from episteer.views.plots import style
 
 SUFFIXES = (".svg", ".png", ".pdf", ".dot", ".gv", ".mmd")
@@ -137,11 +137,11 @@ def diagram(model: Model) -> Diagram:
     return Diagram(model.title or model.name, flow_graph(model), model.warnings)
 
 
-def diagram_figure(model: Model) -> str:
+def diagram_figure(model: Model) -> Block:
     """For a page: the picture for wide and for narrow screens, and how to read it."""
     drawn = diagram(model)
     if drawn._too_large:
-        return remark(f"No picture: {drawn._too_large}. The command 'diagram' exports it as DOT.")
+        return aside(f"No picture: {drawn._too_large}. The command 'diagram' exports it as DOT.")
     wide, narrow = (_legible(drawn._drawing(widest)) for widest in (_WIDEST, _WIDEST_ON_A_PHONE))
     kinds = {arrow.kind for arrow in drawn._graph.arrows}
     kinds |= {"flow"} if "steered" in kinds else set()
@@ -149,11 +149,10 @@ def diagram_figure(model: Model) -> str:
     key += ["A stack has a state for each group."] * any(n.grouped for n in drawn._graph.nodes)
     if 0 < len(lets := listed(definitions(model))) <= _LONGEST_DEFINITIONS:
         key.append(f"Here {lets}.")
-    return (
-        f'<figure class="diagram"><div class="wide scroll">{wide}</div>'
-        f'<div class="narrow scroll" hidden>{narrow}</div>'
-        f"<figcaption>{escaped(' '.join(key))}</figcaption></figure>"
+    markup = (
+        f'<div class="wide scroll">{wide}</div><div class="narrow scroll" hidden>{narrow}</div>'
     )
+    return Figure(markup, " ".join(key), "diagram")
 
 
 def _legible(drawing: Drawing) -> str:

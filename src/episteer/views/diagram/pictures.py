@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from episteer.text import escaped
 from episteer.views.diagram.shapes import Box, Drawing, Head, Point, Shape, Stroke, Text
-from episteer.views.documents.section import escaped
 from episteer.views.plots.style import literal
 
 if TYPE_CHECKING:

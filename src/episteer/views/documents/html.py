@@ -63,10 +63,8 @@ def _table(block: Table) -> str:
         return f"<tr>{''.join(f'{start}{escaped(text)}</{tag}>' for start, text in pairs)}</tr>"
 
     body = "".join(line("td", row) for row in cells)
-    return (
-        f'<div class="scroll"><table><thead>{line("th", block.header)}</thead>'
-        f"<tbody>{body}</tbody></table></div>"
-    )
+    head = f"<thead>{line('th', block.header)}</thead>" if block.header else ""
+    return f'<div class="scroll"><table>{head}<tbody>{body}</tbody></table></div>'
 
 
 def _formula(latex: str) -> str:

@@ -43,7 +43,7 @@ def _tabular(block: Table) -> str:
     cells, _ = cells_of(block.rows, block.digits)
     # The braces keep a cell that begins with [ or * from being read as an option of \\.
     header, *rows = ("{}" + " & ".join(map(escape, row)) + r" \\" for row in (block.header, *cells))
-    opening = rf"\begin{{tabular}}{{{'l' * len(block.header)}}}"
+    opening = rf"\begin{{tabular}}{{{'l' * len(cells[0])}}}"
     return "\n".join([opening, header, r"\hline", *rows, r"\end{tabular}"])
 
 

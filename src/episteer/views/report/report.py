@@ -20,11 +20,12 @@ from episteer.planning.control import control
 from episteer.planning.plan import Plan
 from episteer.planning.stress.result import Stress
 from episteer.progress import announce
+from episteer.results import Result
 from episteer.text import period, printable
 from episteer.version import __version__
 from episteer.views.documents.html import as_html
-from episteer.views.documents.section import Section
 from episteer.views.report.evidence import Evidence
+from episteer.views.report.section import Section
 from episteer.views.report.sections import model_section, source_section
 
 SUFFIXES = (".html", ".htm")
@@ -33,7 +34,7 @@ GENERATOR = '<meta name="generator" content="Episteer'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(Result):
     """`html` is the whole page, and `findings` are the sentences that open it.
 
     `plan` is the plan that it shows. `stress` tests that plan, or else the given settings.

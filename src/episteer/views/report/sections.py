@@ -18,17 +18,11 @@ from episteer.simulation.run import Run
 from episteer.text import called, listed, moment, number, period
 from episteer.version import __version__
 from episteer.views.diagram.diagram import diagram_figure
-from episteer.views.documents.section import (
-    Section,
-    code,
-    heading,
-    paragraph,
-    picture,
-    remark,
-    table,
-)
+from episteer.views.documents.blocks import Block, Code, Heading, Table, aside, paragraph
 from episteer.views.plots.runs import plot_course
+from episteer.views.plots.style import illustration
 from episteer.views.report.command_line import command_line, example_name
+from episteer.views.report.section import Section
 from episteer.views.words import runs as summary
 
 _MOST_PARAMS, _MOST_ELEMENTS = 60, 6
@@ -44,8 +38,8 @@ def model_section(experiment: Experiment) -> Section:
     rows = [_setting_row(experiment, variable) for variable in variables[:_MOST_PARAMS]]
     parts = [diagram_figure(model), _table(("name", "meaning", "value", "range", "note"), rows)]
     if len(variables) > _MOST_PARAMS:
-        parts.append(remark(f"The model's text has {len(variables) - _MOST_PARAMS:,} more."))
-    return Section("The model", "".join(parts))
+        parts.append(aside(f"The model's text has {len(variables) - _MOST_PARAMS:,} more."))
+    return Section("The model", parts)
 
 
 def _setting_row(experiment: Experiment, variable: Variable) -> list[Any]:
@@ -64,10 +58,10 @@ def _setting_row(experiment: Experiment, variable: Variable) -> list[Any]:
     return [variable.name, variable.description, value, bounds, ", ".join(notes)]
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
     """Without the columns that are empty."""
     used = [at for at in range(len(header)) if any(row[at] != "" for row in rows)]
-    return table([header[at] for at in used], [[row[at] for at in used] for row in rows])
+    return Table([header[at] for at in used], [[row[at] for at in used] for row in rows])
 
 
 def run_section(run: Run, title: str, lead: str = "") -> Section:
@@ -80,17 +74,17 @@ def run_section(run: Run, title: str, lead: str = "") -> Section:
     if lead:
         first = re.sub(r"^(The|By|Nothing)\b", lambda word: word[0].lower(), findings[0])
         findings = [f"{lead}, {first}", *findings[1:]]
-    parts = [paragraph(" ".join([*findings, *(course if verdicts else ())]))]
+    parts: list[Block] = [paragraph(*findings, *(course if verdicts else ()))]
     if rows and not at_rest(run):
         span = period(run.model.time_unit, run.time[0], run.time[-1])
         caption = f"{lead or 'The run'}, {span}." + " A dashed black line is a limit." * bool(
             verdicts
         )
-        parts.append(picture(plot_course(run), caption))
+        parts.append(illustration(plot_course(run), caption))
     cells = [(*row[:4], *(row[4:] if _has_peak(row) else ("", ""))) for row in rows]
     parts.append(_table(("name", "meaning", *summary.HEADING[2:]), cells))
-    parts += [remark(left_out)] * bool(left_out)
-    return Section(title, "".join(parts), tuple(findings), run.warnings)
+    parts.append(aside(left_out))
+    return Section(title, parts, tuple(findings), run.warnings)
 
 
 def _has_peak(row: summary.Row) -> bool:
@@ -162,25 +156,25 @@ def source_section(experiment: Experiment, model: Model, keywords: Mapping[str, 
         ("Horizon", period(model.time_unit, experiment.start, experiment.end)),
         ("Solver", method),
     ]
-    parts = [
+    parts: list[Block] = [
         paragraph(lead),
-        code(command_line("report", example or file, **keywords)),
-        table(("setting", "value"), settings),
-        heading("The model's text"),
+        Code(command_line("report", example or file, **keywords)),
+        Table(("setting", "value"), settings),
+        Heading("The model's text"),
         *_texts(model),
     ]
-    return Section("To reproduce this page", "".join(parts))
+    return Section("To reproduce this page", parts)
 
 
-def _texts(model: Model) -> Iterator[str]:
+def _texts(model: Model) -> Iterator[Block]:
     try:
         text = (model.text or write_model(model)).strip("\n")
         reads_files = re.search(r"(?m)^[^#\n]*\btable\s*\(", text)
         whole = write_model(model) if reads_files else None
     except ModelError as error:
-        yield remark(f"This model cannot be written as text: {error.message}.")
+        yield aside(f"This model cannot be written as text: {error.message}.")
         return
-    yield code(text)
+    yield Code(text)
     if whole:
         label = "The same model with its tables written out, which needs no files"
-        yield f"<details><summary>{label}</summary>{code(whole)}</details>"
+        yield Code(whole, label, folded=True)

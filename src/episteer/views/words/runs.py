@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from episteer.model.parts import Kind, Limit, Measure, Reduction, Variable
-from episteer.simulation.exports import columns
+from episteer.simulation.failures import when
 from episteer.simulation.measure import measured_values, request_for
 from episteer.simulation.run import LimitCheck, Run
-from episteer.text import called, moment, period, table
-from episteer.views.plots.curves import MOST_LINES, adds_up
-from episteer.views.words import plans as wording
+from episteer.text import called, moment, period
+from episteer.views.documents.blocks import Block, Table, aside, paragraph
+from episteer.views.words import limits
+from episteer.views.words.series import MOST_LINES, adds_up
 
 HEADING = ("name", "", "start", "final", "peak", "peak time")
 _MOST_ROWS = 40
@@ -82,11 +81,11 @@ def _onsets(run: Run) -> list[float | None]:
 
 def _sentence(run: Run, limit: Limit, check: LimitCheck, onset: float | None, digits: int) -> str:
     unit = run.model.time_unit
-    when = moment(unit, check.time, min(digits, 4))
-    stated = called(wording.stated(check), limit.description)
+    at = moment(unit, check.time, min(digits, 4))
+    stated = called(limits.stated(check), limit.description)
     variable = run.model.by_name.get(limit.label)
     subject = called(limit.label, variable.description if variable else "")
-    extreme = f"{'peaks at' if limit.upper else 'falls to'} {wording.worst_value(check, digits)}"
+    extreme = f"{'peaks at' if limit.upper else 'falls to'} {limits.worst_value(check, digits)}"
     if check.kept:
         outcome = "holds"
     elif onset is None or not onset <= run.time[-1]:
@@ -94,7 +93,7 @@ def _sentence(run: Run, limit: Limit, check: LimitCheck, onset: float | None, di
     else:
         since = "from the start" if onset == run._experiment.start else moment(unit, onset, 3)
         outcome = f"is broken {since}"
-    return f"The limit {stated} {outcome}: {subject} {extreme} {when}."
+    return f"The limit {stated} {outcome}: {subject} {extreme} {at}."
 
 
 def headline(run: Run) -> str:
@@ -105,17 +104,19 @@ def headline(run: Run) -> str:
     return f"{model.title or model.name}, {span}"
 
 
-def describe_run(run: Run) -> str:
+def caption(run: Run) -> str:
+    what = "Run" if run.runs is None else f"{run.runs:,} runs"
+    span = f"{when(run.model, run.time[0])} to {run.time[-1]:g}"
+    return f"{what} of {(run.model.title or run.model.name)!r}, {span}"
+
+
+def summary(run: Run) -> list[Block]:
+    if run.runs is not None:
+        return [paragraph(caption(run))]
     found, remark = rows(run)
-    parts = [headline(run), table(HEADING, found)]
-    if remark:
-        parts.append(f"{remark} --out and --json give them all.")
-    parts.append("\n".join(verdict.sentence for verdict in verdicts(run, digits=6)))
-    return "\n\n".join(filter(None, parts))
-
-
-def run_table(run: Run) -> dict[str, np.ndarray]:
-    """The time, states, outputs, inputs and scheduled params, as the columns of a file."""
-    series = columns(run, Kind.STATE, Kind.OUTPUT, Kind.INPUT)
-    series |= {name: run[name] for name in run.schedules if name not in series}
-    return {"t" if "time" in series else "time": run.time, **series}
+    return [
+        paragraph(headline(run)),
+        Table(HEADING, found, digits=6),
+        aside(remark and f"{remark} --out and --json give them all."),
+        paragraph(*(verdict.sentence for verdict in verdicts(run, digits=6))),
+    ]

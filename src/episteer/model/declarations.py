@@ -1,0 +1,107 @@
+"""What a model declares, before it is checked."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from episteer.model.expressions import Number, Ref, names_in
+from episteer.model.parts import (
+    COMPUTED,
+    Assignment,
+    Event,
+    Flow,
+    Group,
+    Kind,
+    Limit,
+    Variable,
+    total_name,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Declarations:
+    variables: tuple[Variable, ...]
+    flows: tuple[Flow, ...] = ()
+    equations: tuple[Assignment, ...] = ()
+    events: tuple[Event, ...] = ()
+    limits: tuple[Limit, ...] = ()
+    groups: tuple[Group, ...] = ()
+    clamped: tuple[str, ...] = ()
+    infected: tuple[str, ...] = ()
+    dt: float | None = None
+    time_unit: str = "day"
+    until: float | None = None
+    title: str = ""
+    name: str = "model"
+    text: str = ""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def discrete(self) -> bool:
+        return self.dt is not None
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        return self._elements(Kind.STATE)
+
+    @cached_property
+    def params(self) -> tuple[str, ...]:
+        return self._elements(Kind.PARAM)
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        return self._elements(Kind.INPUT)
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        return self._elements(Kind.OUTPUT)
+
+    def _elements(self, kind: Kind) -> tuple[str, ...]:
+        return tuple(itertools.chain.from_iterable(v.elements for v in self.of_kind(kind)))
+
+    def of_kind(self, *kinds: Kind) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.by_name.values() if variable.kind in kinds)
+
+    @cached_property
+    def by_name(self) -> Mapping[str, Variable]:
+        """Every variable, with the running total of each flow."""
+        totals = [_total_of(v) for v in self.variables if v.kind is Kind.FLOW]
+        return {variable.name: variable for variable in (*self.variables, *totals)}
+
+    @cached_property
+    def reads(self) -> Mapping[str, frozenset[str]]:
+        """The names that each variable's definition uses."""
+        return {
+            name: frozenset().union(*(names_in(piece.value) for piece in variable.definition))
+            for name, variable in self.by_name.items()
+        }
+
+    def needs(self, names: Iterable[str], through: tuple[Kind, ...] = COMPUTED) -> set[str]:
+        """`names` and all that they use, following the definitions of the kinds in `through`."""
+        found = set(names)
+        pending = list(found)
+        while pending:
+            name = pending.pop()
+            if self.by_name[name].kind in through:
+                fresh = self.reads[name] - found
+                found |= fresh
+                pending.extend(fresh)
+        return found
+
+    def assignments(self) -> Iterator[Assignment]:
+        """Every definition, equation and event assignment."""
+        for variable in self.variables:
+            yield from variable.definition
+        yield from self.equations
+        for event in self.events:
+            yield from event.assignments
+
+
+def _total_of(flow: Variable) -> Variable:
+    loops, element = flow.over_all()
+    name = total_name(flow.name)
+    zero = Assignment(Ref(name, element.indices), Number(0.0), loops)
+    return Variable(name, Kind.TOTAL, (zero,), flow.axes, span=flow.span)

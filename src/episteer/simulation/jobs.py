@@ -1,0 +1,59 @@
+"""An experiment as a job for a kernel."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from episteer.kernels.frame import Results
+from episteer.kernels.job import Job
+from episteer.kernels.kernel import Kernel
+from episteer.kernels.system import Request, Role, System
+from episteer.simulation.experiment import Experiment, check_result_size
+
+# A compiled step costs about a thousandth of one by SciPy, so a run is only suspected of being
+# stiff once it is on course for more steps than this.
+PATIENCE, BUDGET = 5_000, 300_000
+_LARGEST_CHUNK = 256
+
+
+def with_varying(experiment: Experiment, request: Request) -> Request:
+    """`request`, naming the array params that cannot be shared between this experiment's runs."""
+    model = experiment.model
+    if experiment.runs is None and not experiment.schedules:
+        return request
+    names = {model.locate(element)[0].name for element in experiment.schedules}
+    if experiment.runs is not None:
+        names.update(name for name, array in experiment.arrays.items() if array.shape[-1] > 1)
+    varying = sorted(name for name in names if model.by_name[name].axes)
+    return request._replace(varying=tuple(varying)) if varying else request
+
+
+def make_job(experiment: Experiment, system: System, times: np.ndarray | None) -> Job:
+    runs = experiment.runs or 1
+    rows = 0 if times is None else len(times)
+    columns = Results(system).size
+    check_result_size(runs * max(rows * system.carried, columns))
+    schedules = []
+    for element, schedule in experiment.schedules.items():
+        variable, position = experiment.model.locate(element)
+        if variable.name in system.blocks:
+            within = int(np.ravel_multi_index(position, variable.shape)) if position else 0
+            slot = system.blocks[variable.name].offset + within
+            schedules.append((slot, schedule.times, schedule.levels))
+    job = Job(system, runs, columns, experiment.arrays, schedules, times)
+    atol = -1.0 if experiment.atol is None else experiment.atol
+    job.set_reals(start=experiment.start, end=experiment.end, rtol=experiment.rtol, atol=atol)
+    return job
+
+
+def carried_places(system: System) -> dict[str, tuple[int, tuple[int, ...]]]:
+    blocks = system.with_role(Role.MOVING, Role.HELD)
+    return {b.name: (b.offset, b.shape) for b in blocks if b.offset < system.carried}
+
+
+def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | None) -> None:
+    count, width = job.runs if picks is None else len(picks), kernel.layout.width
+    threads = kernel.threads_for(count, threads)
+    # Whole vectors, since lanes that keep in step must hold consecutive runs.
+    job.pick(picks, width * max(1, min(_LARGEST_CHUNK, count // (8 * threads)) // width))
+    kernel.run(job.address, threads)
