@@ -1,6 +1,5 @@
 """Write an epidemic or population model once; simulate, analyse, fit and steer it."""
 
-from episteer import views as _views  # noqa: F401  It tells results how to show themselves.
 from episteer.version import __version__
 
 # Not from `typing`: this file runs before the command can catch Ctrl-C, so it must be instant.

@@ -45,7 +45,7 @@ REFUSED = {
     "simulate sir --input u=0:1,0:0": "two levels for time 0",
     "simulate sir --input u=0:1 --input u=5:0": "more than one schedule",
     "simulate sir --input u=gone.csv": "gone.csv",
-    "simulate sir --out run.docx": ".csv, .tsv, .xlsx or .json",
+    "simulate sir --out run.docx": ".csv, .tsv, .xlsx, .txt or .json",
     "simulate sir --out nowhere/run.csv": "there is no folder nowhere",
     "simulate sir --plot a.gif": ".png, .svg or .pdf",
     "simulate sir --log": "add --plot",

@@ -200,7 +200,7 @@ def test_repeats_draw_each_case_with_fresh_luck():
         ({"method": "exact", "sobol": True}, "count chance"),
         ({"method": "exact", "repeats": 10**8}, "the limit"),
         ({"values": {"gamma": [0.1, 0.2]}}, "cannot be batches"),
-        ({"out": "runs.txt"}, "which format"),
+        ({"out": "runs.docx"}, "which format"),
         ({"out": "no/such/runs.parquet"}, "no folder"),
         ({"out": "runs.xlsx", "runs": 2 * 10**6}, "too many"),
     ],

@@ -9,6 +9,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from episteer import display
 from episteer.views.documents.blocks import Block
 
 
@@ -59,3 +60,6 @@ def present(thing: object, view: str) -> str:
     if view == "html":
         return _function("notebook.as_cell")(thing, summary(thing))
     return _function(f"{_views_of(thing).words}.{view}")(thing)
+
+
+display.register(present)
