@@ -4,7 +4,7 @@ from fitting.outbreaks import COUNTS, DAYS, ILL, SIR, STEADY, log_likelihood, so
 from scipy import optimize, stats
 
 import episteer as es
-from episteer.fitting.noise import NOISES
+from episteer.fitting.observations.noise import NOISES
 
 
 def maximise(function, start):

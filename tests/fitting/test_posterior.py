@@ -4,8 +4,8 @@ from fitting.outbreaks import COUNTS, SIR, STEADY, warned
 from scipy import integrate, stats
 
 import episteer as es
-from episteer.fitting.convergence import assess
-from episteer.fitting.priors import read_priors
+from episteer.fitting.bayes.diagnostics import assess
+from episteer.fitting.bayes.priors import read_priors
 
 TAILS = [0.5, 0.025, 0.975]
 FEW = {"t": [1, 2, 3], "n": [2, 0, 3]}
@@ -40,7 +40,7 @@ def test_the_forecast_is_the_predictive_distribution(conjugate):
 
 
 def test_arviz_gets_the_chains_and_agrees(conjugate, tmp_path):
-    from episteer.fitting.exchange import import_arviz
+    from episteer.fitting.bayes.inference_data import import_arviz
 
     arviz = import_arviz()
     conjugate.save(tmp_path / "chains.nc")

@@ -11,12 +11,12 @@ from episteer.cli.data import File, reading
 from episteer.cli.options import flag
 from episteer.errors import UsageError
 from episteer.files import TABLE_SUFFIXES
-from episteer.fitting.exchange import require_netcdf
-from episteer.fitting.fit import DEFAULT_DRAWS, fit, read_matched
-from episteer.fitting.fitted import require_restartable
+from episteer.fitting.bayes.inference_data import require_netcdf
+from episteer.fitting.fit import DEFAULT_DRAWS, fit
+from episteer.fitting.fitted_model import require_restartable
+from episteer.fitting.observations.observe import read_matched
 from episteer.fitting.result import check_destination
 from episteer.sheets import write_table
-from episteer.views.words.fits import describe_fit
 
 Outs = Annotated[
     list[Path] | None,
@@ -126,7 +126,7 @@ def command(
         write_table(curves, result.curves())
         output.wrote(curves)
     output.draw(result, plot, log=log)
-    output.show(result, as_json, describe_fit)
+    output.show(result, as_json)
 
 
 def _check_outputs(outs: list[Path], curves: Path | None, plot: Path | None, bayes: bool) -> None:

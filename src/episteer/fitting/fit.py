@@ -8,25 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from episteer.errors import DataError, UsageError
+from episteer.errors import UsageError
 from episteer.extras import require
 from episteer.files import explaining_garbled_text
-from episteer.fitting import assembly, bands
-from episteer.fitting.intervals import find_intervals
-from episteer.fitting.matching import read_pairs
-from episteer.fitting.priors import read_priors
-from episteer.fitting.reports import Reporting, Rows
+from episteer.fitting import assembly
+from episteer.fitting.bayes.posterior import Posterior
+from episteer.fitting.bayes.priors import read_priors
+from episteer.fitting.bayes.sampling import DEFAULT_ITERATIONS, MAX_ITERATIONS, sample
+from episteer.fitting.forecast.horizon import rows_to_report
+from episteer.fitting.intervals.intervals import find_intervals
+from episteer.fitting.likelihood.maximum import maximize, rescaled
+from episteer.fitting.observations.observe import read_matched
+from episteer.fitting.observations.reports import Reporting
 from episteer.fitting.reproduction import periods
 from episteer.fitting.result import Fit
-from episteer.fitting.sampling import DEFAULT_ITERATIONS, MAX_ITERATIONS, Posterior, sample
-from episteer.fitting.scales import rescaled
-from episteer.fitting.search import search
-from episteer.fitting.setup import Request, Setup, set_up
+from episteer.fitting.setup import Request, set_up
 from episteer.model.model import Model, require_model
 from episteer.simulation.experiment import one_number, whole_number
 from episteer.tables.data import Data
-from episteer.tables.selection import as_list
-from episteer.tables.series import read_data
 
 DEFAULT_DRAWS = 200
 _FEWEST_ITERATIONS = 20
@@ -79,17 +78,17 @@ def fit(
         match, free, noise, start, steps, reporting, values, inputs, threads, read_priors(priors)
     )
     setup = set_up(model, _read(data, match, time, where, cumulative), request)
-    rows, rng = _rows_to_report(setup, until), np.random.default_rng(seed)
+    rows, rng = rows_to_report(setup, until), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
-        problem = rescaled(setup.problem, rng)
-        setup = replace(setup, problem=problem)
-        posterior = Posterior(problem, request.priors) if bayes else None
-        best = search(problem, rng)
+        likelihood = rescaled(setup.likelihood, rng)
+        setup = replace(setup, likelihood=likelihood)
+        posterior = Posterior(likelihood, request.priors) if bayes else None
+        best = maximize(likelihood, rng)
         with_r0 = periods(setup, best.point)
         if posterior is None:
-            intervals = find_intervals(problem, best, [period.r0 for period in with_r0])
+            intervals = find_intervals(likelihood, best, [period.r0 for period in with_r0])
             return assembly.from_profiles(setup, intervals, with_r0, rows, seed)
-        intervals = find_intervals(problem, best, [])
+        intervals = find_intervals(likelihood, best, [])
         chains = sample(posterior, intervals, iterations, rng)
         return assembly.from_chains(setup, intervals, with_r0, rows, seed, posterior, chains, draws)
 
@@ -107,49 +106,7 @@ def _sampler_sizes(bayes: bool, priors: Any, draws: Any, iterations: Any) -> tup
     return draws, int(iterations)
 
 
-def read_matched(source: Any, match: Any, **options: Any) -> Data:
-    """Only the columns that the fit needs, so that a flaw in another one does not stop it."""
-
-    def read(matched: list[str]) -> Data:
-        if isinstance(source, Data):
-            for column in matched:
-                source.find(column)
-            return source
-        columns = [*matched, *as_list(options["cumulative"])] if matched else None
-        return read_data(source, columns=columns, **options)
-
-    pairs = read_pairs(match)
-    try:
-        return read([column for _, column in pairs])
-    except DataError as error:
-        try:
-            read([str(text) for text, _ in pairs])
-        except DataError:
-            raise error from None
-        text, column = pairs[0]
-        hint = f'the model\'s side comes first: match "{column}={text}"'
-        raise DataError(error.message, hint=hint) from None
-
-
 def _read(data: Any, match: Any, time: Any, where: Any, cumulative: Any) -> Data:
     if isinstance(data, Data) and (time or where or cumulative):
         raise UsageError("the data is already read; give time, where and cumulative to read_data")
     return read_matched(data, match, time=time, where=where, cumulative=cumulative)
-
-
-def _rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
-    """For each series in turn, the rows of its curve and then those of its forecast."""
-    horizon = 0.0 if until is None else setup.clock.read(until, "until")
-    rows = []
-    for at, reports in enumerate(setup.problem.series):
-        rows.append((at, bands.past_rows(reports, setup.model.discrete)))
-        if setup.data.period == "month" and not setup.clock.by_calendar:
-            rows.append((at, bands.future_months(reports, horizon, setup.clock)))
-        else:
-            rows.append((at, bands.future_rows(reports, horizon, setup.model.dt)))
-    if until is not None and not any(len(future.at) for _, future in rows[1::2]):
-        raise UsageError(
-            f"a forecast until {setup.clock.show(horizon)} does not reach the next report",
-            hint=f"the data end at {setup.clock.show(setup.end)}, the model's time {setup.end:g}",
-        )
-    return rows

@@ -11,8 +11,8 @@ import numpy as np
 from episteer.analysis.dynamics.system import NotApplicable
 from episteer.analysis.r0.reproduction import r0
 from episteer.errors import ModelError
+from episteer.fitting.likelihood.unknowns import values_at
 from episteer.fitting.setup import Setup
-from episteer.fitting.unknowns import values_at
 
 
 @dataclass(frozen=True)
@@ -24,15 +24,15 @@ class Period:
 
     def r0(self, points: np.ndarray) -> np.ndarray:
         """R0 at each of `points`; NaN where there is none."""
-        values = values_at(self.setup.problem.unknowns, points)
+        values = values_at(self.setup.likelihood.unknowns, points)
         number = r0(self.setup.model, values_in_force(self.setup, values, self.time))
         return np.broadcast_to(number, len(points))
 
 
 def values_in_force(setup: Setup, estimated: Mapping[str, Any], time: float) -> dict[str, Any]:
     """Values for the model without steps or schedules, at the levels that hold at `time`."""
-    values = {**setup.problem.values, **estimated}
-    for name, schedule in (setup.problem.inputs or {}).items():
+    values = {**setup.likelihood.values, **estimated}
+    for name, schedule in (setup.likelihood.inputs or {}).items():
         if schedule.times[0] <= time:
             values[name] = schedule.levels[schedule.times <= time][-1]
     for step in setup.steps:

@@ -2,67 +2,34 @@
 
 from __future__ import annotations
 
-import html
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
 from episteer.errors import UsageError
-from episteer.files import TABLE_SUFFIXES, write_whole
-from episteer.fitting import exchange, fitted
-from episteer.fitting.convergence import Convergence
-from episteer.fitting.estimates import Estimate, short
-from episteer.fitting.sampling import Chains, Posterior
+from episteer.files import TABLE_SUFFIXES, suffix_of, write_whole
+from episteer.fitting.bayes import inference_data
+from episteer.fitting.bayes.diagnostics import Convergence
+from episteer.fitting.bayes.posterior import Posterior
+from episteer.fitting.bayes.sampling import Chains
+from episteer.fitting.fitted_model import fitted_model, model_at_end, values_at_end
+from episteer.fitting.forecast.curves import Series, curve_columns
+from episteer.fitting.intervals.estimates import Estimate
 from episteer.fitting.setup import Setup
 from episteer.formats.loading import SBML_SUFFIXES
 from episteer.formats.saving import save
 from episteer.model.model import Model
-from episteer.results import Record, plain
+from episteer.results import Record, Result, plain
 from episteer.sheets import write_table
-from episteer.tables.times import show, written
+from episteer.tables.times import written
 
 FORMAT, VERSION = "episteer-fit", 1
 _MODEL_SUFFIXES = (".epi", *SBML_SUFFIXES)
-
-
-class _Timed(Record):
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"time": written(self.time)}  # type: ignore[attr-defined]
-
-
-@dataclass(frozen=True)
-class Curve(_Timed):
-    """What the model expects, with 95% bounds on that and on a single report."""
-
-    time: np.ndarray
-    expected: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    report_low: np.ndarray
-    report_high: np.ndarray
-
-
-@dataclass(frozen=True)
-class Series(_Timed):
-    """One column beside its fit. `spread` is the noise's sd or size, and None for Poisson."""
-
-    _hidden: ClassVar[tuple[str, ...]] = ("curve",)
-
-    match: str
-    noise: str
-    spread: float | None
-    time: np.ndarray
-    observed: np.ndarray
-    expected: np.ndarray
-    residuals: np.ndarray
-    curve: Curve
-    forecast: Curve | None
 
 
 @dataclass(frozen=True)
@@ -85,7 +52,7 @@ class Sampled(Record):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Record):
+class Fit(Record, Result):
     """Get one from `fit`. `fit["beta"]` is an estimate, and `fit.model` has the fitted values.
 
     `r0_after` has R0 with the levels that hold from each step on. `combinations` are those that
@@ -103,7 +70,7 @@ class Fit(Record):
     bayes: Sampled | None
     seed: int
     warnings: tuple[str, ...]
-    _setup: Setup
+    setup: Setup
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self.estimates:
@@ -113,21 +80,21 @@ class Fit(Record):
 
     @property
     def start(self) -> Any:
-        return self._setup.clock.start
+        return self.setup.clock.start
 
     @property
     def steps(self) -> dict[str, Any]:
         """For the level of each step, the data's time from which it holds."""
-        return {s.level: self._setup.clock.to_data(s.time)[()] for s in self._setup.steps}
+        return {s.level: self.setup.clock.to_data(s.time)[()] for s in self.setup.steps}
 
     @cached_property
     def model(self) -> Model:
-        return fitted.fitted_model(self._setup, self.values, self.estimates)
+        return fitted_model(self.setup, self.values, self.estimates)
 
     @cached_property
     def model_at_end(self) -> Model:
         """The fitted model with the last report as its time 0, for planning what comes next."""
-        return fitted.model_at_end(self._setup, self.values, self.estimates)
+        return model_at_end(self.setup, self.values, self.estimates)
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
@@ -137,7 +104,7 @@ class Fit(Record):
     @property
     def draws_at_end(self) -> Mapping[str, np.ndarray]:
         """The same draws, as scenarios for `model_at_end`."""
-        return fitted.values_at_end(self._setup, self.draws)
+        return values_at_end(self.setup, self.draws)
 
     def _sampled(self, what: str) -> Sampled:
         if self.bayes is None:
@@ -147,13 +114,15 @@ class Fit(Record):
     def to_arviz(self) -> Any:
         """The posterior, a walker a chain, with the data and each report's log-likelihood."""
         sampled = self._sampled("chains")
-        return exchange.to_arviz(self._setup, sampled.posterior, sampled.chains, self.seed)
+        return inference_data.to_arviz(
+            sampled.posterior, sampled.chains, self.setup.clock, self.seed
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What `episteer fit --json` prints."""
-        setup = self._setup
+        setup = self.setup
         estimates = plain(self.estimates)
-        for unknown in setup.problem.unknowns:
+        for unknown in setup.likelihood.unknowns:
             estimates[unknown.name]["range"] = [unknown.low, unknown.high]
         steps = {
             step.level: {"name": step.target, "from": written(setup.clock.to_data([step.time]))[0]}
@@ -184,83 +153,23 @@ class Fit(Record):
         if suffix in TABLE_SUFFIXES:
             write_table(path, self.draws_at_end if at_end else self.draws)
         elif suffix == ".nc":
-            exchange.write_netcdf(self.to_arviz(), path)
+            inference_data.write_netcdf(self.to_arviz(), path)
         else:
             write_whole(path, json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n")
         return ()
 
     def curves(self) -> dict[str, list[Any]]:
         """A row for each report and each forecast, as columns that pandas or a table can take."""
-        return exchange.curve_columns(self.series)
+        return curve_columns(self.series)
 
-    @property
-    def title(self) -> str:
-        model = self._setup.model
-        return f"{model.title or model.name}, fitted to {os.path.basename(self._setup.data.name)}"
-
-    def _reported(self) -> Iterator[tuple[str, Estimate]]:
-        yield from self.estimates.items()
-        yield from self.combinations.items()
-        if self.r0:
-            yield "R0" if "R0" not in self.estimates else "R0 of the flows", self.r0
-        yield from ((f"R0 from {time}", estimate) for time, estimate in self.r0_after.items())
-        if self.bayes:
-            yield from self.bayes.noise.items()
-
-    def rows(self) -> Iterator[tuple[str, ...]]:
+    def rows(self) -> Any:
         """The summary's table, its header first."""
-        setup = self._setup
-        meanings = {name: setup.stepped.locate(name)[0].description for name in self.estimates}
-        for name in self.estimates.keys() & setup.model.states:
-            meanings[name] = f"{meanings[name]} at the start".strip()
-        yield "", "median" if self.bayes else "estimate", "95% interval", ""
-        for name, estimate in self._reported():
-            value = "-" if estimate.undetermined else short(estimate.value, estimate.digits())
-            yield name, value, estimate.interval(), meanings.get(name, "")
-
-    def notes(self) -> Iterator[str]:
-        """The summary's sentences: what was fitted to what, and how well."""
-        if any(estimate.low_open or estimate.high_open for _, estimate in self._reported()):
-            yield "* this end is set by a range, not by the data"
-        for (column, series), reports in zip(
-            self.series.items(), self._setup.problem.series, strict=True
-        ):
-            span = f"{show(series.time[0])} to {show(series.time[-1])}"
-            spread = (
-                ""
-                if series.spread is None
-                else f", {reports.noise.spread_name} {short(series.spread)}"
-            )
-            count = f"{len(series.time):,} report{'s' * (len(series.time) > 1)}, {span}"
-            yield f"{series.match} = {column}: {count}; {series.noise} noise{spread}"
-        yield (
-            f"time 0 is {show(self.start)}; log-likelihood {self.log_likelihood:.3f}, "
-            f"AIC {self.aic:.1f}"
-        )
-        if self.bayes:
-            run = self.bayes.convergence
-            yield f"priors: {'; '.join(self.bayes.priors.values())}"
-            yield (
-                f"{run.walkers} walkers, {run.iterations:,} iterations: R-hat at most "
-                f"{max(run.r_hat.values()):.3f}, at least "
-                f"{min(run.effective_draws.values()):,.0f} effective draws"
-            )
-
-    def __repr__(self) -> str:
-        values = ", ".join(f"{name} = {estimate}" for name, estimate in self.estimates.items())
-        warned = f"; {len(self.warnings)} in .warnings" * bool(self.warnings)
-        return f"<Fit of {self.title}: {values}{warned}>"
-
-    def _repr_html_(self) -> str:
-        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self.rows())
-        texts = [*self.notes(), *(f"Warning: {warning}" for warning in self.warnings)]
-        paragraphs = "".join(f"<p>{html.escape(text)}</p>" for text in texts)
-        return f"<table><tr>{'</tr><tr>'.join(cells)}</tr></table>{paragraphs}"
+        return self._view("rows")
 
 
 def check_destination(path: str | os.PathLike[str], bayes: bool) -> str:
     """The path's extension, if a fit can be written to it."""
-    suffix = Path(path).suffix.lower()
+    suffix = suffix_of(path)
     if suffix in (*TABLE_SUFFIXES, ".nc") and not bayes:
         hint = "add --bayes; the fitted model goes to .epi, and its curves to --curves"
         raise UsageError(f"{path} would hold posterior draws, but the fit has none", hint=hint)

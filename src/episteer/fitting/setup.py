@@ -1,4 +1,4 @@
-"""From the arguments of `fit` to a problem that can be searched."""
+"""From the arguments of `fit` to a likelihood that can be maximised."""
 
 from __future__ import annotations
 
@@ -7,14 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from episteer.errors import UsageError
-from episteer.fitting.clock import Clock
-from episteer.fitting.matching import read_pairs, with_matches
-from episteer.fitting.noise import NOISES, Noise, find_noise
-from episteer.fitting.priors import Prior
-from episteer.fitting.problem import Problem
-from episteer.fitting.reports import Reporting, Reports, find_clock, make_reports
-from episteer.fitting.stepping import Step, read_steps, with_steps
-from episteer.fitting.unknowns import (
+from episteer.fitting.bayes.priors import Prior
+from episteer.fitting.likelihood.change_points import Step, read_steps, with_steps
+from episteer.fitting.likelihood.likelihood import Likelihood
+from episteer.fitting.likelihood.unknowns import (
     MAX_UNKNOWNS,
     Unknown,
     elements_of,
@@ -22,13 +18,14 @@ from episteer.fitting.unknowns import (
     read_free,
     value_of,
 )
+from episteer.fitting.observations.clock import Clock
+from episteer.fitting.observations.observe import observe, with_outputs
+from episteer.fitting.observations.reports import Reporting, Reports
 from episteer.model.model import Model
 from episteer.model.parts import Kind
 from episteer.model.values import starting_values
 from episteer.simulation.schedules import Schedule, read_schedules
-from episteer.tables.cells import folded, listed, positions_of, quoted
 from episteer.tables.data import Data
-from episteer.tables.selection import as_list
 
 MAX_TIME = 1_000_000
 MAX_REPORTS, MAX_REPORTS_BY_UNKNOWNS = 20_000, 200_000
@@ -44,7 +41,7 @@ class Setup:
     clock: Clock
     steps: tuple[Step, ...]
     end: float
-    problem: Problem
+    likelihood: Likelihood
     warnings: tuple[str, ...]
 
 
@@ -66,17 +63,9 @@ class Request:
 
 def set_up(model: Model, data: Data, request: Request) -> Setup:
     warnings = [*model.warnings, *data.warnings]
-    pairs = _pairs(model, data, request.match, warnings)
-    _, matches = _observed(model, pairs)
-    if request.reporting != Reporting() and not any(match.rises for match in matches):
-        raise UsageError("interval and covers are for a column that is matched with new(...)")
-    noises = _noises(request.noise, [column for _, column in pairs])
-    clock = find_clock(model, data, matches, request.start, request.reporting)
-    warnings += clock.doubts(data, request.start is not None)
-    series = [
-        make_reports(model, data, match, noise, clock, request.reporting, warnings)
-        for match, noise in zip(matches, noises, strict=True)
-    ]
+    clock, series = observe(
+        model, data, request.match, request.noise, request.start, request.reporting, warnings
+    )
     end = max(float(reports.rows.end[-1]) for reports in series)
     _require_near(end, clock)
     steps = read_steps(model, request.steps, clock, end)
@@ -87,57 +76,12 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
         ("stepped", steps, *(unknowns[step.level] for step in steps)),
         lambda: with_steps(model, steps, unknowns),
     )
-    observed, matches = _observed(stepped, pairs)
-    series = [replace(r, match=match) for r, match in zip(series, matches, strict=True)]
+    observed, matched = with_outputs(stepped, series)
     values = dict(request.values or {})
-    problem = Problem(
-        observed, tuple(unknowns.values()), tuple(series), values, schedules, request.threads
+    likelihood = Likelihood(
+        observed, tuple(unknowns.values()), matched, values, schedules, request.threads
     )
-    return Setup(model, stepped, data, clock, steps, end, problem, tuple(warnings))
-
-
-def _observed(model: Model, pairs: list[tuple[str, str]]) -> tuple[Model, list[Any]]:
-    return model.memo(("observed", *pairs), lambda: with_matches(model, pairs))
-
-
-def _pairs(model: Model, data: Data, match: Any, warnings: list[str]) -> list[tuple[str, str]]:
-    pairs = [(text, data.find(column)) for text, column in read_pairs(match)]
-    if not pairs:
-        # Not outputs: a total called `cases` must not be taken for a column of new cases.
-        pairs = [(name, name) for name in model.states if name in data.values]
-        if not pairs:
-            raise UsageError(
-                "say what the data measure",
-                hint='give --match I=COLUMN, or --match "new(FLOW)=COLUMN"; the columns are '
-                + listed(list(data.values), 12),
-            )
-        names = listed([name for name, _ in pairs])
-        warnings.append(f"no --match was given, so {names} were matched to the states so named")
-    columns = [column for _, column in pairs]
-    for column in columns:
-        if columns.count(column) > 1:
-            raise UsageError(f"{quoted(column)} is matched twice, so it would count twice")
-    return pairs
-
-
-def _noises(noise: Any, columns: list[str]) -> list[Noise]:
-    """From a name, `{"deaths": "poisson"}`, or texts such as `["negbin", "deaths=poisson"]`."""
-    if isinstance(noise, Mapping):
-        given = list(noise.items())
-    else:
-        given = [str(text).rpartition("=")[::2] for text in as_list(noise)]
-    general = {folded(str(name)): find_noise(name) for column, name in given if column == ""}
-    if len(general) > 1:
-        hint = "name the column, as in --noise deaths=poisson"
-        raise UsageError("more than one noise is given for all series", hint=hint)
-    chosen = dict.fromkeys(columns, next(iter(general.values()), NOISES["normal"]))
-    for column, name in given:
-        if column != "":
-            found = positions_of(str(column), columns)
-            if not found:
-                raise UsageError(f"a noise is given for {quoted(column)}, which is not matched")
-            chosen[columns[found[0]]] = find_noise(name)
-    return list(chosen.values())
+    return Setup(model, stepped, data, clock, steps, end, likelihood, tuple(warnings))
 
 
 def _unknowns(model: Model, request: Request, steps: Sequence[Step]) -> dict[str, Unknown]:

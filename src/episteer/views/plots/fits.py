@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from episteer.fitting.result import Curve, Fit, Series
+    from episteer.fitting.forecast.curves import Curve, Series
+    from episteer.fitting.result import Fit
 
 _MOST_SERIES = 12
 _MANY_REPORTS = 120

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from episteer.fitting.clock import Clock
-from episteer.fitting.estimates import short
-from episteer.fitting.problem import Problem
-from episteer.fitting.reports import Reports
-from episteer.fitting.search import Optimum
+from episteer.fitting.intervals.estimates import short
+from episteer.fitting.likelihood.likelihood import Likelihood
+from episteer.fitting.likelihood.maximum import Optimum
+from episteer.fitting.observations.clock import Clock
+from episteer.fitting.observations.reports import Reports
 from episteer.tables.cells import quoted
 
 _UNLIKELY = 1e-3
@@ -24,8 +24,8 @@ _OUTLYING = 5.0
 _OUT_OF_REACH = 20.0
 
 
-def doubts(problem: Problem, best: Optimum, clock: Clock) -> Iterator[str]:
-    for (reports, mean), spread in zip(problem.parts(best.mean), best.spreads, strict=True):
+def doubts(likelihood: Likelihood, best: Optimum, clock: Clock) -> Iterator[str]:
+    for (reports, mean), spread in zip(likelihood.parts(best.mean), best.spreads, strict=True):
         noise, observed = reports.noise, reports.observed
         if np.abs(observed - mean).max() <= 1e-4 * np.abs(observed).max():
             continue
@@ -39,7 +39,7 @@ def doubts(problem: Problem, best: Optimum, clock: Clock) -> Iterator[str]:
         residuals = noise.residuals(observed, mean, spread)
         yield from _impossible(reports, mean)
         if noise.name == "poisson":
-            yield from _overdispersion(reports, residuals, len(problem.unknowns))
+            yield from _overdispersion(reports, residuals, len(likelihood.unknowns))
         if len(observed) >= _FEWEST:
             yield from _runs(reports, residuals)
             yield from _outlier(reports, mean, residuals, clock)

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from episteer.errors import NumericalError, UsageError, did_you_mean
+from episteer.errors import NumericalError, UsageError
 from episteer.extras import require
-from episteer.fitting.convergence import Convergence, assess
-from episteer.fitting.intervals import Intervals
-from episteer.fitting.priors import Prior
-from episteer.fitting.problem import Problem
-from episteer.fitting.unknowns import Unknown, values_at
+from episteer.fitting.bayes.diagnostics import Convergence, assess
+from episteer.fitting.bayes.posterior import Posterior
+from episteer.fitting.intervals.intervals import Intervals
 from episteer.progress import announce
 
 DEFAULT_ITERATIONS = 20_000
@@ -25,78 +23,6 @@ _WARM_UP_ROUNDS, _WARM_UP_ITERATIONS = 3, 100
 _FIRST_CHECK, _CHECK_GROWTH = 1000, 1.5
 _BURN_IN = 0.2
 _MOST_KEPT = 4000
-_RTOL = 1e-7
-
-
-class Posterior:
-    """The density over a unit cube: the problem's unknowns, then the spread of each noise."""
-
-    def __init__(self, problem: Problem, priors: Mapping[str, Prior]) -> None:
-        self.problem = problem
-        self._with_spread = [at for at, name in enumerate(problem.spread_names) if name]
-        spreads = [
-            Unknown(name, 1.0, *reports.noise.spread_range(reports.observed), declared=False)
-            for name, reports in zip(problem.spread_names, problem.series, strict=True)
-            if name
-        ]
-        self.unknowns = (*problem.unknowns, *spreads)
-        self.priors = self._complete(priors)
-
-    def _complete(self, given: Mapping[str, Prior]) -> dict[str, Prior]:
-        """A prior for each unknown. One for `size` serves each `size[column]`."""
-        names = [unknown.name for unknown in self.unknowns]
-        stems = [name.partition("[")[0] for name in names]
-        for name in given.keys() - {*names, *stems}:
-            hint = did_you_mean(name, names) or f"the unknowns are {', '.join(names)}"
-            raise UsageError(f"'{name}' has a prior, but is not estimated", hint=hint)
-        sizes = {
-            name
-            for name, reports in zip(self.problem.spread_names, self.problem.series, strict=True)
-            if reports.noise.counts
-        }
-        priors = {}
-        for unknown, stem in zip(self.unknowns, stems, strict=True):
-            prior = given.get(unknown.name) or given.get(stem)
-            priors[unknown.name] = prior or _default_prior(unknown, unknown.name in sizes)
-        return priors
-
-    def split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The problem's own points, and the spreads as it takes them."""
-        size = len(self.problem.unknowns)
-        spreads = np.ones((len(points), len(self.problem.series)))
-        for offset, at in enumerate(self._with_spread, size):
-            spreads[:, at] = self.unknowns[offset].value(points[:, offset])
-        return points[:, :size], spreads
-
-    def joined(self, points: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        own = self.unknowns[len(self.problem.unknowns) :]
-        extra = [u.position(spreads[at]) for u, at in zip(own, self._with_spread, strict=True)]
-        return np.hstack([points, np.tile(extra, (len(points), 1))])
-
-    def log_prior(self, points: np.ndarray) -> np.ndarray:
-        """For each unknown, the prior as a density of its position; shape (unknowns, points)."""
-        values = values_at(self.unknowns, points)
-        parts = [
-            self.priors[u.name].log_density(values[u.name]) + u.log_stretch(values[u.name])
-            for u in self.unknowns
-        ]
-        return np.where((points.T > 0) & (points.T < 1), parts, -np.inf)
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        density = self.log_prior(points).sum(axis=0)
-        possible = np.isfinite(density)
-        if possible.any():
-            own, spreads = self.split(points[possible])
-            density[possible] -= self.problem.cost(self.problem.mean(own, _RTOL), spreads)
-        return density
-
-
-def _default_prior(unknown: Unknown, is_size: bool) -> Prior:
-    if is_size:
-        # About a half-normal on the extra relative scatter, 1/sqrt(size): Poisson is not ruled out.
-        return Prior("gamma", (0.5, 0.5), inverted=True)
-    by_ratio = not unknown.declared and unknown.low > 0
-    return Prior("loguniform" if by_ratio else "uniform", (unknown.low, unknown.high))
 
 
 @dataclass(frozen=True)
@@ -124,9 +50,9 @@ def sample(
     emcee = require("emcee", "bayes", "a Bayesian fit")
     size = len(posterior.unknowns)
     walkers = max(_FEWEST_WALKERS, 32 * math.ceil(_WALKERS_PER_UNKNOWN * size / 32))
-    from episteer.fitting.moves import mixture
+    from episteer.fitting.bayes.moves import mixture
 
-    moves = mixture(posterior.problem.unknowns, size)
+    moves = mixture(posterior.likelihood.unknowns, size)
     sampler = emcee.EnsembleSampler(walkers, size, posterior, moves=moves, vectorize=True)
     # emcee's wrapper around it prints a traceback for any exception, Ctrl-C included.
     sampler.log_prob_fn = posterior
@@ -146,6 +72,17 @@ def sample(
         if convergence.converged or goal == most:
             thin = math.ceil((len(chain) - first) / _MOST_KEPT)
             return Chains(chain[first::thin].copy(), density[first::thin].copy(), convergence)
+
+
+def centre_of(
+    posterior: Posterior, chains: Chains, every: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """The medians, unless together they make an unlikely point, as on a curved ridge."""
+    medians = np.median(every, axis=0)
+    if posterior(medians[None])[0] >= np.quantile(chains.log_density, 0.05):
+        return medians, []
+    warning = "the medians do not fit the data together, so the fitted model has the best draw"
+    return every[chains.log_density.argmax()], [warning]
 
 
 def _advance(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from episteer.errors import UsageError, did_you_mean
-from episteer.fitting.unknowns import read_number
+from episteer.fitting.likelihood.unknowns import read_number
 from episteer.tables.selection import as_list
 
 _TAIL = 1e-9

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.fitting.profiles import LEVEL
+from episteer.fitting.intervals.profile_likelihood import LEVEL
 from episteer.results import Record
 
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)

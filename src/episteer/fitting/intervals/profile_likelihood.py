@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from episteer.fitting.problem import Problem
-from episteer.fitting.search import Optimum
+from episteer.fitting.likelihood.likelihood import Likelihood
+from episteer.fitting.likelihood.maximum import Optimum
 from episteer.optimize.levenberg_marquardt import Descents, Pull, Quantity, differentiate
 from episteer.progress import announce
 
@@ -61,30 +61,30 @@ class BetterPoint(Exception):
         self.point = point
 
 
-def critical_height(problem: Problem) -> float:
+def critical_height(likelihood: Likelihood) -> float:
     """The height at which an interval ends.
 
     Where the noise's spread is estimated too, few reports make it look too small. The limit then
     comes from Student's t, which is exact for a linear model with normal noise.
     """
     share = (1 + LEVEL) / 2
-    if not any(reports.noise.spread_name for reports in problem.series):
+    if not any(reports.noise.spread_name for reports in likelihood.series):
         return float(special.ndtri(share))
-    count = len(problem.observed)
-    freedom = max(1, count - len(problem.unknowns))
+    count = len(likelihood.observed)
+    freedom = max(1, count - len(likelihood.unknowns))
     return math.sqrt(count * math.log1p(special.stdtrit(freedom, share) ** 2 / freedom))
 
 
 def profile(
-    problem: Problem, best: Optimum, quantities: Sequence[int | Quantity], known: np.ndarray
+    likelihood: Likelihood, best: Optimum, quantities: Sequence[int | Quantity], known: np.ndarray
 ) -> list[Profile]:
     """The interval of each quantity; an integer stands for that unknown's position in the cube.
 
     `known` are points that the data allow. Each walk starts at the one furthest on its side, so
     that an interval spans separate optima.
     """
-    critical = critical_height(problem)
-    heights = _heights(problem.least_cost(known), best)
+    critical = critical_height(likelihood)
+    heights = _heights(likelihood.least_cost(known), best)
     walks = [
         _Walk(quantity, side, best, known, heights, critical)
         for quantity in quantities
@@ -95,7 +95,7 @@ def profile(
         if not going:
             break
         announce("profiling", 1 - len(going) / len(walks))
-        _advance(problem, best, going)
+        _advance(likelihood, best, going)
     return [
         Profile(
             low.end or low.inner[-1],
@@ -113,13 +113,13 @@ def _heights(costs: np.ndarray, best: Optimum) -> np.ndarray:
     return np.sqrt(2 * np.maximum(costs - best.cost, 0))
 
 
-def _advance(problem: Problem, best: Optimum, walks: list[_Walk]) -> None:
+def _advance(likelihood: Likelihood, best: Optimum, walks: list[_Walk]) -> None:
     goals = np.array([walk.next_goal() for walk in walks])
     starts = np.array([walk.start(goal) for walk, goal in zip(walks, goals, strict=True)])
     held = np.array([walk.held for walk in walks])
     springs = [None if isinstance(walk.quantity, int) else walk.quantity for walk in walks]
     pull = Pull(springs, goals, np.array([walk.stiffness for walk in walks]))
-    found = Descents(problem, starts, pull).run(tolerance=1e-5, rounds=40, held=held)
+    found = Descents(likelihood, starts, pull).run(tolerance=1e-5, rounds=40, held=held)
     if found.cost.min() < best.cost - _BETTER:
         raise BetterPoint(found.points[found.cost.argmin()])
     heights = np.where(np.isfinite(found.total), _heights(found.cost, best), np.inf)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import UsageError
-from episteer.fitting.estimates import Estimate
+from episteer.fitting.intervals.estimates import Estimate
+from episteer.fitting.likelihood.change_points import event_line, reparsed
 from episteer.fitting.reproduction import values_in_force
 from episteer.fitting.setup import Setup
-from episteer.fitting.stepping import event_line, reparsed
 from episteer.formats.saving import standalone_text
 from episteer.language.spelling import spell_number
 from episteer.language.writer import with_values
@@ -29,7 +29,7 @@ def fitted_model(
 ) -> Model:
     """The model with `values`; its steps and known schedules are events."""
     return _written(
-        setup, setup.stepped, {**setup.problem.values, **_rounded(values)}, estimates, 0.0
+        setup, setup.stepped, {**setup.likelihood.values, **_rounded(values)}, estimates, 0.0
     )
 
 
@@ -47,7 +47,7 @@ def values_at_end(setup: Setup, estimated: Mapping[str, np.ndarray]) -> dict[str
     """For a batch of estimates, what the model at the last report must be given."""
     model = setup.model
     require_restartable(model)
-    run = setup.problem.run(estimated, np.array([setup.end]))
+    run = setup.likelihood.run(estimated, np.array([setup.end]))
     targets = {step.level: step.target for step in setup.steps}
     names = [targets.get(name, name) for name in estimated]
     moved = set_by_events(model)
@@ -99,7 +99,7 @@ def _written(
 def _schedules(setup: Setup, origin: float) -> tuple[dict[str, float], list[str]]:
     """The known schedules from `origin` on: the levels in force then, and events for the rest."""
     opening, events = {}, []
-    for name, schedule in (setup.problem.inputs or {}).items():
+    for name, schedule in (setup.likelihood.inputs or {}).items():
         for time, level in zip(schedule.times.tolist(), schedule.levels.tolist(), strict=True):
             if time <= origin:
                 opening[name] = level
@@ -110,7 +110,7 @@ def _schedules(setup: Setup, origin: float) -> tuple[dict[str, float], list[str]
 
 def _provenance(setup: Setup, estimates: Mapping[str, Estimate], origin: float) -> Iterator[str]:
     yield f"Fitted to {os.path.basename(setup.data.name)}. Time 0 is {setup.clock.show(origin)}."
-    for reports in setup.problem.series:
+    for reports in setup.likelihood.series:
         yield f"{reports.match.text} = {reports.column}, with {reports.noise.name} noise"
     for name, estimate in estimates.items():
         yield f"{name} = {estimate}"

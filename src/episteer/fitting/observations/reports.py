@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import DataError, UsageError
-from episteer.fitting.clock import Clock
-from episteer.fitting.matching import Match
-from episteer.fitting.noise import Noise
+from episteer.fitting.observations.clock import Clock
+from episteer.fitting.observations.matching import Match
+from episteer.fitting.observations.noise import Noise
 from episteer.model.model import Model
 from episteer.tables.cells import quoted
 from episteer.tables.data import Data

@@ -1,4 +1,4 @@
-"""Whether the walkers have run long enough to trust."""
+"""Convergence diagnostics: whether the walkers have run long enough to trust."""
 
 from __future__ import annotations
 

@@ -9,11 +9,22 @@ from functools import partial
 import numpy as np
 
 from episteer.errors import NumericalError
-from episteer.fitting.estimates import Estimate
-from episteer.fitting.identifiability import WIDE, Combination, Diagnosis, combinations, diagnose
-from episteer.fitting.problem import Problem
-from episteer.fitting.profiles import BetterPoint, Profile, critical_height, profile
-from episteer.fitting.search import Optimum, polish
+from episteer.fitting.intervals.estimates import Estimate
+from episteer.fitting.intervals.identifiability import (
+    WIDE,
+    Combination,
+    Diagnosis,
+    combinations,
+    diagnose,
+)
+from episteer.fitting.intervals.profile_likelihood import (
+    BetterPoint,
+    Profile,
+    critical_height,
+    profile,
+)
+from episteer.fitting.likelihood.likelihood import Likelihood
+from episteer.fitting.likelihood.maximum import Optimum, polish
 from episteer.optimize.levenberg_marquardt import Quantity
 
 _MOST_RESTARTS = 8
@@ -32,38 +43,38 @@ class Intervals:
     warnings: tuple[str, ...]
 
 
-def find_intervals(problem: Problem, best: Optimum, derived: Sequence[Quantity]) -> Intervals:
+def find_intervals(likelihood: Likelihood, best: Optimum, derived: Sequence[Quantity]) -> Intervals:
     """`derived` are positive functions of the points, such as R0."""
     for _ in range(_MOST_RESTARTS):
         try:
-            return _around(problem, best, derived)
+            return _around(likelihood, best, derived)
         except BetterPoint as better:
-            best = polish(problem, np.vstack([better.point, best.others]))
+            best = polish(likelihood, np.vstack([better.point, best.others]))
     raise NumericalError(
         "the search keeps finding better fits, so it has no intervals",
         hint="narrow the ranges, or free fewer names",
     )
 
 
-def _around(problem: Problem, best: Optimum, derived: Sequence[Quantity]) -> Intervals:
-    unknowns = problem.unknowns
-    rivals = best.others[best.other_costs < best.cost + critical_height(problem) ** 2 / 2]
-    own = profile(problem, best, range(len(unknowns)), rivals)
+def _around(likelihood: Likelihood, best: Optimum, derived: Sequence[Quantity]) -> Intervals:
+    unknowns = likelihood.unknowns
+    rivals = best.others[best.other_costs < best.cost + critical_height(likelihood) ** 2 / 2]
+    own = profile(likelihood, best, range(len(unknowns)), rivals)
     inside = np.vstack([found.inside for found in own])
     estimates = {
-        unknown.name: _estimate(partial(_value_of, problem, at), own[at], best)
+        unknown.name: _estimate(partial(_value_of, likelihood, at), own[at], best)
         for at, unknown in enumerate(unknowns)
     }
-    diagnosis = diagnose(problem, best, estimates, own, rivals)
-    candidates = combinations(problem, diagnosis, estimates, inside)
+    diagnosis = diagnose(likelihood, best, estimates, own, rivals)
+    candidates = combinations(likelihood, diagnosis, estimates, inside)
     # Walks start from the best points, unless the region is a ridge whose ends are far from them.
     known = inside if diagnosis.tangled else rivals
     walked: list[Quantity] = [*(partial(_log, function) for function in derived), *candidates]
-    others = profile(problem, best, walked, known) if walked else []
+    others = profile(likelihood, best, walked, known) if walked else []
     shown: list[Quantity] = [*derived, *candidates]
     found = [_estimate(f, p, best) for f, p in zip(shown, others, strict=True)]
     for at in range(len(derived)):
-        found[at] = _opened(found[at], others[at], problem, diagnosis)
+        found[at] = _opened(found[at], others[at], likelihood, diagnosis)
     determined = _determined(candidates, found[len(derived) :], estimates)
     warnings = []
     if not all(each.finished for each in (*own, *others)):
@@ -77,8 +88,8 @@ def _around(problem: Problem, best: Optimum, derived: Sequence[Quantity]) -> Int
     )
 
 
-def _value_of(problem: Problem, at: int, points: np.ndarray) -> np.ndarray:
-    return problem.unknowns[at].value(points[:, at])
+def _value_of(likelihood: Likelihood, at: int, points: np.ndarray) -> np.ndarray:
+    return likelihood.unknowns[at].value(points[:, at])
 
 
 def _log(function: Quantity, points: np.ndarray) -> np.ndarray:
@@ -93,9 +104,11 @@ def _estimate(
     return Estimate(value, min(low, value), max(high, value), found.low_open, found.high_open)
 
 
-def _opened(estimate: Estimate, found: Profile, problem: Problem, diagnosis: Diagnosis) -> Estimate:
+def _opened(
+    estimate: Estimate, found: Profile, likelihood: Likelihood, diagnosis: Diagnosis
+) -> Estimate:
     """A wide interval that ends where a ridge leaves the ranges is open there."""
-    tangled = [any(u.name in group for group in diagnosis.tangled) for u in problem.unknowns]
+    tangled = [any(u.name in group for group in diagnosis.tangled) for u in likelihood.unknowns]
     low, high = (
         bool((np.minimum(end.point, 1 - end.point)[tangled] < 1e-9).any())
         and estimate.relative_width > WIDE

@@ -1,13 +1,14 @@
-"""The global search: a spread of points, differential evolution, and a polish of the best."""
+"""Maximum likelihood: a scale for each unknown, a spread, differential evolution, and a polish."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from episteer.errors import NumericalError
-from episteer.fitting.problem import Problem
+from episteer.fitting.likelihood.likelihood import Likelihood
+from episteer.fitting.likelihood.unknowns import Unknown
 from episteer.optimize.differential_evolution import evolve
 from episteer.optimize.goal import UNCONSTRAINED
 from episteer.optimize.levenberg_marquardt import levenberg_marquardt
@@ -23,6 +24,10 @@ _GENERATIONS_PER_UNKNOWN, _MOST_GENERATIONS = 12, 150
 _STARTS = 8
 # Descents that end this far behind the best, in log-likelihood, are not finished.
 _HOPELESS = 20.0
+# The finest share of a range that reaches zero which is searched.
+_SMALLEST = 1e-12
+# In log-likelihood. A value that does this much better than zero and than the guess's scale counts.
+_DECISIVE = 10.0
 
 
 @dataclass(frozen=True)
@@ -42,36 +47,60 @@ class Optimum:
     other_costs: np.ndarray
 
 
-def search(problem: Problem, rng: np.random.Generator) -> Optimum:
-    points, costs = _spread(problem, rng)
+def maximize(likelihood: Likelihood, rng: np.random.Generator) -> Optimum:
+    points, costs = _spread(likelihood, rng)
     if not np.isfinite(costs).any():
         # On its own, a run that fails says where and why.
-        first = {unknown.name: unknown.guess for unknown in problem.unknowns}
-        problem.run(first, np.unique(np.concatenate([r.rows.end for r in problem.series])))
+        first = {unknown.name: unknown.guess for unknown in likelihood.unknowns}
+        likelihood.run(first, np.unique(np.concatenate([r.rows.end for r in likelihood.series])))
         hint = "check the matched expressions, and the ranges of the unknowns"
         raise NumericalError("no values in the ranges give a finite likelihood", hint=hint)
-    evolved = _evolve(problem, points, costs, rng)
+    evolved = _evolve(likelihood, points, costs, rng)
     starts = [points[0], *_best_apart(*evolved), *_best_apart(points, costs)]
-    return polish(problem, np.array(starts))
+    return polish(likelihood, np.array(starts))
 
 
-def explore(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Good points and their rough costs, without a polish."""
-    return _evolve(problem, *_spread(problem, rng), rng)
+def rescaled(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
+    """`likelihood`, with a new guess for each unknown that the data want far closer to zero.
+
+    A rate per pair of people, declared `in [0, 1]`, can be 1e-6. Even steps would never find it.
+    """
+    fine = replace(likelihood, unknowns=tuple(map(_over_all_magnitudes, likelihood.unknowns)))
+    if fine.unknowns == likelihood.unknowns:
+        return likelihood
+    points, costs = _evolve(fine, *_spread(fine, rng), rng)
+    best, unknowns = points[costs.argmin()], list(likelihood.unknowns)
+    for at, (own, wide) in enumerate(zip(likelihood.unknowns, fine.unknowns, strict=True)):
+        value = float(wide.value(best[at]))
+        if own != wide and abs(value) < own.knee:
+            ends = np.tile(best, (2, 1))
+            ends[:, at] = wide.position(np.array([0, np.copysign(own.knee, value)]))
+            if fine.rough_cost(ends).min() > costs.min() + _DECISIVE:
+                unknowns[at] = replace(own, guess=value)
+    return replace(likelihood, unknowns=tuple(unknowns))
 
 
-def _spread(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _over_all_magnitudes(unknown: Unknown) -> Unknown:
+    if not unknown.low <= 0 <= unknown.high:
+        return unknown
+    return replace(unknown, guess=min(unknown.knee, _SMALLEST * (unknown.high - unknown.low)))
+
+
+def _spread(likelihood: Likelihood, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The guess and a Latin hypercube, with their rough costs."""
     announce("searching")
-    size = len(problem.unknowns)
+    size = len(likelihood.unknowns)
     points = latin_hypercube(_SPREAD_PER_UNKNOWN * size, size, rng)
-    points[0] = [unknown.position(unknown.guess) for unknown in problem.unknowns]
-    return points, problem.rough_cost(points)
+    points[0] = [unknown.position(unknown.guess) for unknown in likelihood.unknowns]
+    return points, likelihood.rough_cost(points)
 
 
-def polish(problem: Problem, starts: np.ndarray) -> Optimum:
+def polish(likelihood: Likelihood, starts: np.ndarray) -> Optimum:
     announce("polishing")
-    rough, fine = levenberg_marquardt(problem, 1e-3, 25), levenberg_marquardt(problem, 1e-10, 150)
+    rough, fine = (
+        levenberg_marquardt(likelihood, 1e-3, 25),
+        levenberg_marquardt(likelihood, 1e-10, 150),
+    )
     ends = multistart(starts, rough, fine, hopeless=_HOPELESS)
     if not ends:
         raise NumericalError("the model cannot be solved accurately at the best values found")
@@ -97,13 +126,13 @@ def _inverse(curvature: np.ndarray) -> np.ndarray:
 
 
 def _evolve(
-    problem: Problem, points: np.ndarray, costs: np.ndarray, rng: np.random.Generator
+    likelihood: Likelihood, points: np.ndarray, costs: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """One island of the best `points`, until the data can no longer tell its members apart."""
     size = points.shape[1]
     members = costs.argsort()[: max(_FEWEST_MEMBERS, _MEMBERS_PER_UNKNOWN * size)]
     last = evolve(
-        lambda trials, _: problem.rough_cost(trials),
+        lambda trials, _: likelihood.rough_cost(trials),
         UNCONSTRAINED,
         points[None, members],
         min(_GENERATIONS_PER_UNKNOWN * size, _MOST_GENERATIONS),

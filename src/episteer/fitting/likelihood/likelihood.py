@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from episteer.fitting.matching import Match
-from episteer.fitting.reports import Reports, Rows
-from episteer.fitting.unknowns import Unknown, values_at
+from episteer.fitting.likelihood.unknowns import Unknown, values_at
+from episteer.fitting.observations.matching import Match
+from episteer.fitting.observations.reports import Reports, Rows
 from episteer.model.model import Model
 from episteer.progress import checkpoint
 from episteer.simulation.simulate import simulate
@@ -47,7 +47,7 @@ class Timetable:
 
 
 @dataclass(frozen=True)
-class Problem:
+class Likelihood:
     """`model` has the outputs that the matches read. `values` and `inputs` are what is known.
 
     A `mean` is an array of shape (points, reports), the series side by side; `spreads` has shape

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.fitting.estimates import Estimate, short
-from episteer.fitting.problem import Problem
-from episteer.fitting.profiles import Profile, critical_height
-from episteer.fitting.search import Optimum
-from episteer.fitting.unknowns import Unknown, values_at
+from episteer.fitting.intervals.estimates import Estimate, short
+from episteer.fitting.intervals.profile_likelihood import Profile, critical_height
+from episteer.fitting.likelihood.likelihood import Likelihood
+from episteer.fitting.likelihood.maximum import Optimum
+from episteer.fitting.likelihood.unknowns import Unknown, values_at
 from episteer.text import abridged
 
 _CORRELATED = 0.9
@@ -59,7 +59,7 @@ class Combination:
 
 
 def diagnose(
-    problem: Problem,
+    likelihood: Likelihood,
     best: Optimum,
     estimates: Mapping[str, Estimate],
     profiles: Sequence[Profile],
@@ -76,7 +76,7 @@ def diagnose(
             groups = [group for group in groups if not group & joined] + [joined]
     tangled = tuple(tuple(names[at] for at in sorted(g)) for g in groups if len(g) > 1)
     loose = tuple(names[at] for group in groups if len(group) == 1 for at in group)
-    return Diagnosis(tangled, loose, _rival(problem, best, rivals))
+    return Diagnosis(tangled, loose, _rival(likelihood, best, rivals))
 
 
 def _is_vague(estimate: Estimate, found: Profile) -> bool:
@@ -97,27 +97,30 @@ def _drag(profiles: Sequence[Profile], one: int, two: int) -> bool:
     return max(shares) > 0.5 and min(shares) > 0.25
 
 
-def _rival(problem: Problem, best: Optimum, rivals: np.ndarray) -> dict[str, float]:
+def _rival(likelihood: Likelihood, best: Optimum, rivals: np.ndarray) -> dict[str, float]:
     """Another optimum, with a worse fit on the way to it and no ridge that leads there."""
     curvature = np.linalg.inv(best.covariance)
-    critical = critical_height(problem)
+    critical = critical_height(likelihood)
     for point in rivals:
         step = point - best.point
         if np.abs(step).max() > 0.02 and step @ curvature @ step > critical**2:
             between = best.point + np.outer([0.25, 0.5, 0.75], step)
-            if problem.least_cost(between).max() > best.cost + critical**2 / 2:
-                return {name: float(v) for name, v in values_at(problem.unknowns, point).items()}
+            if likelihood.least_cost(between).max() > best.cost + critical**2 / 2:
+                return {name: float(v) for name, v in values_at(likelihood.unknowns, point).items()}
     return {}
 
 
 def combinations(
-    problem: Problem, diagnosis: Diagnosis, estimates: Mapping[str, Estimate], inside: np.ndarray
+    likelihood: Likelihood,
+    diagnosis: Diagnosis,
+    estimates: Mapping[str, Estimate],
+    inside: np.ndarray,
 ) -> list[Combination]:
     """The combinations that hardly change over the points `inside`, the steadiest first."""
     steady = []
     for names in itertools.chain.from_iterable(map(_subsets, diagnosis.tangled)):
         widths = {}
-        for candidate in _candidates(problem, names):
+        for candidate in _candidates(likelihood, names):
             values = candidate(inside)
             if np.isfinite(values).all() and np.median(values) > 0:
                 widths[candidate] = float(np.ptp(values) / np.median(values))
@@ -133,21 +136,21 @@ def _subsets(group: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
         yield group
 
 
-def _candidates(problem: Problem, names: tuple[str, ...]) -> Iterator[Combination]:
+def _candidates(likelihood: Likelihood, names: tuple[str, ...]) -> Iterator[Combination]:
     for sign in _OPERATIONS if len(names) == 2 else (" + ", "*"):
-        yield Combination(problem.unknowns, names, sign)
+        yield Combination(likelihood.unknowns, names, sign)
     if len(names) == 2:
-        yield Combination(problem.unknowns, names[::-1], " - ")
+        yield Combination(likelihood.unknowns, names[::-1], " - ")
 
 
 def explain(
-    problem: Problem,
+    likelihood: Likelihood,
     diagnosis: Diagnosis,
     determined: Mapping[str, Estimate],
 ) -> Iterator[str]:
     """The warnings about unknowns that trade off against each other."""
     for group in diagnosis.tangled:
-        texts = {c.text for names in _subsets(group) for c in _candidates(problem, names)}
+        texts = {c.text for names in _subsets(group) for c in _candidates(likelihood, names)}
         known = [f"{text} = {value}" for text, value in determined.items() if text in texts]
         only = f": only {abridged(known)} {'is' if len(known) == 1 else 'are'} determined"
         yield (
@@ -160,11 +163,11 @@ def explain(
 
 
 def explain_ranges(
-    problem: Problem, diagnosis: Diagnosis, estimates: Mapping[str, Estimate], best: Optimum
+    likelihood: Likelihood, diagnosis: Diagnosis, estimates: Mapping[str, Estimate], best: Optimum
 ) -> Iterator[str]:
     """The warnings about single unknowns that their ranges, not the data, hold in place."""
     tangled = {name for group in diagnosis.tangled for name in group}
-    for unknown, position in zip(problem.unknowns, best.point, strict=True):
+    for unknown, position in zip(likelihood.unknowns, best.point, strict=True):
         name, estimate = unknown.name, estimates[unknown.name]
         ends = f"[{short(unknown.low)}, {short(unknown.high)}]"
         ends += "" if unknown.declared else " (chosen because it has none)"

@@ -1,4 +1,4 @@
-"""Params that step to a new, unknown level at given times."""
+"""Change points: params that step to a new, unknown level at given times."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from episteer.errors import UsageError
-from episteer.fitting.clock import Clock
-from episteer.fitting.unknowns import Unknown, elements_of, split_names
+from episteer.fitting.likelihood.unknowns import Unknown, elements_of, split_names
+from episteer.fitting.observations.clock import Clock
 from episteer.formats.saving import standalone_text
 from episteer.language.reader import parse
 from episteer.language.spelling import spell_name, spell_number, spell_text

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from emcee.moves import DEMove, StretchMove
 
-from episteer.fitting.unknowns import Unknown
+from episteer.fitting.likelihood.unknowns import Unknown
 
 
 def mixture(unknowns: Sequence[Unknown], size: int) -> list[tuple[Any, float]]:

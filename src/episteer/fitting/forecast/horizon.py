@@ -1,0 +1,71 @@
+"""The times at which curves are given: those of the reports, and on in their rhythm."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import astuple, replace
+from typing import Any
+
+import numpy as np
+
+from episteer.errors import UsageError
+from episteer.fitting.observations.clock import Clock
+from episteer.fitting.observations.reports import Reports, Rows
+from episteer.fitting.setup import Setup
+
+_SMOOTH_POINTS = 150
+_MOST_FORECASTS = 20_000
+
+
+def rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
+    """For each series in turn, the rows of its curve and then those of its forecast."""
+    horizon = 0.0 if until is None else setup.clock.read(until, "until")
+    rows = []
+    for at, reports in enumerate(setup.likelihood.series):
+        rows.append((at, _past_rows(reports, setup.model.discrete)))
+        if setup.data.period == "month" and not setup.clock.by_calendar:
+            rows.append((at, _future_months(reports, horizon, setup.clock)))
+        else:
+            rows.append((at, _future_rows(reports, horizon, setup.model.dt)))
+    if until is not None and not any(len(future.at) for _, future in rows[1::2]):
+        raise UsageError(
+            f"a forecast until {setup.clock.show(horizon)} does not reach the next report",
+            hint=f"the data end at {setup.clock.show(setup.end)}, the model's time {setup.end:g}",
+        )
+    return rows
+
+
+def _past_rows(reports: Reports, discrete: bool) -> Rows:
+    """The reports' own intervals; for a prevalence, enough moments to draw a smooth line."""
+    if reports.match.rises or discrete:
+        return reports.rows
+    between = np.linspace(0, reports.rows.at[-1], _SMOOTH_POINTS)
+    at = np.unique(np.concatenate([between, reports.rows.at]))
+    return Rows(at, at, at)
+
+
+def _future_rows(reports: Reports, horizon: float, step: float | None) -> Rows:
+    """Further reports at the usual spacing, up to `horizon`."""
+    last, spacing = reports.rows[-1], reports.spacing
+    spacing = spacing if step is None else max(1, round(spacing / step)) * step
+    count = max(0, math.floor((horizon - last.end) / spacing + 1e-9))
+    if count > _MOST_FORECASTS:
+        raise UsageError(f"the forecast has {count:,} reports; the limit is {_MOST_FORECASTS:,}")
+    end = last.end + spacing * np.arange(1, count + 1)
+    if not reports.match.rises:
+        return Rows(end, end, end)
+    return Rows(end - (last.end - last.at), end - min(spacing, reports.length), end)
+
+
+def _future_months(reports: Reports, horizon: float, clock: Clock) -> Rows:
+    """Further reports by the calendar, whose months differ in length."""
+    monthly = replace(clock, unit="month")
+
+    def in_months(times: Any) -> np.ndarray:
+        return monthly.to_model(clock.to_data(times)).round(9)
+
+    last = Rows(*map(in_months, astuple(reports.rows[-1:])))
+    length = float(last.end[0] - last.begin[0]) if reports.match.rises else 1.0
+    counted = replace(reports, rows=last, spacing=1.0, length=length)
+    rows = _future_rows(counted, float(in_months(horizon)), None)
+    return Rows(*(clock.to_model(monthly.to_data(times)) for times in astuple(rows)))
