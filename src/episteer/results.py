@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
-from typing import Any, ClassVar, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 
@@ -51,7 +51,10 @@ class Record:
 class Result(Displayed):
     """What a public function returns. It is data: its words are in `views`."""
 
-    warnings: tuple[str, ...]
+    if TYPE_CHECKING:  # A field of some results, and found on demand by others.
+
+        @property
+        def warnings(self) -> tuple[str, ...]: ...
 
     def to_dict(self) -> dict[str, Any]:
         """What its command prints with `--json`."""

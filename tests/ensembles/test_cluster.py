@@ -8,7 +8,7 @@ from pathlib import Path
 
 import distributed
 import pytest
-from ensembles.chance_tools import sir
+from simulation.stochastic.chance_tools import sir
 
 import episteer as es
 from episteer import progress

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas
 import pytest
-from ensembles.chance_tools import SIR, sir
+from simulation.stochastic.chance_tools import SIR, sir
 
 import episteer as es
 from episteer.cli.main import run

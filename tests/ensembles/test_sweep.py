@@ -6,9 +6,9 @@ import pickle
 
 import numpy as np
 import pytest
-from ensembles.chance_tools import assert_mean, sir
 from scipy import stats
 from scipy.stats import qmc
+from simulation.stochastic.chance_tools import assert_mean, sir
 
 import episteer as es
 from episteer.ensembles import result

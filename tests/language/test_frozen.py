@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import episteer as es
-from episteer.language import mistakes
+from episteer.language.syntax import mistakes
 
 FROZEN = Path(__file__).with_name("frozen")
 

@@ -11,7 +11,8 @@ import pytest
 from language.random_texts import EFFORT, differences, meaning, random_text
 
 import episteer as es
-from episteer.language import automaton, examples
+from episteer.language import examples
+from episteer.language.syntax import automaton
 
 
 def value(expression):
@@ -128,7 +129,7 @@ def test_each_example_is_commented_and_clean(name):
 
 def test_the_stored_parser_table_is_that_of_the_grammar():
     stored = json.loads(automaton.STORED.read_bytes())
-    assert stored == automaton.build(), "run: python -m episteer.language.automaton"
+    assert stored == automaton.build(), "run: python -m episteer.language.syntax.automaton"
 
 
 def test_loading_a_model_imports_no_heavy_library():

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from episteer.kernels import dense, events, lanes, recording, tolerance
-from episteer.kernels.code import INTEGER, Value
 from episteer.kernels.frame import Frame, Layout, Status
+from episteer.kernels.llvm.code import INTEGER, Value
+from episteer.kernels.loop import dense, events, lanes, recording, tolerance
+from episteer.kernels.loop.watching import Watch
+from episteer.kernels.methods.runge_kutta import Attempt
+from episteer.kernels.methods.series import Recurrences
+from episteer.kernels.methods.taylor import SeriesAttempt
 from episteer.kernels.rates import rates
-from episteer.kernels.runge_kutta import Attempt
 from episteer.kernels.scope import Scope, Vector
-from episteer.kernels.series import Recurrences
 from episteer.kernels.system import total_size
-from episteer.kernels.taylor import SeriesAttempt
-from episteer.kernels.watching import Watch
 
 # A smooth pulse in t could hide between the stages of a long step.
 LEAST_STEPS_IF_FORCED = 128

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from fractions import Fraction
 
-from episteer.kernels import events, lanes, recording, tolerance, watching
-from episteer.kernels.code import INTEGER
 from episteer.kernels.frame import Frame, Layout, Status
+from episteer.kernels.llvm.code import INTEGER
+from episteer.kernels.loop import events, lanes, recording, tolerance, watching
 from episteer.kernels.rates import rates_in_place
 from episteer.kernels.scope import Scope, temporary
 

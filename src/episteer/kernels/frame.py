@@ -5,7 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from enum import IntEnum
 
-from episteer.kernels.code import INTEGER, POINTER, REAL, Array, Code, Module, Position, Type, Value
+from episteer.kernels.llvm.code import (
+    INTEGER,
+    POINTER,
+    REAL,
+    Array,
+    Code,
+    Module,
+    Position,
+    Type,
+    Value,
+)
 from episteer.kernels.system import Role, System
 
 JOB_INTEGERS = (

@@ -10,8 +10,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from episteer.kernels import continuous, discrete, jit, taylor
+from episteer.kernels import continuous, discrete
 from episteer.kernels.frame import Layout
+from episteer.kernels.llvm import jit
+from episteer.kernels.methods import taylor
 from episteer.kernels.system import Role, System, total_size
 from episteer.progress import checkpoint
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from episteer.kernels.code import POINTER, VOID, Array, Value
 from episteer.kernels.frame import Frame
+from episteer.kernels.llvm.code import POINTER, VOID, Array, Value
 from episteer.kernels.scope import Scope, Vector
 from episteer.kernels.system import Role
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Protocol
 
-from episteer.kernels import elementary
-from episteer.kernels.code import INTEGER, REAL, Array, Operand, Position, Value
 from episteer.kernels.frame import Frame
+from episteer.kernels.llvm import elementary
+from episteer.kernels.llvm.code import INTEGER, REAL, Array, Operand, Position, Value
 from episteer.kernels.system import Block, Probe, Role
 from episteer.model.expressions import (
     Call,

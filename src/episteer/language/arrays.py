@@ -12,7 +12,7 @@ from episteer.errors import DataError, ModelError
 from episteer.language.constants import constant_value
 from episteer.language.indexing import Binding, Scope, unbracketed
 from episteer.language.lowering import Lowering
-from episteer.language.source import Node, Source
+from episteer.language.syntax.source import Node, Source
 from episteer.model.expressions import Data, Expr, Index, Number
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from episteer.errors import ModelError, did_you_mean
 from episteer.language.arrays import Tables, is_table
 from episteer.language.indexing import MAX_LABELS, Binding, Indexer, label_of
-from episteer.language.source import Node, Source
+from episteer.language.syntax.source import Node, Source
 from episteer.model import limits
 from episteer.model.labels import make_group, whole_number
 from episteer.model.parts import Group, Kind, Variable

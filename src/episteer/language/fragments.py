@@ -10,8 +10,8 @@ from episteer.errors import ModelError, UsageError, did_you_mean
 from episteer.language.indexing import Indexer, unbracketed
 from episteer.language.keeping import read_limits
 from episteer.language.lowering import Lowering, start_name
-from episteer.language.parser import parse_fragment
-from episteer.language.source import Node, Source, plain_lines
+from episteer.language.syntax.parser import parse_fragment
+from episteer.language.syntax.source import Node, Source, plain_lines
 from episteer.model.checks import ExpressionChecker
 from episteer.model.expressions import Call, Expr
 from episteer.model.model import Model

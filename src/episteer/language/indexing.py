@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from episteer.errors import ModelError, did_you_mean
-from episteer.language.source import Node, Source
+from episteer.language.syntax.source import Node, Source
 from episteer.model import limits
 from episteer.model.expressions import Index, Loop, turns
 from episteer.model.labels import make_group, whole_number

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from episteer.language.declarations import declared_indices, description_of
 from episteer.language.indexing import Scope, unbracketed
 from episteer.language.lowering import Lowering
-from episteer.language.source import Node, Source
+from episteer.language.syntax.source import Node, Source
 from episteer.model.expressions import Call, Expr, Number, Ref, Time, walk
 from episteer.model.parts import COMPUTED, Kind, Limit, Variable
 

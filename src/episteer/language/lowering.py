@@ -23,7 +23,7 @@ from episteer.language.indexing import (
     unbracketed,
     unrolled,
 )
-from episteer.language.source import Node, Source
+from episteer.language.syntax.source import Node, Source
 from episteer.model import limits
 from episteer.model.expressions import (
     Call,

@@ -22,9 +22,9 @@ from episteer.language.declarations import (
 from episteer.language.indexing import Binding, Scope, over
 from episteer.language.keeping import each_scope, read_limits
 from episteer.language.lowering import Lowering, element_at, start_name
-from episteer.language.parser import parse_text
 from episteer.language.settings import read_settings
-from episteer.language.source import Node, Source, plain_lines
+from episteer.language.syntax.parser import parse_text
+from episteer.language.syntax.source import Node, Source, plain_lines
 from episteer.model import limits
 from episteer.model.expressions import Call, Expr, Index, Ref
 from episteer.model.functions import COMPARISONS

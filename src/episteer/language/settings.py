@@ -8,7 +8,7 @@ from typing import Any
 
 from episteer.errors import did_you_mean
 from episteer.language.lowering import Lowering
-from episteer.language.source import Node
+from episteer.language.syntax.source import Node
 
 _KINDS_OF_TIME = ("continuous", "discrete")
 

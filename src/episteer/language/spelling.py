@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from episteer.errors import ModelError
 from episteer.language.indexing import Binding, over, shift
-from episteer.language.tokens import is_plain_name
+from episteer.language.syntax.tokens import is_plain_name
 from episteer.model.expressions import Expr, Index, Loop, Ref, walk
 from episteer.model.labels import whole_number
 from episteer.model.model import Model

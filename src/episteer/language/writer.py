@@ -9,10 +9,10 @@ import numpy as np
 
 from episteer.errors import ModelError, UsageError
 from episteer.language.declarations import split_reference, unnamed_flow
-from episteer.language.parser import parse_text
 from episteer.language.printing import PRODUCT, SUM, Printer, nested_list, packed, started_by
-from episteer.language.source import Node, Source
 from episteer.language.spelling import Counters, spell_name, spell_number, spell_text
+from episteer.language.syntax.parser import parse_text
+from episteer.language.syntax.source import Node, Source
 from episteer.model.checks import positions
 from episteer.model.expressions import (
     Call,

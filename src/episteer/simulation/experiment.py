@@ -11,7 +11,7 @@ import numpy as np
 
 from episteer.errors import UsageError
 from episteer.kernels.discrete import step_ratio
-from episteer.kernels.events import GRID_SLACK
+from episteer.kernels.loop.events import GRID_SLACK
 from episteer.model import limits
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.model import Model, require_model

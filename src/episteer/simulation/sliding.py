@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.kernels.events import STALL_SHARE
+from episteer.kernels.loop.events import STALL_SHARE
 from episteer.kernels.parts import Parts
 from episteer.kernels.system import Role, System
 from episteer.model.checks import positions

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.kernels import jit
 from episteer.kernels.continuous import emit_parts
 from episteer.kernels.frame import Note, Results, Status
 from episteer.kernels.kernel import Kernel
+from episteer.kernels.llvm import jit
 from episteer.kernels.lowering import lower
 from episteer.kernels.system import Request
 from episteer.simulation.experiment import Experiment

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from episteer.kernels import continuous, dense, tolerance
+from episteer.kernels import continuous
 from episteer.kernels.frame import Note, Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
+from episteer.kernels.loop import dense, tolerance
 from episteer.kernels.parts import Parts
 from episteer.progress import checkpoint
 from episteer.simulation.experiment import Experiment

@@ -7,9 +7,9 @@ the first, and moves no more than the others have left. The counts are frozen du
 
 from __future__ import annotations
 
-from episteer.kernels.code import Position, Value
-from episteer.kernels.events import GRID_SLACK
 from episteer.kernels.frame import Frame, Note
+from episteer.kernels.llvm.code import Position, Value
+from episteer.kernels.loop.events import GRID_SLACK
 from episteer.kernels.scope import Scope
 from episteer.kernels.stochastic import counts, driving, following, samplers
 from episteer.kernels.stochastic.counts import Channel

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from episteer.kernels.code import INTEGER, Array, Position, Value
 from episteer.kernels.frame import Frame, Status
+from episteer.kernels.llvm.code import INTEGER, Array, Position, Value
 from episteer.kernels.scope import Bound, Scope
 from episteer.kernels.stochastic import streams
 from episteer.kernels.stochastic.network import (

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import Protocol
 
-from episteer.kernels import events, lanes
-from episteer.kernels.code import INTEGER, Operand, Value
 from episteer.kernels.frame import Frame, Layout, Status
+from episteer.kernels.llvm.code import INTEGER, Operand, Value
+from episteer.kernels.loop import events, lanes
 from episteer.kernels.stochastic import counts, following
 from episteer.kernels.stochastic.network import Network
 

@@ -12,8 +12,8 @@ from __future__ import annotations
 
 import math
 
-from episteer.kernels.code import Value
 from episteer.kernels.frame import Frame, Status
+from episteer.kernels.llvm.code import Value
 from episteer.kernels.scope import Scope
 from episteer.kernels.stochastic import counts, driving, following
 from episteer.kernels.stochastic.enclosing import UNTIL

@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from episteer.kernels.code import INTEGER, Array, Position, Value, combine
 from episteer.kernels.frame import Frame, Status
+from episteer.kernels.llvm.code import INTEGER, Array, Position, Value, combine
 from episteer.kernels.scope import Scope
 from episteer.kernels.stochastic.counts import held, least_rate
 from episteer.kernels.stochastic.enclosing import UNTIL

@@ -10,8 +10,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from episteer.kernels.code import INTEGER, Code, Operand, Value, polynomial
-from episteer.kernels.elementary import exp_series, log_series
+from episteer.kernels.llvm.code import INTEGER, Code, Operand, Value, polynomial
+from episteer.kernels.llvm.elementary import exp_series, log_series
 from episteer.kernels.stochastic.streams import Luck
 
 # Inversion is the faster up to here, since one rejected lane makes all lanes try again.

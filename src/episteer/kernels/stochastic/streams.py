@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episteer.kernels.code import INTEGER, Array, Position, Value
+from episteer.kernels.llvm.code import INTEGER, Array, Position, Value
 
 ROUNDS = 10
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)

@@ -12,11 +12,11 @@ import numpy as np
 
 from episteer import progress
 from episteer.errors import NumericalError
-from episteer.kernels import jit
 from episteer.kernels.discrete import step_ratio
 from episteer.kernels.frame import Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
+from episteer.kernels.llvm import jit
 from episteer.kernels.stochastic.binomial import Binomial
 from episteer.kernels.stochastic.driving import emit_runner
 from episteer.kernels.stochastic.exact import Exact

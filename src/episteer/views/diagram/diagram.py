@@ -10,6 +10,7 @@ from typing import Any
 from episteer.errors import UsageError
 from episteer.files import write_whole
 from episteer.model.model import Model, require_model
+from episteer.results import Result
 from episteer.text import listed, printable
 from episteer.views.diagram.graph import Arrow, Graph, Node, definitions, flow_graph
 from episteer.views.diagram.pictures import as_figure, as_svg
@@ -46,7 +47,7 @@ _KEY = {
 
 
 @dataclass(frozen=True, repr=False)
-class Diagram:
+class Diagram(Result):
     """A box for each state and an arrow for each flow. A notebook shows it as a picture."""
 
     title: str
@@ -126,6 +127,9 @@ class Diagram:
     def __repr__(self) -> str:
         counts = f"{len(self._graph.nodes)} boxes, {len(self._graph.arrows)} arrows"
         return f"<Diagram of {self.title!r}: {counts}>"
+
+    def _repr_html_(self) -> None:  # type: ignore[override]
+        """A notebook takes the picture instead."""
 
     def _repr_svg_(self) -> str | None:
         return None if self._too_large else self.to_svg()

@@ -8,12 +8,15 @@ from scipy.integrate import solve_ivp
 
 import episteer as es
 from episteer import cache
-from episteer.kernels import continuous, dense, dop853, jit, taylor
-from episteer.kernels.code import INTEGER
+from episteer.kernels import continuous
 from episteer.kernels.frame import Results
 from episteer.kernels.kernel import Kernel
+from episteer.kernels.llvm import jit
+from episteer.kernels.llvm.code import INTEGER
+from episteer.kernels.loop import dense
 from episteer.kernels.lowering import lower
-from episteer.kernels.runge_kutta import Attempt
+from episteer.kernels.methods import dop853, taylor
+from episteer.kernels.methods.runge_kutta import Attempt
 from episteer.kernels.system import Request
 from episteer.language.fragments import parse_measure
 from episteer.model.functions import FUNCTIONS

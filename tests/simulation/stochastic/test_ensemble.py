@@ -5,8 +5,8 @@ import pickle
 
 import numpy as np
 import pytest
-from ensembles.chance_tools import SIR, sir
 from scipy import stats
+from simulation.stochastic.chance_tools import SIR, sir
 
 import episteer as es
 from episteer import progress

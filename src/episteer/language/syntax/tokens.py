@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from episteer.errors import ModelError
-from episteer.language.source import Node, Source
+from episteer.language.syntax.source import Node, Source
 from episteer.model import limits
 
 MAX_TOKEN_LENGTH = 10_000

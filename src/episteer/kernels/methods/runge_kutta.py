@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 
-from episteer.kernels import dense, dop853, tolerance
-from episteer.kernels.code import Position, Value, combine
 from episteer.kernels.frame import Frame
+from episteer.kernels.llvm.code import Position, Value, combine
+from episteer.kernels.loop import dense, tolerance
+from episteer.kernels.methods import dop853
 from episteer.kernels.rates import rates
 from episteer.kernels.scope import Vector, temporary
 

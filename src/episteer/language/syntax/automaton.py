@@ -1,7 +1,7 @@
 """The grammar's LALR table. Lark builds it, which takes longer than a whole simulation.
 
 So a copy is kept in `automaton.json`. After a change to the grammar, write that again with
-`python -m episteer.language.automaton`; until then Lark builds the table on every start.
+`python -m episteer.language.syntax.automaton`; until then Lark builds the table on every start.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from episteer.language.grammar import GRAMMAR
+from episteer.language.syntax.grammar import GRAMMAR
 
 STORED = Path(__file__).with_suffix(".json")
 END = "$END"

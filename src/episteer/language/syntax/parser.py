@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from episteer.language import mistakes, tokens
-from episteer.language.automaton import END, Rule, automaton
-from episteer.language.source import Node, Source
+from episteer.language.syntax import mistakes, tokens
+from episteer.language.syntax.automaton import END, Rule, automaton
+from episteer.language.syntax.source import Node, Source
 from episteer.model import limits
 from episteer.progress import checkpoint
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 
-from episteer.kernels import events, tolerance, watching
-from episteer.kernels.code import INTEGER, POINTER, REAL, Array, Position, Value
 from episteer.kernels.frame import Frame, Note, Results, Status
+from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, Array, Position, Value
+from episteer.kernels.loop import events, tolerance, watching
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import total_size
 

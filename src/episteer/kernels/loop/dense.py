@@ -6,8 +6,8 @@ import operator
 from functools import reduce
 from typing import Any
 
-from episteer.kernels.code import Array, Operand, Position, Value
 from episteer.kernels.frame import Frame
+from episteer.kernels.llvm.code import Array, Operand, Position, Value
 
 TERMS = 8
 SERIES_TERMS = 15

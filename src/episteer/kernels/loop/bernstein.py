@@ -15,7 +15,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from episteer.kernels.code import INTEGER, POINTER, REAL, VOID, Array, Code, Value, combine
+from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, VOID, Array, Code, Value, combine
 
 DEGREE = 8
 POINTS = DEGREE + 1

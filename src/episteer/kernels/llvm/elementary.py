@@ -10,7 +10,7 @@ import math
 import operator
 from collections.abc import Callable
 
-from episteer.kernels.code import REAL, Value, polynomial
+from episteer.kernels.llvm.code import REAL, Value, polynomial
 
 # Adding this rounds to a whole number, and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2.0**52

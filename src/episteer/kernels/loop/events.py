@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from episteer.kernels import tolerance
-from episteer.kernels.code import INTEGER, POINTER, REAL, Array, Position, Value
 from episteer.kernels.frame import Frame, Note, Status
+from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, Array, Position, Value
+from episteer.kernels.loop import tolerance
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import Probe, Role, total_size
 from episteer.model.parts import Event

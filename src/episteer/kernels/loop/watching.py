@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from episteer.kernels import bernstein, dense
-from episteer.kernels.bernstein import POINTS
-from episteer.kernels.code import REAL, Array, Code, Position, Value
 from episteer.kernels.frame import Frame, Note
+from episteer.kernels.llvm.code import REAL, Array, Code, Position, Value
+from episteer.kernels.loop import bernstein, dense
+from episteer.kernels.loop.bernstein import POINTS
 from episteer.kernels.scope import Scope, temporary
 from episteer.kernels.system import Block, Probe, Role, System, total_size
 from episteer.model.checks import positions

@@ -9,8 +9,8 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import reduce
 
-from episteer.kernels.code import INTEGER, POINTER, VOID, Array, Position, Value
 from episteer.kernels.frame import Frame
+from episteer.kernels.llvm.code import INTEGER, POINTER, VOID, Array, Position, Value
 from episteer.kernels.rates import rates_in_place
 from episteer.kernels.rewriting import factors_of, over
 from episteer.kernels.scope import Bound, Scope

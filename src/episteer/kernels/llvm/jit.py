@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from episteer import cache as disk
 from episteer.errors import UsageError
-from episteer.kernels.code import Module
+from episteer.kernels.llvm.code import Module
 from episteer.progress import checkpoint
 from episteer.version import __version__
 

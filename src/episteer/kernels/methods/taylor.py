@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import math
 
-from episteer.kernels import dense, elementary, tolerance
-from episteer.kernels.bernstein import POINTS
-from episteer.kernels.code import Position, Value, combine
 from episteer.kernels.frame import Frame
+from episteer.kernels.llvm import elementary
+from episteer.kernels.llvm.code import Position, Value, combine
+from episteer.kernels.loop import dense, tolerance
+from episteer.kernels.loop.bernstein import POINTS
+from episteer.kernels.methods.series import NotArithmeticError, Recurrences, expand
 from episteer.kernels.rates import rates
 from episteer.kernels.scope import Vector
-from episteer.kernels.series import NotArithmeticError, Recurrences, expand
 from episteer.kernels.system import System
 
 ORDER = dense.SERIES_TERMS - 1

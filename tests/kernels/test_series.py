@@ -9,9 +9,9 @@ from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 
 import episteer as es
-from episteer.kernels import taylor
 from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
+from episteer.kernels.methods import taylor
 from episteer.kernels.system import Request
 
 SEEDS = range(int(os.environ.get("EPISTEER_RANDOM_MODELS", "4")))

@@ -10,9 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from episteer.kernels import dense, jit, tolerance
-from episteer.kernels.code import Array, Position, Value
 from episteer.kernels.frame import Frame
+from episteer.kernels.llvm import jit
+from episteer.kernels.llvm.code import Array, Position, Value
+from episteer.kernels.loop import dense, tolerance
 
 # A batch writes to more places at once than the processor can foresee.
 _ROWS_AHEAD = 16

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from ensembles.chance_tools import assert_follows, assert_mean, last, sir
 from scipy import stats
+from simulation.stochastic.chance_tools import assert_follows, assert_mean, last, sir
 
 import episteer as es
-from episteer.kernels import jit
-from episteer.kernels.code import INTEGER, POINTER, Array, Module
+from episteer.kernels.llvm import jit
+from episteer.kernels.llvm.code import INTEGER, POINTER, Array, Module
 from episteer.kernels.stochastic.streams import Luck, round_keys
 
 STEP = es.parse("""

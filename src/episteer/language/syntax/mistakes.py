@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from episteer.errors import ModelError, did_you_mean
-from episteer.language.source import Node, Source
+from episteer.language.syntax.source import Node, Source
 
 FORMS = {
     "title": "title Some words",

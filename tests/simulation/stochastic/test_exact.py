@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 import pytest
-from ensembles.chance_tools import UNLIKELY, assert_follows, assert_mean, last, sir
 from scipy import integrate, linalg, stats
+from simulation.stochastic.chance_tools import UNLIKELY, assert_follows, assert_mean, last, sir
 
 import episteer as es
 from episteer.kernels.stochastic.enclosing import RULES

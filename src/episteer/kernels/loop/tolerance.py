@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from episteer.kernels.code import Position, Value
 from episteer.kernels.frame import Frame, Note
+from episteer.kernels.llvm.code import Position, Value
 from episteer.kernels.scope import Vector
 
 SHARE_OF_SMALLEST = 1e-2

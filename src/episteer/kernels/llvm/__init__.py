@@ -1,0 +1,1 @@
+"""Formulas in, machine code out: `code` writes LLVM's language, and `jit` compiles it."""
