@@ -1,7 +1,7 @@
 """An SIR outbreak, and its likelihood by SciPy alone."""
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import episteer as es
 
@@ -46,3 +46,16 @@ STEADY = es.parse("param k = 3 in [0.1, 100]\nstate X = 0\nflow case: -> X = k")
 
 def warned(fit, words):
     return any(words in warning for warning in fit.warnings)
+
+
+def maximise(function, start):
+    options = {"xatol": 1e-7, "fatol": 1e-9}
+    found = optimize.minimize(
+        lambda x: -function(*np.exp(x)), np.log(start), method="Nelder-Mead", options=options
+    )
+    return np.exp(found.x), -found.fun
+
+
+def fit_cases(times, counts, model=STEADY, name="time", **options):
+    data = {name: times, "n": counts}
+    return es.fit(model, data, **{"match": "new(case)=n", "noise": "poisson"} | options)

@@ -9,10 +9,9 @@ import numpy as np
 from episteer.fitting.bayes.posterior import Posterior, cut_off
 from episteer.fitting.bayes.sampling import Chains, centre_of
 from episteer.fitting.forecast import forecast
-from episteer.fitting.intervals import identifiability
+from episteer.fitting.intervals import identifiability, residuals
 from episteer.fitting.intervals.estimates import Estimate, short
 from episteer.fitting.intervals.intervals import Intervals
-from episteer.fitting.likelihood import residuals
 from episteer.fitting.likelihood.unknowns import values_at
 from episteer.fitting.observations.reports import Rows
 from episteer.fitting.reproduction import Period

@@ -1,4 +1,4 @@
 """What the data determine. In goes the best fit; out come profile-likelihood intervals.
 
-With them comes a diagnosis of unknowns that cannot be told apart. Start at `intervals`.
+Start at `intervals`. `identifiability` and `residuals` say when not to trust them.
 """

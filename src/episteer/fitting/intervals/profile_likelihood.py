@@ -21,12 +21,17 @@ from episteer.optimize.levenberg_marquardt import Descents, Pull, Quantity, diff
 from episteer.progress import announce
 
 LEVEL = 0.95
+# Ends are shown to four digits.
 _HEIGHT_TOLERANCE = 5e-5
 _MOST_STOPS = 50
+# Each stop starts from the one before, so a long or fast-growing stride would leave the valley.
 _LONGEST_STRIDE = 0.2
 _GROWTH = 3.0
+# The spring is this many times narrower than the first stride, so the data hardly stretch it.
 _SPRING = 100.0
+# In log-likelihood: a smaller gain over the best fit may be the solver's error.
 _BETTER = 1e-3
+# The correlation above which an unknown counts as making up for the quantity.
 _COUPLED = 0.7
 
 

@@ -1,4 +1,4 @@
 """How likely the reports are. In go series and unknowns; out comes the best fit, an `Optimum`.
 
-Start at `maximum`. `residuals` then checks the noise that was assumed.
+Start at `maximum`.
 """

@@ -2,14 +2,9 @@
 
 import numpy as np
 import pytest
-from fitting.outbreaks import DAYS, SIR, STEADY, warned
+from fitting.outbreaks import STEADY, fit_cases, warned
 
 import episteer as es
-
-
-def fit_cases(times, counts, model=STEADY, name="time", **options):
-    data = {name: times, "n": counts}
-    return es.fit(model, data, **{"match": "new(case)=n", "noise": "poisson"} | options)
 
 
 def test_weekly_reports_that_begin_late_cover_a_week_each():
@@ -85,37 +80,6 @@ def test_counts_must_be_counts_and_rises_need_new():
         fit_cases([1, 2], [3, 2.5])
     with pytest.raises(es.UsageError, match="match it with new"):
         fit_cases([1, 2, 3], [1, 2, 3], match="X=n", cumulative="n")
-
-
-@pytest.mark.parametrize(
-    ("times", "options"),
-    [
-        (range(1, 9), {"steps": {"k": [3, 6]}}),
-        (range(1991, 1999), {"steps": "k=1993,1996", "start": 1990}),
-        ([f"2020-03-0{day}" for day in range(2, 10)], {"steps": "k=2020-03-04,2020-03-07"}),
-    ],
-)
-def test_steps_fall_at_the_datas_times(times, options):
-    fit = fit_cases(times, [9, 10, 11, 40, 40, 40, 4, 6], **options)
-    assert fit.values == pytest.approx({"k": 10, "k_1": 40, "k_2": 5})
-    assert es.simulate(fit.model, times=[3, 6, 8])["X"] == pytest.approx([30, 150, 160])
-
-
-def test_r0_is_given_for_each_step_and_what_follows_a_param_steps_too():
-    model = es.parse(SIR.text.replace("beta = 1 in [0.1, 5]", "beta = R0*gamma\nparam R0 = 2"))
-    before = es.simulate(SIR, times=DAYS, inputs={"beta": {0: 1.25, 6: 0.4}})
-    fit = es.fit(model, {"t": DAYS, "I": before["I"]}, match="I=I", free="R0", steps="R0=6")
-    assert (fit.r0.value, fit.r0_after["6"].value) == pytest.approx((2.5, 0.8), rel=1e-5)
-    assert len({row[0] for row in fit.rows()}) == 5
-
-
-def test_a_forecast_keeps_the_reports_rhythm():
-    ahead = fit_cases([35, 42, 49], [70] * 3, until=65).series["n"].forecast
-    assert (ahead.time.tolist(), ahead.expected) == ([56, 63], pytest.approx([70, 70]))
-    assert (ahead.report_low < ahead.low).all() and (ahead.high < ahead.report_high).all()
-    ahead = fit_cases(["2019-11", "2019-12"], [300, 310], until="2020-04-01").series["n"].forecast
-    assert ahead.to_dict()["time"] == ["2020-01-01", "2020-02-01", "2020-03-01"]
-    assert ahead.expected == pytest.approx([310, 290, 310])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from fitting.outbreaks import (
+    COUNTS,
+    ILL,
+    SIR,
+    log_likelihood,
+    solve,
+)
+from scipy import stats
+
+import episteer as es
+from episteer.fitting.observations.noise import NOISES
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_each_noise_is_the_distribution_of_its_name(name):
+    noise, mean, spread = NOISES[name], np.array([0.01, 3.0, 500.0]), np.array(4.0)
+    exact = {
+        "normal": stats.norm(mean, 4),
+        "poisson": stats.poisson(mean),
+        "negbin": stats.nbinom(4, 4 / (4 + mean)),
+    }[name]
+    assert noise.variance(mean, spread) == pytest.approx(exact.var())
+    for share in (0.025, 0.975):
+        assert noise.quantile(share, mean, spread) == pytest.approx(exact.ppf(share))
+    draws = noise.draw(np.tile(mean, (20_000, 1)), spread, np.random.default_rng(0))
+    assert draws.var(axis=0) == pytest.approx(exact.var(), rel=0.2)
+
+
+def test_each_series_may_have_its_own_noise():
+    data = COUNTS | {"gone": np.round(1000 - solve(1.2, 0.4).sum(axis=0))}
+    fit = es.fit(SIR, data, match=["I=ill", "R=gone"], noise=["negbin", "gone=poisson"])
+    healthy, ill = solve(**fit.values)
+    exact = log_likelihood("negbin", ILL, ill, fit.series["ill"].spread)
+    exact += log_likelihood("poisson", data["gone"], 1000 - healthy - ill)
+    assert fit.log_likelihood == pytest.approx(exact, abs=1e-5)
