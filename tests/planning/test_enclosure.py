@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 
 import episteer as es
-from episteer.planning import posing
-from episteer.planning.causes import loosened
-from episteer.planning.enclosure import least_peak
+from episteer.planning.problem import formulation
+from episteer.planning.verify.infeasibility import loosened
+from episteer.planning.verify.reachability import least_peak
 
 TERMS = ["x*y", "u*x", "u*y", "y/(1 + x^2)", "abs(x - y)", "min(x, u)", "tanh(y)", "sin(t)", "u^2"]
 
 
 def problem_of(text):
-    return posing.with_levers(posing.fixed_problem(es.parse(text), None, None, {}, None, False, 1))
+    return formulation.with_controls(
+        formulation.fixed_problem(es.parse(text), None, None, {}, None, False, 1)
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -154,14 +154,11 @@ def command(
     The exit status is 1 if no plan was found.
     """
     from episteer.planning.control import control
-    from episteer.planning.plan import SUFFIXES
-    from episteer.views.plan_text import describe_plan
+    from episteer.results import RESULT_SUFFIXES
 
     settings = options.read_settings(model, sets, inputs, until)
-    options.check_outputs(out, SUFFIXES, plot, [planning.plain.get("scenarios")])
+    options.check_outputs(out, RESULT_SUFFIXES, plot, [planning.plain.get("scenarios")])
     plan = control(settings.model, **settings.keywords, **planning.keywords(settings.model))
-    if out is not None:
-        plan.save(out)
-        output.wrote(out)
+    output.tabulate(plan, out)
     output.draw(plan, plot)
-    output.show(plan, as_json, describe_plan, ok=plan.feasible)
+    output.show(plan, as_json, ok=plan.feasible)

@@ -63,7 +63,6 @@ def command(
     The exit status is 1 if any case breaks a limit.
     """
     from episteer.planning.stress.stress import stress
-    from episteer.views.plan_text import describe_stress
 
     plan, schedules = _stored_plan(inputs or ())
     settings = options.read_settings(model, sets, schedules, until)
@@ -86,9 +85,9 @@ def command(
         threads=threads,
         **options.given(method=method, seed=seed),
     )
-    output.tabulate(result, out, lambda tested: tested.to_columns())
+    output.tabulate(result, out)
     output.draw(result, plot)
-    output.show(result, as_json, describe_stress, ok=result.ok)
+    output.show(result, as_json, ok=result.ok)
 
 
 def _stored_plan(texts: Sequence[str]) -> tuple[StoredPlan | None, list[str]]:

@@ -7,11 +7,12 @@ from typing import Any
 from episteer.errors import UsageError
 from episteer.explorer.view import Request
 from episteer.planning.control import control
-from episteer.planning.levers import choose_levers
+from episteer.planning.problem.controls import choose_controls
 from episteer.planning.stress.stress import stress as stress_test
 from episteer.views.plots.plot import plot
 from episteer.views.plots.style import inline_svg
-from episteer.views.words import plans as wording
+from episteer.views.words.plans import plan_findings
+from episteer.views.words.stress import stress_findings
 
 _FORMS = ("phases", "hold", "window")
 
@@ -23,7 +24,7 @@ def plan(request: Request) -> dict[str, Any]:
     keywords = request.keywords | _uncertainty(request)
     keywords[form] = request.get("size", float)
     # `control` would leave a scheduled input alone, but here the plan takes the drawing's place.
-    moved = {lever.name for lever in choose_levers(model, request.values, ())}
+    moved = {control.name for control in choose_controls(model, request.values, ())}
     fixed = {name: steps for name, steps in (keywords["inputs"] or {}).items() if name not in moved}
     keywords["inputs"] = fixed or None
     if request.get("onlyWithinRun", bool):
@@ -31,7 +32,7 @@ def plan(request: Request) -> dict[str, Any]:
     found = control(model, **keywords)
     return {
         "ok": found.feasible,
-        "findings": wording.plan_findings(found),
+        "findings": plan_findings(found),
         "warnings": found.warnings,
         "schedule": dict(found.schedule),
         "command": request.command("control", **keywords),
@@ -44,7 +45,7 @@ def stress(request: Request) -> dict[str, Any]:
     found = stress_test(request.model, **keywords)
     return {
         "ok": found.ok,
-        "findings": wording.stress_findings(found),
+        "findings": stress_findings(found),
         "warnings": found.warnings,
         "picture": inline_svg(plot(found, title=""), "Where the limit holds"),
         "command": request.command("stress", **keywords),

@@ -9,8 +9,8 @@ import numpy as np
 
 from episteer.explorer.controls import starts
 from episteer.explorer.view import Request
-from episteer.planning.levers import NothingToPlan
-from episteer.planning.problem import default_cost
+from episteer.planning.problem.controls import NothingToPlan
+from episteer.planning.problem.problem import default_cost
 from episteer.simulation.measure import measure_experiment
 from episteer.simulation.run import Run
 from episteer.text import number

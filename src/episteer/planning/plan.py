@@ -2,33 +2,27 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from episteer.errors import UsageError
-from episteer.files import write_whole
 from episteer.model.model import Model
 from episteer.model.parts import Kind
-from episteer.planning.problem import Problem
-from episteer.planning.rules import Replanning, Rule, Steps
+from episteer.planning.problem.policies import Replanning, Rule, Steps
+from episteer.planning.problem.problem import Problem
+from episteer.planning.search.trade_off import TradeOff
 from episteer.planning.storage import StoredPlan
+from episteer.planning.stress.result import Stress
+from episteer.planning.stress.stress import stress
+from episteer.planning.verify.replay import replay_plan
+from episteer.results import Result
 from episteer.simulation.exports import columns, plain, plain_checks
 from episteer.simulation.run import LimitCheck, Run
 from episteer.simulation.simulate import simulate
-from episteer.text import to_json
-from episteer.views.words import plans as wording
 
-if TYPE_CHECKING:
-    from episteer.planning.stress.result import Stress
-    from episteer.planning.trade_off import TradeOff
-
-SUFFIXES = (".json", ".csv", ".tsv", ".xlsx")
 IDLE, OWN, FOUND = "no action", "your plan", "this plan"
 
 
@@ -53,7 +47,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Result):
     """A schedule or a feedback rule, with the evidence of its replay.
 
     `schedule` gives each input's pairs of a time and the level from then on; for feedback it is
@@ -123,16 +117,14 @@ class Plan:
         }
         outcomes = {}
         for name, problem in ways.items():
-            if problem is not None and not (found := problem.replay()).measured.failed[0]:
-                standing, cost = found.judged(problem.aftermath), float(problem.costs(found)[0])
+            if problem is not None and not (found := replay_plan(problem)).measured.failed[0]:
+                extremes, cost = found.judged(problem.aftermath), float(found.costs(problem)[0])
                 run = self.run if name == FOUND else _run(problem)
-                outcomes[name] = Outcome(cost, bool(standing.holds[0]), standing.checks(), run)
+                outcomes[name] = Outcome(cost, bool(extremes.holds[0]), extremes.checks(), run)
         return outcomes
 
     def stress(self, **arguments: Any) -> Stress:
         """`es.stress` of this plan, with the model and the settings that it was made with."""
-        from episteer.planning.stress.stress import stress
-
         stored = replace(self._stored, keep=None)
         own = {
             "values": stored.set_values,
@@ -162,7 +154,7 @@ class Plan:
             "until": self.until,
             "checked": self.checked,
             "exact": self.exact,
-            "verdict": wording.verdict(self),
+            "verdict": self._view("verdict"),
             "comparison": {name: each.to_dict() for name, each in self.comparison.items()},
             "warnings": list(self.warnings),
         }
@@ -181,24 +173,6 @@ class Plan:
         times = np.unique(np.concatenate([own for own, _ in steps.values()]))
         levels = {n: x[np.searchsorted(own, times, "right") - 1] for n, (own, x) in steps.items()}
         return {"t" if "time" in self.model.by_name else "time": times, **levels}
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole plan as .json, or its schedule as .csv, .tsv or .xlsx."""
-        from episteer.sheets import write_table
-
-        suffix = Path(path).suffix.lower()
-        if suffix not in SUFFIXES:
-            raise UsageError(f"cannot write a plan to {path}", hint="end its name in .json or .csv")
-        if suffix == ".json":
-            write_whole(path, to_json(self.to_dict()) + "\n")
-        else:
-            write_table(path, self.to_columns())
-
-    def __repr__(self) -> str:
-        return f"<Plan for {(self.model.title or self.model.name)!r}. {wording.verdict(self)}>"
-
-    def _repr_html_(self) -> str:
-        return wording.as_html(wording.plan_findings(self), self.warnings, self.to_columns())
 
 
 def _run(problem: Problem) -> Run:

@@ -11,7 +11,7 @@ from typing import Any
 
 from episteer.errors import DataError, UsageError
 from episteer.files import decode, read_bytes
-from episteer.planning.rules import Replanning, Rule, Steps
+from episteer.planning.problem.policies import Replanning, Rule, Steps
 
 FORMAT, VERSION = "episteer-plan", 1
 _MOST_BYTES = 50_000_000

@@ -5,24 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from episteer.ensembles.designs import Axis
 from episteer.model.model import Model
+from episteer.planning.stress.evaluation import Verdicts
+from episteer.results import Result
 from episteer.simulation.exports import plain
 from episteer.simulation.run import LimitCheck
-from episteer.views.words import plans as wording
-
-if TYPE_CHECKING:
-    from episteer.ensembles.designs import Axis
-    from episteer.planning.testing import Verdicts
 
 HOLDS, ANOTHER_COULD, NONE_FOUND = range(3)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stress:
+class Stress(Result):
     """How a plan fares in each case. `values` and the other arrays have an entry for each.
 
     `worst` is the extreme of the limit that is the tightest in the case, and `breaks_at` is when
@@ -76,16 +74,16 @@ class Stress:
     @cached_property
     def _tightest(self) -> np.ndarray:
         """For each case the limit to report. One on the inputs alone counts only if broken."""
-        standing, problem = self._found.standing, self._found.applied
-        telling = np.array(list(map(problem.on_states, standing.limits))) | ~standing.kept
-        return np.where(telling, standing.excess, -np.inf).argmax(axis=1)
+        extremes, problem = self._found.extremes, self._found.applied
+        telling = np.array(list(map(problem.on_states, extremes.limits))) | ~extremes.kept
+        return np.where(telling, extremes.excess, -np.inf).argmax(axis=1)
 
     def _of_tightest(self, array: np.ndarray) -> np.ndarray:
         return np.take_along_axis(array, self._tightest[:, None], axis=1)[:, 0]
 
     @property
     def worst(self) -> np.ndarray:
-        return self._of_tightest(self._found.standing.worst)
+        return self._of_tightest(self._found.extremes.worst)
 
     @property
     def breaks_at(self) -> np.ndarray:
@@ -94,7 +92,7 @@ class Stress:
     @cached_property
     def ranking(self) -> np.ndarray:
         """The positions of the cases, the worst first."""
-        excess, counts = self._of_tightest(self._found.standing.excess), self._found.broken_runs
+        excess, counts = self._of_tightest(self._found.extremes.excess), self._found.broken_runs
         return np.lexsort((-excess,) if counts is None else (-excess, -counts))
 
     @property
@@ -110,17 +108,17 @@ class Stress:
 
     def check(self, case: int) -> LimitCheck:
         """The tightest limit in one case."""
-        return self._found.standing.check(case, int(self._tightest[case]), self._found.kept[case])
+        return self._found.extremes.check(case, int(self._tightest[case]), self._found.kept[case])
 
     def _results(self) -> dict[str, Any]:
-        standing = self._found.standing
+        extremes = self._found.extremes
         return {
             "kept": self.kept,
             "worst": self.worst,
-            "worst_at": self._of_tightest(standing.time),
+            "worst_at": self._of_tightest(extremes.time),
             "breaks_at": self.breaks_at,
-            "limit": np.array([limit.label for limit in standing.limits])[self._tightest],
-            "bound": self._of_tightest(standing.bound),
+            "limit": np.array([limit.label for limit in extremes.limits])[self._tightest],
+            "bound": self._of_tightest(extremes.bound),
         }
 
     def to_columns(self) -> dict[str, np.ndarray]:
@@ -174,10 +172,3 @@ class Stress:
         (first, rows), (second, columns) = self.values.items()
         width = self.map.shape[1]
         return {first: rows[: self.map.size : width], second: columns[:width]}
-
-    def __repr__(self) -> str:
-        name = self.model.title or self.model.name
-        return f"<Stress of {name!r}. {wording.stress_findings(self)[0]}>"
-
-    def _repr_html_(self) -> str:
-        return wording.as_html(wording.stress_findings(self), self.warnings)

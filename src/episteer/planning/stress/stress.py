@@ -4,32 +4,46 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from episteer.errors import UsageError
 from episteer.model.model import Model
-from episteer.planning import posing, predictive, spread
-from episteer.planning.alternatives import could_hold
-from episteer.planning.plan import Plan
-from episteer.planning.problem import Cases, pick_cases
-from episteer.planning.rules import Replanning
-from episteer.planning.safe_range import safe_stretches
+from episteer.planning.feedback import mpc
+from episteer.planning.problem import formulation
+from episteer.planning.problem.policies import Replanning
+from episteer.planning.problem.problem import Cases, pick_cases
+from episteer.planning.problem.uncertainty import (
+    FINE,
+    UncertaintySet,
+    joined,
+    nearby_scenarios,
+    read_uncertainty,
+)
 from episteer.planning.storage import StoredPlan
+from episteer.planning.stress.alternatives import could_hold
+from episteer.planning.stress.evaluation import Evaluation, Verdicts
 from episteer.planning.stress.result import ANOTHER_COULD, HOLDS, NONE_FOUND, Stress
-from episteer.planning.testing import Test, Verdicts
+from episteer.planning.stress.safe_range import safe_stretches
 from episteer.progress import announce
 from episteer.simulation.experiment import whole_number
-from episteer.views.words import plans as wording
+from episteer.text import abridged, listed
 
 # The points along one range, along each of two, and in a sample of more.
 _WITH_CHANCE = (11, 5, 32)
 
 
+class MadePlan(Protocol):
+    """What `control` returns."""
+
+    @property
+    def _stored(self) -> StoredPlan: ...
+
+
 def stress(
     model: Model,
-    plan: Plan | StoredPlan | None = None,
+    plan: MadePlan | StoredPlan | None = None,
     *,
     keep: str | Sequence[str] | None = None,
     vary: Any = None,
@@ -63,22 +77,22 @@ def stress(
     """
     stored = _as_stored(plan)
     seed = whole_number(0 if seed is None else seed, "seed", least=0)
-    model, others, ranges = posing.with_inputs(model, as_input, values)
+    model, others, ranges = formulation.with_inputs(model, as_input, values)
     converted = {name: ends for name, ends in stored.as_input.items() if name not in ranges}
-    model, others, _ = posing.with_inputs(model, converted, others)
+    model, others, _ = formulation.with_inputs(model, converted, others)
     keep, until = stored.keep if keep is None else keep, stored.until if until is None else until
-    problem = posing.fixed_problem(model, keep, until, others, inputs, aftermath, threads)
+    problem = formulation.fixed_problem(model, keep, until, others, inputs, aftermath, threads)
     if not problem.limits:
         hint = 'give one, as in --keep "I <= 0.1", or add a keep line to the model'
         raise UsageError("there is no limit to test", hint=hint)
-    test = Test(problem, stored, [*ranges, *converted], seed, method, runs, dt, risk)
+    test = Evaluation(problem, stored, [*ranges, *converted], seed, method, runs, dt, risk)
     if nearby:
         if vary is not None or scenarios is not None:
             raise UsageError("nearby chooses its own cases, so leave out vary and scenarios")
-        scenarios = spread.nearby(test.problem) or None
+        scenarios = nearby_scenarios(test.problem) or None
     slow = isinstance(stored.feedback, Replanning)
-    usual = predictive.FEW_CASES if slow else spread.FINE if test.chance is None else _WITH_CHANCE
-    cases = spread.read_spread(test.problem, vary, scenarios, balance, points, seed, usual)
+    usual = mpc.FEW_CASES if slow else FINE if test.chance is None else _WITH_CHANCE
+    cases = read_uncertainty(test.problem, vary, scenarios, balance, points, seed, usual)
     test.refuse_varied(cases.columns)
     announce("testing the cases")
     columns, found = cases.columns, test.verdicts(cases.cases())
@@ -90,7 +104,7 @@ def stress(
         problem.model,
         problem.end,
         columns,
-        cases.describe() if not nearby or not columns else wording.nearby_cases(list(columns)),
+        cases.describe() if not nearby or not columns else _nearby_cases(list(columns)),
         found,
         (*cases.warnings, *_differences(stored, given), *found.warnings),
         aftermath=problem.aftermath,
@@ -109,37 +123,39 @@ def stress(
 def _as_stored(plan: Any) -> StoredPlan:
     if plan is None:
         return StoredPlan({})
-    if not isinstance(plan, Plan | StoredPlan):
+    stored = getattr(plan, "_stored", plan)
+    if not isinstance(stored, StoredPlan):
         hint = "use es.load_plan(path) for a file, and inputs= for a schedule"
         raise UsageError(f"expected a plan, not {plan!r:.60}", hint=hint)
-    return plan._stored if isinstance(plan, Plan) else plan
+    return stored
 
 
 def _differences(stored: StoredPlan, given: set[str]) -> list[str]:
     """How this test departs from what the plan was made for, without the user saying so."""
     found = [] if stored.feasible else ["this plan did not keep its limits when it was made"]
     if missing := [name for name in (*stored.set_values, *stored.inputs) if name not in given]:
-        found.append(wording.made_with(missing))
+        names = abridged(missing, most=4, shown=3)
+        found.append(f"the plan was made with {names} set, but this test uses the model's own")
     return found
 
 
 def _with_hidden_break(
-    test: Test, cases: spread.Spread, found: Verdicts, seed: int
+    test: Evaluation, cases: UncertaintySet, found: Verdicts, seed: int
 ) -> tuple[Cases, Verdicts]:
     """The cases, and one more if a limit breaks between them."""
     announce("looking between the cases")
     rng = np.random.default_rng(seed)
     worst, _ = cases.climbed(
-        lambda x: test.standing(cases.cases(x)).excess.max(1), found.excess, rng
+        lambda x: test.extremes(cases.cases(x)).excess.max(1), found.excess, rng
     )
     worst = pick_cases(worst, [0])
-    if test.standing(cases.cases(worst)).holds.all():
+    if test.extremes(cases.cases(worst)).holds.all():
         return cases.columns, found
-    columns = spread.joined(cases.columns, worst)
+    columns = joined(cases.columns, worst)
     return columns, replace(test.verdicts(cases.cases(columns)), between=True)
 
 
-def _map(test: Test, cases: spread.Spread, found: Verdicts, seed: int) -> np.ndarray:
+def _map(test: Evaluation, cases: UncertaintySet, found: Verdicts, seed: int) -> np.ndarray:
     kept = found.kept[: cases.size]
     colours = np.where(kept, HOLDS, NONE_FOUND)
     broken = np.flatnonzero(~kept)
@@ -150,3 +166,8 @@ def _map(test: Test, cases: spread.Spread, found: Verdicts, seed: int) -> np.nda
         if (problem := test.open_problem(list(cases.columns), bool(lasting))) is not None:
             colours[broken[could_hold(problem, hard, np.random.default_rng(seed))]] = ANOTHER_COULD
     return colours.reshape(cases.shape)
+
+
+def _nearby_cases(names: Sequence[str]) -> str:
+    each = "each of " * (len(names) > 1)
+    return f"{2 * len(names)} cases with {each}{listed(names)} 10% lower and higher"

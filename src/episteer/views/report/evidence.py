@@ -14,20 +14,22 @@ from episteer.errors import EpisteerError, NumericalError, UsageError
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Kind
-from episteer.planning import posing
 from episteer.planning.control import control
-from episteer.planning.levers import NothingToPlan
 from episteer.planning.plan import Plan
-from episteer.planning.problem import Problem
+from episteer.planning.problem import formulation
+from episteer.planning.problem.controls import NothingToPlan
+from episteer.planning.problem.problem import Problem
 from episteer.planning.stress.result import Stress
 from episteer.planning.stress.stress import stress
+from episteer.planning.verify.replay import replay_plan
 from episteer.progress import announce
 from episteer.simulation.run import Run
 from episteer.text import moment, number
-from episteer.views.documents.section import Section, escaped, paragraph, remark
+from episteer.views.documents.blocks import Paragraph, aside, paragraph
 from episteer.views.plots.curves import smooth_run
 from episteer.views.report.analysis import analysis_section
 from episteer.views.report.plans import plan_sections, stress_section
+from episteer.views.report.section import Section
 from episteer.views.report.sections import at_rest, run_section
 
 # Keywords of `control` that mean something without a search too.
@@ -68,24 +70,28 @@ class Evidence:
 
     def _posed(self) -> tuple[Problem, Problem | None]:
         settings, get = self._settings, self._planning.get
-        model, values, ranges = posing.with_inputs(self._model, get("as_input"), settings["values"])
+        model, values, ranges = formulation.with_inputs(
+            self._model, get("as_input"), settings["values"]
+        )
         until, inputs, aftermath = settings["until"], settings["inputs"], get("aftermath", True)
-        given = posing.fixed_problem(
+        given = formulation.fixed_problem(
             model, get("keep"), until, values, inputs, aftermath, get("threads")
         )
         if not given.limits and not self._asked:
             return given, None
         varied = [] if get("vary") is None else list(read_vary(model, get("vary")))
         try:
-            levers = get("minimize"), get("move"), get("levels")
-            idle = posing.with_levers(given, *levers, ranges, varied)
+            controls = get("minimize"), get("move"), get("levels")
+            idle = formulation.with_controls(given, *controls, ranges, varied)
         except NothingToPlan:
             if self._asked:
                 raise
             return given, None
         # Inputs that the model's own events set are under a rule already, and that is the plan.
         ruled = set_by_events(model)
-        free = [lever for lever in idle.levers if model.locate(lever.name)[0].name not in ruled]
+        free = [
+            control for control in idle.controls if model.locate(control.name)[0].name not in ruled
+        ]
         return given, idle if free or self._asked else None
 
     def _add_only_run(self) -> None:
@@ -94,7 +100,7 @@ class Evidence:
         if not _holds(run):
             section = _continued(section, _NO_LEVER)
         if not run.limits:
-            section = replace(section, html=section.html + remark(_NO_LIMIT))
+            section = replace(section, blocks=[*section.blocks, aside(_NO_LIMIT)])
         self.sections.append(section)
         if at_rest(run) and run.model.inputs:
             self._add_step(run.model.inputs[0], float(run[run.model.inputs[0]][0]))
@@ -130,18 +136,18 @@ class Evidence:
     def _acts(self, idle: Problem) -> bool:
         """Whether the user's settings take a plan's input off its default."""
         given = self.given.experiment()
-        for lever in idle.levers:
-            variable, position = idle.model.locate(lever.name)
+        for moved in idle.controls:
+            variable, position = idle.model.locate(moved.name)
             levels = [*np.ravel(given.arrays[variable.name][position or ...])]
-            levels += [*given.schedules[lever.name].levels] if lever.name in given.schedules else []
-            if any(level != lever.default for level in levels):
+            levels += [*given.schedules[moved.name].levels] if moved.name in given.schedules else []
+            if any(level != moved.default for level in levels):
                 return True
         return False
 
     def _add_own_plan(self, idle: Problem) -> None:
         run = _run_of(self.given)
         own = replace(idle, values=self.given.values, inputs=self.given.inputs)
-        cost = number(own.costs(own.replay())[0], 4)
+        cost = number(replay_plan(own).costs(own)[0], 4)
         section = _section(self.given, run, "Your schedule", "With your schedule")
         said = f"Your schedule costs {cost}, as {own.objective.label}."
         self.sections.append(_continued(section, said))
@@ -153,7 +159,7 @@ class Evidence:
         cases = {name: self._planning[name] for name in _CASES if name in self._planning}
         if not problem.limits:
             return
-        if not cases and not problem.replay().judged(problem.aftermath).holds.all():
+        if not cases and not replay_plan(problem).judged(problem.aftermath).holds.all():
             return
         self.stress = stress(
             problem.model,
@@ -169,8 +175,7 @@ class Evidence:
 
     def _add_stress(self, tested: Stress, subject: str) -> None:
         if tested.values:
-            title = f"Where {subject} {'holds' if tested.ok else 'breaks'}"
-            self.sections.append(replace(stress_section(tested), title=title))
+            self.sections.append(stress_section(tested, subject))
 
     def _add_plan(self) -> None:
         try:
@@ -192,18 +197,18 @@ class Evidence:
         try:
             found = analyze(model, values=problem.values, inputs=inputs, until=problem.end)
         except EpisteerError as error:
-            self.sections.append(Section("Analysis", paragraph(f"Left out: {error.message}.")))
+            self.sections.append(Section("Analysis", [paragraph(f"Left out: {error.message}.")]))
             return
         section = analysis_section(found)
         if len(self.given.inputs) > len(inputs) or self.plan is not None:
-            scope = remark("This is the model itself, with no plan or schedule for its inputs.")
-            section = replace(section, html=scope + section.html)
+            scope = aside("This is the model itself, with no plan or schedule for its inputs.")
+            section = replace(section, blocks=[scope, *section.blocks])
         self.sections.append(section)
 
     def _add_failure(self, title: str, lead: str, error: EpisteerError) -> None:
         hint = f"; {error.hint}" if error.hint else ""
         sentence = f"{lead} {error.message}{hint}."
-        self.sections.append(Section(title, paragraph(sentence), (sentence,)))
+        self.sections.append(Section(title, [paragraph(sentence)], (sentence,)))
 
 
 def _run_of(problem: Problem) -> Run:
@@ -215,7 +220,7 @@ def _run_of(problem: Problem) -> Run:
 def _section(problem: Problem, run: Run, title: str, lead: str = "") -> Section:
     """A limit that holds only up to the horizon must not pass for kept."""
     section = run_section(run, title, lead)
-    for check in problem.replay().overall.checks() if run.limits and _holds(run) else ():
+    for check in replay_plan(problem).overall.checks() if run.limits and _holds(run) else ():
         if not check.kept and np.isfinite(check.worst):
             extreme = f"{'peaks at' if check.upper else 'falls to'} {number(check.worst, 3)}"
             when = moment(run.model.time_unit, check.time, 3)
@@ -228,8 +233,10 @@ def _section(problem: Problem, run: Run, title: str, lead: str = "") -> Section:
 def _continued(section: Section, sentence: str) -> Section:
     """With `sentence` at the end of the first paragraph, and of the last finding."""
     *first, last = section.findings
-    html = section.html.replace("</p>", f" {escaped(sentence)}</p>", 1)
-    return replace(section, html=html, findings=(*first, f"{last} {sentence}"))
+    opening, *others = section.blocks
+    assert isinstance(opening, Paragraph)
+    blocks = [paragraph(*opening.sentences, sentence), *others]
+    return replace(section, blocks=blocks, findings=(*first, f"{last} {sentence}"))
 
 
 def _holds(run: Run) -> bool:

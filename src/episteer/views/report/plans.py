@@ -2,25 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from episteer.planning.plan import Plan
+from episteer.planning.stress.result import Stress
 from episteer.text import listed
-from episteer.views import plan_text
-from episteer.views.documents.section import (
-    Section,
-    code,
-    heading,
-    paragraph,
-    picture,
-    remark,
-    table,
-)
-from episteer.views.plots.plans import plot_plan, plot_stress
-from episteer.views.words import plans as wording
-
-if TYPE_CHECKING:
-    from episteer.planning.plan import Plan
-    from episteer.planning.stress.result import Stress
+from episteer.views.documents.blocks import Block, Code, Heading, paragraph
+from episteer.views.plots.plans import plot_plan
+from episteer.views.plots.stress import plot_stress
+from episteer.views.plots.style import illustration
+from episteer.views.report.section import Section
+from episteer.views.words import plans as words
+from episteer.views.words.stress import case_caption, case_table, stress_findings
 
 
 def plan_sections(plan: Plan) -> list[Section]:
@@ -29,45 +20,44 @@ def plan_sections(plan: Plan) -> list[Section]:
 
 
 def _plan(plan: Plan) -> Section:
-    findings = wording.plan_findings(plan)
-    steps, left_out = plan_text.schedule_table(plan)
-    scope = f" {plan_text.comparison_scope(plan)}".rstrip()
+    scope = words.comparison_scope(plan)
     caption = f"The course with {listed(list(plan.comparison))}{scope}, and the inputs."
-    parts = [
-        paragraph(" ".join(findings)),
-        picture(plot_plan(plan, show="course", title=""), caption),
-        heading("The rule, as lines for the model") + code("\n".join(plan.rule))
-        if plan.rule
-        else "",
-        heading("The steps" if plan.feedback is None else f"What the rule applied{scope}"),
-        table(*steps, digits=6),
-        remark(left_out) if left_out else "",
-        heading(f"Compared{scope}"),
-        table(*plan_text.comparison_table(plan)),
-        remark(others) if (others := plan_text.comparison_remark(plan)) else "",
+    rule: list[Block] = [
+        Heading("The rule, as lines for the model", level=3),
+        Code("\n".join(plan.rule)),
     ]
-    title = "The plan" if plan.feasible else "The plan that comes nearest"
-    return Section(title, "".join(parts), (wording.plan_summary(plan),), plan.warnings)
+    blocks: list[Block] = [
+        paragraph(*words.plan_findings(plan)),
+        illustration(plot_plan(plan, show="course", title=""), caption),
+        *(rule if plan.rule else ()),
+        Heading("The steps" if plan.feedback is None else f"What the rule applied{scope}", level=3),
+        words.schedule_table(plan),
+        Heading(f"Compared{scope}", level=3),
+        words.comparison_table(plan),
+    ]
+    return Section(words.plan_title(plan), blocks, (words.plan_summary(plan),), plan.warnings)
 
 
 def _trade_off(plan: Plan) -> Section:
     assert plan.trade_off is not None
     caption = f"The least cost found for each limit on {plan.trade_off.label}."
-    parts = [
+    blocks: list[Block] = [
         paragraph("Each point is a plan of the same form, searched for and replayed on its own."),
-        picture(plot_plan(plan, show="trade_off", title=""), caption),
-        table(*plan_text.trade_off_table(plan)),
+        illustration(plot_plan(plan, show="trade_off", title=""), caption),
+        words.trade_off_table(plan),
     ]
-    return Section("What the limit costs", "".join(parts))
+    return Section("What the limit costs", blocks)
 
 
-def stress_section(stress: Stress) -> Section:
-    findings = wording.stress_findings(stress)
-    header, rows = plan_text.case_table(stress)
+def stress_section(stress: Stress, subject: str) -> Section:
+    findings, cases = stress_findings(stress), case_table(stress)
     caption = "Blue keeps the limits, and orange breaks one."
     caption = caption if stress.map is None else "Where it holds, and where another plan could."
-    parts = [paragraph(" ".join(findings)), picture(plot_stress(stress, title=""), caption)]
-    if rows:
-        parts += [heading(plan_text.case_caption(stress, len(rows))), table(header, rows)]
-    title = "Where it holds" if stress.ok else "Where it breaks"
-    return Section(title, "".join(parts), (" ".join(findings),), stress.warnings)
+    blocks: list[Block] = [
+        paragraph(*findings),
+        illustration(plot_stress(stress, title=""), caption),
+    ]
+    if cases.rows:
+        blocks += [Heading(case_caption(stress, len(cases.rows)), level=3), cases]
+    title = f"Where {subject} {'holds' if stress.ok else 'breaks'}"
+    return Section(title, blocks, (" ".join(findings),), stress.warnings)

@@ -1,63 +1,55 @@
-"""Plans and stress tests in sentences, the same in the terminal, the report and a notebook."""
+"""A plan in sentences and tables, the same in the terminal, the report and a notebook."""
 
 from __future__ import annotations
 
-import html
-import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from episteer.model.model import Model
-from episteer.planning.rules import Replanning, Rule
-from episteer.simulation.aftermath import rebound_warning
-from episteer.simulation.run import LimitCheck
-from episteer.text import called, listed, moment, number, percent, plural
-
-if TYPE_CHECKING:
-    from episteer.planning.plan import Plan
-    from episteer.planning.replay import Standing
-    from episteer.planning.stress.result import Stress
-
-NO_TRADE_OFF = (
-    "there is no trade-off curve, since no cap on the states changes the cost",
-    "there is no trade-off curve for mpc",
+from episteer.model.parts import Kind
+from episteer.planning.plan import Plan
+from episteer.planning.problem.policies import Replanning, Rule, time_span
+from episteer.simulation.run import Run
+from episteer.text import (
+    called,
+    moment,
+    number,
+    percent,
+    time_heading,
 )
-MAP_LABELS = ("this plan holds", "another plan could", "none was found")
-_MOST_LISTED = 4
-_MOST_ROWS = 40
+from episteer.views.documents.blocks import Block, Code, Table, paragraph
+from episteer.views.words.limits import stated, worst_value
+from episteer.views.words.series import adds_up
+from episteer.views.words.stress import MOST_LISTED, WIDTH, extreme, few, stress_findings
+
+_MOST_STEPS, _MOST_SERIES, _MOST_LIMITS, _MOST_INPUTS_ACROSS = 40, 10, 6, 8
 
 
-def stated(check: LimitCheck) -> str:
-    return f"{check.label} {'≤' if check.upper else '≥'} {number(check.bound)}"
+def caption(plan: Plan) -> str:
+    return f"Plan for {plan.model.title or plan.model.name!r}. {verdict(plan)}"
 
 
-def worst_value(check: LimitCheck, digits: int = 6) -> str:
-    """With enough digits that a broken limit does not look kept."""
-    while not check.kept and digits < 12 and number(check.worst, digits) == number(check.bound):
-        digits += 1
-    return number(check.worst, digits)
+def summary(plan: Plan) -> list[Block]:
+    title = plan.model.title or plan.model.name
+    blocks: list[Block] = [paragraph(title), paragraph(*plan_findings(plan), width=WIDTH)]
+    if plan.rule:
+        blocks.append(Code("\n".join(plan.rule), "As lines for the model:"))
+    steps, scope = schedule_table(plan), comparison_scope(plan)
+    name = plan_title(plan) if plan.feedback is None else f"What it applied{scope}"
+    note = steps.note and f"{steps.note} --out and --json give them all."
+    blocks.append(steps._replace(caption=f"{name}:", note=note))
+    if plan.comparison:
+        blocks.append(comparison_table(plan)._replace(caption=f"Compared{scope}:"))
+    if plan.trade_off is not None:
+        blocks.append(trade_off_table(plan)._replace(caption="Cost against the limit:"))
+    if plan.feasible and not plan.checked and (test := plan.fragility) and test.values:
+        advice = "" if test.ok else "For a plan that holds over a range, add --vary."
+        blocks.append(paragraph(*stress_findings(test), advice, width=WIDTH))
+    return blocks
 
 
-def extreme(check: LimitCheck, unit: str, until: float) -> str:
-    """As in "J peaks at 0.01 on day 42.7"."""
-    if math.isnan(check.worst):
-        return "the run fails"
-    how = f"{'peaks at' if check.upper else 'falls to'} {worst_value(check)}"
-    after = ", after the horizon" if check.time > until else ""
-    return f"{check.label} {how} {moment(unit, check.time)}{after}"
-
-
-def length(unit: str, time: float) -> str:
-    if unit in ("", "time"):
-        return f"{number(time)} time unit{'s' * (time != 1)}"
-    return f"{number(time)} {unit if time == 1 else plural(unit)}"
-
-
-def _few(items: Sequence[str]) -> str:
-    rest = len(items) - _MOST_LISTED + 1
-    return listed([*items[: _MOST_LISTED - 1], f"{rest:,} more"] if rest > 1 else items)
+def plan_title(plan: Plan) -> str:
+    return "The plan" if plan.feasible else "The plan that comes nearest"
 
 
 def verdict(plan: Plan) -> str:
@@ -65,7 +57,7 @@ def verdict(plan: Plan) -> str:
     cost = f"{plan.objective} = {number(plan.cost)}"
     if not plan.feasible:
         return f"{_refusal(plan)} {_nearest(plan, cost)}"
-    limits = _few([stated(check) for check in plan.limits])
+    limits = few([stated(check) for check in plan.limits])
     cost = cost.replace(" = ", " ≤ ") if plan.checked else cost
     where = " in every case checked" * bool(plan.checked)
     if _is_idle(plan) and limits:
@@ -77,7 +69,7 @@ def verdict(plan: Plan) -> str:
 
 
 def _is_idle(plan: Plan) -> bool:
-    defaults = {lever.name: ((0.0, lever.default),) for lever in plan._problem.levers}
+    defaults = {control.name: ((0.0, control.default),) for control in plan._problem.controls}
     return plan.feedback is None and plan.schedule == defaults
 
 
@@ -112,7 +104,7 @@ def evidence(plan: Plan) -> list[str]:
     checks = sorted(plan.limits, key=lambda check: (check.kept, check != plan._tightest))
     found = []
     if checks:
-        extremes = "; ".join(extreme(check, unit, plan.until) for check in checks[:_MOST_LISTED])
+        extremes = "; ".join(extreme(check, unit, plan.until) for check in checks[:MOST_LISTED])
         found.append(f"In the {'worst ' * bool(plan.checked)}replay, {extremes}.")
     if plan.checked:
         found.append(f"Checked on {plan.checked}.")
@@ -122,11 +114,15 @@ def evidence(plan: Plan) -> list[str]:
             "give it longer with --until, or drop that demand with --no-aftermath."
         )
     elif problem.aftermath and plan.feasible:
+        span = time_span(unit, problem.last_time - plan.until)
         found.append(
-            f"That includes the {length(unit, problem.last_time - plan.until)} after the horizon, "
-            "with the inputs back at their defaults."
+            f"That includes the {span} after the horizon, with the inputs back at their defaults."
         )
-    if plan.feasible and any(lever.levels for lever in problem.levers) and plan.form == "hold":
+    if (
+        plan.feasible
+        and any(control.levels for control in problem.controls)
+        and plan.form == "hold"
+    ):
         found.append(
             "This is exact: no other choice of these levels at these times costs less."
             if plan.exact
@@ -136,7 +132,7 @@ def evidence(plan: Plan) -> list[str]:
 
 
 def _needs_longer(plan: Plan) -> bool:
-    acting = any(plan.schedule[x.name][-1][1] != x.default for x in plan._problem.levers)
+    acting = any(plan.schedule[x.name][-1][1] != x.default for x in plan._problem.controls)
     return acting or any(not check.kept and check.time >= plan.until for check in plan.limits)
 
 
@@ -144,16 +140,16 @@ def described_feedback(plan: Plan) -> str:
     rule, unit = plan.feedback, plan.model.time_unit
     if isinstance(rule, Rule):
         on, off = ("rises", "falls") if rule.rising else ("falls", "rises")
-        levels = _few([f"{name} = {number(level)}" for name, level in rule.levels.items()])
+        levels = few([f"{name} = {number(level)}" for name, level in rule.levels.items()])
         return (
             f"Set {levels} when {rule.watch} {on} to {number(rule.on, 9)}, and lift that when it "
-            f"{off} to {number(rule.off, 9)}, with at least {length(unit, rule.dwell)} between "
+            f"{off} to {number(rule.off, 9)}, with at least {time_span(unit, rule.dwell)} between "
             "switches."
         )
     if isinstance(rule, Replanning):
-        age = f" as it was {length(unit, rule.delay)} before" if rule.delay else ""
+        age = f" as it was {time_span(unit, rule.delay)} before" if rule.delay else ""
         return (
-            f"Replan every {length(unit, rule.hold)} from the state{age}, aiming "
+            f"Replan every {time_span(unit, rule.hold)} from the state{age}, aiming "
             f"{percent(rule.margin)} short of the limits, and more when forecasts have "
             "fallen short."
         )
@@ -162,7 +158,7 @@ def described_feedback(plan: Plan) -> str:
 
 def _described_steps(plan: Plan) -> str:
     """A short schedule in words, and nothing for a long one."""
-    if _is_idle(plan) or sum(map(len, plan.schedule.values())) > 2 * _MOST_LISTED:
+    if _is_idle(plan) or sum(map(len, plan.schedule.values())) > 2 * MOST_LISTED:
         return ""
     unit, told = plan.model.time_unit, []
     for name, ((_, first), *later) in plan.schedule.items():
@@ -182,7 +178,7 @@ def plan_summary(plan: Plan) -> str:
     what = described_feedback(plan) or _described_steps(plan)
     if not plan.feasible or not plan.limits or _is_idle(plan):
         return f"{verdict(plan)} {what}".rstrip()
-    limits = _few([stated(check) for check in plan.limits])
+    limits = few([stated(check) for check in plan.limits])
     where = " in every case checked" * bool(plan.checked)
     kind = {"threshold": "The cheapest threshold rule found", "mpc": "Replanning"}.get(plan.form)
     return (
@@ -195,136 +191,74 @@ def plan_findings(plan: Plan) -> tuple[str, ...]:
     return tuple(filter(None, (verdict(plan), described_feedback(plan), *evidence(plan))))
 
 
-def checked(cases: str, searched: bool) -> str:
-    return (
-        f"{cases}, and the worst found between them; a sample is not a proof" if searched else cases
+def schedule_table(plan: Plan) -> Table:
+    """A row for each step, and a remark on any that are left out."""
+    columns = plan.to_columns()
+    times, *levels = columns.values()
+    # A plan's own times can be typed back in; those of a threshold rule are crossings.
+    shown = [number(time, 6 if plan.form == "threshold" else 9) for time in times[:_MOST_STEPS]]
+    start, names = _from(plan.model.time_unit), list(columns)[1:]
+    left_out = len(times) - len(shown)
+    remark = f"{left_out:,} further steps are not listed." * bool(left_out)
+    if len(names) > max(_MOST_INPUTS_ACROSS, len(shown)):
+        rows = [[name, *row[:_MOST_STEPS]] for name, row in zip(names, levels, strict=True)]
+        return Table([start, *shown], rows, note=remark, digits=6)
+    return Table([start, *names], list(zip(shown, *levels, strict=False)), note=remark, digits=6)
+
+
+def _from(unit: str) -> str:
+    return f"from {unit if moment(unit, 0).endswith(f'{unit} 0') and unit else time_heading(unit)}"
+
+
+def comparison_table(plan: Plan) -> Table:
+    outcomes = list(plan.comparison.values())
+    rows: list[list[Any]] = [[f"cost: {plan.objective}", *(each.cost for each in outcomes)]]
+    order = np.argsort([check != plan._tightest for check in plan.limits], kind="stable")
+    for at in order[:_MOST_LIMITS]:
+        checks = [each.limits[at] for each in outcomes]
+        rows.append([stated(checks[0]), *("holds" if x.kept else "broken" for x in checks)])
+        label = f"{'highest' if checks[0].upper else 'lowest'} {checks[0].label}"
+        rows.append([label, *map(worst_value, checks)])
+    limited = {check.label for check in plan.limits if check.upper}
+    series = _series(plan.run)
+    runs = [each.run for each in outcomes]
+    peaks = [run._find_peaks([run._probe(asked) for asked in series.values()]) for run in runs]
+    finals = []
+    for (name, asked), highest in zip(series.items(), zip(*peaks, strict=True), strict=True):
+        ends = np.array([run[asked][[0, -1]] for run in runs])
+        values = np.array([peak.value for peak in highest])
+        # A peak at either end tells nothing new.
+        if (values > ends.max(axis=1) + 1e-6 * np.abs(values)).any() and name not in limited:
+            rows.append([f"peak {name}", *values])
+        finals.append([f"final {name}", *ends[:, 1]])
+    return Table(["", *plan.comparison], rows + finals, note=_comparison_remark(plan))
+
+
+def _series(run: Run) -> dict[str, str]:
+    """The first states and outputs, and how to ask a run for each. Groups are summed if many."""
+    found = {}
+    for variable in (*run.model.of_kind(Kind.STATE), *run.model.of_kind(Kind.OUTPUT)):
+        if variable.axes and len(run.names) > _MOST_SERIES and adds_up(run, variable):
+            found[f"sum({variable.name})"] = f"sum(`{variable.name}`)"
+        else:
+            found |= {element: element for element in variable.elements[:_MOST_SERIES]}
+    return dict(list(found.items())[:_MOST_SERIES])
+
+
+def _comparison_remark(plan: Plan) -> str:
+    shown = _series(plan.run)
+    covered = (
+        name in shown or f"sum({name.partition('[')[0]})" in shown for name in plan.run.names
     )
+    return "" if all(covered) else "Further states and outputs are not listed."
 
 
-def nearby_cases(names: Sequence[str]) -> str:
-    each = "each of " * (len(names) > 1)
-    return f"{2 * len(names)} cases with {each}{listed(names)} 10% lower and higher"
+def comparison_scope(plan: Plan) -> str:
+    return " in the model's own case" if plan.checked else ""
 
 
-def made_with(names: Sequence[str]) -> str:
-    return f"the plan was made with {_few(names)} set, but this test uses the model's own"
-
-
-def wider_margin(usual: float, needed: float) -> str:
-    return f"a margin of {percent(usual)} was too small for this system, so it is {percent(needed)}"
-
-
-def stuck_warnings(model: Model, stuck: Sequence[Sequence[float]]) -> list[str]:
-    """For each case, `stuck` has the times at which replanning had no solution."""
-    cases = [times for times in stuck if times]
-    if not cases:
-        return []
-    among = f"in {len(cases):,} of {len(stuck):,} cases, " * (len(stuck) > 1)
-    times = _few([number(time) for time in cases[0]])
-    when = f"{model.time_unit or 'time'} {times}{' in the first' * (len(cases) > 1)}"
-    return [f"{among}no plan kept the limits at some steps ({when}), so those do the least harm"]
-
-
-def chance_rebounds(model: Model, end: float, after: Standing, rebounding: np.ndarray) -> list[str]:
-    if not rebounding.any():
-        return []
-    excess = np.where(rebounding[:, None], after.excess, -np.inf)
-    run, at = np.unravel_index(excess.argmax(), excess.shape)
-    text = rebound_warning(model, after.limits[at], end, after.worst[run, at], after.time[run, at])
-    return [f"in {rebounding.sum():,} of {len(rebounding):,} runs, {text}"]
-
-
-def case_name(stress: Stress, case: int) -> str:
-    """The varied values; of nearby cases, the one that differs."""
-    values = {name: float(column[case]) for name, column in stress.values.items()}
-    if stress.nearby:
-        values = dict([list(values.items())[case // 2]])
-    return _few([f"{name} = {number(value)}" for name, value in values.items()])
-
-
-def stress_findings(stress: Stress) -> tuple[str, ...]:
-    found = [_tally(stress), _worst_case(stress)]
-    if stress.safe_stretches is not None:
-        found.append(_safe_range(stress, stress.safe_stretches))
-    if stress.map is not None and stress.map.any() and stress.runs is None:
-        other, none = (int((stress.map == colour).sum()) for colour in (1, 2))
-        found.append(
-            f"Where it breaks, another plan could hold in {other:,} cases, "
-            f"and none was found in {none:,}."
-        )
-    return tuple(found)
-
-
-def _tally(stress: Stress) -> str:
-    standing, kept = stress._found.standing, stress.kept
-    limits = _few([stated(check) for check in standing.checks()])
-    several = len(standing.limits) > 1
-    subject = f"The limit{'s' * several} {limits}"
-    hold = f"hold{'s' * (not several)}"
-    if stress.runs is not None and stress.chance_broken is not None:
-        runs = f"{percent(stress.share_kept)} of {stress.runs * len(kept):,} runs with chance"
-        cases = f", {stress.runs:,} in each of {stress.checked}" if stress.values else ""
-        return f"{subject} {hold} in {runs}{cases}."
-    if not stress.values:
-        broken = "are not all kept" if several else "is broken"
-        return f"{subject} {hold if stress.ok else broken} in {stress.checked}."
-    broken = f"{subject} {'do not all hold' if several else 'breaks'} in {(~kept).sum():,} of"
-    if stress.nearby:
-        some = "one of " * (len(stress.values) > 1)
-        outcome = f"{subject} {hold} in all" if stress.ok else broken
-        return (
-            f"This {'has room' if stress.ok else 'is fragile'}: with {some}"
-            f"{listed([*stress.values], 'or')} 10% off, t{outcome[1:]} {len(kept)} cases."
-        )
-    if stress.ok:
-        return f"{subject} {hold} in all of {stress.checked}."
-    if stress._found.between:
-        return f"{subject} {hold} in all of {stress.checked}, but not between them."
-    return f"{broken} {stress.checked}; the share kept is {percent(stress.share_kept)}."
-
-
-def _worst_case(stress: Stress) -> str:
-    at, unit = stress.worst_case, stress.model.time_unit
-    check = stress.check(at)
-    what = extreme(check, unit, stress.until)
-    opening = f"In the worst case, {case_name(stress, at)}, " if stress.values else ""
-    if stress.chance_broken is not None:
-        chance, low, high = map(percent, stress.chance_broken[at])
-        opening += "the" if opening else "The"
-        return (
-            f"{opening} chance of a break is {chance} (95% interval {low} to {high}); "
-            f"in the worst run, {what}."
-        )
-    onset = stress.breaks_at[at]
-    since = "from the start" if onset == 0 else moment(unit, onset)
-    if check.bound and not check.kept and math.isfinite(check.worst):
-        gap = number(100 * abs(check.worst / check.bound - 1), 2)
-        what += f", {gap}% {'over' if check.upper else 'under'} the limit"
-    return f"{opening}{what}{'' if math.isnan(onset) else f'; it breaks {since}'}."
-
-
-def _safe_range(stress: Stress, stretches: Sequence[tuple[float, float]]) -> str:
-    (name,) = stress.values
-    if not stretches:
-        return f"No value of {name} that was tried is safe."
-    spans = [
-        f"just {low}" if low == high else f"from {low} to {high}"
-        for low, high in ((number(low), number(high)) for low, high in stretches)
-    ]
-    others = f", and again {_few(spans[1:])}" if spans[1:] else ""
-    opening = "The" if stress._located else "Among the values tried, the"
-    return f"{opening} safe range of {name} is {spans[0]}{others}."
-
-
-def as_html(
-    findings: Sequence[str],
-    warnings: Sequence[str],
-    columns: Mapping[str, np.ndarray] | None = None,
-) -> str:
-    parts = [f"<p>{html.escape(sentence)}</p>" for sentence in findings]
-    if columns:
-        rows = [[number(x) for x in row] for row in zip(*columns.values(), strict=True)]
-        rows = [[*columns], *rows[:_MOST_ROWS], *[["…"]] * (len(rows) > _MOST_ROWS)]
-        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows)
-        parts.append(f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>")
-    return "".join([*parts, *(f"<p>Warning: {html.escape(text)}</p>" for text in warnings)])
+def trade_off_table(plan: Plan) -> Table:
+    curve = plan.trade_off
+    assert curve is not None
+    heading = f"{'cap' if curve.upper else 'floor'} on {curve.label}"
+    return Table([heading, plan.objective], list(zip(curve.caps, curve.costs, strict=True)))

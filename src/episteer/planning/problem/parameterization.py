@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from episteer.planning.levers import Lever, rounded
-from episteer.planning.rules import Steps
+from episteer.planning.problem.controls import Control, rounded
+from episteer.planning.problem.policies import Steps
 from episteer.simulation.schedules import Schedule
 
 Settings = tuple[dict[str, Any], dict[str, Schedule]]
@@ -21,7 +21,7 @@ _SLIVER = 2e-5
 class Form(ABC):
     """`smooth` marks the coordinates in which a run's outcome has a derivative."""
 
-    levers: tuple[Lever, ...]
+    controls: tuple[Control, ...]
     smooth: np.ndarray
 
     @property
@@ -41,15 +41,15 @@ class Form(ABC):
 
 
 class Stepped(Form):
-    """Levels that hold between times. A point has each lever's levels, and then any times."""
+    """Levels that hold between times. A point has each control's levels, and then any times."""
 
     def __init__(
-        self, levers: Sequence[Lever], end: float, dt: float | None, levels: int, times: int
+        self, controls: Sequence[Control], end: float, dt: float | None, levels: int, times: int
     ) -> None:
-        self.levers, self.end, self.dt = tuple(levers), end, dt
+        self.controls, self.end, self.dt = tuple(controls), end, dt
         self._levels = levels
-        self.first_time = len(levers) * levels
-        smooth = np.repeat([not lever.levels for lever in levers], levels)
+        self.first_time = len(controls) * levels
+        smooth = np.repeat([not control.levels for control in controls], levels)
         self.smooth = np.append(smooth, np.full(times, dt is None))
 
     @abstractmethod
@@ -57,32 +57,32 @@ class Stepped(Form):
         """When each step begins, with shape (points or 1, steps)."""
 
     def shares(self, points: np.ndarray) -> np.ndarray:
-        return points[:, : self.first_time].reshape(len(points), len(self.levers), self._levels)
+        return points[:, : self.first_time].reshape(len(points), len(self.controls), self._levels)
 
     def levels(self, points: np.ndarray) -> list[np.ndarray]:
-        """For each lever, an array of shape (points, steps)."""
+        """For each control, an array of shape (points, steps)."""
         shares = self.shares(points)
-        return [lever.level(shares[:, at]) for at, lever in enumerate(self.levers)]
+        return [control.level(shares[:, at]) for at, control in enumerate(self.controls)]
 
     def settings(self, points: np.ndarray) -> Settings:
         starts = self.starts(points)
         starts = starts[0] if len(starts) == 1 else starts
-        pairs = zip(self.levers, self.levels(points), strict=True)
-        return {}, {lever.name: Schedule(starts, levels) for lever, levels in pairs}
+        pairs = zip(self.controls, self.levels(points), strict=True)
+        return {}, {control.name: Schedule(starts, levels) for control, levels in pairs}
 
     def announced(self, point: np.ndarray) -> Settings:
         starts = self._announced_starts(self.starts(point[None])[0])
         schedules = {}
-        for lever, levels in zip(self.levers, self.levels(point[None]), strict=True):
-            steps = merged(starts, [lever.tidy(level) for level in levels[0]], self.end)
-            schedules[lever.name] = Schedule(*zip(*steps, strict=True))
+        for control, levels in zip(self.controls, self.levels(point[None]), strict=True):
+            steps = merged(starts, [control.tidy(level) for level in levels[0]], self.end)
+            schedules[control.name] = Schedule(*zip(*steps, strict=True))
         return {}, schedules
 
     def _announced_starts(self, starts: np.ndarray) -> list[float]:
         return [rounded(time, _EXACT_DIGITS) for time in starts]
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Good plans often rest at a default or an extreme, and move their levers together."""
+        """Good plans often rest at a default or an extreme, and move their controls together."""
         points = rng.random((count, self.size))
         shares = np.clip(1.2 * self.shares(points) - 0.1, 0, 1)
         shares = np.where(rng.random((count, 1, 1)) < 0.5, shares[:, :1], shares)
@@ -94,12 +94,12 @@ class Stepped(Form):
         return points
 
     def rest(self) -> np.ndarray:
-        """Each lever's default as a share, in a column."""
-        return np.array([lever.share(lever.default) for lever in self.levers])[:, None]
+        """Each control's default as a share, in a column."""
+        return np.array([control.share(control.default) for control in self.controls])[:, None]
 
     def constant(self, shares: Any) -> np.ndarray:
-        """The point at which each lever stays at its share throughout."""
-        levels = np.broadcast_to(shares, (len(self.levers), self._levels)).ravel()
+        """The point at which each control stays at its share throughout."""
+        levels = np.broadcast_to(shares, (len(self.controls), self._levels)).ravel()
         return np.append(levels, np.linspace(0, 1, self.size - self.first_time + 2)[1:-1])
 
     def _on_grid(self, times: np.ndarray) -> np.ndarray:
@@ -107,10 +107,12 @@ class Stepped(Form):
 
 
 class Phases(Stepped):
-    """All levers switch at the same times, which are free."""
+    """All controls switch at the same times, which are free."""
 
-    def __init__(self, levers: Sequence[Lever], end: float, dt: float | None, count: int) -> None:
-        super().__init__(levers, end, dt, count, count - 1)
+    def __init__(
+        self, controls: Sequence[Control], end: float, dt: float | None, count: int
+    ) -> None:
+        super().__init__(controls, end, dt, count, count - 1)
         self.count = count
 
     def starts(self, points: np.ndarray) -> np.ndarray:
@@ -132,10 +134,10 @@ class Phases(Stepped):
 
 
 class Window(Stepped):
-    """One intervention of a given length, with the levers at their defaults around it."""
+    """One intervention of a given length, with the controls at their defaults around it."""
 
-    def __init__(self, levers: Sequence[Lever], end: float, dt: float | None, length: float):
-        super().__init__(levers, end, dt, 1, 1)
+    def __init__(self, controls: Sequence[Control], end: float, dt: float | None, length: float):
+        super().__init__(controls, end, dt, 1, 1)
         self.length = length
 
     def starts(self, points: np.ndarray) -> np.ndarray:
@@ -144,8 +146,10 @@ class Window(Stepped):
         return np.column_stack([np.zeros(len(points)), opening, closing])
 
     def levels(self, points: np.ndarray) -> list[np.ndarray]:
-        pairs = zip(self.levers, super().levels(points), strict=True)
-        return [np.where([False, True, False], inside, lever.default) for lever, inside in pairs]
+        pairs = zip(self.controls, super().levels(points), strict=True)
+        return [
+            np.where([False, True, False], inside, control.default) for control, inside in pairs
+        ]
 
     def _announced_starts(self, starts: np.ndarray) -> list[float]:
         opening = starts[1]
@@ -158,8 +162,10 @@ class Window(Stepped):
 class Hold(Stepped):
     """A level for each of the intervals that begin at `times`; the default before the first."""
 
-    def __init__(self, levers: Sequence[Lever], end: float, dt: float | None, times: np.ndarray):
-        super().__init__(levers, end, dt, len(times), 0)
+    def __init__(
+        self, controls: Sequence[Control], end: float, dt: float | None, times: np.ndarray
+    ):
+        super().__init__(controls, end, dt, len(times), 0)
         self.times = times
 
     def starts(self, points: np.ndarray) -> np.ndarray:
@@ -172,12 +178,12 @@ class Hold(Stepped):
     def averaged(self, schedules: Mapping[str, Schedule]) -> np.ndarray:
         """The point whose levels are the means of `schedules` over each interval."""
         edges, shares = self.edges, []
-        for lever in self.levers:
-            schedule = schedules.get(lever.name) or Schedule([0.0], [lever.default])
+        for control in self.controls:
+            schedule = schedules.get(control.name) or Schedule([0.0], [control.default])
             knots = np.union1d(edges, np.clip(schedule.times.ravel(), edges[0], self.end))
-            areas = np.cumsum(schedule.at(knots[:-1], lever.default)[0] * np.diff(knots))
+            areas = np.cumsum(schedule.at(knots[:-1], control.default)[0] * np.diff(knots))
             means = np.diff(np.interp(edges, knots, np.append(0, areas))) / np.diff(edges)
-            shares.append(lever.share(means))
+            shares.append(control.share(means))
         return np.concatenate(shares)
 
 

@@ -23,8 +23,11 @@ class NothingToPlan(UsageError):
 
 
 @dataclass(frozen=True)
-class Lever:
-    """One element of an input. `levels`, if any, are the only ones allowed, in rising order."""
+class Control:
+    """A control variable: one element of an input.
+
+    `levels`, if any, are the only ones allowed, in rising order.
+    """
 
     name: str
     low: float
@@ -66,13 +69,13 @@ def elements_of(model: Model, name: str) -> tuple[str, ...]:
     return (variable.element(position),)
 
 
-def choose_levers(
+def choose_controls(
     model: Model,
     values: Mapping[str, Any],
     given: Collection[str],
     move: str | Sequence[str] | None = None,
     levels: Any = None,
-) -> tuple[Lever, ...]:
+) -> tuple[Control, ...]:
     """The inputs named in `move`; or else those with a range, less any that the user fixes.
 
     `given` has the elements that are set or scheduled. If that is all of them, it is the user's
@@ -90,7 +93,7 @@ def choose_levers(
         hint = "declare one, as in 'input u = 0 in [0, 1]', or use --as-input NAME=LOW..HIGH"
         raise NothingToPlan("the model has no input with a range for a plan to move", hint=hint)
     arrays = idle_arrays(model, values)
-    return tuple(_lever(model, arrays, name, allowed) for name in dict.fromkeys(names))
+    return tuple(_control(model, arrays, name, allowed) for name in dict.fromkeys(names))
 
 
 def idle_arrays(model: Model, values: Mapping[str, Any]) -> Mapping[str, np.ndarray]:
@@ -106,9 +109,12 @@ def as_names(given: Any, what: str) -> tuple[str, ...]:
     return names
 
 
-def without_levels(levers: Sequence[Lever]) -> tuple[Lever, ...]:
-    """Levers that may also take every level between the listed ones."""
-    return tuple(replace(lever, levels=()) if lever.low < lever.high else lever for lever in levers)
+def without_levels(controls: Sequence[Control]) -> tuple[Control, ...]:
+    """Controls that may also take every level between the listed ones."""
+    return tuple(
+        replace(control, levels=()) if control.low < control.high else control
+        for control in controls
+    )
 
 
 def _has_range(model: Model, name: str) -> bool:
@@ -136,12 +142,12 @@ def _read_levels(model: Model, levels: Any) -> dict[str, tuple[float, ...]]:
     return allowed
 
 
-def _lever(
+def _control(
     model: Model,
     arrays: Mapping[str, np.ndarray],
     name: str,
     allowed: Mapping[str, tuple[float, ...]],
-) -> Lever:
+) -> Control:
     variable, position = model.locate(name)
     default = float(arrays[variable.name][position or ...].ravel()[0])
     low, high = variable.bounds or (-np.inf, np.inf)
@@ -150,8 +156,8 @@ def _lever(
             raise UsageError(
                 f"the level {outside[0]:g} is outside the range of '{name}', [{low:g}, {high:g}]"
             )
-        return Lever(name, levels[0], levels[-1], default, levels)
+        return Control(name, levels[0], levels[-1], default, levels)
     if not np.isfinite([low, high]).all() or low == high:
         hint = f"give it one with --as-input {variable.name}=LOW..HIGH, or in the model"
         raise UsageError(f"the input '{name}' has no range", hint=hint)
-    return Lever(name, float(low), float(high), default)
+    return Control(name, float(low), float(high), default)

@@ -9,11 +9,12 @@ import numpy as np
 
 from episteer.model.expressions import Number
 from episteer.model.parts import Measure, Reduction
-from episteer.planning.causes import loosened
-from episteer.planning.designing import Design, design
-from episteer.planning.forms import Form
-from episteer.planning.problem import Problem
-from episteer.planning.spread import Spread
+from episteer.planning.problem.parameterization import Form
+from episteer.planning.problem.problem import Problem
+from episteer.planning.problem.uncertainty import UncertaintySet
+from episteer.planning.search.robust import RobustPlan, robust_plan
+from episteer.planning.verify.infeasibility import loosened
+from episteer.planning.verify.replay import replay_plan
 from episteer.progress import announce, watching
 from episteer.simulation.aftermath import worse
 
@@ -34,9 +35,9 @@ class TradeOff(NamedTuple):
 def trade_off(
     problem: Problem,
     form: Form,
-    spread: Spread,
+    uncertainty: UncertaintySet,
     rng: np.random.Generator,
-    found: Design,
+    found: RobustPlan,
     points: int,
 ) -> TradeOff | None:
     """For the tightest limit on the states. None if there is none, or no cap changes the cost."""
@@ -52,14 +53,18 @@ def trade_off(
         limits = [replace(x, bound=Number(cap)) if x is limit else x for x in problem.limits]
         return replace(problem, limits=tuple(limits))
 
-    def solved(posed: Problem, seeds: list[Design], done: float) -> Design:
+    def solved(posed: Problem, seeds: list[RobustPlan], done: float) -> RobustPlan:
         announce("trading cost against the cap", done / (points + 2))
         with watching(lambda stage, share: None):
-            return design(posed, form, spread, rng, [x.best.point for x in seeds], _EFFORT)
+            return robust_plan(
+                posed, form, uncertainty, rng, [x.best.point for x in seeds], _EFFORT
+            )
 
-    def reached(plan: Design) -> float:
+    def reached(plan: RobustPlan) -> float:
         settings = plan.best.settings
-        again = problem.given({**spread.cases(plan.checked), **settings[0]}, settings[1]).replay()
+        again = replay_plan(
+            problem.given({**uncertainty.cases(plan.checked), **settings[0]}, settings[1])
+        )
         return again.judged(problem.aftermath).checks()[at].worst
 
     unlimited = replace(problem, limits=tuple(x for x in problem.limits if x is not limit))
@@ -72,13 +77,13 @@ def trade_off(
     # The cost climbs fastest near the tightest cap.
     caps = tightest + (loosest - tightest) * np.linspace(0, 1, points) ** 1.6
     digits = _DIGITS + int(np.log10(max(1.0, abs(loosest / (loosest - tightest)) / 2)))
-    curve = {own.bound: float(problem.costs(found.replay).max())} if checks.holds.all() else {}
+    curve = {own.bound: float(found.replay.costs(problem).max())} if checks.holds.all() else {}
     last = safest
     for done, cap in enumerate(loosened(x, limit.upper, digits) for x in caps.tolist()):
         if cap not in curve:
             plan = solved(capped(cap), [last, found], done + 2)
             if plan.replay.judged(problem.aftermath).holds.all():
-                curve[cap], last = float(problem.costs(plan.replay).max()), plan
+                curve[cap], last = float(plan.replay.costs(problem).max()), plan
     order = sorted(curve, key=lambda cap: sign * cap)
     # A plan that keeps a tighter cap keeps the looser ones too.
     costs = np.minimum.accumulate([curve[cap] for cap in order]).tolist()

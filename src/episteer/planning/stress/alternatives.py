@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from episteer.planning.evolution import evolve
-from episteer.planning.forms import Phases
-from episteer.planning.problem import Cases, Problem, case_count, pick_cases
-from episteer.planning.trials import Trials
+from episteer.planning.problem.parameterization import Phases
+from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
+from episteer.planning.search.evolution import evolve
+from episteer.planning.search.shooting import Shooting
 from episteer.progress import announce
 
 _PHASES = 4
 _DRAWN, _MEMBERS, _GENERATIONS = 20, 16, 60
 _ROUNDS, _MOST_ISLANDS = 10, 48
-# In the seconds of `Trials.price`.
+# In the seconds of `Shooting.price`.
 _BUDGET = 4.0
 
 
@@ -22,32 +22,32 @@ def could_hold(problem: Problem, cases: Cases, rng: np.random.Generator) -> np.n
 
     Neighbouring cases need much the same plan, so each plan that is found is tried on them all.
     """
-    form = Phases(problem.levers, problem.end, problem.model.dt, _PHASES)
-    trials = Trials(problem, form, cases)
-    trials.reach = trials.full_reach
-    count, goal = case_count(cases), trials.goal()
-    runs = _BUDGET * count / trials.price
+    form = Phases(problem.controls, problem.end, problem.model.dt, _PHASES)
+    shooting = Shooting(problem, form, cases)
+    shooting.reach = shooting.full_reach
+    count, goal = case_count(cases), shooting.goal()
+    runs = _BUDGET * count / shooting.price
     held, searched = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
     nearest, least = np.zeros((count, form.size)), np.full(count, np.inf)
 
     def offer(pool: np.ndarray) -> None:
         for point in pool:
             if (left := np.flatnonzero(~held)).size:
-                scores = trials.paired(np.tile(point, (len(left), 1)), left)
+                scores = shooting.paired(np.tile(point, (len(left), 1)), left)
                 excess = goal.violation(scores)
                 better = left[excess < least[left]]
                 nearest[better], least[left] = point, np.minimum(least[left], excess)
                 if (hopeful := left[excess == 0]).size:
-                    found = trials.replay(form.announced(point), pick_cases(cases, hopeful))
+                    found = shooting.replay(form.announced(point), pick_cases(cases, hopeful))
                     held[hopeful] = found.judged(problem.aftermath).holds
 
     def search(picks: np.ndarray) -> np.ndarray:
         population = form.draw(rng, len(picks) * _MEMBERS).reshape(len(picks), _MEMBERS, -1)
         population[:, 0] = nearest[picks]
-        lowering = goal.allowing(slice(trials.limits), -1e-4)
+        lowering = goal.allowing(slice(shooting.limits), -1e-4)
 
         def score(points: np.ndarray, islands: np.ndarray) -> np.ndarray:
-            return trials.paired(points, picks[islands])
+            return shooting.paired(points, picks[islands])
 
         return evolve(score, lowering, population, _GENERATIONS, rng, until_kept=True)[0]
 

@@ -1,4 +1,4 @@
-"""What a plan is asked to do: the levers, the limits, the objective and the horizon."""
+"""What a plan is asked to do: the controls, the limits, the objective and the horizon."""
 
 from __future__ import annotations
 
@@ -14,8 +14,7 @@ from episteer.model.expressions import Call, Expr, add_all, call, names_in, walk
 from episteer.model.functions import COMPARISONS
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind, Limit, Measure, Reduction
-from episteer.planning.levers import Lever, as_names, choose_levers
-from episteer.planning.replay import Replay, replay
+from episteer.planning.problem.controls import Control, as_names, choose_controls
 from episteer.simulation.aftermath import aftermath_end
 from episteer.simulation.experiment import Experiment, prepare
 from episteer.simulation.schedules import Schedule, read_schedules
@@ -36,7 +35,7 @@ class Problem:
     """
 
     model: Model
-    levers: tuple[Lever, ...]
+    controls: tuple[Control, ...]
     limits: tuple[Limit, ...]
     objective: Measure
     effort: Measure
@@ -74,22 +73,11 @@ class Problem:
         schedules = {**self.inputs, **read_schedules(self.model, inputs)}
         return replace(self, values={**self.values, **(values or {})}, inputs=schedules)
 
-    def replay(self) -> Replay:
-        """The runs with what is fixed so far. Its measures are the objective and the effort."""
-        patience = self.patience if self.aftermath or self.limits else 0
-        return replay(self.experiment(), self.limits, [self.objective, self.effort], patience)
-
     @property
     def last_time(self) -> float:
         """Up to when the limits must hold."""
         usual = aftermath_end(self.model, 0.0, self.end) - self.end
         return self.end + self.patience * usual if self.aftermath else self.end
-
-    def costs(self, found: Replay) -> np.ndarray:
-        """The objective in each run. A peak counts also if it comes in the aftermath."""
-        if self.aftermath and self.objective.reduction is Reduction.PEAK:
-            return np.maximum(found.measures[:, 0], found.later[:, 0])
-        return found.measures[:, 0]
 
     def reads(self, expr: Expr, *kinds: Kind) -> bool:
         """Whether `expr` uses a variable of one of `kinds`, other than through the states."""
@@ -137,21 +125,23 @@ def read_objective(model: Model, minimize: str) -> Measure:
     return objective
 
 
-def effort_of(model: Model, levers: Sequence[Lever], from_default: Collection[str] = ()) -> Measure:
-    """The integral of the levers' sum. One in `from_default` counts by its distance from it."""
+def effort_of(
+    model: Model, controls: Sequence[Control], from_default: Collection[str] = ()
+) -> Measure:
+    """The integral of the controls' sum. One in `from_default` counts by its distance from it."""
     terms: list[Expr] = []
     labels = []
-    for lever in levers:
-        term, label = model.ref(lever.name), lever.name
-        if lever.name not in from_default or lever.default == lever.low == 0:
+    for control in controls:
+        term, label = model.ref(control.name), control.name
+        if control.name not in from_default or control.default == control.low == 0:
             terms.append(term)
-        elif lever.default >= lever.high:
-            terms.append(call("sub", lever.default, term))
-            label = f"{lever.default:g} - {label}"
+        elif control.default >= control.high:
+            terms.append(call("sub", control.default, term))
+            label = f"{control.default:g} - {label}"
         else:
-            shifted = call("sub", term, lever.default)
-            label = f"{label} - {lever.default:g}" if lever.default else label
-            two_sided = lever.default > lever.low
+            shifted = call("sub", term, control.default)
+            label = f"{label} - {control.default:g}" if control.default else label
+            two_sided = control.default > control.low
             terms.append(call("abs", shifted) if two_sided else shifted)
             label = f"abs({label})" if two_sided else label
         labels.append(label)
@@ -163,4 +153,4 @@ def effort_of(model: Model, levers: Sequence[Lever], from_default: Collection[st
 
 def default_cost(model: Model, values: Mapping[str, Any] | None = None) -> Measure:
     """What `control` minimizes unless it is told otherwise."""
-    return effort_of(model, choose_levers(model, values or {}, ()))
+    return effort_of(model, choose_controls(model, values or {}, ()))

@@ -15,11 +15,11 @@ from episteer.analysis.dynamics.casadi_form import CasadiForm, column
 from episteer.kernels.system import Request
 from episteer.model.expressions import names_in
 from episteer.model.parts import Kind, Reduction
-from episteer.planning.forms import Hold
-from episteer.planning.ipopt import Ipopt
-from episteer.planning.problem import case_count
-from episteer.planning.replay import bounds_of, signs
-from episteer.planning.trials import Goal, Trials
+from episteer.planning.problem.parameterization import Hold
+from episteer.planning.problem.problem import case_count
+from episteer.planning.search.ipopt import Ipopt
+from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.verify.replay import bounds_of, signs
 from episteer.simulation.aftermath import released, worse
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.solving import solve
@@ -31,11 +31,11 @@ _LEAST_STEPS, _STEPS_AFTER = 100, 50
 class Collocation:
     """The unknowns are the plan's shares, then the scaled states at every node, then a cap."""
 
-    def __init__(self, trials: Trials) -> None:
-        assert isinstance(trials.form, Hold)
-        self._trials, self._form = trials, trials.form
-        self._mesh = _mesh(trials, trials.form)
-        discrete = trials.problem.model.discrete
+    def __init__(self, shooting: Shooting) -> None:
+        assert isinstance(shooting.form, Hold)
+        self._shooting, self._form = shooting, shooting.form
+        self._mesh = _mesh(shooting, shooting.form)
+        discrete = shooting.problem.model.discrete
         self._nodes = np.array([1.0] if discrete else casadi.collocation_points(_DEGREE, "radau"))
         self._times = self._mesh[:-1, None] + np.diff(self._mesh)[:, None] * self._nodes
         self._programs: dict[tuple[int, ...], Any] = {}
@@ -56,7 +56,7 @@ class Collocation:
         solver, owners, capped = self._programs[goal.lowered]
         scaled = (states / self._scale[:, None, None]).transpose(0, 2, 3, 1).ravel()
         highest = np.where(capped, goal.offsets[owners], goal.allowed[owners])
-        cap = goal.value(self._trials.scores(point[None])[0])
+        cap = goal.value(self._shooting.scores(point[None])[0])
         free = np.full(len(scaled) + 1, np.inf)
         found = solver.solve(
             np.concatenate([point, scaled, [cap]]),
@@ -72,15 +72,15 @@ class Collocation:
         return point if found is None else found
 
     def _experiment(self, point: np.ndarray) -> Experiment:
-        trials = self._trials
+        shooting = self._shooting
         schedules = {name: x.only(0) for name, x in self._form.settings(point[None])[1].items()}
-        experiment = trials.problem.experiment(trials.cases, schedules)
-        experiment = replace(experiment, runs=case_count(trials.cases))
+        experiment = shooting.problem.experiment(shooting.cases, schedules)
+        experiment = replace(experiment, runs=case_count(shooting.cases))
         return replace(released(experiment), end=self._mesh[-1])
 
     def _totals(self, experiment: Experiment) -> tuple[str, ...]:
         """The running totals that anything reads."""
-        problem, model = self._trials.problem, experiment.model
+        problem, model = self._shooting.problem, experiment.model
         roots = [problem.objective.value, *(limit.value for limit in problem.limits)]
         roots += [equation.value for equation in model.equations]
         used = model.needs({flow.name for flow in model.flows}.union(*map(names_in, roots)))
@@ -98,7 +98,7 @@ class Collocation:
 
     def _model(self, experiment: Experiment, case: int) -> tuple[Any, list[str]]:
         """(states, scheduled levels, time) -> (dynamics, what each score reduces), in one case."""
-        problem, model, single = self._trials.problem, experiment.model, experiment.only(case)
+        problem, model, single = self._shooting.problem, experiment.model, experiment.only(case)
         moved = {model.locate(name)[0].name for name in experiment.schedules}
         totals = self._totals(experiment)
         fixed = model.of_kind(Kind.PARAM, Kind.INPUT, Kind.TOTAL)
@@ -114,7 +114,7 @@ class Collocation:
             form.expression(worse(x)) - b for x, b in zip(problem.limits, bounds, strict=True)
         ]
         aims = [form.expression(aim.value) for aim in (problem.objective, problem.effort)]
-        scores = column([*excess, *aims]) / self._trials.scales
+        scores = column([*excess, *aims]) / self._shooting.scales
         arguments = [
             column([form.states, form.totals]),
             column([form.inputs, form.params]),
@@ -130,7 +130,7 @@ class Collocation:
         first, inner = casadi.SX.sym("x", size), casadi.SX.sym("z", size, len(self._nodes))
         levels, time, length = casadi.SX.sym("u", model.size1_in(1)), *map(casadi.SX.sym, "th")
         opening, at_opening = model(first * scale, levels, time)
-        if self._trials.problem.model.discrete:
+        if self._shooting.problem.model.discrete:
             results = [opening / scale - inner, at_opening, length * at_opening]
         else:
             slopes, _, weights = casadi.collocation_coeff(list(self._nodes))
@@ -149,16 +149,16 @@ class Collocation:
         moments = self._mesh[:-1] + np.diff(self._mesh) * (0.5 if form.dt is None else 1e-6)
         planned = moments < form.end
         intervals = np.searchsorted(form.times, moments[planned], side="right") - 1
-        levers = {lever.name: (at, lever) for at, lever in enumerate(form.levers)}
+        controls = {control.name: (at, control) for at, control in enumerate(form.controls)}
         rows = []
         for name in names:
             variable, position = single.model.locate(name)
             row = np.full(len(moments), single.arrays[variable.name][position or ...].item())
             row = single.schedules[name].at(moments, row)[0] if name in single.schedules else row
-            if name in levers:
-                at, lever = levers[name]
+            if name in controls:
+                at, control = controls[name]
                 chosen = shares[(at * len(form.times) + intervals).tolist()]
-                row = casadi.vertcat(lever.level(chosen), casadi.DM(row[~planned]))
+                row = casadi.vertcat(control.level(chosen), casadi.DM(row[~planned]))
             rows.append(casadi.MX(row).T)
         return casadi.vertcat(*rows)
 
@@ -166,7 +166,7 @@ class Collocation:
         self, experiment: Experiment, case: int, first: np.ndarray, shares: Any
     ) -> tuple[Any, Any, list[Any]]:
         """One case's unknown states, their defects, and a column of rows for each score."""
-        trials, (steps, nodes) = self._trials, self._times.shape
+        shooting, (steps, nodes) = self._shooting, self._times.shape
         model, names = self._model(experiment, case)
         inner = casadi.MX.sym("z", len(self._scale), steps * nodes)
         ends = casadi.horzcat(casadi.DM(first / self._scale), inner[:, nodes - 1 :: nodes])
@@ -178,12 +178,12 @@ class Collocation:
         scale = casadi.DM(self._scale)
         final = model(ends[:, last] * scale, levels[:, last - 1], self._form.end)[1]
         rows = []
-        for at, each in enumerate(trials.measures):
+        for at, each in enumerate(shooting.measures):
             if each.reduction is Reduction.INTEGRAL:
                 rows.append(casadi.sum2(integrals[at, :last]))
             elif each.reduction is Reduction.FINAL:
                 rows.append(final[at])
-            elif trials.problem.reads(each.value, Kind.INPUT):
+            elif shooting.problem.reads(each.value, Kind.INPUT):
                 rows.append(casadi.vertcat(scores[at, :].T, final[at]))
             else:
                 # A step opens where the last one closed, and no plan moves the very start.
@@ -211,17 +211,17 @@ class Collocation:
         return Ipopt(program), owners.astype(int), capped.astype(bool)
 
 
-def _mesh(trials: Trials, form: Hold) -> np.ndarray:
+def _mesh(shooting: Shooting, form: Hold) -> np.ndarray:
     """The times between which the states are polynomials. Every switch is among them."""
     if form.dt is not None:
-        return np.arange(round(trials.reach / form.dt) + 1) * form.dt
+        return np.arange(round(shooting.reach / form.dt) + 1) * form.dt
     each = -(-_LEAST_STEPS // len(form.times))
     shares = np.arange(len(form.times) * each + 1) / each
     parts = [np.interp(shares, np.arange(len(form.edges)), form.edges)]
-    count = int(_STEPS_AFTER * np.sqrt(trials.reach / form.end - 1))
-    parts.append(form.end + (trials.reach - form.end) * np.linspace(0, 1, count + 1) ** 1.5)
+    count = int(_STEPS_AFTER * np.sqrt(shooting.reach / form.end - 1))
+    parts.append(form.end + (shooting.reach - form.end) * np.linspace(0, 1, count + 1) ** 1.5)
     parts += [
-        np.clip(schedule.times, 0, trials.reach) for schedule in trials.problem.inputs.values()
+        np.clip(schedule.times, 0, shooting.reach) for schedule in shooting.problem.inputs.values()
     ]
     mesh = np.unique(np.concatenate(parts))
     return mesh[np.append(True, np.diff(mesh) > 1e-9 * form.end)]

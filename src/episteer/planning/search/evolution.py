@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from episteer.planning.trials import Goal
+from episteer.planning.search.shooting import Goal
 
 # The scores of points, each with the number of its island.
 Scorer = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -16,8 +16,8 @@ from episteer.errors import UsageError
 from episteer.model.expressions import names_in
 from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import starting_values
-from episteer.planning.levers import elements_of
-from episteer.planning.problem import Cases, Problem, case_count, pick_cases
+from episteer.planning.problem.controls import elements_of
+from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
 from episteer.simulation.experiment import whole_number
 from episteer.text import listed, number
 
@@ -31,7 +31,7 @@ _NEARBY, _MOST_NEARBY = 0.1, 12
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class UncertaintySet:
     """`columns` has each varied name's value in each case. `shape` is that of a grid."""
 
     problem: Problem
@@ -132,7 +132,7 @@ def joined(*parts: Cases) -> Cases:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def read_spread(
+def read_uncertainty(
     problem: Problem,
     vary: Any,
     scenarios: Any,
@@ -140,7 +140,7 @@ def read_spread(
     points: Any = None,
     seed: int = 0,
     usual: tuple[int, int, int] = FINE,
-) -> Spread:
+) -> UncertaintySet:
     """A grid for one or two names, or else a sample with the corners; or a table's rows."""
     if vary is not None and scenarios is not None:
         raise UsageError("give either vary or scenarios, not both")
@@ -149,19 +149,21 @@ def read_spread(
     if scenarios is not None:
         table = read_scenarios(problem.model, scenarios)
         _check_size(problem, table.size)
-        spread = Spread(problem, table.cases(), balance=balance, warnings=table.warnings)
+        uncertainty = UncertaintySet(
+            problem, table.cases(), balance=balance, warnings=table.warnings
+        )
     elif vary is not None:
         axes = read_vary(problem.model, vary)
         count = usual[min(len(axes), 3) - 1] if points is None else points
         columns, shape = _design(problem, axes, whole_number(count, "points", least=2), seed)
-        spread = Spread(problem, columns, axes, shape, balance)
+        uncertainty = UncertaintySet(problem, columns, axes, shape, balance)
     elif balance is not None:
         raise UsageError("balance makes up for varied starting values, and none is varied")
     else:
-        return Spread(problem)
-    refuse_scheduled(problem, spread.columns)
-    spread.cases()
-    return spread
+        return UncertaintySet(problem)
+    refuse_scheduled(problem, uncertainty.columns)
+    uncertainty.cases()
+    return uncertainty
 
 
 def refuse_scheduled(problem: Problem, varied: Any) -> None:
@@ -196,7 +198,7 @@ def _check_size(problem: Problem, size: int) -> None:
         raise UsageError(f"{size:,} cases are too many; the limit here is {most:,}", hint=hint)
 
 
-def nearby(problem: Problem) -> dict[str, np.ndarray]:
+def nearby_scenarios(problem: Problem) -> dict[str, np.ndarray]:
     """Cases with one param 10% down or up.
 
     Of the ungrouped params that a run depends on, it takes those with a range, or else all.

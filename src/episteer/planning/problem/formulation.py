@@ -17,19 +17,28 @@ from episteer.model.model import Model, require_model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Assignment, Kind, Limit, Measure, Reduction
 from episteer.model.values import starting_values
-from episteer.planning.forms import Hold, Phases, Stepped, Window, regular_starts
-from episteer.planning.holding import MOST_DENSE_LEVELS, most_intervals
-from episteer.planning.levers import Lever, NothingToPlan, choose_levers, elements_of, idle_arrays
-from episteer.planning.problem import Cases, Problem, effort_of, read_limits, read_objective
+from episteer.planning.problem.controls import (
+    Control,
+    NothingToPlan,
+    choose_controls,
+    elements_of,
+    idle_arrays,
+)
+from episteer.planning.problem.parameterization import Hold, Phases, Stepped, Window, regular_starts
+from episteer.planning.problem.policies import time_span
+from episteer.planning.problem.problem import Cases, Problem, effort_of, read_limits, read_objective
 from episteer.simulation.experiment import one_number, prepare, whole_number
-from episteer.views.words import plans as wording
 
 DEFAULT_PHASES = 3
 MAX_PHASES = 30
-MAX_LEVERS = 100
+MAX_CONTROLS = 100
 MAX_LEVELS = 20_000
 _USUAL_INTERVALS = 30
 _UNLIKE = 100
+MOST_DENSE_LEVELS = 240
+# The blocks that IPOPT factorises at each step are dense in the states of one case.
+_MOST_ENTRIES = 1_500_000
+_LEAST_STEPS = 150
 
 
 def with_inputs(
@@ -102,7 +111,7 @@ def _within_horizon(problem: Problem, limit: Limit) -> Limit:
     return replace(limit, value=call("if", call("lt", Time(), problem.end), limit.value, kept))
 
 
-def with_levers(
+def with_controls(
     problem: Problem,
     minimize: str | None = None,
     move: str | Sequence[str] | None = None,
@@ -117,23 +126,23 @@ def with_levers(
     model = problem.model
     unknown = {element for name in varied for element in elements_of(model, name)}
     given = {e for name in (*problem.values, *problem.inputs) for e in elements_of(model, name)}
-    levers = choose_levers(model, problem.values, given | unknown, move, levels)
-    if len(levers) > MAX_LEVERS:
+    controls = choose_controls(model, problem.values, given | unknown, move, levels)
+    if len(controls) > MAX_CONTROLS:
         hint = "name fewer with --move, or let groups share an input"
-        raise UsageError(f"a plan can move {MAX_LEVERS} inputs, not {len(levers):,}", hint=hint)
-    names = [lever.name for lever in levers]
+        raise UsageError(f"a plan can move {MAX_CONTROLS} inputs, not {len(controls):,}", hint=hint)
+    names = [control.name for control in controls]
     if both := [name for name in names if name in unknown]:
         raise NothingToPlan(f"'{both[0]}' cannot be varied and also be moved by the plan")
     if minimize is None:
         shifted = {element for name in converted for element in elements_of(model, name)}
-        objective = effort_of(model, levers, shifted)
+        objective = effort_of(model, controls, shifted)
     else:
         objective = read_objective(model, minimize)
     return replace(
         problem,
-        levers=levers,
+        controls=controls,
         objective=objective,
-        effort=effort_of(model, levers, names),
+        effort=effort_of(model, controls, names),
         values=_without(model, problem.values, names),
         inputs={name: steps for name, steps in problem.inputs.items() if name not in names},
         aftermath=problem.aftermath
@@ -154,21 +163,21 @@ def _without(model: Model, values: Mapping[str, Any], names: Collection[str]) ->
     return kept
 
 
-def lever_warnings(problem: Problem, by_default: bool) -> list[str]:
+def control_warnings(problem: Problem, by_default: bool) -> list[str]:
     """`by_default` says that the user named no objective."""
     found, ruled = [], set_by_events(problem.model)
-    for lever in problem.levers:
-        if problem.model.locate(lever.name)[0].name in ruled:
+    for control in problem.controls:
+        if problem.model.locate(control.name)[0].name in ruled:
             found.append(
-                f"an event in the model also sets '{lever.name}', which overrides the plan"
+                f"an event in the model also sets '{control.name}', which overrides the plan"
             )
-    cheap = [lever for lever in problem.levers if _lowering_pays(problem, lever)]
+    cheap = [control for control in problem.controls if _lowering_pays(problem, control)]
     if by_default and cheap:
         found.append(
             f"the cost is the sum of the inputs, so taking '{cheap[0].name}' below its default "
             f'counts as a saving; if it is not one, use --minimize "{problem.effort.label}"'
         )
-    sizes = {lever.name: lever.high - lever.low for lever in problem.levers}
+    sizes = {control.name: control.high - control.low for control in problem.controls}
     small, large = (pick(sizes, key=sizes.__getitem__) for pick in (min, max))
     if by_default and sizes[large] > _UNLIKE * sizes[small] > 0:
         weighed = f"integral({small} + {large}/{sizes[large] / sizes[small]:.1g})"
@@ -179,8 +188,8 @@ def lever_warnings(problem: Problem, by_default: bool) -> list[str]:
     return found
 
 
-def _lowering_pays(problem: Problem, lever: Lever) -> bool:
-    return lever.low < lever.default and problem.objective.value != problem.effort.value
+def _lowering_pays(problem: Problem, control: Control) -> bool:
+    return control.low < control.default and problem.objective.value != problem.effort.value
 
 
 def true_case(problem: Problem, truth: Mapping[str, Any]) -> Cases:
@@ -190,7 +199,7 @@ def true_case(problem: Problem, truth: Mapping[str, Any]) -> Cases:
         raise UsageError("the true values must be single numbers", hint="use vary for several")
     for name in truth:
         variable, position = problem.model.locate(name)
-        if {lever.name for lever in problem.levers} & set(elements_of(problem.model, name)):
+        if {control.name for control in problem.controls} & set(elements_of(problem.model, name)):
             raise UsageError(f"the plan moves '{name}', so it cannot have a true value")
         case[name] = np.moveaxis(start.arrays[variable.name][position or ...], -1, 0)
     return case
@@ -218,7 +227,7 @@ def usual_interval(problem: Problem) -> float:
 
 
 def interval_starts(problem: Problem, hold: float) -> np.ndarray:
-    if problem.end / hold * len(problem.levers) > MAX_LEVELS:
+    if problem.end / hold * len(problem.controls) > MAX_LEVELS:
         raise UsageError(
             f"a change every {hold:g} up to {problem.end:g} needs more than {MAX_LEVELS:,} "
             "levels, the limit",
@@ -231,7 +240,7 @@ def stepped_form(
     problem: Problem, phases: Any, hold: Any, window: Any
 ) -> tuple[Stepped, tuple[str, ...]]:
     """The form that was asked for, and warnings about it."""
-    shape = problem.levers, problem.end, problem.model.dt
+    shape = problem.controls, problem.end, problem.model.dt
     if hold is not None:
         return _held(problem, duration(problem, hold, "hold"))
     if window is not None:
@@ -240,7 +249,7 @@ def stepped_form(
             raise UsageError(f"the window, {length:g}, is longer than the horizon, {problem.end:g}")
         return Window(*shape, length), ()
     count = DEFAULT_PHASES if phases is None else whole_number(phases, "phases")
-    most = max(DEFAULT_PHASES, min(MAX_PHASES, MOST_DENSE_LEVELS // len(problem.levers)))
+    most = max(DEFAULT_PHASES, min(MAX_PHASES, MOST_DENSE_LEVELS // len(problem.controls)))
     if count > most:
         hint = "use --hold for a plan with many steps"
         raise UsageError(f"this plan can have at most {most} phases, not {count:,}", hint=hint)
@@ -248,12 +257,24 @@ def stepped_form(
 
 
 def _held(problem: Problem, hold: float) -> tuple[Hold, tuple[str, ...]]:
-    levers, times = problem.levers, interval_starts(problem, hold)
-    free = sum(not lever.levels for lever in levers)
-    most = math.inf if not free else most_intervals(problem) if free == len(levers) else 0
-    stride = max(1, math.ceil(len(times) / max(most, MOST_DENSE_LEVELS // len(levers))))
+    controls, times = problem.controls, interval_starts(problem, hold)
+    free = sum(not control.levels for control in controls)
+    most = math.inf if not free else most_intervals(problem) if free == len(controls) else 0
+    stride = max(1, math.ceil(len(times) / max(most, MOST_DENSE_LEVELS // len(controls))))
     warning = (
-        f"the plan changes only every {wording.length(problem.model.time_unit, stride * hold)}: "
+        f"the plan changes only every {time_span(problem.model.time_unit, stride * hold)}: "
         "the search cannot set more levels in a model of this size, or with events or conditions"
     )
-    return Hold(levers, problem.end, problem.model.dt, times[::stride]), (warning,) * (stride > 1)
+    return Hold(controls, problem.end, problem.model.dt, times[::stride]), (warning,) * (stride > 1)
+
+
+def most_intervals(problem: Problem, cases: int = 1) -> float:
+    """How many a collocation can take: none if anything jumps as a state or an input moves."""
+    model, moving = problem.model, (Kind.STATE, Kind.TOTAL, Kind.INPUT)
+    if model.events or any(problem.reads(jump, *moving) for jump in problem.jumps()):
+        return 0
+    room = _MOST_ENTRIES // (cases * (len(model.states) + 10) ** 2)
+    if model.dt is None:
+        return room if room >= _LEAST_STEPS else 0
+    # Every step is a node, up to twice the horizon; but a continuous step has three.
+    return math.inf if room >= 2 * problem.end / model.dt / 3 else 0

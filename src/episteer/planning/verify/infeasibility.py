@@ -9,10 +9,10 @@ import numpy as np
 
 from episteer.model.expressions import names_in
 from episteer.model.parts import COMPUTED, Kind, Limit
-from episteer.planning.enclosure import least_peak
-from episteer.planning.levers import DIGITS, rounded
-from episteer.planning.problem import Cases, Problem, pick_cases
-from episteer.planning.replay import Standing, replay
+from episteer.planning.problem.controls import DIGITS, rounded
+from episteer.planning.problem.problem import Cases, Problem, pick_cases
+from episteer.planning.verify.reachability import least_peak
+from episteer.planning.verify.replay import Extremes, replay
 from episteer.simulation.aftermath import worse
 from episteer.simulation.run import LimitCheck
 
@@ -21,7 +21,7 @@ START, IMPOSSIBLE, NOT_FOUND = "start", "impossible", "not found"
 _SURE = 1e-5
 
 
-def cause_of(problem: Problem, cases: Cases, nearest: Standing) -> tuple[str, LimitCheck]:
+def cause_of(problem: Problem, cases: Cases, nearest: Extremes) -> tuple[str, LimitCheck]:
     """The cause, and the limit that it concerns. `nearest` is the best plan found, in `cases`.
 
     When the start is the cause, the check is that of the start.
@@ -42,10 +42,10 @@ def cause_of(problem: Problem, cases: Cases, nearest: Standing) -> tuple[str, Li
 
 
 def _moves_at_once(problem: Problem, limit: Limit) -> bool:
-    """Whether a lever changes the limit's quantity directly, or through a starting value."""
+    """Whether a control changes the limit's quantity directly, or through a starting value."""
     model = problem.model
     used = model.needs(names_in(limit.value), (*COMPUTED, Kind.PARAM, Kind.INPUT, Kind.STATE))
-    return any(model.locate(lever.name)[0].name in used for lever in problem.levers)
+    return any(model.locate(control.name)[0].name in used for control in problem.controls)
 
 
 def loosened(worst: float, upper: bool, digits: int = DIGITS) -> float:

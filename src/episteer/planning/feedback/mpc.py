@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,17 +14,18 @@ from episteer.model.expressions import Number, Ref, call
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Kind, Variable
-from episteer.planning.forms import Hold
-from episteer.planning.polish import Polisher
-from episteer.planning.posing import interval_starts
-from episteer.planning.problem import Cases, Problem, case_count, pick_cases
-from episteer.planning.rules import Replanning
-from episteer.planning.search import Search
-from episteer.planning.trials import Goal, Trials
+from episteer.planning.problem.formulation import interval_starts
+from episteer.planning.problem.parameterization import Hold
+from episteer.planning.problem.policies import Replanning
+from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
+from episteer.planning.search.multistart import Multistart
+from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.search.sqp import Sqp
 from episteer.progress import announce, watching
 from episteer.simulation.aftermath import LIMIT_SLACK, worse
 from episteer.simulation.schedules import Schedule
 from episteer.simulation.solving import solve
+from episteer.text import abridged, number
 
 MAX_LOOPS, MAX_REPLANS = 500, 2000
 # The points along one range, along each of two, and in a sample of more.
@@ -39,7 +41,7 @@ _ROUGH = 2e-3
 _RESUMED = "resumed()"
 
 
-class Sighting(NamedTuple):
+class Measurement(NamedTuple):
     """What the run carries at `time`, and how high each limit's quantity is then."""
 
     time: float
@@ -47,8 +49,8 @@ class Sighting(NamedTuple):
     heights: np.ndarray
 
 
-class Loop(NamedTuple):
-    """The levels applied, with shape (levers, intervals), and the times that had no solution."""
+class ClosedLoop(NamedTuple):
+    """The levels applied, with shape (controls, intervals), and the times that had no solution."""
 
     levels: np.ndarray
     stuck: tuple[float, ...]
@@ -69,31 +71,31 @@ class Controller:
         self._request = Request(finals=finals, totals=totals)
         # What only the inputs decide is known exactly, and needs no margin.
         self._uncertain = np.array(list(map(problem.on_states, problem.limits)), dtype=bool)
-        trials = Trials(problem, self._form(0), {})
-        search = Search(trials, np.random.default_rng(0))
-        self._first = search.best(self._goal(trials, rule.margin), effort=0.5).settings[1]
-        self._reach, self._scales = trials.reach, trials.scales[: trials.limits]
+        shooting = Shooting(problem, self._form(0), {})
+        search = Multistart(shooting, np.random.default_rng(0))
+        self._first = search.best(self._goal(shooting, rule.margin), effort=0.5).settings[1]
+        self._reach, self._scales = shooting.reach, shooting.scales[: shooting.limits]
 
-    def loops(self, cases: Cases) -> list[Loop]:
+    def loops(self, cases: Cases) -> list[ClosedLoop]:
         count = case_count(cases)
         if count > MAX_LOOPS:
             hint = "take fewer points"
             raise UsageError(f"mpc takes at most {MAX_LOOPS} cases, not {count:,}", hint=hint)
         return [self._loop(pick_cases(cases, [at]), at, count) for at in range(count)]
 
-    def scheduled(self, cases: Cases, loops: list[Loop]) -> Problem:
+    def scheduled(self, cases: Cases, loops: list[ClosedLoop]) -> Problem:
         levels = np.stack([loop.levels for loop in loops], axis=1)
         return self._problem.given(cases, self._schedules(levels if cases else levels[:, 0]))
 
     def _schedules(self, levels: np.ndarray) -> dict[str, Schedule]:
-        pairs = zip(self._problem.levers, levels, strict=True)
-        return {lever.name: Schedule(self.times, row) for lever, row in pairs}
+        pairs = zip(self._problem.controls, levels, strict=True)
+        return {control.name: Schedule(self.times, row) for control, row in pairs}
 
-    def _loop(self, truth: Cases, done: int, count: int) -> Loop:
+    def _loop(self, truth: Cases, done: int, count: int) -> ClosedLoop:
         problem, rule = self._problem, self._rule
-        levels = np.array([[lever.default] * len(self.times) for lever in problem.levers])
+        levels = np.array([[control.default] * len(self.times) for control in problem.controls])
         plan, stuck = self._first, []
-        seen: list[Sighting] = []
+        seen: list[Measurement] = []
         misses = [np.zeros(len(problem.limits))]
         for step, now in enumerate(self.times.tolist()):
             announce("replanning", (done + step / len(self.times)) / count)
@@ -107,18 +109,20 @@ class Controller:
                 with watching(lambda stage, share: None):
                     plan, solved = self._replanned(step, estimate, plan, margins)
                 stuck += [] if solved else [now]
-            levels[:, step] = [plan[x.name].at(np.array([now]), 0.0)[0, 0] for x in problem.levers]
-        return Loop(levels, tuple(stuck))
+            levels[:, step] = [
+                plan[x.name].at(np.array([now]), 0.0)[0, 0] for x in problem.controls
+            ]
+        return ClosedLoop(levels, tuple(stuck))
 
-    def _at(self, problem: Problem, time: float) -> Sighting:
+    def _at(self, problem: Problem, time: float) -> Measurement:
         experiment = replace(problem.experiment(), end=time, runs=1)
         solution = solve(experiment, self._request)
         carried, model = solution.unpack(solution.last_slots()), self._problem.model
         names = {v.name for v in model.of_kind(Kind.STATE, Kind.TOTAL)} | set_by_events(model)
         heights = solution.results[0, solution.columns.finals :][: len(problem.limits)]
-        return Sighting(time, {name: carried[name] for name in names & carried.keys()}, heights)
+        return Measurement(time, {name: carried[name] for name in names & carried.keys()}, heights)
 
-    def _seen(self, past: Problem, truth: Cases, time: float) -> Sighting:
+    def _seen(self, past: Problem, truth: Cases, time: float) -> Measurement:
         """The true state. A true param stays unknown, even after an event has changed it."""
         sighting, model = self._at(past.given(truth), time), past.model
         hidden = {name for name in sighting.arrays if model.by_name[name].kind is Kind.PARAM}
@@ -127,11 +131,11 @@ class Controller:
             sighting.arrays.update({name: believed[name] for name in hidden})
         return sighting
 
-    def _from(self, problem: Problem, sighting: Sighting) -> Problem:
+    def _from(self, problem: Problem, sighting: Measurement) -> Problem:
         arrays = sighting.arrays | {_RESUMED: np.array([sighting.time])}
         return replace(problem, model=self._resumable, origin=(sighting.time, arrays))
 
-    def _miss(self, past: Problem, seen: list[Sighting]) -> np.ndarray:
+    def _miss(self, past: Problem, seen: list[Measurement]) -> np.ndarray:
         """By what share the model fell short of the last sighting, over the time it must bridge."""
         latest, bridged = seen[-1], self._rule.hold + self._rule.delay
         earlier = [each for each in seen if each.time <= latest.time - bridged * (1 - 1e-9)]
@@ -141,33 +145,33 @@ class Controller:
 
     def _form(self, step: int) -> Hold:
         problem, coming = self._problem, self.times[step:]
-        near = max(2, _NEAR_INTERVALS // max(1, len(problem.levers) // 2))
+        near = max(2, _NEAR_INTERVALS // max(1, len(problem.controls) // 2))
         stride = max(1, -(-(len(coming) - near) // near))
         times = np.append(coming[:near], coming[near::stride])
-        return Hold(problem.levers, problem.end, problem.model.dt, times)
+        return Hold(problem.controls, problem.end, problem.model.dt, times)
 
-    def _goal(self, trials: Trials, margins: float | np.ndarray) -> Goal:
+    def _goal(self, shooting: Shooting, margins: float | np.ndarray) -> Goal:
         allowed = -np.minimum(margins, MOST_MARGIN) * self._uncertain
-        return trials.goal().allowing(slice(trials.limits), allowed)
+        return shooting.goal().allowing(slice(shooting.limits), allowed)
 
     def _replanned(
-        self, step: int, estimate: Sighting, plan: dict[str, Schedule], margins: np.ndarray
+        self, step: int, estimate: Measurement, plan: dict[str, Schedule], margins: np.ndarray
     ) -> tuple[dict[str, Schedule], bool]:
         """The plan from here on, and whether the model expects it to keep the limits."""
         form = self._form(step)
-        trials = Trials(self._from(self._problem, estimate), form, {}, self._reach)
-        trials.scales[: trials.limits] = self._scales
-        goal, start = self._goal(trials, margins), form.averaged(plan)
-        allowed = goal.allowed[: trials.limits]
-        now = trials.sampled(start[None], form.times[None, :1])[0][0, : trials.limits, 0, 0]
+        shooting = Shooting(self._from(self._problem, estimate), form, {}, self._reach)
+        shooting.scales[: shooting.limits] = self._scales
+        goal, start = self._goal(shooting, margins), form.averaged(plan)
+        allowed = goal.allowed[: shooting.limits]
+        now = shooting.sampled(start[None], form.times[None, :1])[0][0, : shooting.limits, 0, 0]
         # To leave the margin at once, and not over a step, would set the inputs swinging.
-        polisher = Polisher(trials, (np.minimum(now, 0) - allowed).clip(0))
-        point = polisher.improve(start, goal, _ITERATIONS)
-        rows, owners = polisher.rows(point[None])
+        sqp = Sqp(shooting, (np.minimum(now, 0) - allowed).clip(0))
+        point = sqp.improve(start, goal, _ITERATIONS)
+        rows, owners = sqp.rows(point[None])
         slack = np.append(np.where(self._uncertain, _ROUGH, LIMIT_SLACK), [0, 0])
         if (rows[0] > (goal.allowed + slack)[owners]).any():
-            point = Polisher(trials).least_harm(start, goal)
-        scores = trials.scores(point[None], exact=True)[0, : trials.limits]
+            point = Sqp(shooting).least_harm(start, goal)
+        scores = shooting.scores(point[None], exact=True)[0, : shooting.limits]
         return form.announced(point)[1], bool((scores <= _ROUGH).all())
 
 
@@ -182,3 +186,14 @@ def _resumable(model: Model) -> Model:
         return model
     resumed = Variable.scalar(_RESUMED, Kind.PARAM, Number(0.0))
     return replace(model, variables=(*model.variables, resumed), events=tuple(events), text="")
+
+
+def stuck_warnings(model: Model, stuck: Sequence[Sequence[float]]) -> list[str]:
+    """For each case, `stuck` has the times at which replanning had no solution."""
+    cases = [times for times in stuck if times]
+    if not cases:
+        return []
+    among = f"in {len(cases):,} of {len(stuck):,} cases, " * (len(stuck) > 1)
+    times = abridged(map(number, cases[0]), most=4, shown=3)
+    when = f"{model.time_unit or 'time'} {times}{' in the first' * (len(cases) > 1)}"
+    return [f"{among}no plan kept the limits at some steps ({when}), so those do the least harm"]

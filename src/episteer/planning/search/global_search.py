@@ -6,60 +6,60 @@ import itertools
 
 import numpy as np
 
-from episteer.planning.evolution import evolve
-from episteer.planning.forms import Hold, Phases, Stepped, regular_starts
-from episteer.planning.polish import Polisher
-from episteer.planning.trials import Goal, Trials
+from episteer.planning.problem.parameterization import Hold, Phases, Stepped, regular_starts
+from episteer.planning.search.evolution import evolve
+from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.search.sqp import Sqp
 
 _ISLANDS, _MEMBERS, _GENERATIONS = 16, 24, 40
-# The most that one evolution may cost, in the seconds of `Trials.price`.
+# The most that one evolution may cost, in the seconds of `Shooting.price`.
 _BUDGET = 1.5
 _GUIDE_INTERVALS = 40
 _MOST_GUIDE_LEVELS = 160
 
 
-def explore(trials: Trials, goal: Goal, rng: np.random.Generator, effort: float) -> np.ndarray:
-    """Starting points in the form of `trials`. `effort` scales the work, and is at most 1."""
-    form = trials.form
+def explore(shooting: Shooting, goal: Goal, rng: np.random.Generator, effort: float) -> np.ndarray:
+    """Starting points in the form of `shooting`. `effort` scales the work, and is at most 1."""
+    form = shooting.form
     if not isinstance(form, Stepped):
-        return _evolved(trials, goal, rng, effort, 3 * _GENERATIONS)
+        return _evolved(shooting, goal, rng, effort, 3 * _GENERATIONS)
     plain = np.array([form.constant(shares) for shares in (form.rest(), 1.0, 0.0, 0.5)])
     if isinstance(form, Hold):
-        coarse = Phases(form.levers, form.end, form.dt, 3)
-        found = _evolved(trials.on(coarse), goal, rng, effort / 3, _GENERATIONS // 2)
+        coarse = Phases(form.controls, form.end, form.dt, 3)
+        found = _evolved(shooting.on(coarse), goal, rng, effort / 3, _GENERATIONS // 2)
         return np.array([*(form.averaged(coarse.announced(x)[1]) for x in found), *plain])
     generations = _GENERATIONS if form.smooth.all() else 2 * _GENERATIONS
-    return np.concatenate([_evolved(trials, goal, rng, effort, generations), plain])
+    return np.concatenate([_evolved(shooting, goal, rng, effort, generations), plain])
 
 
 def _evolved(
-    trials: Trials, goal: Goal, rng: np.random.Generator, effort: float, generations: int
+    shooting: Shooting, goal: Goal, rng: np.random.Generator, effort: float, generations: int
 ) -> np.ndarray:
-    runs = effort * _BUDGET / trials.price
+    runs = effort * _BUDGET / shooting.price
     members = _MEMBERS if runs > 1000 else 8
     islands = int(np.clip(runs / (members * generations), 2, max(2, effort * _ISLANDS)))
     generations = int(min(generations, runs / (members * islands)))
-    population = trials.form.draw(rng, islands * members).reshape(islands, members, -1)
-    return evolve(lambda points, _: trials.scores(points), goal, population, generations, rng)[0]
+    population = shooting.form.draw(rng, islands * members).reshape(islands, members, -1)
+    return evolve(lambda points, _: shooting.scores(points), goal, population, generations, rng)[0]
 
 
-def rearranged(trials: Trials, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
+def rearranged(shooting: Shooting, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
     """Other uses of a phased plan's switches, which no small change of `point` would find."""
-    form = trials.form
+    form = shooting.form
     if not isinstance(form, Phases) or form.count < 3:
         return []
-    return [*_guided(trials, form, goal, point), *_reinserted(form, point)]
+    return [*_guided(shooting, form, goal, point), *_reinserted(form, point)]
 
 
-def _guided(trials: Trials, form: Phases, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
+def _guided(shooting: Shooting, form: Phases, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
     """The phases that come nearest to the best plan with many short steps."""
-    intervals = min(_GUIDE_INTERVALS, _MOST_GUIDE_LEVELS // len(form.levers))
+    intervals = min(_GUIDE_INTERVALS, _MOST_GUIDE_LEVELS // len(form.controls))
     hold = form.end / max(intervals, 1)
     hold = hold if form.dt is None else np.ceil(hold / form.dt) * form.dt
-    fine = Hold(form.levers, form.end, form.dt, regular_starts(form.end, hold))
+    fine = Hold(form.controls, form.end, form.dt, regular_starts(form.end, hold))
     if len(fine.times) <= form.count or not fine.smooth.all():
         return []
-    guide = Polisher(trials.on(fine)).improve(fine.averaged(form.announced(point)[1]), goal)
+    guide = Sqp(shooting.on(fine)).improve(fine.averaged(form.announced(point)[1]), goal)
     shares = fine.shares(guide[None])[0]
     cuts = segments(shares, form.count)
     means = [shares[:, first:last].mean(axis=1) for first, last in itertools.pairwise(cuts)]

@@ -9,11 +9,11 @@ import numpy as np
 
 from episteer.model.expressions import Time, names_in, walk
 from episteer.model.parts import COMPUTED, Kind, Reduction
-from episteer.planning.forms import Hold
-from episteer.planning.trials import Goal, Trials
+from episteer.planning.problem.parameterization import Hold
+from episteer.planning.search.shooting import Goal, Shooting
 from episteer.progress import announce
 
-# The most runs, and the most seconds of `Trials.price`, that each of the two stages may take.
+# The most runs, and the most seconds of `Shooting.price`, that each of the two stages may take.
 _MOST_RUNS, _BUDGET = 300_000, 3.0
 _MOST_CHOICES = 64
 _MOVES_PER_ROUND = 1500
@@ -21,19 +21,21 @@ _MOVES_PER_ROUND = 1500
 _DECIMALS = 6
 
 
-def _form(trials: Trials) -> Hold:
-    assert isinstance(trials.form, Hold)
-    return trials.form
+def _form(shooting: Shooting) -> Hold:
+    assert isinstance(shooting.form, Hold)
+    return shooting.form
 
 
-def _runs(trials: Trials) -> int:
-    return int(min(_MOST_RUNS, _BUDGET / trials.price))
+def _runs(shooting: Shooting) -> int:
+    return int(min(_MOST_RUNS, _BUDGET / shooting.price))
 
 
-def is_small(trials: Trials) -> bool:
+def is_small(shooting: Shooting) -> bool:
     """Whether every plan could be tried."""
-    form = _form(trials)
-    return math.prod(len(lever.levels) for lever in form.levers) ** len(form.times) <= _runs(trials)
+    form = _form(shooting)
+    return math.prod(len(control.levels) for control in form.controls) ** len(form.times) <= _runs(
+        shooting
+    )
 
 
 def roundings(form: Hold, relaxed: Hold, point: np.ndarray) -> np.ndarray:
@@ -41,35 +43,35 @@ def roundings(form: Hold, relaxed: Hold, point: np.ndarray) -> np.ndarray:
     leads = np.linspace(-0.4, 2.0, 13)
     gains = np.array([1.0, 1.05, 1.15, 1.4])
     shares = []
-    for lever, wanted in zip(form.levers, relaxed.levels(point[None]), strict=True):
-        if not lever.levels:
-            shares += [np.full(len(leads) * len(gains), lever.share(x)) for x in wanted[0]]
+    for control, wanted in zip(form.controls, relaxed.levels(point[None]), strict=True):
+        if not control.levels:
+            shares += [np.full(len(leads) * len(gains), control.share(x)) for x in wanted[0]]
             continue
-        owed = np.repeat(leads, len(gains)) * (lever.high - lever.low) / len(lever.levels)
+        owed = np.repeat(leads, len(gains)) * (control.high - control.low) / len(control.levels)
         for level in wanted[0]:
-            owed = owed + lever.default + (level - lever.default) * np.tile(gains, len(leads))
-            shares.append(lever.share(owed))
-            owed -= lever.level(shares[-1])
+            owed = owed + control.default + (level - control.default) * np.tile(gains, len(leads))
+            shares.append(control.share(owed))
+            owed -= control.level(shares[-1])
     return np.unique(np.transpose(shares), axis=0)
 
 
 def search(
-    trials: Trials, goal: Goal, points: np.ndarray, rng: np.random.Generator
+    shooting: Shooting, goal: Goal, points: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
     """The best plan found, and whether all others are ruled out."""
-    best = _Best(trials, goal)
+    best = _Best(shooting, goal)
     best.offer(points)
-    if not is_small(trials):
-        _climb(trials, best, rng)
-    if _branch_and_bound(trials, goal, best):
+    if not is_small(shooting):
+        _climb(shooting, best, rng)
+    if _branch_and_bound(shooting, goal, best):
         return best.point, True
-    _climb(trials, best, rng)
+    _climb(shooting, best, rng)
     return best.point, False
 
 
 class _Best:
-    def __init__(self, trials: Trials, goal: Goal) -> None:
-        self._trials, self._goal = trials, goal
+    def __init__(self, shooting: Shooting, goal: Goal) -> None:
+        self._shooting, self._goal = shooting, goal
         self.key = (math.inf, math.inf)
         self.point = np.empty(0)
 
@@ -80,20 +82,20 @@ class _Best:
         return np.ceil(violation * 10**_DECIMALS), value
 
     def offer(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        violation, value = self.keys(self._trials.scores(points, exact=True))
+        violation, value = self.keys(self._shooting.scores(points, exact=True))
         at = np.lexsort((value, violation))[0]
         if (violation[at], value[at]) < self.key:
             self.key, self.point = (violation[at], value[at]), points[at]
         return violation, value
 
 
-def _climb(trials: Trials, best: _Best, rng: np.random.Generator) -> None:
+def _climb(shooting: Shooting, best: _Best, rng: np.random.Generator) -> None:
     """Move a few intervals a level up or down, for as long as that finds something better."""
-    form = _form(trials)
-    rungs = np.repeat([1 / len(lever.levels) for lever in form.levers], len(form.times))
-    count = max(16, min(_MOVES_PER_ROUND, _runs(trials) // 20))
+    form = _form(shooting)
+    rungs = np.repeat([1 / len(control.levels) for control in form.controls], len(form.times))
+    count = max(16, min(_MOVES_PER_ROUND, _runs(shooting) // 20))
     idle = 0
-    for _ in range(_runs(trials) // (2 * count)):
+    for _ in range(_runs(shooting) // (2 * count)):
         points = np.tile(np.clip(best.point, rungs / 2, 1 - rungs / 2), (count, 1))
         centres = rng.integers(form.size, size=count)
         for turn in range(4):
@@ -108,19 +110,19 @@ def _climb(trials: Trials, best: _Best, rng: np.random.Generator) -> None:
             return
 
 
-def _branch_and_bound(trials: Trials, goal: Goal, best: _Best) -> bool:
+def _branch_and_bound(shooting: Shooting, goal: Goal, best: _Best) -> bool:
     """Extend all promising beginnings by one interval at a time. False if some were left out."""
-    form = _form(trials)
-    if math.prod(len(lever.levels) for lever in form.levers) > _MOST_CHOICES:
+    form = _form(shooting)
+    if math.prod(len(control.levels) for control in form.controls) > _MOST_CHOICES:
         return False
-    choices = np.array(list(itertools.product(*(x.share(x.levels) for x in form.levers))))
+    choices = np.array(list(itertools.product(*(x.share(x.levels) for x in form.controls))))
     constant = np.array([form.constant(choice[:, None]) for choice in choices])
     cheapest = int(best.offer(constant)[1].argmin())
-    intervals, runs = len(form.times), _runs(trials)
+    intervals, runs = len(form.times), _runs(shooting)
     alive, complete = constant[cheapest][None], True
     for at, end in enumerate(form.edges[1:]):
         announce("trying the levels", at / intervals)
-        points = np.repeat(alive, len(choices), axis=0).reshape(-1, len(form.levers), intervals)
+        points = np.repeat(alive, len(choices), axis=0).reshape(-1, len(form.controls), intervals)
         points[:, :, at] = np.tile(choices, (len(alive), 1))
         whole = points.reshape(len(points), -1)
         violation, value = best.offer(whole)
@@ -130,9 +132,9 @@ def _branch_and_bound(trials: Trials, goal: Goal, best: _Best) -> bool:
         # The interval's level goes on, since the run's last moment must not see the next one.
         points = points.copy()
         points[:, :, at + 1] = points[:, :, at]
-        hopeful = _hopeful(trials, goal, best, points.reshape(len(points), -1), end, value)
+        hopeful = _hopeful(shooting, goal, best, points.reshape(len(points), -1), end, value)
         room = max(4, runs // (len(choices) * min(intervals - at - 1, max(2, intervals // 4))))
-        complete &= is_small(trials) or hopeful.sum() <= room
+        complete &= is_small(shooting) or hopeful.sum() <= room
         alive = whole[hopeful]
         if not complete:
             room = max(4, runs // (2 * len(choices) * (intervals - at - 1)))
@@ -143,29 +145,34 @@ def _branch_and_bound(trials: Trials, goal: Goal, best: _Best) -> bool:
 
 
 def _hopeful(
-    trials: Trials, goal: Goal, best: _Best, points: np.ndarray, end: float, cheapest: np.ndarray
+    shooting: Shooting,
+    goal: Goal,
+    best: _Best,
+    points: np.ndarray,
+    end: float,
+    cheapest: np.ndarray,
 ) -> np.ndarray:
     """Which beginnings, up to `end`, could still lead to a better plan than the best so far."""
-    so_far = trials.up_to(end - (trials.problem.model.dt or 0.0)).scores(points, exact=True)
-    so_far[:, trials.watched :] = -np.inf
+    so_far = shooting.up_to(end - (shooting.problem.model.dt or 0.0)).scores(points, exact=True)
+    so_far[:, shooting.watched :] = -np.inf
     violation, value = best.keys(so_far)
-    if _priced_by_levels(trials, goal):
+    if _priced_by_levels(shooting, goal):
         value = cheapest
     return (violation < best.key[0]) | ((violation == best.key[0]) & (value < best.key[1]))
 
 
-def _priced_by_levels(trials: Trials, goal: Goal) -> bool:
+def _priced_by_levels(shooting: Shooting, goal: Goal) -> bool:
     """Whether the same levels cost the same at any time, so that the cheapest ending is known."""
-    problem, model = trials.problem, trials.problem.model
-    aims = {trials.objective: problem.objective, trials.effort: problem.effort}
+    problem, model = shooting.problem, shooting.problem.model
+    aims = {shooting.objective: problem.objective, shooting.effort: problem.effort}
     aim = aims.get(goal.lowered[0]) if len(goal.lowered) == 1 else None
     if aim is None or aim.reduction is not Reduction.INTEGRAL:
         return False
     used = [model.by_name[name] for name in model.needs(names_in(aim.value))]
     texts = [aim.value, *(p.value for v in used if v.kind in COMPUTED for p in v.definition)]
-    moved = {model.locate(lever.name)[0].name for lever in problem.levers}
+    moved = {model.locate(control.name)[0].name for control in problem.controls}
     ruled = any(p.target.name in moved for event in model.events for p in event.assignments)
-    changeable = model.events or problem.inputs or trials.cases
+    changeable = model.events or problem.inputs or shooting.cases
     return not (
         ruled
         or problem.reads(aim.value, Kind.STATE, Kind.TOTAL)

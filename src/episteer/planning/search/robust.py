@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.model.parts import Kind
-from episteer.planning.forms import Form, Hold
-from episteer.planning.holding import FEW_LEVELS, too_large
-from episteer.planning.problem import Cases, Problem, case_count, pick_cases
-from episteer.planning.replay import Replay, Standing
-from episteer.planning.search import Candidate, Search
-from episteer.planning.spread import Spread, joined
-from episteer.planning.trials import FAILED, Trials
+from episteer.planning.problem.parameterization import Form, Hold
+from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
+from episteer.planning.problem.uncertainty import UncertaintySet, joined
+from episteer.planning.search.local_search import FEW_LEVELS, too_large
+from episteer.planning.search.multistart import Candidate, Multistart
+from episteer.planning.search.shooting import FAILED, Shooting
+from episteer.planning.verify.replay import Extremes, Replay, replay_plan
 from episteer.progress import announce
 
 _ROUNDS, _PRUNING_ROUNDS = 30, 6
@@ -28,7 +28,7 @@ _QUICK, _MOST_MARGIN = 0.2, 0.015
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class RobustPlan:
     """`replay` is of `best` in the cases of `checked`. Those of `binding` shaped it."""
 
     best: Candidate
@@ -37,26 +37,26 @@ class Design:
     binding: Cases
 
 
-def design(
+def robust_plan(
     problem: Problem,
     form: Form,
-    spread: Spread,
+    uncertainty: UncertaintySet,
     rng: np.random.Generator,
     seeds: Sequence[np.ndarray] = (),
     effort: float = 1.0,
-) -> Design:
+) -> RobustPlan:
     """The cost is the largest over the cases. If no plan keeps the limits, the nearest one."""
-    if not spread.columns:
-        best = Search(Trials(problem, form, {}), rng).plan(seeds, effort)
-        return Design(best, {}, best.replay, {})
-    chosen, reach, quick = _opening(problem, spread), None, min(effort, _QUICK)
+    if not uncertainty.columns:
+        best = Multistart(Shooting(problem, form, {}), rng).plan(seeds, effort)
+        return RobustPlan(best, {}, best.replay, {})
+    chosen, reach, quick = _opening(problem, uncertainty), None, min(effort, _QUICK)
     if isinstance(form, Hold) and form.smooth.all() and form.size > FEW_LEVELS:
         # Much the same cases matter to a plan with longer steps, and that is far quicker to find.
-        stride = -(-len(form.times) // max(1, FEW_LEVELS // 2 // len(form.levers)))
-        coarse = Hold(form.levers, form.end, form.dt, form.times[::stride])
+        stride = -(-len(form.times) // max(1, FEW_LEVELS // 2 // len(form.controls)))
+        coarse = Hold(form.controls, form.end, form.dt, form.times[::stride])
         if coarse.size <= FEW_LEVELS:
-            guide = design(problem, coarse, spread, rng, effort=quick)
-            chosen = spread.thinned(guide.binding)
+            guide = robust_plan(problem, coarse, uncertainty, rng, effort=quick)
+            chosen = uncertainty.thinned(guide.binding)
             seeds = [*seeds, form.averaged(guide.best.settings[1])]
             quick = 0.0
     # Quick searches find the cases that matter, and a full one then makes the most of them.
@@ -64,15 +64,15 @@ def design(
     same_cost = not problem.reads(problem.objective.value, Kind.STATE, Kind.TOTAL)
     margin, guided = 0.0, same_cost and quick < min(effort, _QUICK)
     for done in range(_ROUNDS):
-        trials = Trials(problem, form, spread.cases(chosen), reach)
-        trials.margin = margin
-        search = Search(trials, rng)
+        shooting = Shooting(problem, form, uncertainty.cases(chosen), reach)
+        shooting.margin = margin
+        search = Multistart(shooting, rng)
         best = search.plan(seeds, share)
         announce("looking for a worse case")
-        judge = _Judge(trials, best, spread)
+        judge = _WorstCaseSearch(shooting, best, uncertainty)
         worst, added = judge.worst_cases(rng)
         binding = judge.telling(chosen, _BINDING)
-        seeds, reach, share = [best.point], trials.reach, quick
+        seeds, reach, share = [best.point], shooting.reach, quick
         # Many short steps leave few local optima, so there any plan that holds will do.
         enough = searched_fully or (isinstance(form, Hold) and search.keeps(best))
         if best.scores.max() >= FAILED or (added is None and enough):
@@ -87,45 +87,47 @@ def design(
             chosen = joined(judge.telling(chosen, _SPARE) if pruning else chosen, added)
             if too_large(problem, form, case_count(chosen)):
                 break
-    checked = joined(spread.columns, chosen, worst) if spread.ranges else spread.columns
-    replay = trials.replay(best.settings, spread.cases(checked))
-    return Design(best, checked, replay, binding)
+    checked = (
+        joined(uncertainty.columns, chosen, worst) if uncertainty.ranges else uncertainty.columns
+    )
+    replay = shooting.replay(best.settings, uncertainty.cases(checked))
+    return RobustPlan(best, checked, replay, binding)
 
 
-def _opening(problem: Problem, spread: Spread) -> Cases:
+def _opening(problem: Problem, uncertainty: UncertaintySet) -> Cases:
     """When nothing is done: the worst case, the mildest, and those that peak first and last."""
-    idle = problem.given(spread.cases()).replay()
+    idle = replay_plan(problem.given(uncertainty.cases()))
     if not problem.limits:
-        keys = [problem.costs(idle)]
+        keys = [idle.costs(problem)]
     else:
         keys = [idle.during.excess.max(axis=1), _worst_times(idle.during)]
     ends = [pick(np.nan_to_num(key)) for key in keys for pick in (np.argmax, np.argmin)]
-    return pick_cases(spread.columns, np.unique(ends))
+    return pick_cases(uncertainty.columns, np.unique(ends))
 
 
-def _worst_times(standing: Standing) -> np.ndarray:
-    return np.take_along_axis(standing.time, standing.excess.argmax(1)[:, None], axis=1)[:, 0]
+def _worst_times(extremes: Extremes) -> np.ndarray:
+    return np.take_along_axis(extremes.time, extremes.excess.argmax(1)[:, None], axis=1)[:, 0]
 
 
-class _Judge:
+class _WorstCaseSearch:
     """A case's badness is above 0 if it is worse for the plan than those that were searched."""
 
-    def __init__(self, trials: Trials, best: Candidate, spread: Spread) -> None:
-        self._trials, self._best, self._spread = trials, best, spread
+    def __init__(self, shooting: Shooting, best: Candidate, uncertainty: UncertaintySet) -> None:
+        self._shooting, self._best, self._uncertainty = shooting, best, uncertainty
         self.gap = 0.0
-        reached = best.scores[: trials.effort]
+        reached = best.scores[: shooting.effort]
         self._ceilings = reached + _COSTS * np.maximum(np.abs(reached), _COSTS)
-        self._ceilings[np.flatnonzero(reached[: trials.limits] <= _BREAKS)] = _BREAKS
+        self._ceilings[np.flatnonzero(reached[: shooting.limits] <= _BREAKS)] = _BREAKS
 
     def _replay(self, columns: Cases) -> Replay:
-        return self._trials.replay(self._best.settings, self._spread.cases(columns))
+        return self._shooting.replay(self._best.settings, self._uncertainty.cases(columns))
 
     def _badness(self, found: Replay) -> np.ndarray:
-        trials = self._trials
-        gaps = trials.replayed_scores(found)[:, : trials.effort] - self._ceilings
+        shooting = self._shooting
+        gaps = shooting.replayed_scores(found)[:, : shooting.effort] - self._ceilings
         # A cost that is the same in every case must not hide which one is nearest to a limit.
-        level = trials.limits and np.ptp(gaps[:, -1]) < _BREAKS and gaps[0, -1] <= 0
-        return gaps[:, : trials.limits if level else None].max(axis=1)
+        level = shooting.limits and np.ptp(gaps[:, -1]) < _BREAKS and gaps[0, -1] <= 0
+        return gaps[:, : shooting.limits if level else None].max(axis=1)
 
     def telling(self, chosen: Cases, spare: float) -> Cases:
         """The cases that the plan does not keep with `spare` room."""
@@ -134,22 +136,22 @@ class _Judge:
 
     def worst_cases(self, rng: np.random.Generator) -> tuple[Cases, Cases | None]:
         """The worst cases, and those to add to the search: ones that break at different times."""
-        spread, found = self._spread, self._replay(self._spread.columns)
+        uncertainty, found = self._uncertainty, self._replay(self._uncertainty.columns)
         known = self._badness(found)
-        worst, badness = spread.climbed(lambda x: self._badness(self._replay(x)), known, rng)
+        worst, badness = uncertainty.climbed(lambda x: self._badness(self._replay(x)), known, rng)
         self.gap = float(badness[0])
         if self.gap <= 0:
             return worst, None
-        pool, badness = joined(worst, spread.columns), np.append(badness, known)
+        pool, badness = joined(worst, uncertainty.columns), np.append(badness, known)
         times = np.zeros(len(badness))
-        if self._trials.limits:
-            standings = (
-                x.judged(self._trials.problem.aftermath) for x in (self._replay(worst), found)
+        if self._shooting.limits:
+            extremes = (
+                x.judged(self._shooting.problem.aftermath) for x in (self._replay(worst), found)
             )
-            times = np.nan_to_num(np.concatenate(list(map(_worst_times, standings))))
+            times = np.nan_to_num(np.concatenate(list(map(_worst_times, extremes))))
         picks: list[int] = []
         left = np.argsort(-badness, kind="stable")[: (badness > 0).sum()]
-        apart = max(np.ptp(times[left]) / (2 * _ADDED_A_ROUND), _SOON * self._trials.problem.end)
+        apart = max(np.ptp(times[left]) / (2 * _ADDED_A_ROUND), _SOON * self._shooting.problem.end)
         while len(left) and len(picks) < _ADDED_A_ROUND:
             picks.append(left[0])
             left = left[np.abs(times[left] - times[left[0]]) > apart]

@@ -16,7 +16,7 @@ from episteer.model.expressions import Expr
 from episteer.model.functions import FUNCTIONS
 from episteer.model.parts import SETTABLE, Kind, Variable
 from episteer.model.scalars import Expansion
-from episteer.planning.problem import Problem
+from episteer.planning.problem.problem import Problem
 
 Interval = tuple[Any, Any]
 _ANYTHING = (-np.inf, np.inf)
@@ -70,7 +70,7 @@ class Intervals:
 def least_peak(problem: Problem, value: Expr, until: float) -> float:
     """A number that `value` reaches by `until` under every plan; -inf if nothing is known."""
     model = problem.model
-    moved = {model.locate(lever.name)[0].name for lever in problem.levers}
+    moved = {model.locate(control.name)[0].name for control in problem.controls}
     starts = model.needs((state.name for state in model.of_kind(Kind.STATE)), tuple(Kind))
     awkward = model.events or problem.jumps() or (model.clamped and not model.discrete)
     if awkward or len(model.states) > _MOST_STATES or moved & starts:
@@ -84,8 +84,10 @@ class _Bounds:
     """A box has the states' lower bounds, and then their upper ones."""
 
     def __init__(self, problem: Problem) -> None:
-        spans: dict[str, Any] = {lever.name: [lever.low, lever.high] for lever in problem.levers}
-        self._experiment = problem.experiment(inputs={x.name: x.default for x in problem.levers})
+        spans: dict[str, Any] = {
+            control.name: [control.low, control.high] for control in problem.controls
+        }
+        self._experiment = problem.experiment(inputs={x.name: x.default for x in problem.controls})
         spans |= {name: schedule.levels.ravel() for name, schedule in problem.inputs.items()}
         self._model, self._algebra = self._experiment.model, Intervals()
         self._held: dict[str, list[Interval]] = {}

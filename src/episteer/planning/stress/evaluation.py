@@ -10,19 +10,19 @@ import numpy as np
 
 from episteer.errors import NumericalError, UsageError
 from episteer.model.expressions import call
+from episteer.model.model import Model
 from episteer.model.parts import Kind, Limit, Measure, Reduction
-from episteer.planning import posing
-from episteer.planning.levers import NothingToPlan, elements_of
-from episteer.planning.predictive import Controller
-from episteer.planning.problem import Cases, Problem
-from episteer.planning.replay import REPLAY_RTOL, Standing, bounds_of, replay, signs
-from episteer.planning.rules import Replanning, Rule
+from episteer.planning.feedback.mpc import Controller, stuck_warnings
+from episteer.planning.feedback.threshold import with_rule
+from episteer.planning.problem import formulation
+from episteer.planning.problem.controls import NothingToPlan, elements_of
+from episteer.planning.problem.policies import Replanning, Rule
+from episteer.planning.problem.problem import Cases, Problem
 from episteer.planning.storage import StoredPlan
-from episteer.planning.threshold import with_rule
-from episteer.simulation.aftermath import LIMIT_SLACK, released, worse
+from episteer.planning.verify.replay import REPLAY_RTOL, Extremes, bounds_of, replay, signs
+from episteer.simulation.aftermath import LIMIT_SLACK, rebound_warning, released, worse
 from episteer.simulation.experiment import Experiment, one_number, whole_number
 from episteer.simulation.measure import measure_experiment
-from episteer.views.words import plans as wording
 
 DEFAULT_RUNS = 500
 _MOST_NUMBERS = 60_000_000
@@ -42,12 +42,12 @@ class Chance(NamedTuple):
 class Verdicts:
     """Each array has an entry for each case. `applied` runs them again.
 
-    `lasting` says that the case is kept and nothing rebounds. With chance, `standing` is that of
+    `lasting` says that the case is kept and nothing rebounds. With chance, `extremes` is that of
     each case's worst run, and `broken_runs` counts the runs that break a limit.
     """
 
     applied: Problem
-    standing: Standing
+    extremes: Extremes
     kept: np.ndarray
     lasting: np.ndarray
     breaks_at: np.ndarray
@@ -59,10 +59,10 @@ class Verdicts:
 
     @property
     def excess(self) -> np.ndarray:
-        return self.standing.excess.max(axis=1)
+        return self.extremes.excess.max(axis=1)
 
 
-class Test:
+class Evaluation:
     def __init__(
         self,
         problem: Problem,
@@ -85,7 +85,9 @@ class Test:
             if self.chance is not None:
                 raise UsageError("mpc cannot be tested on runs with chance; a threshold rule can")
             planning = replace(problem, aftermath=plan.aftermath)
-            planning = posing.with_levers(planning, rule.minimize, rule.move, None, converted)
+            planning = formulation.with_controls(
+                planning, rule.minimize, rule.move, None, converted
+            )
             self._controller = Controller(planning, rule)
 
     def refuse_varied(self, names: Collection[str]) -> None:
@@ -100,7 +102,9 @@ class Test:
         move = [name for name, v in variables.items() if v.kind is Kind.INPUT and v.bounds]
         problem = replace(self.problem, aftermath=aftermath)
         try:
-            return posing.with_levers(problem, None, move or None, None, self._converted, varied)
+            return formulation.with_controls(
+                problem, None, move or None, None, self._converted, varied
+            )
         except NothingToPlan:
             return None
 
@@ -110,7 +114,7 @@ class Test:
         if self._controller is None:
             return self.problem.given(cases), []
         loops = self._controller.loops(cases)
-        stuck = wording.stuck_warnings(self.problem.model, [loop.stuck for loop in loops])
+        stuck = stuck_warnings(self.problem.model, [loop.stuck for loop in loops])
         return self._controller.scheduled(cases, loops), stuck
 
     def _looks_beyond(self, applied: Problem) -> bool:
@@ -118,7 +122,7 @@ class Test:
         kinds = (applied.model.locate(name)[0].kind for name in (*applied.inputs, *applied.values))
         return self.problem.aftermath or self._feedback is not None or Kind.INPUT in kinds
 
-    def standing(self, cases: Cases) -> Standing:
+    def extremes(self, cases: Cases) -> Extremes:
         experiment, problem = self._applied(cases)[0].experiment(), self.problem
         return replay(experiment, problem.limits, (), int(problem.aftermath)).overall
 
@@ -130,18 +134,18 @@ class Test:
         found = replay(experiment, problem.limits, (), int(self._looks_beyond(applied)))
         if found.measured.failed.all():
             raise found.measured.error()
-        standing = found.judged(problem.aftermath)
+        extremes = found.judged(problem.aftermath)
         warnings += [*found.cautions(), *(() if problem.aftermath else found.rebounds())]
-        if problem.aftermath and (np.isnan(standing.worst).any(1) & ~found.measured.failed).any():
+        if problem.aftermath and (np.isnan(extremes.worst).any(1) & ~found.measured.failed).any():
             warnings.append("a run that fails after the horizon counts as breaking its limits")
-        breaks_at = np.full(len(standing.worst), np.nan)
-        if not standing.holds.all():
+        breaks_at = np.full(len(extremes.worst), np.nan)
+        if not extremes.holds.all():
             judged = released(experiment) if problem.aftermath else experiment
             judged = replace(judged, runs=len(breaks_at), rtol=REPLAY_RTOL)
             onsets = measure_experiment(judged, list(map(_onset, problem.limits))).values
-            breaks_at = _first_break(standing, onsets)
+            breaks_at = _first_break(extremes, onsets)
         lasting = found.overall.holds
-        return Verdicts(applied, standing, standing.holds, lasting, breaks_at, tuple(warnings))
+        return Verdicts(applied, extremes, extremes.holds, lasting, breaks_at, tuple(warnings))
 
     def _by_chance(self, applied: Problem, chance: Chance) -> Verdicts:
         experiment, aftermath = applied.experiment(), self.problem.aftermath
@@ -154,15 +158,15 @@ class Test:
         if self._looks_beyond(applied) and not aftermath:
             after = _drawn(applied, released(experiment), chance)[0]
             rebounding = each.holds & np.isfinite(after.worst).all(axis=1) & ~after.holds
-            warnings += wording.chance_rebounds(applied.model, applied.end, after, rebounding)
+            warnings += _chance_rebounds(applied.model, applied.end, after, rebounding)
         worst = np.nan_to_num(each.excess, posinf=-np.inf).reshape(*shape, -1).argmax(axis=1)
         rows = worst + chance.runs * np.arange(shape[0])[:, None]
         picked = (np.take_along_axis(x, rows, 0) for x in (each.bound, each.worst, each.time))
         counts = broken.sum(axis=1)
         kept = counts <= chance.risk * chance.runs * (1 + 1e-12)
         first = np.fmin.reduce(_first_break(each, onsets).reshape(shape), axis=1)
-        standing = Standing(each.limits, *picked)
-        return Verdicts(applied, standing, kept, kept, first, tuple(warnings), chance, counts)
+        extremes = Extremes(each.limits, *picked)
+        return Verdicts(applied, extremes, kept, kept, first, tuple(warnings), chance, counts)
 
 
 def _read_chance(method: Any, runs: Any, dt: Any, seed: int, risk: Any) -> Chance | None:
@@ -183,15 +187,15 @@ def _onset(limit: Limit) -> Measure:
     return Measure(Reduction.ONSET, call("sub", limit.excess, slack))
 
 
-def _first_break(standing: Standing, onsets: np.ndarray) -> np.ndarray:
+def _first_break(extremes: Extremes, onsets: np.ndarray) -> np.ndarray:
     """A limit that is only grazed may show no crossing, and then breaks at its peak."""
-    times = np.where(standing.kept, np.nan, np.fmin(onsets, standing.time))
+    times = np.where(extremes.kept, np.nan, np.fmin(onsets, extremes.time))
     return np.fmin.reduce(np.where(np.isfinite(times), times, np.nan), axis=1)
 
 
 def _drawn(
     applied: Problem, experiment: Experiment, chance: Chance
-) -> tuple[Standing, np.ndarray, list[str]]:
+) -> tuple[Extremes, np.ndarray, list[str]]:
     """How each run of each case stands, and when it first breaks each limit."""
     from episteer.simulation.stochastic.measure import measure_draws
 
@@ -214,4 +218,15 @@ def _drawn(
     )
     peaks, times, onsets = np.split(draws.values.reshape(count, -1), 3, axis=1)
     bounds = np.repeat(bounds_of(experiment, limits), chance.runs, axis=0)
-    return Standing(limits, bounds, peaks * signs(limits) + 0.0, times), onsets, [*draws.warnings]
+    return Extremes(limits, bounds, peaks * signs(limits) + 0.0, times), onsets, [*draws.warnings]
+
+
+def _chance_rebounds(
+    model: Model, end: float, after: Extremes, rebounding: np.ndarray
+) -> list[str]:
+    if not rebounding.any():
+        return []
+    excess = np.where(rebounding[:, None], after.excess, -np.inf)
+    run, at = np.unravel_index(excess.argmax(), excess.shape)
+    text = rebound_warning(model, after.limits[at], end, after.worst[run, at], after.time[run, at])
+    return [f"in {rebounding.sum():,} of {len(rebounding):,} runs, {text}"]

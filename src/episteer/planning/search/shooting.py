@@ -1,4 +1,4 @@
-"""Candidate plans tried on the batch engine, as numbers of order one that a search can compare."""
+"""Single shooting: plans run on the batch engine, and scored in numbers of order one."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
 from episteer.model.expressions import names_in
 from episteer.model.parts import Measure, Reduction
-from episteer.planning.forms import Form, Settings
-from episteer.planning.problem import Cases, Problem, case_count, pick_cases
-from episteer.planning.replay import Replay, bounds_of, signs
+from episteer.planning.problem.parameterization import Form, Settings
+from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
+from episteer.planning.verify.replay import Replay, bounds_of, replay_plan, signs
 from episteer.progress import checkpoint
 from episteer.simulation.aftermath import released, worse
 from episteer.simulation.experiment import Experiment
@@ -65,7 +65,7 @@ class Goal:
         return replace(self, allowed=changed)
 
 
-class Trials:
+class Shooting:
     """A plan's scores are each limit's excess, then the objective, and then the effort.
 
     Each is the worst over `cases`, divided by its scale. The first `watched` are peaks over time.
@@ -84,14 +84,14 @@ class Trials:
         self.scales = np.ones(len(self.measures))
         self.price = self._pilot()
 
-    def on(self, form: Form) -> Trials:
-        """The same trials, with the same scales, for plans of another form."""
+    def on(self, form: Form) -> Shooting:
+        """The same runs, with the same scales, for plans of another form."""
         other = copy.copy(self)
         other.form = form
         return other
 
-    def up_to(self, time: float) -> Trials:
-        """The same trials, stopped at `time`."""
+    def up_to(self, time: float) -> Shooting:
+        """The same runs, stopped at `time`."""
         other = copy.copy(self)
         other.problem, other.reach = replace(self.problem, end=time, aftermath=False), time
         return other
@@ -217,16 +217,16 @@ class Trials:
         return series
 
     def replay(self, settings: Settings, cases: Cases | None = None) -> Replay:
-        """One plan in each of `cases`, or of these trials' own, to the end of the aftermath."""
+        """One plan in each of `cases`, or of the usual ones, to the end of the aftermath."""
         problem, (values, inputs) = self.problem, settings
         cases = self.cases if cases is None else cases
-        return problem.given({**cases, **values}, inputs).replay()
+        return replay_plan(problem.given({**cases, **values}, inputs))
 
     def replayed_scores(self, found: Replay) -> np.ndarray:
         """Shape (cases, scores)."""
-        standing = found.judged(self.problem.aftermath)
-        measures = np.column_stack([self.problem.costs(found), found.measures[:, 1]])
-        excess = (standing.worst - standing.bound) * signs(standing.limits)
+        extremes = found.judged(self.problem.aftermath)
+        measures = np.column_stack([found.costs(self.problem), found.measures[:, 1]])
+        excess = (extremes.worst - extremes.bound) * signs(extremes.limits)
         return _tamed(np.column_stack([excess, measures]) / self.scales)
 
 

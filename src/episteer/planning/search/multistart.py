@@ -9,14 +9,14 @@ from typing import Protocol
 import numpy as np
 
 from episteer.model.parts import Kind, Reduction
-from episteer.planning import levels
-from episteer.planning.forms import Hold, Settings, Stepped, Window
-from episteer.planning.holding import local_search
-from episteer.planning.levers import without_levels
-from episteer.planning.polish import Polisher
-from episteer.planning.replay import Replay
-from episteer.planning.starts import explore, rearranged
-from episteer.planning.trials import FAILED, Goal, Trials
+from episteer.planning.problem.controls import without_levels
+from episteer.planning.problem.parameterization import Hold, Settings, Stepped, Window
+from episteer.planning.search import branch_and_bound
+from episteer.planning.search.global_search import explore, rearranged
+from episteer.planning.search.local_search import local_search
+from episteer.planning.search.shooting import FAILED, Goal, Shooting
+from episteer.planning.search.sqp import Sqp
+from episteer.planning.verify.replay import Replay
 from episteer.progress import announce
 
 # What rounding and the gaps between moments may add to a score; settling takes it away again.
@@ -53,32 +53,34 @@ class Candidate:
     exhaustive: bool = False
 
 
-class Search:
-    def __init__(self, trials: Trials, rng: np.random.Generator) -> None:
-        self.trials, self._rng = trials, rng
+class Multistart:
+    def __init__(self, shooting: Shooting, rng: np.random.Generator) -> None:
+        self.shooting, self._rng = shooting, rng
 
     def keeps(self, candidate: Candidate) -> bool:
-        return bool(candidate.replay.judged(self.trials.problem.aftermath).holds.all())
+        return bool(candidate.replay.judged(self.shooting.problem.aftermath).holds.all())
 
     def plan(self, seeds: Sequence[np.ndarray] = (), effort: float = 1.0) -> Candidate:
         """The best plan that keeps the limits, or else the best of those that come nearest."""
-        trials, goal = self.trials, self.trials.goal()
+        shooting, goal = self.shooting, self.shooting.goal()
         best = self.best(goal, seeds, effort)
         if not self.keeps(best) and not best.exhaustive:
             best, goal = self._nearest(best)
-        problem = trials.problem
+        problem = shooting.problem
         if problem.objective.reduction is Reduction.INTEGRAL and problem.reads(
             problem.objective.value, Kind.INPUT
         ):
             return best
-        goal = goal.allowing(trials.objective, _eased(best.scores[trials.objective]))
-        return self._then(best, Goal((trials.effort,), np.maximum(goal.allowed, _met(goal, best))))
+        goal = goal.allowing(shooting.objective, _eased(best.scores[shooting.objective]))
+        return self._then(
+            best, Goal((shooting.effort,), np.maximum(goal.allowed, _met(goal, best)))
+        )
 
     def _nearest(self, best: Candidate) -> tuple[Candidate, Goal]:
         """Give up as few limits as possible, by as little as possible, and then at least cost."""
-        trials, problem, goal = self.trials, self.trials.problem, self.trials.goal()
+        shooting, problem, goal = self.shooting, self.shooting.problem, self.shooting.goal()
         announce("finding the tightest limit that can be held")
-        broken = [int(at) for at in np.argsort(-best.scores[: trials.limits], kind="stable")]
+        broken = [int(at) for at in np.argsort(-best.scores[: shooting.limits], kind="stable")]
         broken = [at for at in broken if best.scores[at] > _STRICT]
         if len(broken) > 1:
             # Limits on the inputs alone are the rules of the game, so they give way last.
@@ -89,45 +91,45 @@ class Search:
                 if not alone.violation(found.scores):
                     best = found
                     break
-        worst = best.scores[: trials.limits]
+        worst = best.scores[: shooting.limits]
         eased = np.where(worst > _STRICT, worst + _TIE * (1 + np.abs(worst)), 0.0)
-        goal = goal.allowing(slice(trials.limits), eased)
+        goal = goal.allowing(slice(shooting.limits), eased)
         return self._then(best, goal), goal
 
     def _then(self, best: Candidate, goal: Goal) -> Candidate:
         """The best for a further goal that `best` already meets."""
         if best.scores.max() >= FAILED:
             return best
-        found = self.best(goal, [best.point], 0.0 if self.trials.form.smooth.any() else 0.3)
+        found = self.best(goal, [best.point], 0.0 if self.shooting.form.smooth.any() else 0.3)
         return replace(_first(goal, [best, found]), exhaustive=best.exhaustive)
 
     def best(self, goal: Goal, seeds: Sequence[np.ndarray] = (), effort: float = 1.0) -> Candidate:
         """With no `effort`, only the neighbourhood of `seeds` is searched."""
-        trials = self.trials
+        shooting = self.shooting
         best = self._best(goal, seeds, effort)
-        if trials.reach < trials.full_reach and self._rebounds_late(best):
-            trials.price *= 3
-            trials.reach = trials.full_reach
+        if shooting.reach < shooting.full_reach and self._rebounds_late(best):
+            shooting.price *= 3
+            shooting.reach = shooting.full_reach
             return self._best(goal, [*seeds, best.point], effort)
         return best
 
     def _rebounds_late(self, best: Candidate) -> bool:
-        late = self.trials.replayed_scores(best.replay).max(axis=0)
-        seen = self.trials.scores(best.point[None], exact=True)[0]
-        seen[: self.trials.limits] = np.maximum(seen[: self.trials.limits], 0.0)
-        later = best.replay.overall.time > self.trials.reach
+        late = self.shooting.replayed_scores(best.replay).max(axis=0)
+        seen = self.shooting.scores(best.point[None], exact=True)[0]
+        seen[: self.shooting.limits] = np.maximum(seen[: self.shooting.limits], 0.0)
+        later = best.replay.overall.time > self.shooting.reach
         broken_later = (later & ~best.replay.overall.kept).any()
-        return bool(broken_later or (late > seen + _ROUGH)[: self.trials.watched].any())
+        return bool(broken_later or (late > seen + _ROUGH)[: self.shooting.watched].any())
 
     def _best(self, goal: Goal, seeds: Sequence[np.ndarray], effort: float) -> Candidate:
-        trials, form = self.trials, self.trials.form
+        shooting, form = self.shooting, self.shooting.form
         announce("searching")
         points = np.reshape(seeds, (-1, form.size))
         if effort:
-            points = np.concatenate([points, explore(trials, goal, self._rng, effort)])
+            points = np.concatenate([points, explore(shooting, goal, self._rng, effort)])
         if isinstance(form, Hold) and not form.smooth.any():
             return self._best_of_levels(form, goal, points, effort)
-        scores = trials.scores(points, exact=True)
+        scores = shooting.scores(points, exact=True)
         ranked = points[goal.order(scores)]
         count = max(
             1, min(self._affordable(), round(effort * (2 if isinstance(form, Hold) else 16)))
@@ -136,7 +138,7 @@ class Search:
         if effort and isinstance(form, Hold) and not form.smooth.all():
             # The free levels can make up for a rounding, so it need not hold as it stands.
             rounded = self._rounded(form, goal, effort)
-            order = np.argsort(goal.value(trials.scores(rounded)), kind="stable")
+            order = np.argsort(goal.value(shooting.scores(rounded)), kind="stable")
             starts += list(rounded[order[:: -(-len(order) // _ROUNDINGS_POLISHED)]])
         safe = self.candidate(ranked[0])
         if goal.violation(scores).min() > 0:
@@ -146,21 +148,21 @@ class Search:
             if goal.violation(safe.scores) > 0:
                 return safe
             starts.append(safe.point)
-        rearrange = effort >= 1 and not trials.handed_over
+        rearrange = effort >= 1 and not shooting.handed_over
         return _first(goal, [safe, self._polished(goal, starts, rearrange)])
 
     def _affordable(self) -> int:
         """How many local searches the budget allows."""
-        runs = _RUNS_PER_DESCENT * (self.trials.form.size + 1)
-        return max(1, int(_BUDGET / (runs * self.trials.price)))
+        runs = _RUNS_PER_DESCENT * (self.shooting.form.size + 1)
+        return max(1, int(_BUDGET / (runs * self.shooting.price)))
 
     def _polished(
         self, goal: Goal, starts: Sequence[np.ndarray], rearrange: bool = False
     ) -> Candidate:
         found = self._descended(goal, np.unique(starts, axis=0) if len(starts) > 1 else starts)
-        for _ in range(self.trials.form.size if rearrange else 0):
+        for _ in range(self.shooting.form.size if rearrange else 0):
             before = found[0][2]
-            moves = rearranged(self.trials, goal, found[0][0])[: self._affordable()]
+            moves = rearranged(self.shooting, goal, found[0][0])[: self._affordable()]
             found = sorted([*found, *self._descended(goal, moves)], key=lambda each: each[2])
             if found[0][2] > (before[0], before[1] - _ROUGH * abs(before[1])):
                 break
@@ -183,17 +185,17 @@ class Search:
         return sorted(found, key=lambda each: each[2])
 
     def _key(self, goal: Goal, point: np.ndarray) -> tuple[float, float]:
-        scores = self.trials.scores(point[None], exact=True)[0]
+        scores = self.shooting.scores(point[None], exact=True)[0]
         return float(goal.violation(scores, _ROUGH)), float(goal.value(scores))
 
     def _local(self) -> LocalSearch:
-        if isinstance(self.trials.form, Hold):
-            return local_search(self.trials)
-        return Polisher(self.trials) if isinstance(self.trials.form, Stepped) else _Unmoved()
+        if isinstance(self.shooting.form, Hold):
+            return local_search(self.shooting)
+        return Sqp(self.shooting) if isinstance(self.shooting.form, Stepped) else _Unmoved()
 
     def _shifted(self, goal: Goal, point: np.ndarray) -> np.ndarray:
         """In discrete time, move each switch by whole steps while that helps."""
-        form = self.trials.form
+        form = self.shooting.form
         if not isinstance(form, Stepped) or form.dt is None or form.first_time == form.size:
             return point
         room = form.end - form.length if isinstance(form, Window) else form.end
@@ -212,13 +214,13 @@ class Search:
         """Replay, and tighten what the local search aims for, until the replay keeps the limits."""
         announce("replaying")
         tried, aim = [self.candidate(point)], goal
-        for done in range(_ROUNDS if self.trials.form.smooth.any() else 0):
+        for done in range(_ROUNDS if self.shooting.form.smooth.any() else 0):
             last = tried[-1]
             excess = last.scores - goal.allowed
             if last.scores.max() >= FAILED or (done and excess.max() <= _STRICT):
                 break
-            standing = last.replay.judged(self.trials.problem.aftermath)
-            closer = local.look_closer(last.point, standing.time.ravel(), aim)
+            extremes = last.replay.judged(self.shooting.problem.aftermath)
+            closer = local.look_closer(last.point, extremes.time.ravel(), aim)
             if not closer or done >= 3 or (done and excess.max() < 5e-6):
                 extra = np.where(excess > _STRICT, 1.2 * excess + 1e-7 * 2.0**done, 0.0)
                 aim = replace(aim, allowed=aim.allowed - extra)
@@ -226,22 +228,22 @@ class Search:
         return _first(goal, tried)
 
     def candidate(self, point: np.ndarray) -> Candidate:
-        settings = self.trials.form.announced(point)
-        found = self.trials.replay(settings)
-        return Candidate(point, settings, found, self.trials.replayed_scores(found).max(axis=0))
+        settings = self.shooting.form.announced(point)
+        found = self.shooting.replay(settings)
+        return Candidate(point, settings, found, self.shooting.replayed_scores(found).max(axis=0))
 
     def _rounded(self, form: Hold, goal: Goal, effort: float) -> np.ndarray:
         """Plans in the listed levels that follow the best plan with any levels."""
-        relaxed = Hold(without_levels(form.levers), form.end, form.dt, form.times)
-        guide = Search(self.trials.on(relaxed), self._rng).best(goal, effort=effort / 2)
-        return levels.roundings(form, relaxed, guide.point)
+        relaxed = Hold(without_levels(form.controls), form.end, form.dt, form.times)
+        guide = Multistart(self.shooting.on(relaxed), self._rng).best(goal, effort=effort / 2)
+        return branch_and_bound.roundings(form, relaxed, guide.point)
 
     def _best_of_levels(
         self, form: Hold, goal: Goal, points: np.ndarray, effort: float
     ) -> Candidate:
-        if effort and not levels.is_small(self.trials):
+        if effort and not branch_and_bound.is_small(self.shooting):
             points = np.concatenate([points, self._rounded(form, goal, effort)])
-        point, exhaustive = levels.search(self.trials, goal, points, self._rng)
+        point, exhaustive = branch_and_bound.search(self.shooting, goal, points, self._rng)
         return replace(self.candidate(point), exhaustive=exhaustive)
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from episteer.planning.problem import Cases
-from episteer.planning.spread import Spread
-from episteer.planning.testing import Test, Verdicts
+from episteer.planning.problem.problem import Cases
+from episteer.planning.problem.uncertainty import UncertaintySet
+from episteer.planning.stress.evaluation import Evaluation, Verdicts
 from episteer.progress import announce
 
 # Each round narrows an end sixteenfold.
@@ -17,15 +17,15 @@ _STRICT = 1e-9
 
 
 def safe_stretches(
-    test: Test, spread: Spread, columns: Cases, found: Verdicts, refine: bool
+    test: Evaluation, uncertainty: UncertaintySet, columns: Cases, found: Verdicts, refine: bool
 ) -> tuple[tuple[float, float], ...]:
     """The one around the name's usual value comes first if it holds there, or else the longest."""
     ((name, values),) = columns.items()
-    kept, usual = found.kept, spread.usual(name)
+    kept, usual = found.kept, uncertainty.usual(name)
 
     def holds(points: np.ndarray) -> np.ndarray:
-        standing = test.standing(spread.cases({name: points.ravel()}))
-        return (standing.holds & (standing.excess.max(axis=1) <= _STRICT)).reshape(points.shape)
+        extremes = test.extremes(uncertainty.cases({name: points.ravel()}))
+        return (extremes.holds & (extremes.excess.max(axis=1) <= _STRICT)).reshape(points.shape)
 
     if refine and usual is not None and values.min() < usual < values.max():
         # A plan that is cut fine may hold only just around the value that it was made for.

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from episteer.model.parts import Kind
-from episteer.planning.forms import Stepped
-from episteer.planning.trials import FAILED, Goal, Trials
+from episteer.planning.problem.parameterization import Stepped
+from episteer.planning.search.shooting import FAILED, Goal, Shooting
 
 _NUDGE = 1e-6
 _MOMENTS, _MOMENTS_AFTER = 150, 60
@@ -25,7 +25,7 @@ _JUST_BEFORE = 1e-7
 # Up to this many runs fill one pass of the lanes, so a derivative costs no more than a value.
 _FREE_RUNS = 16
 _BACKTRACKS, _FEW_ITERATIONS = 30, 12
-# For one descent, in the seconds of `Trials.price`.
+# For one descent, in the seconds of `Shooting.price`.
 _BUDGET = 5.0
 _DEARER = 1e3
 _LOOKS = 5
@@ -35,37 +35,39 @@ _MARGIN_WEIGHT, _EFFORT_WEIGHT, _CORNER = 0.05, 0.01, 1e-2
 class Moments:
     """Where limits are imposed. Position k + f is the share f of the way through step k."""
 
-    def __init__(self, trials: Trials, form: Stepped) -> None:
-        self._trials, self._form = trials, form
-        problem = trials.problem
+    def __init__(self, shooting: Shooting, form: Stepped) -> None:
+        self._shooting, self._form = shooting, form
+        problem = shooting.problem
         steps = form.starts(np.zeros((1, form.size))).shape[1]
         each = max(2, -(-_MOMENTS // steps))
         # In a long step, the run still answers the switch that opened it only for a while.
         within = np.linspace(0, 1, each + 1) ** (2 if each > 16 else 1)
         parts = [np.add.outer(np.arange(steps), within).ravel()]
-        if trials.reach > problem.end:
-            count = int(_MOMENTS_AFTER * np.sqrt(trials.reach / problem.end - 1))
+        if shooting.reach > problem.end:
+            count = int(_MOMENTS_AFTER * np.sqrt(shooting.reach / problem.end - 1))
             parts.append(steps + np.linspace(0, 1, count + 1) ** 2)
         watched = [*(limit.value for limit in problem.limits), problem.objective.value]
-        if any(problem.reads(value, Kind.INPUT) for value in watched[: trials.watched]):
+        if any(problem.reads(value, Kind.INPUT) for value in watched[: shooting.watched]):
             parts.append(np.arange(1, steps + 1) - _JUST_BEFORE)
         self.positions = np.unique(np.concatenate(parts))
 
     def _knots(self, points: np.ndarray) -> np.ndarray:
-        starts, trials = self._form.starts(points), self._trials
-        ends = np.broadcast_to([trials.problem.end, trials.reach, trials.reach], (len(starts), 3))
+        starts, shooting = self._form.starts(points), self._shooting
+        ends = np.broadcast_to(
+            [shooting.problem.end, shooting.reach, shooting.reach], (len(starts), 3)
+        )
         return np.column_stack([starts, ends])
 
     def times(self, points: np.ndarray) -> np.ndarray:
         knots, dt = self._knots(points), self._form.dt
         step, share = self.positions.astype(int), self.positions % 1
         times = knots[:, step] + share * (knots[:, step + 1] - knots[:, step])
-        times = np.minimum(times, self._trials.reach)
+        times = np.minimum(times, self._shooting.reach)
         return times if dt is None else np.floor(times / dt + 1e-9) * dt
 
     def add_summits(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
         """Add `peak_times`, and the top of each parabola through a summit near its limit."""
-        watched = self._trials.sampled(point[None], self.times(point[None]))[0][0, ..., :-1]
+        watched = self._shooting.sampled(point[None], self.times(point[None]))[0][0, ..., :-1]
         ceilings = np.minimum(goal.allowed[: len(watched)], watched.max(axis=(1, 2)))
         before, here, after = watched[..., :-2], watched[..., 1:-1], watched[..., 2:]
         summit = (here > before) & (here >= after) & (here > ceilings[:, None, None] - _NEAR)
@@ -80,19 +82,21 @@ class Moments:
         self.positions = np.union1d(self.positions, added)
 
 
-class Polisher:
+class Sqp:
     """During the first step, each limit is eased by its entry in `grace`."""
 
-    def __init__(self, trials: Trials, grace: np.ndarray | None = None) -> None:
-        assert isinstance(trials.form, Stepped)
+    def __init__(self, shooting: Shooting, grace: np.ndarray | None = None) -> None:
+        assert isinstance(shooting.form, Stepped)
         self._grace = grace
-        self.trials, self.moments = trials, Moments(trials, trials.form)
+        self.shooting, self.moments = shooting, Moments(shooting, shooting.form)
         # The peak itself is imposed if it comes right before a jump, or keeps eluding the moments.
-        self._looks_left = 0 if trials.problem.model.events or trials.problem.jumps() else _LOOKS
+        self._looks_left = (
+            0 if shooting.problem.model.events or shooting.problem.jumps() else _LOOKS
+        )
 
     def rows(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every score in every case at every moment, and which score each column belongs to."""
-        watched, others = self.trials.sampled(points, self.moments.times(points))
+        watched, others = self.shooting.sampled(points, self.moments.times(points))
         if self._grace is not None:
             eased = np.append(self.moments.positions < 1, True)
             watched[:, : len(self._grace)] -= self._grace[:, None, None] * eased
@@ -109,9 +113,9 @@ class Polisher:
 
     def improve(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""
-        if not self.trials.form.smooth.any():
+        if not self.shooting.form.smooth.any():
             return point
-        affordable = int(_BUDGET / (self.trials.price * (len(point) + 1)))
+        affordable = int(_BUDGET / (self.shooting.price * (len(point) + 1)))
         return _Program(self, point, goal).solve(min(iterations, max(_FEW_ITERATIONS, affordable)))
 
     def least_harm(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
@@ -123,7 +127,7 @@ class Polisher:
 
         def harm(free: np.ndarray) -> tuple[float, np.ndarray]:
             rows, jacobian, owners = slopes.at(free)
-            pull = _EFFORT_WEIGHT * (owners == self.trials.effort)
+            pull = _EFFORT_WEIGHT * (owners == self.shooting.effort)
             total = pull @ rows
             for allowed, weight in ((goal.allowed, _MARGIN_WEIGHT), (goal.allowed.clip(0), 1.0)):
                 excess = np.maximum(rows - allowed[owners], 0.0)
@@ -138,9 +142,9 @@ class Polisher:
 class _Slopes:
     """The rows and their derivatives, as functions of the point's smooth coordinates."""
 
-    def __init__(self, polisher: Polisher, point: np.ndarray) -> None:
-        self._polisher, self._point = polisher, point
-        self._free = np.flatnonzero(polisher.trials.form.smooth)
+    def __init__(self, sqp: Sqp, point: np.ndarray) -> None:
+        self._sqp, self._point = sqp, point
+        self._free = np.flatnonzero(sqp.shooting.form.smooth)
         self.start = point[self._free]
         self._known: tuple[bytes, Any] = b"", None
 
@@ -160,13 +164,13 @@ class _Slopes:
         if key == point.tobytes() and (known[1] is not None or not slopes):
             return known
         if not slopes and count >= _FREE_RUNS:
-            rows, owners = self._polisher.rows(point[None])
+            rows, owners = self._sqp.rows(point[None])
             known = rows[0], None, owners
         else:
             nudges = np.where(point[self._free] + _NUDGE > 1, -_NUDGE, _NUDGE)
             points = np.tile(point, (count + 1, 1))
             points[np.arange(1, count + 1), self._free] += nudges
-            rows, owners = self._polisher.rows(points)
+            rows, owners = self._sqp.rows(points)
             jacobian = (rows[1:] - rows[0]) / nudges[:, None]
             jacobian[(rows[1:] >= FAILED) | (rows[0] >= FAILED)] = 0.0
             known = rows[0], jacobian, owners
@@ -177,8 +181,8 @@ class _Slopes:
 class _Program:
     """The goal as SLSQP takes it. Where several rows are lowered, a last variable caps them."""
 
-    def __init__(self, polisher: Polisher, point: np.ndarray, goal: Goal) -> None:
-        self._slopes = _Slopes(polisher, point)
+    def __init__(self, sqp: Sqp, point: np.ndarray, goal: Goal) -> None:
+        self._slopes = _Slopes(sqp, point)
         rows, jacobian, owners = self._slopes.at(self._slopes.start)
         lowered = np.flatnonzero(np.isin(owners, goal.lowered))
         offsets = np.nan_to_num(goal.offsets, posinf=0.0)[owners]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from episteer.model.parts import Limit, Measure, Reduction
+from episteer.planning.problem.problem import Problem
 from episteer.simulation.aftermath import bound_of, is_kept, rebound_warning, released, worse
 from episteer.simulation.cautions import cautions
 from episteer.simulation.experiment import Experiment
@@ -18,7 +19,7 @@ REPLAY_RTOL = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class Extremes:
     """How runs stand against limits. Arrays have shape (runs, limits); a failed run's are NaN."""
 
     limits: tuple[Limit, ...]
@@ -65,14 +66,20 @@ class Replay:
     the end of the aftermath.
     """
 
-    during: Standing
-    overall: Standing
+    during: Extremes
+    overall: Extremes
     measures: np.ndarray
     later: np.ndarray
     measured: Measured
 
-    def judged(self, aftermath: bool) -> Standing:
+    def judged(self, aftermath: bool) -> Extremes:
         return self.overall if aftermath else self.during
+
+    def costs(self, problem: Problem) -> np.ndarray:
+        """The objective in each run. A peak counts also if it comes in the aftermath."""
+        if problem.aftermath and problem.objective.reduction is Reduction.PEAK:
+            return np.maximum(self.measures[:, 0], self.later[:, 0])
+        return self.measures[:, 0]
 
     def cautions(self) -> tuple[str, ...]:
         """What `simulate` would warn of up to the horizon."""
@@ -107,15 +114,22 @@ def bounds_of(experiment: Experiment, limits: Sequence[Limit]) -> np.ndarray:
 
 def watch(
     experiment: Experiment, limits: Sequence[Limit], measures: Sequence[Measure] = ()
-) -> tuple[Standing, np.ndarray, Measured]:
+) -> tuple[Extremes, np.ndarray, Measured]:
     """Run `experiment` to its end. Also gives the values of `measures`."""
     reductions = (Reduction.PEAK, Reduction.PEAK_TIME)
     peaks = [Measure(reduction, worse(limit)) for limit in limits for reduction in reductions]
     measured = measure_experiment(experiment, [*peaks, *measures])
     found, others = np.split(measured.values, [len(peaks)], axis=1)
     worst = found[:, ::2] * signs(limits) + 0.0
-    standing = Standing(tuple(limits), bounds_of(experiment, limits), worst, found[:, 1::2])
-    return standing, others, measured
+    extremes = Extremes(tuple(limits), bounds_of(experiment, limits), worst, found[:, 1::2])
+    return extremes, others, measured
+
+
+def replay_plan(problem: Problem) -> Replay:
+    """The runs with what `problem` fixes. Its measures are the objective and the effort."""
+    patience = problem.patience if problem.aftermath or problem.limits else 0
+    measures = [problem.objective, problem.effort]
+    return replay(problem.experiment(), problem.limits, measures, patience)
 
 
 def replay(
@@ -140,5 +154,5 @@ def replay(
     worst = np.where(worse_after, after.worst, during.worst)
     time = np.where(worse_after, after.time, during.time)
     return Replay(
-        during, Standing(during.limits, during.bound, worst, time), values, later, measured
+        during, Extremes(during.limits, during.bound, worst, time), values, later, measured
     )

@@ -15,11 +15,11 @@ from episteer.language.writer import write_expression
 from episteer.model.expressions import Expr, Number, Ref, Time, call
 from episteer.model.model import Model
 from episteer.model.parts import Assignment, Event, Kind, Measure, Reduction, Variable
-from episteer.planning.forms import Form, Settings, merged
-from episteer.planning.levers import rounded
-from episteer.planning.problem import Cases, Problem
-from episteer.planning.replay import REPLAY_RTOL
-from episteer.planning.rules import Rule, Steps
+from episteer.planning.problem.controls import rounded
+from episteer.planning.problem.parameterization import Form, Settings, merged
+from episteer.planning.problem.policies import Rule, Steps
+from episteer.planning.problem.problem import Cases, Problem
+from episteer.planning.verify.replay import REPLAY_RTOL
 from episteer.simulation.measure import measure_experiment
 from episteer.simulation.simulate import simulate
 
@@ -118,13 +118,13 @@ class _Names:
 
 
 class Thresholds(Form):
-    """A point has the two thresholds, and then each lever's level."""
+    """A point has the two thresholds, and then each control's level."""
 
     def __init__(self, problem: Problem, cases: Cases, watch: str | None, dwell: float) -> None:
-        self.levers = problem.levers
-        self.smooth = np.zeros(2 + len(self.levers), dtype=bool)
+        self.controls = problem.controls
+        self.smooth = np.zeros(2 + len(self.controls), dtype=bool)
         watch, rising = _signal(problem, watch)
-        rest = {lever.name: lever.default for lever in self.levers}
+        rest = {control.name: control.default for control in self.controls}
         self._blank = Rule(watch, rising, 0.0, 0.0, rest, rest, dwell)
         self._names = _Names(problem.model, self._blank)
         self._calm, self._alarming = _span(problem, cases, self._blank)
@@ -138,10 +138,10 @@ class Thresholds(Form):
         # Thresholds close together on a large value need the digits that tell them apart.
         size = max(abs(self._calm), abs(self._alarming)) / abs(self._alarming - self._calm)
         columns = [_rounded(column, _DIGITS + int(np.log10(max(size, 1)))) for column in columns]
-        for at, lever in enumerate(self.levers):
-            level = lever.level(points[:, 2 + at])
-            level = level if lever.levels else _rounded(level, _DIGITS)
-            columns.append(np.clip(level, lever.low, lever.high))
+        for at, control in enumerate(self.controls):
+            level = control.level(points[:, 2 + at])
+            level = level if control.levels else _rounded(level, _DIGITS)
+            columns.append(np.clip(level, control.low, control.high))
         return columns
 
     def settings(self, points: np.ndarray) -> Settings:
@@ -178,7 +178,7 @@ def _span(problem: Problem, cases: Cases, rule: Rule) -> tuple[float, float]:
     """The calmest and the most alarming value that is worth trying as a threshold."""
     signal = parse_expression(problem.model, rule.watch)
     measures = [Measure(Reduction.LOW, signal), Measure(Reduction.PEAK, signal)]
-    ends = {x.name: x.low for x in problem.levers}, {x.name: x.high for x in problem.levers}
+    ends = {x.name: x.low for x in problem.controls}, {x.name: x.high for x in problem.controls}
     runs = [problem.given(cases, inputs).experiment() for inputs in ({}, *ends)]
     batches = [replace(run, runs=run.runs or 1) for run in runs]
     seen = np.concatenate([measure_experiment(run, measures).values.ravel() for run in batches])

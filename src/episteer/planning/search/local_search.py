@@ -1,0 +1,66 @@
+"""Which local search suits a plan that changes at regular intervals.
+
+SLSQP on the engine takes any model and needs no set-up, but its work grows with the cube of the
+number of levels. IPOPT on a collocation takes thousands, if the model is smooth.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from episteer.planning.problem.formulation import MOST_DENSE_LEVELS, most_intervals
+from episteer.planning.problem.parameterization import Form, Hold
+from episteer.planning.problem.problem import Problem, case_count
+from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.search.sqp import Sqp
+
+if TYPE_CHECKING:
+    from episteer.planning.search.collocation import Collocation
+
+FEW_LEVELS = 64
+
+
+def too_large(problem: Problem, form: Form, cases: int) -> bool:
+    """Whether neither search could take so many cases within a few gigabytes."""
+    if not isinstance(form, Hold) or not form.smooth.all() or form.size <= MOST_DENSE_LEVELS:
+        return False
+    return len(form.times) > most_intervals(problem, max(1, cases // 2))
+
+
+def local_search(shooting: Shooting) -> Sqp | CollocationFirst:
+    form = shooting.form
+    intervals = form.size // len(form.controls)
+    # A stiff model is slow on the engine, and no harder than another for IPOPT.
+    if (form.size <= FEW_LEVELS and not shooting.handed_over) or not form.smooth.all():
+        return Sqp(shooting)
+    cases = case_count(shooting.cases) if form.size <= MOST_DENSE_LEVELS else 1
+    if intervals > most_intervals(shooting.problem, cases):
+        return Sqp(shooting)
+    return CollocationFirst(shooting)
+
+
+class CollocationFirst:
+    """IPOPT, and SLSQP from the time that it fails if the plan is small enough for that."""
+
+    def __init__(self, shooting: Shooting) -> None:
+        from episteer.planning.search.collocation import Collocation
+
+        self._sparse: Collocation | None = Collocation(shooting)
+        self._dense = Sqp(shooting) if shooting.form.size <= MOST_DENSE_LEVELS else None
+
+    def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
+        if self._sparse is not None:
+            point = self._sparse.improve(point, goal)
+            if self._sparse.solved or self._dense is None:
+                return point
+            self._sparse = None
+        assert self._dense is not None
+        return self._dense.improve(point, goal)
+
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
+        """A collocation's nodes are fixed; what lies between them is made up for by tightening."""
+        if self._sparse is not None or self._dense is None:
+            return False
+        return self._dense.look_closer(point, peak_times, goal)
