@@ -12,6 +12,8 @@ from episteer.cli.values import read_names, read_numbers, read_ranges, read_valu
 from episteer.errors import UsageError
 from episteer.model.model import Model
 
+_SUFFIXES = (".json", ".csv", ".tsv", ".xlsx")
+
 Keep = Annotated[
     list[str] | None,
     flag("--keep", "LIMIT", 'A limit such as "J <= 0.01", in place of the model\'s. Repeatable.'),
@@ -154,10 +156,9 @@ def command(
     The exit status is 1 if no plan was found.
     """
     from episteer.planning.control import control
-    from episteer.results import RESULT_SUFFIXES
 
     settings = options.read_settings(model, sets, inputs, until)
-    options.check_outputs(out, RESULT_SUFFIXES, plot, [planning.plain.get("scenarios")])
+    options.check_outputs(out, _SUFFIXES, plot, [planning.plain.get("scenarios")])
     plan = control(settings.model, **settings.keywords, **planning.keywords(settings.model))
     output.tabulate(plan, out)
     output.draw(plan, plot)

@@ -18,8 +18,8 @@ from episteer.planning.storage import StoredPlan
 from episteer.planning.stress.result import Stress
 from episteer.planning.stress.stress import stress
 from episteer.planning.verify.replay import replay_plan
-from episteer.results import Result
-from episteer.simulation.exports import columns, plain, plain_checks
+from episteer.results import Result, plain
+from episteer.simulation.exports import columns, plain_checks
 from episteer.simulation.run import LimitCheck, Run
 from episteer.simulation.simulate import simulate
 

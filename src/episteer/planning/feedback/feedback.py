@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from episteer.errors import UsageError
+from episteer.planning import tuning
 from episteer.planning.feedback import mpc, threshold
 from episteer.planning.problem import formulation
 from episteer.planning.problem.parameterization import merged
@@ -40,10 +41,10 @@ def tune_threshold(
 def mpc_rule(
     problem: Problem, hold: Any, delay: Any, margin: Any, minimize: str | None
 ) -> Replanning:
-    share = mpc.MARGINS[0] if margin is None else one_number(margin, "margin")
-    if not 0 <= share <= mpc.MOST_MARGIN:
+    share = tuning.MARGINS[0] if margin is None else one_number(margin, "margin")
+    if not 0 <= share <= tuning.MOST_MARGIN:
         raise UsageError(
-            f"the margin is a share of the limit from 0 to {mpc.MOST_MARGIN}, not {share:g}"
+            f"the margin is a share of the limit from 0 to {tuning.MOST_MARGIN}, not {share:g}"
         )
     return Replanning(
         formulation.duration(problem, _or_usual(problem, hold), "hold"),
@@ -65,7 +66,7 @@ def tune_mpc(
     single = formulation.true_case(problem, truth)
     cases = {**pick_cases(single, [0] * uncertainty.size), **uncertainty.cases()}
     tried = []
-    for margin in mpc.MARGINS if tune else (rule.margin,):
+    for margin in tuning.MARGINS if tune else (rule.margin,):
         controller = mpc.Controller(problem, replace(rule, margin=margin))
         loops = controller.loops(cases)
         found = replay_plan(controller.scheduled(cases, loops))

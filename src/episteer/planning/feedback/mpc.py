@@ -14,12 +14,14 @@ from episteer.model.expressions import Number, Ref, call
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Kind, Variable
+from episteer.optimize.goal import Goal
+from episteer.planning import tuning
 from episteer.planning.problem.formulation import interval_starts
 from episteer.planning.problem.parameterization import Hold
 from episteer.planning.problem.policies import Replanning
 from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
-from episteer.planning.search.multistart import Multistart
-from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.search.multistart import PlanSearch
+from episteer.planning.search.shooting import Shooting
 from episteer.planning.search.sqp import Sqp
 from episteer.progress import announce, watching
 from episteer.simulation.aftermath import LIMIT_SLACK, worse
@@ -30,14 +32,6 @@ from episteer.text import abridged, number
 MAX_LOOPS, MAX_REPLANS = 500, 2000
 # The points along one range, along each of two, and in a sample of more.
 FEW_CASES = (5, 3, 8)
-# Tried in turn until the limits hold, unless the user gives one.
-MARGINS = (0.05, 0.1, 0.2, 0.4)
-MOST_MARGIN = 0.6
-# So many coming intervals have levels of their own, and the later ones share as many again.
-_NEAR_INTERVALS = 15
-_REMEMBERED_MISSES = 3
-_ITERATIONS = 30
-_ROUGH = 2e-3
 _RESUMED = "resumed()"
 
 
@@ -72,7 +66,7 @@ class Controller:
         # What only the inputs decide is known exactly, and needs no margin.
         self._uncertain = np.array(list(map(problem.on_states, problem.limits)), dtype=bool)
         shooting = Shooting(problem, self._form(0), {})
-        search = Multistart(shooting, np.random.default_rng(0))
+        search = PlanSearch(shooting, np.random.default_rng(0))
         self._first = search.best(self._goal(shooting, rule.margin), effort=0.5).settings[1]
         self._reach, self._scales = shooting.reach, shooting.scales[: shooting.limits]
 
@@ -104,7 +98,7 @@ class Controller:
                 seen.append(self._seen(past, truth, now - rule.delay))
                 misses.append(self._miss(past, seen))
             estimate = self._at(self._from(past, seen[-1]) if seen else past, now)
-            margins = rule.margin + np.max(misses[-_REMEMBERED_MISSES:], axis=0)
+            margins = rule.margin + np.max(misses[-tuning.REMEMBERED_MISSES :], axis=0)
             if np.isfinite(estimate.heights).all():
                 with watching(lambda stage, share: None):
                     plan, solved = self._replanned(step, estimate, plan, margins)
@@ -124,19 +118,19 @@ class Controller:
 
     def _seen(self, past: Problem, truth: Cases, time: float) -> Measurement:
         """The true state. A true param stays unknown, even after an event has changed it."""
-        sighting, model = self._at(past.given(truth), time), past.model
-        hidden = {name for name in sighting.arrays if model.by_name[name].kind is Kind.PARAM}
+        measurement, model = self._at(past.given(truth), time), past.model
+        hidden = {name for name in measurement.arrays if model.by_name[name].kind is Kind.PARAM}
         if hidden := hidden & {model.locate(name)[0].name for name in truth}:
             believed = self._at(past, time).arrays
-            sighting.arrays.update({name: believed[name] for name in hidden})
-        return sighting
+            measurement.arrays.update({name: believed[name] for name in hidden})
+        return measurement
 
-    def _from(self, problem: Problem, sighting: Measurement) -> Problem:
-        arrays = sighting.arrays | {_RESUMED: np.array([sighting.time])}
-        return replace(problem, model=self._resumable, origin=(sighting.time, arrays))
+    def _from(self, problem: Problem, measurement: Measurement) -> Problem:
+        arrays = measurement.arrays | {_RESUMED: np.array([measurement.time])}
+        return replace(problem, model=self._resumable, origin=(measurement.time, arrays))
 
     def _miss(self, past: Problem, seen: list[Measurement]) -> np.ndarray:
-        """By what share the model fell short of the last sighting, over the time it must bridge."""
+        """By what share the model fell short of the last measurement, over the gap it bridges."""
         latest, bridged = seen[-1], self._rule.hold + self._rule.delay
         earlier = [each for each in seen if each.time <= latest.time - bridged * (1 - 1e-9)]
         expected = self._at(self._from(past, earlier[-1] if earlier else seen[0]), latest.time)
@@ -145,13 +139,13 @@ class Controller:
 
     def _form(self, step: int) -> Hold:
         problem, coming = self._problem, self.times[step:]
-        near = max(2, _NEAR_INTERVALS // max(1, len(problem.controls) // 2))
+        near = max(2, tuning.NEAR_INTERVALS // max(1, len(problem.controls) // 2))
         stride = max(1, -(-(len(coming) - near) // near))
         times = np.append(coming[:near], coming[near::stride])
         return Hold(problem.controls, problem.end, problem.model.dt, times)
 
     def _goal(self, shooting: Shooting, margins: float | np.ndarray) -> Goal:
-        allowed = -np.minimum(margins, MOST_MARGIN) * self._uncertain
+        allowed = -np.minimum(margins, tuning.MOST_MARGIN) * self._uncertain
         return shooting.goal().allowing(slice(shooting.limits), allowed)
 
     def _replanned(
@@ -166,13 +160,13 @@ class Controller:
         now = shooting.sampled(start[None], form.times[None, :1])[0][0, : shooting.limits, 0, 0]
         # To leave the margin at once, and not over a step, would set the inputs swinging.
         sqp = Sqp(shooting, (np.minimum(now, 0) - allowed).clip(0))
-        point = sqp.improve(start, goal, _ITERATIONS)
+        point = sqp.improve(start, goal, tuning.REPLAN_ITERATIONS)
         rows, owners = sqp.rows(point[None])
-        slack = np.append(np.where(self._uncertain, _ROUGH, LIMIT_SLACK), [0, 0])
+        slack = np.append(np.where(self._uncertain, tuning.REPLAN_ROUGH, LIMIT_SLACK), [0, 0])
         if (rows[0] > (goal.allowed + slack)[owners]).any():
             point = Sqp(shooting).least_harm(start, goal)
         scores = shooting.scores(point[None], exact=True)[0, : shooting.limits]
-        return form.announced(point)[1], bool((scores <= _ROUGH).all())
+        return form.announced(point)[1], bool((scores <= tuning.REPLAN_ROUGH).all())
 
 
 def _resumable(model: Model) -> Model:

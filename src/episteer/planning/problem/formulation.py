@@ -17,6 +17,7 @@ from episteer.model.model import Model, require_model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Assignment, Kind, Limit, Measure, Reduction
 from episteer.model.values import starting_values
+from episteer.planning import tuning
 from episteer.planning.problem.controls import (
     Control,
     NothingToPlan,
@@ -35,10 +36,6 @@ MAX_CONTROLS = 100
 MAX_LEVELS = 20_000
 _USUAL_INTERVALS = 30
 _UNLIKE = 100
-MOST_DENSE_LEVELS = 240
-# The blocks that IPOPT factorises at each step are dense in the states of one case.
-_MOST_ENTRIES = 1_500_000
-_LEAST_STEPS = 150
 
 
 def with_inputs(
@@ -249,7 +246,7 @@ def stepped_form(
             raise UsageError(f"the window, {length:g}, is longer than the horizon, {problem.end:g}")
         return Window(*shape, length), ()
     count = DEFAULT_PHASES if phases is None else whole_number(phases, "phases")
-    most = max(DEFAULT_PHASES, min(MAX_PHASES, MOST_DENSE_LEVELS // len(problem.controls)))
+    most = max(DEFAULT_PHASES, min(MAX_PHASES, tuning.MOST_DENSE_LEVELS // len(problem.controls)))
     if count > most:
         hint = "use --hold for a plan with many steps"
         raise UsageError(f"this plan can have at most {most} phases, not {count:,}", hint=hint)
@@ -260,7 +257,7 @@ def _held(problem: Problem, hold: float) -> tuple[Hold, tuple[str, ...]]:
     controls, times = problem.controls, interval_starts(problem, hold)
     free = sum(not control.levels for control in controls)
     most = math.inf if not free else most_intervals(problem) if free == len(controls) else 0
-    stride = max(1, math.ceil(len(times) / max(most, MOST_DENSE_LEVELS // len(controls))))
+    stride = max(1, math.ceil(len(times) / max(most, tuning.MOST_DENSE_LEVELS // len(controls))))
     warning = (
         f"the plan changes only every {time_span(problem.model.time_unit, stride * hold)}: "
         "the search cannot set more levels in a model of this size, or with events or conditions"
@@ -273,8 +270,8 @@ def most_intervals(problem: Problem, cases: int = 1) -> float:
     model, moving = problem.model, (Kind.STATE, Kind.TOTAL, Kind.INPUT)
     if model.events or any(problem.reads(jump, *moving) for jump in problem.jumps()):
         return 0
-    room = _MOST_ENTRIES // (cases * (len(model.states) + 10) ** 2)
+    room = tuning.MOST_BLOCK_ENTRIES // (cases * (len(model.states) + 10) ** 2)
     if model.dt is None:
-        return room if room >= _LEAST_STEPS else 0
+        return room if room >= tuning.LEAST_AFFORDED_STEPS else 0
     # Every step is a node, up to twice the horizon; but a continuous step has three.
     return math.inf if room >= 2 * problem.end / model.dt / 3 else 0

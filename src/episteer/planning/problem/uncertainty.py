@@ -16,6 +16,7 @@ from episteer.errors import UsageError
 from episteer.model.expressions import names_in
 from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import starting_values
+from episteer.planning import tuning
 from episteer.planning.problem.controls import elements_of
 from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
 from episteer.simulation.experiment import whole_number
@@ -26,7 +27,6 @@ _MOST_NUMBERS = 50_000_000
 # The points along one range, along each of two, and in a sample of more.
 FINE = (201, 25, 1024)
 _MOST_CORNERS = 256
-_CLIMBERS, _CLIMBS, _STEPS, _APART, _SHRINK = 8, 8, 16, 0.06, 0.4
 _NEARBY, _MOST_NEARBY = 0.1, 12
 
 
@@ -90,7 +90,7 @@ class UncertaintySet:
         """The worst cases near the worst of `known`, with how bad each is; the worst first."""
         ranges = self.ranges
         if not ranges:
-            worst = np.argsort(-known, kind="stable")[:_CLIMBERS]
+            worst = np.argsort(-known, kind="stable")[: tuning.CLIMBERS]
             return pick_cases(self.columns, worst), known[worst]
         shares = np.column_stack([_shares(r, self.columns[name]) for name, r in ranges.items()])
         picks = _far_apart(shares, known)
@@ -100,14 +100,14 @@ class UncertaintySet:
             fixed = pick_cases(self.columns, np.repeat(picks, len(points) // len(picks)))
             return fixed | {n: r.at(points[:, at]) for at, (n, r) in enumerate(ranges.items())}
 
-        radius = max(_APART / 2, 1.5 / self.size ** (1 / len(ranges)))
-        for _ in range(_CLIMBS):
-            steps = rng.uniform(-radius, radius, (len(picks), _STEPS, len(ranges)))
+        radius = max(tuning.CASES_APART / 2, 1.5 / self.size ** (1 / len(ranges)))
+        for _ in range(tuning.CLIMBS):
+            steps = rng.uniform(-radius, radius, (len(picks), tuning.CLIMB_STEPS, len(ranges)))
             tried = np.clip(shares[:, None] + steps, 0, 1)
             scores = badness(placed(tried.reshape(-1, len(ranges)))).reshape(len(picks), -1)
             best = scores.argmax(axis=1)
             shares = np.where((scores[rows, best] > found)[:, None], tried[rows, best], shares)
-            found, radius = np.maximum(found, scores[rows, best]), radius * _SHRINK
+            found, radius = np.maximum(found, scores[rows, best]), radius * tuning.CLIMB_SHRINK
         order = np.argsort(-found, kind="stable")
         return pick_cases(placed(shares), order), found[order]
 
@@ -122,9 +122,9 @@ def _far_apart(shares: np.ndarray, badness: np.ndarray) -> np.ndarray:
     """The worst case, then the worst that is not near it, and so on."""
     picks: list[int] = []
     left = np.argsort(-badness, kind="stable")
-    while len(left) and len(picks) < _CLIMBERS:
+    while len(left) and len(picks) < tuning.CLIMBERS:
         picks.append(left[0])
-        left = left[np.abs(shares[left] - shares[left[0]]).max(axis=1) > _APART]
+        left = left[np.abs(shares[left] - shares[left[0]]).max(axis=1) > tuning.CASES_APART]
     return np.array(picks)
 
 

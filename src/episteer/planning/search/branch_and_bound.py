@@ -9,16 +9,11 @@ import numpy as np
 
 from episteer.model.expressions import Time, names_in, walk
 from episteer.model.parts import COMPUTED, Kind, Reduction
+from episteer.optimize.goal import Goal
+from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Hold
-from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.search.shooting import Shooting
 from episteer.progress import announce
-
-# The most runs, and the most seconds of `Shooting.price`, that each of the two stages may take.
-_MOST_RUNS, _BUDGET = 300_000, 3.0
-_MOST_CHOICES = 64
-_MOVES_PER_ROUND = 1500
-# Scores that agree to this many digits differ only by the solver's error.
-_DECIMALS = 6
 
 
 def _form(shooting: Shooting) -> Hold:
@@ -27,7 +22,7 @@ def _form(shooting: Shooting) -> Hold:
 
 
 def _runs(shooting: Shooting) -> int:
-    return int(min(_MOST_RUNS, _BUDGET / shooting.price))
+    return int(min(tuning.MOST_LEVEL_RUNS, tuning.LEVELS_BUDGET / shooting.price))
 
 
 def is_small(shooting: Shooting) -> bool:
@@ -78,8 +73,8 @@ class _Best:
     def keys(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         violation, value = self._goal.violation(scores), self._goal.value(scores)
         fraction, exponent = np.frexp(value)
-        value = np.ldexp(np.round(fraction, _DECIMALS + 2), exponent)
-        return np.ceil(violation * 10**_DECIMALS), value
+        value = np.ldexp(np.round(fraction, tuning.SCORE_DECIMALS + 2), exponent)
+        return np.ceil(violation * 10**tuning.SCORE_DECIMALS), value
 
     def offer(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         violation, value = self.keys(self._shooting.scores(points, exact=True))
@@ -93,7 +88,7 @@ def _climb(shooting: Shooting, best: _Best, rng: np.random.Generator) -> None:
     """Move a few intervals a level up or down, for as long as that finds something better."""
     form = _form(shooting)
     rungs = np.repeat([1 / len(control.levels) for control in form.controls], len(form.times))
-    count = max(16, min(_MOVES_PER_ROUND, _runs(shooting) // 20))
+    count = max(16, min(tuning.MOVES_PER_ROUND, _runs(shooting) // 20))
     idle = 0
     for _ in range(_runs(shooting) // (2 * count)):
         points = np.tile(np.clip(best.point, rungs / 2, 1 - rungs / 2), (count, 1))
@@ -113,7 +108,7 @@ def _climb(shooting: Shooting, best: _Best, rng: np.random.Generator) -> None:
 def _branch_and_bound(shooting: Shooting, goal: Goal, best: _Best) -> bool:
     """Extend all promising beginnings by one interval at a time. False if some were left out."""
     form = _form(shooting)
-    if math.prod(len(control.levels) for control in form.controls) > _MOST_CHOICES:
+    if math.prod(len(control.levels) for control in form.controls) > tuning.MOST_CHOICES:
         return False
     choices = np.array(list(itertools.product(*(x.share(x.levels) for x in form.controls))))
     constant = np.array([form.constant(choice[:, None]) for choice in choices])

@@ -15,17 +15,16 @@ from episteer.analysis.dynamics.casadi_form import CasadiForm, column
 from episteer.kernels.system import Request
 from episteer.model.expressions import names_in
 from episteer.model.parts import Kind, Reduction
+from episteer.optimize.goal import Goal
+from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Hold
 from episteer.planning.problem.problem import case_count
 from episteer.planning.search.ipopt import Ipopt
-from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.search.shooting import Shooting
 from episteer.planning.verify.replay import bounds_of, signs
 from episteer.simulation.aftermath import released, worse
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.solving import solve
-
-_DEGREE = 3
-_LEAST_STEPS, _STEPS_AFTER = 100, 50
 
 
 class Collocation:
@@ -36,7 +35,9 @@ class Collocation:
         self._shooting, self._form = shooting, shooting.form
         self._mesh = _mesh(shooting, shooting.form)
         discrete = shooting.problem.model.discrete
-        self._nodes = np.array([1.0] if discrete else casadi.collocation_points(_DEGREE, "radau"))
+        self._nodes = np.array(
+            [1.0] if discrete else casadi.collocation_points(tuning.RADAU_DEGREE, "radau")
+        )
         self._times = self._mesh[:-1, None] + np.diff(self._mesh)[:, None] * self._nodes
         self._programs: dict[tuple[int, ...], Any] = {}
         self._scale: Any = None
@@ -135,11 +136,11 @@ class Collocation:
         else:
             slopes, _, weights = casadi.collocation_coeff(list(self._nodes))
             times = time + length * casadi.DM(self._nodes).T
-            rates, scores = model.map(_DEGREE)(
-                inner * casadi.repmat(scale, 1, _DEGREE), levels, times
+            rates, scores = model.map(tuning.RADAU_DEGREE)(
+                inner * casadi.repmat(scale, 1, tuning.RADAU_DEGREE), levels, times
             )
             defects = casadi.horzcat(first, inner) @ slopes
-            defects -= length * rates / casadi.repmat(scale, 1, _DEGREE)
+            defects -= length * rates / casadi.repmat(scale, 1, tuning.RADAU_DEGREE)
             results = [defects, casadi.horzcat(at_opening, scores), length * scores @ weights]
         return casadi.Function("step", [first, inner, levels, time, length], results)
 
@@ -215,10 +216,10 @@ def _mesh(shooting: Shooting, form: Hold) -> np.ndarray:
     """The times between which the states are polynomials. Every switch is among them."""
     if form.dt is not None:
         return np.arange(round(shooting.reach / form.dt) + 1) * form.dt
-    each = -(-_LEAST_STEPS // len(form.times))
+    each = -(-tuning.LEAST_MESH_STEPS // len(form.times))
     shares = np.arange(len(form.times) * each + 1) / each
     parts = [np.interp(shares, np.arange(len(form.edges)), form.edges)]
-    count = int(_STEPS_AFTER * np.sqrt(shooting.reach / form.end - 1))
+    count = int(tuning.MESH_STEPS_AFTER * np.sqrt(shooting.reach / form.end - 1))
     parts.append(form.end + (shooting.reach - form.end) * np.linspace(0, 1, count + 1) ** 1.5)
     parts += [
         np.clip(schedule.times, 0, shooting.reach) for schedule in shooting.problem.inputs.values()

@@ -6,41 +6,38 @@ import itertools
 
 import numpy as np
 
+from episteer.optimize.differential_evolution import evolve
+from episteer.optimize.goal import Goal
+from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Hold, Phases, Stepped, regular_starts
-from episteer.planning.search.evolution import evolve
-from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.search.shooting import Shooting
 from episteer.planning.search.sqp import Sqp
-
-_ISLANDS, _MEMBERS, _GENERATIONS = 16, 24, 40
-# The most that one evolution may cost, in the seconds of `Shooting.price`.
-_BUDGET = 1.5
-_GUIDE_INTERVALS = 40
-_MOST_GUIDE_LEVELS = 160
 
 
 def explore(shooting: Shooting, goal: Goal, rng: np.random.Generator, effort: float) -> np.ndarray:
     """Starting points in the form of `shooting`. `effort` scales the work, and is at most 1."""
     form = shooting.form
     if not isinstance(form, Stepped):
-        return _evolved(shooting, goal, rng, effort, 3 * _GENERATIONS)
+        return _evolved(shooting, goal, rng, effort, 3 * tuning.GENERATIONS)
     plain = np.array([form.constant(shares) for shares in (form.rest(), 1.0, 0.0, 0.5)])
     if isinstance(form, Hold):
         coarse = Phases(form.controls, form.end, form.dt, 3)
-        found = _evolved(shooting.on(coarse), goal, rng, effort / 3, _GENERATIONS // 2)
+        found = _evolved(shooting.on(coarse), goal, rng, effort / 3, tuning.GENERATIONS // 2)
         return np.array([*(form.averaged(coarse.announced(x)[1]) for x in found), *plain])
-    generations = _GENERATIONS if form.smooth.all() else 2 * _GENERATIONS
+    generations = tuning.GENERATIONS if form.smooth.all() else 2 * tuning.GENERATIONS
     return np.concatenate([_evolved(shooting, goal, rng, effort, generations), plain])
 
 
 def _evolved(
     shooting: Shooting, goal: Goal, rng: np.random.Generator, effort: float, generations: int
 ) -> np.ndarray:
-    runs = effort * _BUDGET / shooting.price
-    members = _MEMBERS if runs > 1000 else 8
-    islands = int(np.clip(runs / (members * generations), 2, max(2, effort * _ISLANDS)))
+    runs = effort * tuning.EVOLUTION_BUDGET / shooting.price
+    members = tuning.MEMBERS if runs > 1000 else 8
+    islands = int(np.clip(runs / (members * generations), 2, max(2, effort * tuning.ISLANDS)))
     generations = int(min(generations, runs / (members * islands)))
     population = shooting.form.draw(rng, islands * members).reshape(islands, members, -1)
-    return evolve(lambda points, _: shooting.scores(points), goal, population, generations, rng)[0]
+    last = evolve(lambda points, _: shooting.scores(points), goal, population, generations, rng)
+    return last.best(goal)
 
 
 def rearranged(shooting: Shooting, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
@@ -53,7 +50,7 @@ def rearranged(shooting: Shooting, goal: Goal, point: np.ndarray) -> list[np.nda
 
 def _guided(shooting: Shooting, form: Phases, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
     """The phases that come nearest to the best plan with many short steps."""
-    intervals = min(_GUIDE_INTERVALS, _MOST_GUIDE_LEVELS // len(form.controls))
+    intervals = min(tuning.GUIDE_INTERVALS, tuning.MOST_GUIDE_LEVELS // len(form.controls))
     hold = form.end / max(intervals, 1)
     hold = hold if form.dt is None else np.ceil(hold / form.dt) * form.dt
     fine = Hold(form.controls, form.end, form.dt, regular_starts(form.end, hold))

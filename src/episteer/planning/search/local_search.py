@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from episteer.planning.problem.formulation import MOST_DENSE_LEVELS, most_intervals
+from episteer.optimize.goal import Goal
+from episteer.planning import tuning
+from episteer.planning.problem.formulation import most_intervals
 from episteer.planning.problem.parameterization import Form, Hold
 from episteer.planning.problem.problem import Problem, case_count
-from episteer.planning.search.shooting import Goal, Shooting
+from episteer.planning.search.shooting import Shooting
 from episteer.planning.search.sqp import Sqp
 
 if TYPE_CHECKING:
     from episteer.planning.search.collocation import Collocation
 
-FEW_LEVELS = 64
-
 
 def too_large(problem: Problem, form: Form, cases: int) -> bool:
     """Whether neither search could take so many cases within a few gigabytes."""
-    if not isinstance(form, Hold) or not form.smooth.all() or form.size <= MOST_DENSE_LEVELS:
+    if not isinstance(form, Hold) or not form.smooth.all() or form.size <= tuning.MOST_DENSE_LEVELS:
         return False
     return len(form.times) > most_intervals(problem, max(1, cases // 2))
 
@@ -33,9 +33,9 @@ def local_search(shooting: Shooting) -> Sqp | CollocationFirst:
     form = shooting.form
     intervals = form.size // len(form.controls)
     # A stiff model is slow on the engine, and no harder than another for IPOPT.
-    if (form.size <= FEW_LEVELS and not shooting.handed_over) or not form.smooth.all():
+    if (form.size <= tuning.FEW_LEVELS and not shooting.handed_over) or not form.smooth.all():
         return Sqp(shooting)
-    cases = case_count(shooting.cases) if form.size <= MOST_DENSE_LEVELS else 1
+    cases = case_count(shooting.cases) if form.size <= tuning.MOST_DENSE_LEVELS else 1
     if intervals > most_intervals(shooting.problem, cases):
         return Sqp(shooting)
     return CollocationFirst(shooting)
@@ -48,7 +48,7 @@ class CollocationFirst:
         from episteer.planning.search.collocation import Collocation
 
         self._sparse: Collocation | None = Collocation(shooting)
-        self._dense = Sqp(shooting) if shooting.form.size <= MOST_DENSE_LEVELS else None
+        self._dense = Sqp(shooting) if shooting.form.size <= tuning.MOST_DENSE_LEVELS else None
 
     def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
         if self._sparse is not None:

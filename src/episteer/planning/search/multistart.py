@@ -1,4 +1,4 @@
-"""From starting points to one plan that the replay confirms."""
+"""The best plan for a fixed list of cases: starts, descents, and tightening until it replays."""
 
 from __future__ import annotations
 
@@ -9,27 +9,19 @@ from typing import Protocol
 import numpy as np
 
 from episteer.model.parts import Kind, Reduction
+from episteer.optimize.goal import Goal
+from episteer.optimize.multistart import LocalOptimum, multistart, one_by_one
+from episteer.optimize.settings import FAILED
+from episteer.planning import tuning
 from episteer.planning.problem.controls import without_levels
 from episteer.planning.problem.parameterization import Hold, Settings, Stepped, Window
 from episteer.planning.search import branch_and_bound
 from episteer.planning.search.global_search import explore, rearranged
 from episteer.planning.search.local_search import local_search
-from episteer.planning.search.shooting import FAILED, Goal, Shooting
+from episteer.planning.search.shooting import Shooting
 from episteer.planning.search.sqp import Sqp
 from episteer.planning.verify.replay import Replay
 from episteer.progress import announce
-
-# What rounding and the gaps between moments may add to a score; settling takes it away again.
-_ROUGH = 1e-3
-# The replay must show no excess beyond its own error.
-_STRICT = 1e-10
-# How much of the first aim may be given up for a plan that takes less effort.
-_TIE = 2e-6
-_ROUNDS = 10
-_BUDGET = 3.0
-_RUNS_PER_DESCENT = 150
-_MOST_LIMITS_TRIED_ALONE = 3
-_ROUNDINGS_POLISHED = 10
 
 
 class LocalSearch(Protocol):
@@ -53,7 +45,7 @@ class Candidate:
     exhaustive: bool = False
 
 
-class Multistart:
+class PlanSearch:
     def __init__(self, shooting: Shooting, rng: np.random.Generator) -> None:
         self.shooting, self._rng = shooting, rng
 
@@ -81,18 +73,18 @@ class Multistart:
         shooting, problem, goal = self.shooting, self.shooting.problem, self.shooting.goal()
         announce("finding the tightest limit that can be held")
         broken = [int(at) for at in np.argsort(-best.scores[: shooting.limits], kind="stable")]
-        broken = [at for at in broken if best.scores[at] > _STRICT]
+        broken = [at for at in broken if best.scores[at] > tuning.STRICT]
         if len(broken) > 1:
             # Limits on the inputs alone are the rules of the game, so they give way last.
             broken.sort(key=lambda at: not problem.on_states(problem.limits[at]))
-            for at in broken[:_MOST_LIMITS_TRIED_ALONE]:
+            for at in broken[: tuning.MOST_LIMITS_TRIED_ALONE]:
                 alone = Goal((at,), goal.allowing(at, np.inf).allowed)
                 found = self.best(alone, [best.point], 0.3)
                 if not alone.violation(found.scores):
                     best = found
                     break
         worst = best.scores[: shooting.limits]
-        eased = np.where(worst > _STRICT, worst + _TIE * (1 + np.abs(worst)), 0.0)
+        eased = np.where(worst > tuning.STRICT, worst + tuning.TIE * (1 + np.abs(worst)), 0.0)
         goal = goal.allowing(slice(shooting.limits), eased)
         return self._then(best, goal), goal
 
@@ -119,7 +111,7 @@ class Multistart:
         seen[: self.shooting.limits] = np.maximum(seen[: self.shooting.limits], 0.0)
         later = best.replay.overall.time > self.shooting.reach
         broken_later = (later & ~best.replay.overall.kept).any()
-        return bool(broken_later or (late > seen + _ROUGH)[: self.shooting.watched].any())
+        return bool(broken_later or (late > seen + tuning.ROUGH)[: self.shooting.watched].any())
 
     def _best(self, goal: Goal, seeds: Sequence[np.ndarray], effort: float) -> Candidate:
         shooting, form = self.shooting, self.shooting.form
@@ -139,7 +131,7 @@ class Multistart:
             # The free levels can make up for a rounding, so it need not hold as it stands.
             rounded = self._rounded(form, goal, effort)
             order = np.argsort(goal.value(shooting.scores(rounded)), kind="stable")
-            starts += list(rounded[order[:: -(-len(order) // _ROUNDINGS_POLISHED)]])
+            starts += list(rounded[order[:: -(-len(order) // tuning.ROUNDINGS_POLISHED)]])
         safe = self.candidate(ranked[0])
         if goal.violation(scores).min() > 0:
             limits = tuple(np.flatnonzero(np.isfinite(goal.allowed)).tolist())
@@ -153,40 +145,39 @@ class Multistart:
 
     def _affordable(self) -> int:
         """How many local searches the budget allows."""
-        runs = _RUNS_PER_DESCENT * (self.shooting.form.size + 1)
-        return max(1, int(_BUDGET / (runs * self.shooting.price)))
+        runs = tuning.RUNS_PER_DESCENT * (self.shooting.form.size + 1)
+        return max(1, int(tuning.MULTISTART_BUDGET / (runs * self.shooting.price)))
 
     def _polished(
         self, goal: Goal, starts: Sequence[np.ndarray], rearrange: bool = False
     ) -> Candidate:
         found = self._descended(goal, np.unique(starts, axis=0) if len(starts) > 1 else starts)
         for _ in range(self.shooting.form.size if rearrange else 0):
-            before = found[0][2]
-            moves = rearranged(self.shooting, goal, found[0][0])[: self._affordable()]
-            found = sorted([*found, *self._descended(goal, moves)], key=lambda each: each[2])
-            if found[0][2] > (before[0], before[1] - _ROUGH * abs(before[1])):
+            before = found[0].key
+            moves = rearranged(self.shooting, goal, found[0].point)[: self._affordable()]
+            found = sorted([*found, *self._descended(goal, moves)], key=lambda end: end.key)
+            if found[0].key > (before[0], before[1] - tuning.ROUGH * abs(before[1])):
                 break
-        point, local, _ = found[0]
-        return self.settled(goal, self._shifted(goal, point), local)
+        return self.settled(goal, self._shifted(goal, found[0].point), found[0].state)
 
     def _descended(
         self, goal: Goal, starts: Sequence[np.ndarray] | np.ndarray
-    ) -> list[tuple[np.ndarray, LocalSearch, tuple[float, float]]]:
+    ) -> list[LocalOptimum[LocalSearch]]:
         """Where the local search leads from each start, best first."""
-        found = []
-        for done, start in enumerate(starts):
-            announce("refining", done / len(starts))
+
+        def descend(start: np.ndarray) -> LocalOptimum[LocalSearch]:
             local = self._local()
             point = local.improve(start, goal)
             if self._key(goal, point)[0] and local.look_closer(point, np.empty(0), goal):
                 point = local.improve(point, goal)
-            key, point = min(((self._key(goal, x), x) for x in (point, start)), key=lambda x: x[0])
-            found.append((point, local, key))
-        return sorted(found, key=lambda each: each[2])
+            ends = (LocalOptimum(x, self._key(goal, x), local) for x in (point, start))
+            return min(ends, key=lambda end: end.key)
+
+        return multistart(starts, one_by_one(descend, "refining"))
 
     def _key(self, goal: Goal, point: np.ndarray) -> tuple[float, float]:
         scores = self.shooting.scores(point[None], exact=True)[0]
-        return float(goal.violation(scores, _ROUGH)), float(goal.value(scores))
+        return float(goal.violation(scores, tuning.ROUGH)), float(goal.value(scores))
 
     def _local(self) -> LocalSearch:
         if isinstance(self.shooting.form, Hold):
@@ -203,9 +194,9 @@ class Multistart:
         stride = 2 ** int(np.log2(max(1.0, 0.03 / unit)))
         for _ in range(4 * self._affordable()):
             moves = list(_moves(point, form.first_time, stride * unit))
-            moved, _, moved_key = self._descended(goal, moves)[0]
-            if moved_key < (key[0], key[1] - 1e-6 * abs(key[1])):
-                point, key = moved, moved_key
+            moved = self._descended(goal, moves)[0]
+            if moved.key < (key[0], key[1] - 1e-6 * abs(key[1])):
+                point, key = moved.point, moved.key
             elif (stride := stride // 2) < 1:
                 break
         return point
@@ -214,15 +205,15 @@ class Multistart:
         """Replay, and tighten what the local search aims for, until the replay keeps the limits."""
         announce("replaying")
         tried, aim = [self.candidate(point)], goal
-        for done in range(_ROUNDS if self.shooting.form.smooth.any() else 0):
+        for done in range(tuning.SETTLING_ROUNDS if self.shooting.form.smooth.any() else 0):
             last = tried[-1]
             excess = last.scores - goal.allowed
-            if last.scores.max() >= FAILED or (done and excess.max() <= _STRICT):
+            if last.scores.max() >= FAILED or (done and excess.max() <= tuning.STRICT):
                 break
             extremes = last.replay.judged(self.shooting.problem.aftermath)
             closer = local.look_closer(last.point, extremes.time.ravel(), aim)
             if not closer or done >= 3 or (done and excess.max() < 5e-6):
-                extra = np.where(excess > _STRICT, 1.2 * excess + 1e-7 * 2.0**done, 0.0)
+                extra = np.where(excess > tuning.STRICT, 1.2 * excess + 1e-7 * 2.0**done, 0.0)
                 aim = replace(aim, allowed=aim.allowed - extra)
             tried.append(self.candidate(local.improve(last.point, aim)))
         return _first(goal, tried)
@@ -235,7 +226,7 @@ class Multistart:
     def _rounded(self, form: Hold, goal: Goal, effort: float) -> np.ndarray:
         """Plans in the listed levels that follow the best plan with any levels."""
         relaxed = Hold(without_levels(form.controls), form.end, form.dt, form.times)
-        guide = Multistart(self.shooting.on(relaxed), self._rng).best(goal, effort=effort / 2)
+        guide = PlanSearch(self.shooting.on(relaxed), self._rng).best(goal, effort=effort / 2)
         return branch_and_bound.roundings(form, relaxed, guide.point)
 
     def _best_of_levels(
@@ -266,11 +257,11 @@ def _moves(point: np.ndarray, first: int, stride: float) -> Iterator[np.ndarray]
 
 
 def _first(goal: Goal, candidates: Sequence[Candidate]) -> Candidate:
-    return candidates[goal.order(np.array([each.scores for each in candidates]), _STRICT)[0]]
+    return candidates[goal.order(np.array([each.scores for each in candidates]), tuning.STRICT)[0]]
 
 
 def _eased(score: float) -> float:
-    return score + _TIE * abs(score)
+    return score + tuning.TIE * abs(score)
 
 
 def _met(goal: Goal, candidate: Candidate) -> np.ndarray:

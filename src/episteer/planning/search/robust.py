@@ -8,23 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.model.parts import Kind
+from episteer.optimize.settings import FAILED
+from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Form, Hold
 from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
 from episteer.planning.problem.uncertainty import UncertaintySet, joined
-from episteer.planning.search.local_search import FEW_LEVELS, too_large
-from episteer.planning.search.multistart import Candidate, Multistart
-from episteer.planning.search.shooting import FAILED, Shooting
+from episteer.planning.search.local_search import too_large
+from episteer.planning.search.multistart import Candidate, PlanSearch
+from episteer.planning.search.shooting import Shooting
 from episteer.planning.verify.replay import Extremes, Replay, replay_plan
 from episteer.progress import announce
-
-_ROUNDS, _PRUNING_ROUNDS = 30, 6
-_ADDED_A_ROUND = 6
-# Shares of a limit, and of the horizon.
-_SPARE, _BINDING, _SOON = 0.05, 1e-3, 0.01
-# A case matters once it is this much worse than those searched: for a limit that they keep, and
-# for a cost or a limit that they break.
-_BREAKS, _COSTS = 2e-7, 1e-4
-_QUICK, _MOST_MARGIN = 0.2, 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,31 +40,31 @@ def robust_plan(
 ) -> RobustPlan:
     """The cost is the largest over the cases. If no plan keeps the limits, the nearest one."""
     if not uncertainty.columns:
-        best = Multistart(Shooting(problem, form, {}), rng).plan(seeds, effort)
+        best = PlanSearch(Shooting(problem, form, {}), rng).plan(seeds, effort)
         return RobustPlan(best, {}, best.replay, {})
-    chosen, reach, quick = _opening(problem, uncertainty), None, min(effort, _QUICK)
-    if isinstance(form, Hold) and form.smooth.all() and form.size > FEW_LEVELS:
+    chosen, reach, quick = _opening(problem, uncertainty), None, min(effort, tuning.QUICK_EFFORT)
+    if isinstance(form, Hold) and form.smooth.all() and form.size > tuning.FEW_LEVELS:
         # Much the same cases matter to a plan with longer steps, and that is far quicker to find.
-        stride = -(-len(form.times) // max(1, FEW_LEVELS // 2 // len(form.controls)))
+        stride = -(-len(form.times) // max(1, tuning.FEW_LEVELS // 2 // len(form.controls)))
         coarse = Hold(form.controls, form.end, form.dt, form.times[::stride])
-        if coarse.size <= FEW_LEVELS:
+        if coarse.size <= tuning.FEW_LEVELS:
             guide = robust_plan(problem, coarse, uncertainty, rng, effort=quick)
             chosen = uncertainty.thinned(guide.binding)
             seeds = [*seeds, form.averaged(guide.best.settings[1])]
             quick = 0.0
     # Quick searches find the cases that matter, and a full one then makes the most of them.
-    share, searched_fully = quick, effort <= _QUICK
+    share, searched_fully = quick, effort <= tuning.QUICK_EFFORT
     same_cost = not problem.reads(problem.objective.value, Kind.STATE, Kind.TOTAL)
-    margin, guided = 0.0, same_cost and quick < min(effort, _QUICK)
-    for done in range(_ROUNDS):
+    margin, guided = 0.0, same_cost and quick < min(effort, tuning.QUICK_EFFORT)
+    for done in range(tuning.ROBUST_ROUNDS):
         shooting = Shooting(problem, form, uncertainty.cases(chosen), reach)
         shooting.margin = margin
-        search = Multistart(shooting, rng)
+        search = PlanSearch(shooting, rng)
         best = search.plan(seeds, share)
         announce("looking for a worse case")
         judge = _WorstCaseSearch(shooting, best, uncertainty)
         worst, added = judge.worst_cases(rng)
-        binding = judge.telling(chosen, _BINDING)
+        binding = judge.telling(chosen, tuning.BINDING)
         seeds, reach, share = [best.point], shooting.reach, quick
         # Many short steps leave few local optima, so there any plan that holds will do.
         enough = searched_fully or (isinstance(form, Hold) and search.keeps(best))
@@ -79,12 +72,12 @@ def robust_plan(
             break
         if added is None:
             share, searched_fully = effort, True
-        elif guided and search.keeps(best) and margin + judge.gap < _MOST_MARGIN:
+        elif guided and search.keeps(best) and margin + judge.gap < tuning.MOST_ROBUST_MARGIN:
             # With so many steps, a little margin is far quicker than more cases, and costs little.
-            margin += 1.2 * judge.gap + _COSTS
+            margin += 1.2 * judge.gap + tuning.WORSE_COST
         else:
-            pruning = done < _PRUNING_ROUNDS
-            chosen = joined(judge.telling(chosen, _SPARE) if pruning else chosen, added)
+            pruning = done < tuning.PRUNING_ROUNDS
+            chosen = joined(judge.telling(chosen, tuning.SPARE) if pruning else chosen, added)
             if too_large(problem, form, case_count(chosen)):
                 break
     checked = (
@@ -116,8 +109,12 @@ class _WorstCaseSearch:
         self._shooting, self._best, self._uncertainty = shooting, best, uncertainty
         self.gap = 0.0
         reached = best.scores[: shooting.effort]
-        self._ceilings = reached + _COSTS * np.maximum(np.abs(reached), _COSTS)
-        self._ceilings[np.flatnonzero(reached[: shooting.limits] <= _BREAKS)] = _BREAKS
+        self._ceilings = reached + tuning.WORSE_COST * np.maximum(
+            np.abs(reached), tuning.WORSE_COST
+        )
+        self._ceilings[np.flatnonzero(reached[: shooting.limits] <= tuning.WORSE_BREAK)] = (
+            tuning.WORSE_BREAK
+        )
 
     def _replay(self, columns: Cases) -> Replay:
         return self._shooting.replay(self._best.settings, self._uncertainty.cases(columns))
@@ -126,7 +123,7 @@ class _WorstCaseSearch:
         shooting = self._shooting
         gaps = shooting.replayed_scores(found)[:, : shooting.effort] - self._ceilings
         # A cost that is the same in every case must not hide which one is nearest to a limit.
-        level = shooting.limits and np.ptp(gaps[:, -1]) < _BREAKS and gaps[0, -1] <= 0
+        level = shooting.limits and np.ptp(gaps[:, -1]) < tuning.WORSE_BREAK and gaps[0, -1] <= 0
         return gaps[:, : shooting.limits if level else None].max(axis=1)
 
     def telling(self, chosen: Cases, spare: float) -> Cases:
@@ -151,8 +148,11 @@ class _WorstCaseSearch:
             times = np.nan_to_num(np.concatenate(list(map(_worst_times, extremes))))
         picks: list[int] = []
         left = np.argsort(-badness, kind="stable")[: (badness > 0).sum()]
-        apart = max(np.ptp(times[left]) / (2 * _ADDED_A_ROUND), _SOON * self._shooting.problem.end)
-        while len(left) and len(picks) < _ADDED_A_ROUND:
+        apart = max(
+            np.ptp(times[left]) / (2 * tuning.ADDED_A_ROUND),
+            tuning.SOON * self._shooting.problem.end,
+        )
+        while len(left) and len(picks) < tuning.ADDED_A_ROUND:
             picks.append(left[0])
             left = left[np.abs(times[left] - times[left[0]]) > apart]
         return worst, pick_cases(pool, picks)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Form, steps_of
 from episteer.planning.problem.policies import Replanning, Rule, Steps
 from episteer.planning.problem.problem import Cases, Problem
@@ -15,8 +16,6 @@ from episteer.planning.search.trade_off import TradeOff
 from episteer.planning.search.trade_off import trade_off as trade_off_curve
 from episteer.planning.verify.replay import Replay
 from episteer.planning.verify.verify import postponed, require_finished
-
-PATIENT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,7 @@ def search_plan(
     made = robust_plan(problem, form, uncertainty, rng)
     require_finished(problem, made.replay)
     if (warning := _postponed(problem, uncertainty, made)) is not None:
-        patient = replace(problem, patience=PATIENT)
+        patient = replace(problem, patience=tuning.PATIENT)
         again = robust_plan(patient, form, uncertainty, rng, [made.best.point])
         if again.replay.overall.holds.all() and _postponed(patient, uncertainty, again) is None:
             problem, made, warning = patient, again, None

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +11,9 @@ from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
 from episteer.model.expressions import names_in
 from episteer.model.parts import Measure, Reduction
+from episteer.optimize.goal import Goal
+from episteer.optimize.settings import FAILED
+from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Form, Settings
 from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
 from episteer.planning.verify.replay import Replay, bounds_of, replay_plan, signs
@@ -21,48 +23,7 @@ from episteer.simulation.experiment import Experiment
 from episteer.simulation.measure import request_for
 from episteer.simulation.solving import Solution, solve
 
-# The score of a run that failed: far worse than any other, yet safe to subtract.
-FAILED = 1e30
-# A search counts a limit as kept up to this; the replay has the last word.
-TOLERANCE = 1e-8
-_SEARCH_RTOL, _GRADIENT_RTOL = 1e-7, 1e-10
-_PILOT_RUNS = 16
 _NUMBERS_PER_BATCH = 4_000_000
-# Rough prices in seconds. Budgets rest on these and not on a clock, so that a seed repeats.
-_PRICE_OF_OPERATION, _PRICE_OF_HAND_OVER = 4e-11, 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class Goal:
-    """Make the largest of the scores in `lowered` small, with each score at most `allowed`.
-
-    Each of the lowered scores counts from its entry in `origin`, if that is given.
-    """
-
-    lowered: tuple[int, ...]
-    allowed: np.ndarray
-    origin: np.ndarray | None = None
-
-    @property
-    def offsets(self) -> np.ndarray:
-        return np.zeros_like(self.allowed) if self.origin is None else self.origin
-
-    def value(self, scores: np.ndarray) -> np.ndarray:
-        return (scores - self.offsets)[..., list(self.lowered)].max(axis=-1)
-
-    def violation(self, scores: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
-        excess = (scores - self.allowed).max(axis=-1)
-        excess = np.where(self.value(scores) >= FAILED, FAILED, excess)
-        return np.where(excess > tolerance, excess, 0.0)
-
-    def order(self, scores: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
-        """The positions of the candidates, best first."""
-        return np.lexsort((self.value(scores), self.violation(scores, tolerance)))
-
-    def allowing(self, columns: Any, allowed: Any) -> Goal:
-        changed = self.allowed.copy()
-        changed[columns] = allowed
-        return replace(self, allowed=changed)
 
 
 class Shooting:
@@ -107,8 +68,8 @@ class Shooting:
 
     def _pilot(self) -> float:
         """Set the scales from a few plans, and give the price of trying one on all the cases."""
-        points = self.form.draw(np.random.default_rng(0), _PILOT_RUNS)
-        experiment = self._experiment(points, np.arange(_PILOT_RUNS) % case_count(self.cases))
+        points = self.form.draw(np.random.default_rng(0), tuning.PILOT_RUNS)
+        experiment = self._experiment(points, np.arange(tuning.PILOT_RUNS) % case_count(self.cases))
         raw, solution = self._raw(experiment)
         sizes = np.where(np.isfinite(raw), np.abs(raw), 0.0).max(axis=0)
         bounds = np.abs(bounds_of(experiment, self.problem.limits)).min(axis=0)
@@ -117,12 +78,12 @@ class Shooting:
         system = lower(experiment.model, self._request)
         operations = (system.work + 20 * system.moving) * (1 if experiment.model.discrete else 16)
         steps = float(solution.results[:, Results.STEPS].mean())
-        self.handed_over = (len(solution.stiff) + len(solution.sliding)) / _PILOT_RUNS
-        price = _PRICE_OF_OPERATION * operations * (steps + 20)
-        return case_count(self.cases) * (price + _PRICE_OF_HAND_OVER * self.handed_over)
+        self.handed_over = (len(solution.stiff) + len(solution.sliding)) / tuning.PILOT_RUNS
+        price = tuning.PRICE_OF_OPERATION * operations * (steps + 20)
+        return case_count(self.cases) * (price + tuning.PRICE_OF_HAND_OVER * self.handed_over)
 
     def _experiment(
-        self, points: np.ndarray, picks: np.ndarray, rtol: float = _SEARCH_RTOL
+        self, points: np.ndarray, picks: np.ndarray, rtol: float = tuning.SEARCH_RTOL
     ) -> Experiment:
         checkpoint()
         values, inputs = self.form.settings(points)
@@ -168,7 +129,7 @@ class Shooting:
     def paired(self, points: np.ndarray, picks: np.ndarray, exact: bool = False) -> np.ndarray:
         """The scores of each point in its own case."""
         size = max(16, _NUMBERS_PER_BATCH // (len(self.problem.model.states) + self.form.size + 50))
-        rtol = _GRADIENT_RTOL if exact else _SEARCH_RTOL
+        rtol = tuning.GRADIENT_RTOL if exact else tuning.SEARCH_RTOL
         parts = (slice(first, first + size) for first in range(0, len(points), size))
         raw = [self._raw(self._experiment(points[at], picks[at], rtol))[0] for at in parts]
         return _tamed(np.concatenate(raw) / self.scales)
@@ -202,7 +163,7 @@ class Shooting:
         return series[:, : self.watched], series[:, self.watched :, :, -1]
 
     def _sampled(self, points: np.ndarray, times: np.ndarray) -> np.ndarray:
-        experiment = self._experiment(*self._crossed(points), _GRADIENT_RTOL)
+        experiment = self._experiment(*self._crossed(points), tuning.GRADIENT_RTOL)
         wanted = np.column_stack([times, np.full(len(times), self.problem.end)])
         shared, where = np.unique(wanted, return_inverse=True)
         solution = solve(experiment, self._request, shared)

@@ -6,30 +6,17 @@ So each limit is imposed at many moments, each of them smooth, that move with th
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from episteer.model.parts import Kind
+from episteer.optimize.goal import Goal
+from episteer.optimize.settings import FAILED
+from episteer.optimize.slsqp import slsqp
+from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Stepped
-from episteer.planning.search.shooting import FAILED, Goal, Shooting
-
-_NUDGE = 1e-6
-_MOMENTS, _MOMENTS_AFTER = 150, 60
-_MOST_ROWS = 700
-# A summit this close to its limit is worth a moment of its own.
-_NEAR = 0.02
-_UNMOVED = 1e-6
-_JUST_BEFORE = 1e-7
-# Up to this many runs fill one pass of the lanes, so a derivative costs no more than a value.
-_FREE_RUNS = 16
-_BACKTRACKS, _FEW_ITERATIONS = 30, 12
-# For one descent, in the seconds of `Shooting.price`.
-_BUDGET = 5.0
-_DEARER = 1e3
-_LOOKS = 5
-_MARGIN_WEIGHT, _EFFORT_WEIGHT, _CORNER = 0.05, 0.01, 1e-2
+from episteer.planning.search.shooting import Shooting
 
 
 class Moments:
@@ -39,16 +26,16 @@ class Moments:
         self._shooting, self._form = shooting, form
         problem = shooting.problem
         steps = form.starts(np.zeros((1, form.size))).shape[1]
-        each = max(2, -(-_MOMENTS // steps))
+        each = max(2, -(-tuning.MOMENTS // steps))
         # In a long step, the run still answers the switch that opened it only for a while.
         within = np.linspace(0, 1, each + 1) ** (2 if each > 16 else 1)
         parts = [np.add.outer(np.arange(steps), within).ravel()]
         if shooting.reach > problem.end:
-            count = int(_MOMENTS_AFTER * np.sqrt(shooting.reach / problem.end - 1))
+            count = int(tuning.MOMENTS_AFTER * np.sqrt(shooting.reach / problem.end - 1))
             parts.append(steps + np.linspace(0, 1, count + 1) ** 2)
         watched = [*(limit.value for limit in problem.limits), problem.objective.value]
         if any(problem.reads(value, Kind.INPUT) for value in watched[: shooting.watched]):
-            parts.append(np.arange(1, steps + 1) - _JUST_BEFORE)
+            parts.append(np.arange(1, steps + 1) - tuning.JUST_BEFORE)
         self.positions = np.unique(np.concatenate(parts))
 
     def _knots(self, points: np.ndarray) -> np.ndarray:
@@ -70,7 +57,7 @@ class Moments:
         watched = self._shooting.sampled(point[None], self.times(point[None]))[0][0, ..., :-1]
         ceilings = np.minimum(goal.allowed[: len(watched)], watched.max(axis=(1, 2)))
         before, here, after = watched[..., :-2], watched[..., 1:-1], watched[..., 2:]
-        summit = (here > before) & (here >= after) & (here > ceilings[:, None, None] - _NEAR)
+        summit = (here > before) & (here >= after) & (here > ceilings[:, None, None] - tuning.NEAR)
         at = np.nonzero(summit)[-1]
         left, middle, right = (self.positions[at + k] for k in range(3))
         rise = (here - before)[summit] / (middle - left)
@@ -78,7 +65,7 @@ class Moments:
         tops = (left + middle + (right - left) * rise / (rise + fall)) / 2
         knots = self._knots(point[None])[0, :-1]
         exact = np.interp(peak_times[np.isfinite(peak_times)], knots, np.arange(len(knots)))
-        added = np.round(np.append(tops[:_MOST_ROWS], exact), 6)
+        added = np.round(np.append(tops[: tuning.MOST_ROWS], exact), 6)
         self.positions = np.union1d(self.positions, added)
 
 
@@ -91,7 +78,7 @@ class Sqp:
         self.shooting, self.moments = shooting, Moments(shooting, shooting.form)
         # The peak itself is imposed if it comes right before a jump, or keeps eluding the moments.
         self._looks_left = (
-            0 if shooting.problem.model.events or shooting.problem.jumps() else _LOOKS
+            0 if shooting.problem.model.events or shooting.problem.jumps() else tuning.LOOKS
         )
 
     def rows(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,8 +102,10 @@ class Sqp:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""
         if not self.shooting.form.smooth.any():
             return point
-        affordable = int(_BUDGET / (self.shooting.price * (len(point) + 1)))
-        return _Program(self, point, goal).solve(min(iterations, max(_FEW_ITERATIONS, affordable)))
+        affordable = int(tuning.DESCENT_BUDGET / (self.shooting.price * (len(point) + 1)))
+        return _Program(self, point, goal).solve(
+            min(iterations, max(tuning.FEW_ITERATIONS, affordable))
+        )
 
     def least_harm(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
         """Make the excess small at all moments together; the effort only breaks ties.
@@ -127,16 +116,19 @@ class Sqp:
 
         def harm(free: np.ndarray) -> tuple[float, np.ndarray]:
             rows, jacobian, owners = slopes.at(free)
-            pull = _EFFORT_WEIGHT * (owners == self.shooting.effort)
+            pull = tuning.EFFORT_WEIGHT * (owners == self.shooting.effort)
             total = pull @ rows
-            for allowed, weight in ((goal.allowed, _MARGIN_WEIGHT), (goal.allowed.clip(0), 1.0)):
+            for allowed, weight in (
+                (goal.allowed, tuning.MARGIN_WEIGHT),
+                (goal.allowed.clip(0), 1.0),
+            ):
                 excess = np.maximum(rows - allowed[owners], 0.0)
-                eased = np.hypot(excess, _CORNER)
-                total += weight * (eased - _CORNER).sum()
+                eased = np.hypot(excess, tuning.CORNER)
+                total += weight * (eased - tuning.CORNER).sum()
                 pull = pull + weight * excess / eased
             return total, jacobian @ pull
 
-        return slopes.whole(_minimize(harm, slopes.start, iterations, jac=True))
+        return slopes.whole(slsqp(harm, slopes.start, iterations, jac=True))
 
 
 class _Slopes:
@@ -163,11 +155,11 @@ class _Slopes:
         key, known = self._known
         if key == point.tobytes() and (known[1] is not None or not slopes):
             return known
-        if not slopes and count >= _FREE_RUNS:
+        if not slopes and count >= tuning.FREE_RUNS:
             rows, owners = self._sqp.rows(point[None])
             known = rows[0], None, owners
         else:
-            nudges = np.where(point[self._free] + _NUDGE > 1, -_NUDGE, _NUDGE)
+            nudges = np.where(point[self._free] + tuning.NUDGE > 1, -tuning.NUDGE, tuning.NUDGE)
             points = np.tile(point, (count + 1, 1))
             points[np.arange(1, count + 1), self._free] += nudges
             rows, owners = self._sqp.rows(points)
@@ -191,18 +183,18 @@ class _Program:
         alike = np.ptp(rows[lowered]) < 1e-9 and np.ptp(jacobian[:, lowered], axis=1).max() < 1e-4
         self._capped = np.isin(owners, () if alike else goal.lowered)
         slopes, start = jacobian[:, self._top], self._slopes.start
-        resting = np.where(slopes > 0, start <= _NUDGE, start >= 1 - _NUDGE)
+        resting = np.where(slopes > 0, start <= tuning.NUDGE, start >= 1 - tuning.NUDGE)
         steepness = np.linalg.norm(slopes[~resting])
         # A far dearer input that rests at its bound would drown what the others can still gain.
-        dear = resting & (np.abs(slopes) > _DEARER * steepness)
-        if steepness and dear.any() and (rows <= goal.allowed[owners] + _NEAR).all():
+        dear = resting & (np.abs(slopes) > tuning.DEARER * steepness)
+        if steepness and dear.any() and (rows <= goal.allowed[owners] + tuning.NEAR).all():
             self._slopes.freeze(dear, np.round(start[dear]))
         self._unit = max(steepness, 0.05 * abs(self._level), 1e-9)
         caps = self._level - offsets[self._top] + offsets
         self._allowed = np.where(self._capped, caps, goal.allowed[owners])
         # What no plan moves, such as the start itself, may sit right on its limit.
-        unmoved = np.abs(jacobian).max(axis=0) < _UNMOVED
-        touching = unmoved & ~self._capped & (rows < np.maximum(self._allowed, 0) + _UNMOVED)
+        unmoved = np.abs(jacobian).max(axis=0) < tuning.UNMOVED
+        touching = unmoved & ~self._capped & (rows < np.maximum(self._allowed, 0) + tuning.UNMOVED)
         self._allowed = np.where(touching, np.maximum(self._allowed, rows + 1e-9), self._allowed)
         self._groups = _groups(rows - self._allowed)
         self._broken = bool(rows.max() >= FAILED)
@@ -213,7 +205,7 @@ class _Program:
             return self._slopes.whole(start)
         capped = bool(self._capped.any())
         room = [{"type": "ineq", "fun": self._room, "jac": self._room_slopes}]
-        found = _minimize(
+        found = slsqp(
             (lambda free: free[-1]) if capped else self._value,
             np.append(start, 0.0) if capped else start,
             iterations,
@@ -253,43 +245,11 @@ def _groups(excess: np.ndarray) -> np.ndarray:
     Rows near their limit stand alone, and the rest are pooled with their neighbours in time.
     """
     rows = np.flatnonzero(np.isfinite(excess))
-    if len(rows) <= _MOST_ROWS:
+    if len(rows) <= tuning.MOST_ROWS:
         return rows[:, None]
     ranked = rows[np.argsort(-excess[rows], kind="stable")]
-    pools = _MOST_ROWS // 4
-    alone, others = ranked[: _MOST_ROWS - pools], np.sort(ranked[_MOST_ROWS - pools :])
+    pools = tuning.MOST_ROWS // 4
+    alone, others = ranked[: tuning.MOST_ROWS - pools], np.sort(ranked[tuning.MOST_ROWS - pools :])
     width = -(-len(others) // pools)
     pooled = np.pad(others, (0, -len(others) % width), mode="edge").reshape(-1, width)
     return np.concatenate([np.repeat(alone[:, None], width, axis=1), pooled])
-
-
-class _Stalled(Exception):
-    """SLSQP goes on for long where its line searches keep failing, and gains nothing by it."""
-
-
-def _minimize(
-    value: Any, start: np.ndarray, iterations: int, unbounded: int = 0, **more: Any
-) -> np.ndarray:
-    from scipy.optimize import minimize
-
-    bounds = [(0.0, 1.0)] * (len(start) - unbounded) + [(-1e6, 1e6)] * unbounded
-    options = {"maxiter": iterations, "ftol": 1e-8}
-    latest, spare = start, _BACKTRACKS
-
-    def counted(free: np.ndarray) -> Any:
-        nonlocal spare
-        if (spare := spare - 1) < 0:
-            raise _Stalled
-        return value(free)
-
-    def stepped(free: np.ndarray) -> None:
-        nonlocal latest, spare
-        latest, spare = free.copy(), min(_BACKTRACKS, spare + 3)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        try:
-            more |= {"bounds": bounds, "options": options, "callback": stepped}
-            return minimize(counted, start, method="SLSQP", **more).x
-        except _Stalled:
-            return latest

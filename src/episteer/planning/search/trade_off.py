@@ -9,6 +9,7 @@ import numpy as np
 
 from episteer.model.expressions import Number
 from episteer.model.parts import Measure, Reduction
+from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Form
 from episteer.planning.problem.problem import Problem
 from episteer.planning.problem.uncertainty import UncertaintySet
@@ -19,7 +20,6 @@ from episteer.progress import announce, watching
 from episteer.simulation.aftermath import worse
 
 MAX_POINTS = 50
-_EFFORT = 0.15
 _DIGITS = 3
 
 
@@ -57,7 +57,12 @@ def trade_off(
         announce("trading cost against the cap", done / (points + 2))
         with watching(lambda stage, share: None):
             return robust_plan(
-                posed, form, uncertainty, rng, [x.best.point for x in seeds], _EFFORT
+                posed,
+                form,
+                uncertainty,
+                rng,
+                [x.best.point for x in seeds],
+                tuning.TRADE_OFF_EFFORT,
             )
 
     def reached(plan: RobustPlan) -> float:

@@ -12,8 +12,7 @@ import numpy as np
 from episteer.ensembles.designs import Axis
 from episteer.model.model import Model
 from episteer.planning.stress.evaluation import Verdicts
-from episteer.results import Result
-from episteer.simulation.exports import plain
+from episteer.results import Result, plain
 from episteer.simulation.run import LimitCheck
 
 HOLDS, ANOTHER_COULD, NONE_FOUND = range(3)

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from episteer.planning import tuning
 from episteer.planning.problem.problem import Cases
 from episteer.planning.problem.uncertainty import UncertaintySet
 from episteer.planning.stress.evaluation import Evaluation, Verdicts
 from episteer.progress import announce
 
-# Each round narrows an end sixteenfold.
-_CUTS, _ROUNDS = 15, 6
 _MOST_STRETCHES = 50
 # An end lies where the limit is reached, and not where its slack is used up.
 _STRICT = 1e-9
@@ -34,9 +33,9 @@ def safe_stretches(
     values, edges = values[order], np.diff(kept[order].astype(int), prepend=0, append=0)
     ends = np.column_stack([np.flatnonzero(edges > 0), np.flatnonzero(edges < 0) - 1])
     inside, outside = values[ends], values[np.clip(ends + np.array([-1, 1]), 0, len(values) - 1)]
-    for done in range(_ROUNDS if refine and 0 < len(ends) <= _MOST_STRETCHES else 0):
-        announce("finding the safe range", done / _ROUNDS)
-        points = np.linspace(inside, outside, _CUTS + 2, axis=-1)
+    for done in range(tuning.RANGE_ROUNDS if refine and 0 < len(ends) <= _MOST_STRETCHES else 0):
+        announce("finding the safe range", done / tuning.RANGE_ROUNDS)
+        points = np.linspace(inside, outside, tuning.RANGE_CUTS + 2, axis=-1)
         safe = np.logical_and.accumulate(holds(points[..., 1:-1]), axis=-1).sum(-1, keepdims=True)
         inside, outside = (np.take_along_axis(points, safe + k, -1)[..., 0] for k in (0, 1))
     stretches = [(low, high) for low, high in inside.tolist()]

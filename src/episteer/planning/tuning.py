@@ -1,0 +1,138 @@
+"""The tuning of the searches for plans, each number with its reason.
+
+A budget is in the seconds of `Shooting.price`. The optimisers' own tuning is in
+`optimize.settings`, and the limits on what a user may ask stand where they are enforced.
+"""
+
+# Shooting
+
+# Ranking plans takes few digits, but a finite difference divides the solver's error by NUDGE.
+SEARCH_RTOL, GRADIENT_RTOL = 1e-7, 1e-10
+# Enough random plans to learn the size of each score, and one pass of the lanes.
+PILOT_RUNS = 16
+# Rough prices in seconds. Budgets rest on these and not on a clock, so that a seed repeats.
+PRICE_OF_OPERATION, PRICE_OF_HAND_OVER = 4e-11, 0.05
+
+# Global search
+
+# Many small, short-lived islands: each need only find a basin, which the local search finishes.
+ISLANDS, MEMBERS, GENERATIONS = 16, 24, 40
+# The most that one evolution may cost.
+EVOLUTION_BUDGET = 1.5
+# A plan with short steps shows where phases should switch, and must stay small enough for SLSQP.
+GUIDE_INTERVALS, MOST_GUIDE_LEVELS = 40, 160
+
+# Multistart
+
+# What rounding and the gaps between moments may add to a score; settling takes it away again.
+ROUGH = 1e-3
+# The replay must show no excess beyond its own error.
+STRICT = 1e-10
+# How much of the first aim may be given up for a plan that takes less effort.
+TIE = 2e-6
+# The extra tightening doubles in each round, so a plan that can hold soon does.
+SETTLING_ROUNDS = 10
+# The budget buys as many descents as it can, at so many runs for each coordinate.
+MULTISTART_BUDGET, RUNS_PER_DESCENT = 3.0, 150
+# Each limit that is given up alone costs a search, and each rounding a descent.
+MOST_LIMITS_TRIED_ALONE, ROUNDINGS_POLISHED = 3, 10
+# If a plan only postpones a wave, the search is repeated with an aftermath this many times as long.
+PATIENT = 10
+# A point of a trade-off starts from its neighbour's plan, so it needs little global search.
+TRADE_OFF_EFFORT = 0.15
+
+# Local search
+
+# Up to so many levels, SLSQP is preferred, as it needs no program to be set up.
+FEW_LEVELS = 64
+# SLSQP's work grows with the cube of the levels, so it takes no more than this.
+MOST_DENSE_LEVELS = 240
+# The blocks that IPOPT factorises at each step are dense in the states of one case. It is used only
+# if their entries leave room for a whole mesh.
+MOST_BLOCK_ENTRIES, LEAST_AFFORDED_STEPS = 1_500_000, 150
+# Three Radau nodes give order five, and are stable on stiff models.
+RADAU_DEGREE = 3
+# Limits are imposed only at nodes, so the mesh is fine even if the plan has few steps.
+LEAST_MESH_STEPS, MESH_STEPS_AFTER = 100, 50
+# The step of a forward difference: well above the solver's error, and short of any curvature.
+NUDGE = 1e-6
+# The times at which limits are imposed, up to the horizon and after it. Summits are added later.
+MOMENTS, MOMENTS_AFTER = 150, 60
+# SLSQP's subproblem is dense, so constraints beyond these are pooled.
+MOST_ROWS = 700
+# A summit this close to its limit is worth a moment of its own.
+NEAR = 0.02
+# A constraint with a smaller slope is one that no plan moves.
+UNMOVED = 1e-6
+# A limit that reads an input jumps at a switch, so it is also imposed this share of a step before.
+JUST_BEFORE = 1e-7
+# Up to this many runs fill one pass of the lanes, so a derivative costs no more than a value.
+FREE_RUNS = 16
+# For one descent; but a dear model still gets a few iterations.
+DESCENT_BUDGET, FEW_ITERATIONS = 5.0, 12
+# An input at its bound with a slope this much steeper would drown the others, and is frozen.
+DEARER = 1e3
+# A peak that has eluded the moments so many times is imposed itself.
+LOOKS = 5
+# In the least harm, eating into a margin counts for little beside a break, and effort for less. The
+# corner of the penalty is rounded, since SLSQP needs a slope.
+MARGIN_WEIGHT, EFFORT_WEIGHT, CORNER = 0.05, 0.01, 1e-2
+
+# Branch and bound
+
+# What each of the two stages may take.
+MOST_LEVEL_RUNS, LEVELS_BUDGET = 300_000, 3.0
+# With more choices in each interval, the tree is too wide to rule anything out.
+MOST_CHOICES = 64
+# The climb's moves are tried as one batch.
+MOVES_PER_ROUND = 1500
+# Scores that agree to this many digits differ only by the solver's error.
+SCORE_DECIMALS = 6
+
+# Robust plans
+
+# Cases are dropped only in the first rounds, so that the search cannot go round in circles.
+ROBUST_ROUNDS, PRUNING_ROUNDS = 30, 6
+# Each case makes every run dearer, and two that break within this share of the horizon are alike.
+ADDED_A_ROUND, SOON = 6, 0.01
+# Shares of a limit: a case with more room is dropped, and one with next to none shaped the plan.
+SPARE, BINDING = 0.05, 1e-3
+# A case matters once it is this much worse than those searched: for a limit that they keep, and for
+# a cost or a limit that they break.
+WORSE_BREAK, WORSE_COST = 2e-7, 1e-4
+# A search that only has to show which cases matter needs this share of the effort.
+QUICK_EFFORT = 0.2
+# Up to this, a margin is far quicker than more cases, and costs little.
+MOST_ROBUST_MARGIN = 0.015
+# The worst case may lie between those listed, near any of several. So climbers set out apart, and
+# each tries a batch of random steps within a radius that shrinks.
+CLIMBERS = 8
+CLIMBS = 8
+CLIMB_STEPS = 16
+CASES_APART = 0.06
+CLIMB_SHRINK = 0.4
+
+# Model predictive control
+
+# Tried in turn until the limits hold, unless the user gives one. Past the most, little of a limit
+# is left.
+MARGINS = (0.05, 0.1, 0.2, 0.4)
+MOST_MARGIN = 0.6
+# So many coming intervals have levels of their own, and the later ones share as many again.
+NEAR_INTERVALS = 15
+# The margin grows by the largest of the last few misses, so that one good forecast does not undo
+# it.
+REMEMBERED_MISSES = 3
+# A replan starts from the last plan and only its first step is applied, so it may be rough.
+REPLAN_ITERATIONS, REPLAN_ROUGH = 30, 2e-3
+
+# Stress tests
+
+# One phase more than a usual plan has, since any plan that holds will do.
+ALTERNATIVE_PHASES = 4
+# Random plans settle the easy cases. Each hard one gets an island, which stops once it holds.
+ALTERNATIVES_DRAWN, ALTERNATIVE_MEMBERS, ALTERNATIVE_GENERATIONS = 20, 16, 60
+# The budget is spent in rounds, since one round's plans often serve the cases next to theirs.
+ALTERNATIVE_ROUNDS, MOST_ALTERNATIVE_ISLANDS, ALTERNATIVES_BUDGET = 10, 48, 4.0
+# Each round narrows an end of the safe range sixteenfold, in one batch.
+RANGE_CUTS, RANGE_ROUNDS = 15, 6
