@@ -10,6 +10,7 @@ from planning.references import WEEKLY
 import episteer as es
 from episteer import progress
 from episteer.cli.main import run
+from episteer.views.documents.html import as_html
 from episteer.views.report.plans import plan_sections, stress_section
 
 FROZEN = Path(__file__).parent / "plans"
@@ -149,8 +150,9 @@ def test_a_plan_pickles_and_shows_its_text_as_text():
     model = es.parse(WEEKLY.replace("[0, 0.7]", '[0, 0.7] "<b>$cut$"'))
     plan = pickle.loads(pickle.dumps(es.control(model, hold=8)))
     (section,) = plan_sections(plan)
-    assert "<svg" in section.html
-    assert "<b>" not in section.html + plan._repr_html_()
+    page = as_html(section.blocks)
+    assert "<svg" in page
+    assert "<b>" not in page + plan._repr_html_()
     assert "fragile" in stress_section(plan.fragility).findings[0]
     drawn = es.plot(plan).axes[0].lines
     assert [max(line.get_ydata()) for line in drawn[1:]] == pytest.approx([plan.worst, 1000])

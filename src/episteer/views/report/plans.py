@@ -49,7 +49,7 @@ def _trade_off(plan: Plan) -> Section:
     return Section("What the limit costs", blocks)
 
 
-def stress_section(stress: Stress, subject: str) -> Section:
+def stress_section(stress: Stress, subject: str = "it") -> Section:
     findings, cases = stress_findings(stress), case_table(stress)
     caption = "Blue keeps the limits, and orange breaks one."
     caption = caption if stress.map is None else "Where it holds, and where another plan could."
