@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import episteer as es
 from episteer.analysis.dynamics.system import system_of
-from episteer.analysis.linear_form import linear_form
+from episteer.analysis.linear.linearization import linear_form
+from episteer.analysis.linear.transfer import Channel
 from episteer.analysis.r0.reproduction import r0
-from episteer.analysis.transfer import Channel
 from episteer.model.scalars import Expansion, Floats
 
 TERMS = (

@@ -5,27 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from episteer.analysis.budget import Failure, Worker
 from episteer.analysis.conservation.laws import clamp_warnings, conserved_totals
-from episteer.analysis.conversion import conversion_of, converted
-from episteer.analysis.courses import (
-    Comparison,
-    Effective,
-    against_linear,
-    effective_of,
-    profile_of,
-)
-from episteer.analysis.exact.messages import Ratio
-from episteer.analysis.exact_work import EXACT_TRANSFER, FORMULAS, Orders, certified
-from episteer.analysis.growth import growth_of
-from episteer.analysis.inquiry import Inquiry
-from episteer.analysis.linear_form import LinearForm, linear_form
-from episteer.analysis.long_run import long_run_of
-from episteer.analysis.point import point_of
-from episteer.analysis.pole_path import pole_path, values_to_try
+from episteer.analysis.dynamics.setting import setting_of
+from episteer.analysis.equilibria.operating_point import point_of
+from episteer.analysis.equilibria.steady_states import SteadyStates
+from episteer.analysis.exact.process import Failure, Worker
+from episteer.analysis.exact.requests import EXACT_TRANSFER, FORMULAS, Requests, certified
+from episteer.analysis.growth.projection_matrix import growth_of
+from episteer.analysis.linear.comparison import Comparison, against_linear
+from episteer.analysis.linear.conversion import conversion_of, converted
+from episteer.analysis.linear.linearization import LinearForm, linear_form
+from episteer.analysis.linear.ratio import Ratio
+from episteer.analysis.linear.root_locus import root_locus, values_to_try
+from episteer.analysis.linear.transfer import Channel
+from episteer.analysis.long_run.limit import long_run_of, profile_of
+from episteer.analysis.r0.effective import EffectiveR, effective_of
 from episteer.analysis.result import Analysis
-from episteer.analysis.setting import setting_of
-from episteer.analysis.transfer import Channel
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.simulation.experiment import one_number
@@ -66,31 +61,31 @@ def analyze(
     if (budget := one_number(budget, "the budget")) < 0:
         raise UsageError(f"the budget must be 0 seconds or more, not {budget:g}")
     setting, point = point_of(setting_of(model, values, inputs, until, at_time), at)
-    inquiry, system = Inquiry(setting, point), setting.system
+    steady, system = SteadyStates(setting, point), setting.system
     varied = None if vary is None else values_to_try(model, vary)
     other = converted(setting, to_discrete, to_continuous, method)
-    channel = None if transfer is None else Channel(system, inquiry.point, transfer)
-    orders = Orders(inquiry, channel, symbolic)
-    with Worker(orders.jobs, budget) as worker:
-        linear = inquiry.attempt("linear", lambda: linear_form(system, inquiry.point))
-        effective, comparison = _courses(inquiry, linear)
-        long_run = inquiry.attempt("limit", lambda: long_run_of(setting))
-        growth = inquiry.attempt("growth", lambda: growth_of(system))
+    channel = None if transfer is None else Channel(system, steady.point, transfer)
+    requests = Requests(steady, channel, symbolic)
+    with Worker(requests.jobs, budget) as worker:
+        linear = steady.attempt("linear", lambda: linear_form(system, steady.point))
+        effective, comparison = _along_run(steady, linear)
+        long_run = steady.attempt("limit", lambda: long_run_of(setting))
+        growth = steady.attempt("growth", lambda: growth_of(system))
         lives = growth is not None and not (long_run and long_run.absorption)
-        profile = inquiry.attempt("profile", lambda: profile_of(setting)) if lives else None
-        path = varied and pole_path(setting, at, *varied)
+        profile = steady.attempt("profile", lambda: profile_of(setting)) if lives else None
+        path = varied and root_locus(setting, at, *varied)
         conversion = other and conversion_of(setting, *other)
-        answers = worker.answers() | orders.refused
-    found, exact = certified(inquiry, answers), answers.get(EXACT_TRANSFER)
+        answers = worker.answers() | requests.refused
+    found, exact = certified(steady, answers), answers.get(EXACT_TRANSFER)
     conserved = conserved_totals(system)
-    warnings = inquiry.caveats() + clamp_warnings(system, conserved) + _shortfalls(answers)
+    warnings = steady.caveats() + clamp_warnings(system, conserved) + _shortfalls(answers)
     if linear and at is not None and not linear.is_equilibrium and not system.graphs.linear:
         warnings.append("the point of the linear form is no equilibrium")
     return Analysis(
         model=model,
         states=system.states,
         conserved=conserved,
-        reproduction=inquiry.reproduction,
+        reproduction=steady.reproduction,
         effective_r=effective,
         equilibria=found.whole if found else (),
         partial_equilibria=found.partial if found else (),
@@ -105,30 +100,30 @@ def analyze(
         pole_path=path,
         conversion=conversion,
         formulas={p: tuple(got) for p in FORMULAS if isinstance(got := answers.get(p), list)},
-        declined=inquiry.declined,
+        declined=steady.declined,
         warnings=tuple(warnings),
         horizon=setting.horizon,
     )
 
 
-def _courses(
-    inquiry: Inquiry, linear: LinearForm | None
-) -> tuple[Effective | None, Comparison | None]:
-    setting, size = inquiry.setting, len(inquiry.system.start)
-    compares = linear is not None and not inquiry.system.graphs.linear
-    if inquiry.reproduction is None and not compares:
+def _along_run(
+    steady: SteadyStates, linear: LinearForm | None
+) -> tuple[EffectiveR | None, Comparison | None]:
+    setting, size = steady.setting, len(steady.system.start)
+    compares = linear is not None and not steady.system.graphs.linear
+    if steady.reproduction is None and not compares:
         return None, None
 
     points = max(25, min(400, 10_000 // size))
-    run = inquiry.attempt("run", lambda: setting.run(setting.grid(points)))
+    run = steady.attempt("run", lambda: setting.run(setting.grid(points)))
     if run is None:
         return None, None
     effective = None
-    if inquiry.reproduction is not None:
-        effective = inquiry.attempt("effective_r", lambda: effective_of(setting, run))
+    if steady.reproduction is not None:
+        effective = steady.attempt("effective_r", lambda: effective_of(setting, run))
     if linear is None or not compares:
         return effective, None
-    return effective, inquiry.attempt(
+    return effective, steady.attempt(
         "comparison", lambda: against_linear(setting, run, linear.affine)
     )
 

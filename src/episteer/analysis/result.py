@@ -2,33 +2,31 @@
 
 from __future__ import annotations
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from episteer.analysis.conservation.laws import Conserved
-from episteer.analysis.conversion import Conversion
-from episteer.analysis.courses import Comparison, Effective, Profile
-from episteer.analysis.equilibria import Equilibrium
+from episteer.analysis.equilibria.stability import Equilibrium
 from episteer.analysis.exact.messages import Formula
-from episteer.analysis.growth import Growth
-from episteer.analysis.linear_form import LinearForm
-from episteer.analysis.long_run import LongRun
-from episteer.analysis.pole_path import PolePath
+from episteer.analysis.growth.projection_matrix import Growth
+from episteer.analysis.linear.comparison import Comparison
+from episteer.analysis.linear.conversion import Conversion
+from episteer.analysis.linear.linearization import LinearForm
+from episteer.analysis.linear.root_locus import RootLocus
+from episteer.analysis.linear.transfer import Transfer
+from episteer.analysis.long_run.limit import LongRun, Profile
+from episteer.analysis.r0.effective import EffectiveR
 from episteer.analysis.r0.reproduction import Reproduction
-from episteer.analysis.transfer import Transfer
-from episteer.analysis.wording.outline import outline
-from episteer.analysis.wording.rendering import as_latex, as_text
 from episteer.model.model import Model
-from episteer.results import Record, plain
+from episteer.results import Record, Result, plain
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Analysis(Record):
+class Analysis(Record, Result):
     """A part that does not apply is None or empty, and `declined` gives the reason.
 
-    `partial_equilibria` are rest points of the other states while those in `accumulating` grow.
+    `partial_equilibria` are equilibria of the other states while those in `accumulating` grow.
     `formulas` has the symbolic results of each part.
     """
 
@@ -36,7 +34,7 @@ class Analysis(Record):
     states: tuple[str, ...]
     conserved: tuple[Conserved, ...]
     reproduction: Reproduction | None
-    effective_r: Effective | None
+    effective_r: EffectiveR | None
     equilibria: tuple[Equilibrium, ...]
     partial_equilibria: tuple[Equilibrium, ...]
     accumulating: tuple[str, ...]
@@ -47,7 +45,7 @@ class Analysis(Record):
     long_run: LongRun | None
     growth: Growth | None
     profile: Profile | None
-    pole_path: PolePath | None
+    pole_path: RootLocus | None
     conversion: Conversion | None
     formulas: Mapping[str, tuple[Formula, ...]]
     declined: Mapping[str, str]
@@ -73,14 +71,7 @@ class Analysis(Record):
 
     def to_latex(self) -> str:
         """A whole document, which needs only standard packages."""
-        return as_latex(outline(self, typeset=True))
+        return self._view("latex")
 
     def __str__(self) -> str:
-        return as_text(outline(self, typeset=False))
-
-    def __repr__(self) -> str:
-        r0 = "" if self.r0 is None else f": R0 = {self.r0:.6g}"
-        return f"<Analysis of {(self.model.title or self.model.name)!r}{r0}>"
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return self._view("text")

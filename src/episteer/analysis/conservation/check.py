@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from episteer.analysis.budget import OutOfTime, time_limit
 from episteer.analysis.conservation.laws import Conserved, clamp_warnings, conserved_totals
+from episteer.analysis.conservation.leaks import Leak, leaks_of
+from episteer.analysis.dynamics.setting import Setting, setting_of
 from episteer.analysis.dynamics.system import Intractable
-from episteer.analysis.leaks import Leak, leaks_of
-from episteer.analysis.setting import Setting, setting_of
-from episteer.analysis.wording.checked import check_outline
-from episteer.analysis.wording.rendering import as_text
+from episteer.analysis.dynamics.time_limit import OutOfTime, time_limit
 from episteer.errors import NumericalError, UsageError
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import starting_values
-from episteer.results import Record
+from episteer.results import Record, Result
 from episteer.tables.contacts import Reciprocity, reciprocity
 
 _RUN_SECONDS = 10.0
@@ -26,7 +23,7 @@ _CLEAR_FIT = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Check(Record):
+class Check(Record, Result):
     """`closed` says whether only inputs change the sum of all states; `leaks` is what else does.
 
     `problems` are the reasons why `ok` is false.
@@ -49,15 +46,7 @@ class Check(Record):
         return {**super().to_dict(), "reciprocity": mutual}
 
     def __str__(self) -> str:
-        return as_text(check_outline(self))
-
-    def __repr__(self) -> str:
-        return (
-            f"<Check of {(self.model.title or self.model.name)!r}: {'ok' if self.ok else 'failed'}>"
-        )
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return self._view("text")
 
 
 def check(

@@ -10,8 +10,8 @@ import casadi
 import numpy as np
 
 from episteer.analysis.dynamics.casadi_form import CasadiAlgebra, CasadiForm, column, jacobian
+from episteer.analysis.dynamics.digraph import classes
 from episteer.analysis.dynamics.system import Compiled, Graphs, System
-from episteer.analysis.links import classes
 from episteer.model.expressions import turns
 from episteer.model.functions import COMPARISONS
 from episteer.model.moving import set_by_events

@@ -10,7 +10,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from episteer.analysis.long_sums import ColumnExpansion
+from episteer.analysis.dynamics.long_sums import ColumnExpansion
 from episteer.errors import ModelError
 from episteer.model.expressions import Expr
 from episteer.model.functions import COMPARISONS

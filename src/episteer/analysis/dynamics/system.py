@@ -12,8 +12,8 @@ import casadi
 import numpy as np
 
 from episteer.analysis.dynamics.casadi_form import CasadiForm, column
-from episteer.analysis.links import Mask
-from episteer.analysis.totals import totals_in, with_totals_as_states
+from episteer.analysis.dynamics.digraph import Mask
+from episteer.analysis.dynamics.totals import totals_in, with_totals_as_states
 from episteer.errors import ModelError, UsageError
 from episteer.model.expressions import Expr, Sum, children
 from episteer.model.model import Model, require_model

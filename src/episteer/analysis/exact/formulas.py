@@ -100,7 +100,7 @@ def _totals(
 
 
 def _point(slots: Slots, rest: Rest | None) -> tuple[list[Any], dict[Any, float]]:
-    """The slots' own point: as the rest point that it is, or else in its numbers."""
+    """The slots' own point: as the equilibrium that it is, or else in its numbers."""
     given = symbols(slots)
     states = list(zip(given, slots.values[: slots.states], strict=False))
     if rest is None:

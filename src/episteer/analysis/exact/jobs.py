@@ -8,14 +8,15 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from episteer.analysis.exact.elimination import solve_all
-from episteer.analysis.exact.messages import Branch, Ratio, Rest, Slots, Tape
+from episteer.analysis.exact.messages import Branch, Rest, Slots, Tape
 from episteer.analysis.exact.playback import numbers, play, rational
+from episteer.analysis.linear.ratio import Ratio
 
 _DIGITS = 45
 
 
 def rest_branches(slots: Slots, rest: Rest) -> list[Branch]:
-    """Every real rest point, for the values at hand."""
+    """Every real equilibrium, for the values at hand."""
     given = numbers(slots)
     unknowns = {at: sympy.Dummy() for at in range(slots.states) if at not in rest.given}
     for at in range(slots.states):

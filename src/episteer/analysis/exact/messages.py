@@ -32,7 +32,7 @@ class Slots(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """The equations of a rest point: `change` is zero, and each total has its level.
+    """The equations of an equilibrium: `change` is zero, and each total has its level.
 
     `given` holds some states at a value, and `counted` ones cannot be negative.
     """
@@ -44,18 +44,11 @@ class Rest(NamedTuple):
 
 
 class Branch(NamedTuple):
-    """A set of rest points. `fixed` has those `solved` states that are the same all over it."""
+    """A set of equilibria. `fixed` has those `solved` states that are the same all over it."""
 
     solved: list[int]
     fixed: Mapping[int, float]
     dimension: int
-
-
-class Ratio(NamedTuple):
-    numerator: list[float]
-    denominator: list[float]
-    zeros: list[complex]
-    poles: list[complex]
 
 
 @dataclass(frozen=True)

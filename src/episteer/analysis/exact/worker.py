@@ -9,7 +9,7 @@ import sys
 import threading
 from typing import Any
 
-from episteer.analysis.budget import Failure, Job
+from episteer.analysis.exact.process import Failure, Job
 from episteer.errors import EpisteerError
 
 

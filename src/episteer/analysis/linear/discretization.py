@@ -11,15 +11,14 @@ import casadi
 import numpy as np
 import scipy.linalg
 
-from episteer.analysis.affine import Affine, whole_steps, with_default
 from episteer.analysis.conservation.laws import overdrawn
 from episteer.analysis.dynamics.casadi_form import jacobian
+from episteer.analysis.dynamics.digraph import downstream
+from episteer.analysis.dynamics.spectra import spectrum
 from episteer.analysis.dynamics.system import NotApplicable, System, system_of
-from episteer.analysis.linear_form import affine_at, reported_outputs
-from episteer.analysis.linear_limit import transition
-from episteer.analysis.links import downstream
-from episteer.analysis.spectra import spectrum
-from episteer.analysis.totals import rewritten
+from episteer.analysis.dynamics.totals import rewritten
+from episteer.analysis.linear.affine import Affine, transition, whole_steps, with_default
+from episteer.analysis.linear.linearization import affine_at, reported_outputs
 from episteer.errors import UsageError, did_you_mean
 from episteer.model.expressions import Expr, Ref, call
 from episteer.model.model import Model, require_model

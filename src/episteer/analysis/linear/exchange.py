@@ -4,21 +4,31 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from episteer.analysis.linear_form import LinearForm, linear_form
-from episteer.analysis.point import point_of
-from episteer.analysis.result import Analysis
-from episteer.analysis.setting import setting_of
-from episteer.analysis.transfer import Transfer
+from episteer.analysis.dynamics.setting import setting_of
+from episteer.analysis.equilibria.operating_point import point_of
+from episteer.analysis.linear.linearization import LinearForm, linear_form
+from episteer.analysis.linear.transfer import Transfer
 from episteer.errors import UsageError
 from episteer.extras import require
 from episteer.model.linear import linear
 from episteer.model.model import Model
 
-Source = Model | Analysis | LinearForm | Transfer
+
+@runtime_checkable
+class Analysed(Protocol):
+    """What is needed here of an `Analysis`, which is built on this package."""
+
+    @property
+    def linear(self) -> LinearForm | None: ...
+    @property
+    def declined(self) -> Mapping[str, str]: ...
+
+
+Source = Model | Analysed | LinearForm | Transfer
 
 
 def to_control(source: Source, *, at: Any = None, values: Mapping[str, Any] | None = None) -> Any:
@@ -68,7 +78,7 @@ def _form(source: Source, at: Any, values: Mapping[str, Any] | None) -> LinearFo
         return linear_form(setting.system, setting.system.start if point is None else point)
     if at is not None or values is not None:
         raise UsageError("at and values go with a model; an analysis already has its own")
-    if isinstance(source, Analysis):
+    if isinstance(source, Analysed):
         if source.linear is None:
             raise UsageError(source.declined["linear"])
         return source.linear

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from episteer.analysis.dynamics.digraph import period
+from episteer.analysis.dynamics.setting import systems_along
 from episteer.analysis.dynamics.system import NotApplicable, System, input_ranges, system_of
-from episteer.analysis.links import period
-from episteer.analysis.next_generation import Generation, NextGeneration, next_generation
-from episteer.analysis.setting import systems_along
+from episteer.analysis.r0.next_generation import Generation, NextGeneration, next_generation
 from episteer.model.model import Model
 from episteer.model.values import starting_values
 from episteer.progress import checkpoint

@@ -16,9 +16,9 @@ from episteer.views.plots.trajectories import Panel
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from episteer.analysis.pole_path import PolePath
+    from episteer.analysis.linear.root_locus import RootLocus
+    from episteer.analysis.linear.transfer import Transfer
     from episteer.analysis.result import Analysis
-    from episteer.analysis.transfer import Transfer
 
 _MOST_PATHS = 12
 _FREQUENCIES = 600
@@ -40,7 +40,7 @@ def poles(analysis: Analysis) -> list[Panel]:
     return [Panel("Poles", partial(_draw_roots, model=model, poles=values, zeros=values[:0]))]
 
 
-def _draw_growth(ax: Axes, model: Model, path: PolePath) -> None:
+def _draw_growth(ax: Axes, model: Model, path: RootLocus) -> None:
     shown = path.poles[:, :_MOST_PATHS]
     growth = np.abs(shown) if model.discrete else shown.real
     marker = "o" if len(path.values) <= 12 else ""
@@ -66,7 +66,7 @@ def _is_geometric(values: np.ndarray) -> bool:
     return bool(spread and np.allclose(values[1:] / values[:-1], values[1] / values[0]))
 
 
-def _draw_locus(ax: Axes, model: Model, path: PolePath) -> None:
+def _draw_locus(ax: Axes, model: Model, path: RootLocus) -> None:
     shown = path.poles[:, : 4 * _MOST_PATHS]
     levels = np.repeat(path.values, shown.shape[1])
     scale = "log" if _is_geometric(path.values) else "linear"

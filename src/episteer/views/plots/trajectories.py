@@ -16,7 +16,9 @@ from episteer.views.plots import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from episteer.analysis.courses import Comparison, Effective, Profile
+    from episteer.analysis.linear.comparison import Comparison
+    from episteer.analysis.long_run.limit import Profile
+    from episteer.analysis.r0.effective import EffectiveR
     from episteer.analysis.result import Analysis
 
 _MOST_LINES = 8
@@ -126,7 +128,7 @@ def effective(analysis: Analysis) -> list[Panel]:
     return [Panel("Effective R", partial(_draw_effective, model=analysis.model, found=found), 2.4)]
 
 
-def _draw_effective(ax: Axes, model: Model, found: Effective) -> None:
+def _draw_effective(ax: Axes, model: Model, found: EffectiveR) -> None:
     ax.plot(found.time, found.values, color=style.VERMILION, linewidth=1.8)
     style.draw_limit(ax, 1.0, "R = 1")
     if found.below_one_at is not None:

@@ -4,20 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-from episteer.analysis.wording import outline
-from episteer.analysis.wording.blocks import Block, Heading, Matrix, Remark, Sentence, Table
-from episteer.analysis.wording.rendering import latex_matrix, matrix_key
-from episteer.views.documents import section
-from episteer.views.documents.mathml import mathml
-from episteer.views.documents.section import Section
+from episteer.analysis.result import Analysis
+from episteer.views.documents.blocks import Block, Heading
 from episteer.views.plots.analysis import available, plot_analysis
+from episteer.views.plots.style import illustration
+from episteer.views.report.section import Section
+from episteer.views.words.analysis.analysis import findings, summary
 
-if TYPE_CHECKING:
-    from episteer.analysis.result import Analysis
-
-# For each part of the outline, the pictures that follow it and their captions.
+# For each heading's key, the pictures that follow it and their captions.
 _PICTURES = {
     "r0": {"effective": "The epidemic shrinks while the effective R is below 1."},
     "linear": {"linear": "The linear form beside the true run, from the same start."},
@@ -31,35 +26,16 @@ _PICTURES = {
 
 
 def analysis_section(analysis: Analysis) -> Section:
-    blocks = outline.outline(analysis, typeset=True)[1:]
-    starts = [at for at, block in enumerate(blocks) if isinstance(block, Heading)]
-    pieces = []
-    for start, stop in itertools.pairwise([*starts, len(blocks)]):
-        pieces += [*map(_html, blocks[start:stop]), *_pictures(analysis, blocks[start])]
-    return Section("Analysis", "".join(pieces), outline.findings(analysis), analysis.warnings)
+    said = summary(analysis, typeset=True)[1:]
+    keys = {at: block.key for at, block in enumerate(said) if isinstance(block, Heading)}
+    blocks: list[Block] = []
+    for start, stop in itertools.pairwise([*keys, len(said)]):
+        blocks += [*said[start:stop], *_pictures(analysis, keys[start])]
+    return Section("Analysis", blocks, findings(analysis), analysis.warnings)
 
 
-def _pictures(analysis: Analysis, heading: Block) -> Iterator[str]:
-    captions = _PICTURES.get(heading.part, {}) if isinstance(heading, Heading) else {}
+def _pictures(analysis: Analysis, key: str) -> Iterator[Block]:
+    captions = _PICTURES.get(key, {})
     for name in available(analysis):
         if name in captions:
-            yield section.picture(plot_analysis(analysis, show=name), captions[name])
-
-
-def _html(block: Block) -> str:
-    match block:
-        case Heading():
-            return section.heading(block.text)
-        case Sentence():
-            return section.paragraph(block.text)
-        case Remark():
-            return section.remark(block.text)
-        case Table():
-            return section.table(block.header, block.rows)
-        case Matrix():
-            return _formula(latex_matrix(block)) + section.remark(matrix_key(block))
-    return _formula(block.latex)
-
-
-def _formula(latex: str) -> str:
-    return f'<div class="scroll formula" style="padding:.4em 0">{mathml(latex)}</div>'
+            yield illustration(plot_analysis(analysis, show=name), captions[name])

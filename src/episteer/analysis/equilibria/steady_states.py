@@ -1,0 +1,115 @@
+"""R0, the equilibria and the operating point: each found once, or declined with a reason."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from episteer.analysis.dynamics.setting import Setting
+from episteer.analysis.dynamics.system import NotApplicable
+from episteer.analysis.dynamics.time_limit import OutOfTime, time_limit
+from episteer.analysis.equilibria.operating_point import default_point, named_point
+from episteer.analysis.equilibria.search import Search
+from episteer.analysis.equilibria.stability import Equilibria, equilibria_of, searches_of
+from episteer.analysis.r0.next_generation import UNDEFINED
+from episteer.analysis.r0.reproduction import Reproduction, reproduction_of
+from episteer.errors import NumericalError
+from episteer.progress import announce
+
+T = TypeVar("T")
+_PART_SECONDS = 40.0
+
+
+class SteadyStates:
+    """If `quick`, it searches less, and leaves out the inputs' thresholds."""
+
+    def __init__(self, setting: Setting, at: np.ndarray | None = None, quick: bool = False) -> None:
+        self.setting, self.system = setting, setting.system
+        self.declined: dict[str, str] = {}
+        self._at, self._quick = at, quick
+
+    def attempt(self, part: str, find: Callable[[], T]) -> T | None:
+        announce(f"analysing: {part}")
+        try:
+            with np.errstate(all="ignore"), time_limit(_PART_SECONDS):
+                return find()
+        except OutOfTime:
+            what = part.replace("_", " ").replace("r0", "R0")
+            self.declined[part] = f"the work on '{what}' was stopped after {_PART_SECONDS:g} s"
+        except NotApplicable as reason:
+            self.declined[part] = str(reason)
+        except NumericalError as error:
+            self.declined[part] = error.message
+        except np.linalg.LinAlgError as error:
+            self.declined[part] = f"the linear algebra failed: {str(error).lower()}"
+        return None
+
+    @cached_property
+    def reproduction(self) -> Reproduction | None:
+        return self.attempt("r0", lambda: reproduction_of(self.system, not self._quick))
+
+    @cached_property
+    def disease_free(self) -> np.ndarray | None:
+        """It can be there where R0 is undefined, as when nobody recovers."""
+        if self.reproduction is not None:
+            return np.array(list(self.reproduction.disease_free.values()))
+        if not self.declined["r0"].startswith(UNDEFINED):
+            return None
+        return named_point(self.system, "disease-free")
+
+    @cached_property
+    def infected(self) -> np.ndarray | None:
+        found = self.reproduction
+        return None if found is None else np.isin(self.system.states, found.infected)
+
+    @cached_property
+    def searches(self) -> list[Search]:
+        return searches_of(self.system, self.disease_free)
+
+    @cached_property
+    def equilibria(self) -> Equilibria | None:
+        return self.attempt("equilibria", self.search)
+
+    def search(self, more_hints: Sequence[np.ndarray] = ()) -> Equilibria:
+        if self.system.graphs.reads_time and self.setting.time is None:
+            raise NotApplicable(
+                "the rates depend on time, so there are no equilibria to speak of",
+                hint="analyze --at-time T freezes the rates",
+            )
+        hints = [*([] if self.disease_free is None else [self.disease_free]), *more_hints]
+        return equilibria_of(self.searches, self.infected, hints, 0.2 if self._quick else 1.0)
+
+    @cached_property
+    def point(self) -> np.ndarray:
+        """Where to linearise: where asked, free of disease, or at the nearest equilibrium."""
+        if self._at is not None:
+            return self._at
+        free, model = self.disease_free, self.setting.model
+        # Hosts that grow without bound, and have parasitoids written as equations, are no epidemic.
+        if free is not None and (model.infected or model.flows or self._rests(free)):
+            return free
+        found = self.equilibria
+        rests = (*found.whole, *found.partial) if found else ()
+        if free is not None and not any(rest.kind == "endemic" for rest in rests):
+            return free
+        return default_point(self.system, rests)
+
+    def _rests(self, states: np.ndarray) -> bool:
+        return any(search.field.rests(states) for search in self.searches)
+
+    def caveats(self) -> list[str]:
+        setting, system = self.setting, self.system
+        moving = {
+            "schedules": any(s.times.max() > system.time for s in setting.schedules.values()),
+            "events": bool(setting.model.events),
+            "changes of rate": system.graphs.reads_time,
+        }
+        later = " and ".join(what for what, present in moving.items() if present)
+        caveat = (
+            f"R0, equilibria and the linear form are for the rates at t = {system.time:g}, "
+            f"without the model's {'later ' * (not moving['events'])}{later}"
+        )
+        return [*setting.model.warnings, *[caveat] * bool(later)]

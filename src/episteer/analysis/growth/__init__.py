@@ -1,0 +1,4 @@
+"""How fast does a population grow? In: a linear `System`. Out: a `Growth`.
+
+Start at `projection_matrix`.
+"""

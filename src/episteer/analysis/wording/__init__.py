@@ -1,1 +1,0 @@
-"""Results in words: an outline of blocks, which becomes text, LaTeX or a page."""
