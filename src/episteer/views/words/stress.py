@@ -10,13 +10,7 @@ import numpy as np
 
 from episteer.planning.stress.result import Stress
 from episteer.simulation.run import LimitCheck
-from episteer.text import (
-    abridged,
-    listed,
-    moment,
-    number,
-    percent,
-)
+from episteer.text import abridged, listed, moment, number, percent
 from episteer.views.documents.blocks import Block, Code, Table, paragraph
 from episteer.views.words.limits import stated, worst_value
 
