@@ -99,6 +99,13 @@ def moment(unit: str, time: float, digits: int = 4) -> str:
     return f"at {_counted(unit)} {number(time, digits)}"
 
 
+def time_span(unit: str, time: float) -> str:
+    """As in "7 days"."""
+    if unit in ("", "time"):
+        return f"{number(time)} time unit{'s' * (time != 1)}"
+    return f"{number(time)} {unit if time == 1 else plural(unit)}"
+
+
 def _counted(unit: str) -> str:
     """The word before a time's number, as in "step 3". Symbols and phrases will not do."""
     return unit if unit.isalpha() and len(unit) > 2 else "time"

@@ -88,7 +88,7 @@ def test_a_param_that_was_an_input_is_released_after_the_horizon(command):
         ("control m.epi --as-input b", "no range"),
         ("control m.epi --vary u", "cannot be varied"),
         ("control m.epi --balance S", "none is varied"),
-        ("control m.epi --out plan.txt", "which format"),
+        ("control m.epi --out plan.docx", "which format"),
         ("control sird-chain", "no input with a range"),
         ("stress sird-chain", "no limit to test"),
         ("stress m.epi --input u=0.5 --vary u", "would change nothing"),

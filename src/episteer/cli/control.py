@@ -11,8 +11,7 @@ from episteer.cli.options import flag, given
 from episteer.cli.values import read_names, read_numbers, read_ranges, read_values, split_pair
 from episteer.errors import UsageError
 from episteer.model.model import Model
-
-_SUFFIXES = (".json", ".csv", ".tsv", ".xlsx")
+from episteer.results import RESULT_SUFFIXES
 
 Keep = Annotated[
     list[str] | None,
@@ -158,7 +157,7 @@ def command(
     from episteer.planning.control import control
 
     settings = options.read_settings(model, sets, inputs, until)
-    options.check_outputs(out, _SUFFIXES, plot, [planning.plain.get("scenarios")])
+    options.check_outputs(out, RESULT_SUFFIXES, plot, [planning.plain.get("scenarios")])
     plan = control(settings.model, **settings.keywords, **planning.keywords(settings.model))
     output.tabulate(plan, out)
     output.draw(plan, plot)

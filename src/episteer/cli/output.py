@@ -158,16 +158,12 @@ def draw(result: Any, path: str | os.PathLike[str] | None, **options: Any) -> No
         wrote(path)
 
 
-def tabulate(result: Any, path: Path | None, columns: Any = None) -> None:
+def tabulate(result: Any, path: Path | None) -> None:
     """Save `result` as JSON or as a table, if a file was asked for."""
     if path is None:
         return
     if suffix_of(path) == ".json":
         write_json(path, result.to_dict())
-    elif columns:
-        from episteer.sheets import write_table
-
-        write_table(path, columns(result))
     else:
         result.save(path)
     wrote(path)

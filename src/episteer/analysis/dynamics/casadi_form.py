@@ -165,11 +165,6 @@ class CasadiForm:
         return [v for v in self.model.of_kind(kind) if v.name in self._symbols]
 
 
-def casadi_form(model: Model) -> CasadiForm:
-    """The form in which every state, total, input and param is a symbol."""
-    return model.memo("casadi form", lambda: CasadiForm(model))
-
-
 def column(parts: Iterable[Any]) -> Any:
     return casadi.densify(casadi.vertcat(casadi.SX(0, 1), *parts))
 

@@ -26,9 +26,9 @@ from episteer.planning.problem.controls import (
     idle_arrays,
 )
 from episteer.planning.problem.parameterization import Hold, Phases, Stepped, Window, regular_starts
-from episteer.planning.problem.policies import time_span
 from episteer.planning.problem.problem import Cases, Problem, effort_of, read_limits, read_objective
 from episteer.simulation.experiment import one_number, prepare, whole_number
+from episteer.text import time_span
 
 DEFAULT_PHASES = 3
 MAX_PHASES = 30

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from episteer.text import number, plural
-
 # Pairs of a time and the level that holds from then on.
 Steps = tuple[tuple[float, float], ...]
 
@@ -43,10 +41,3 @@ class Replanning:
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "mpc", **asdict(self), "move": list(self.move)}
-
-
-def time_span(unit: str, time: float) -> str:
-    """As in "7 days"."""
-    if unit in ("", "time"):
-        return f"{number(time)} time unit{'s' * (time != 1)}"
-    return f"{number(time)} {unit if time == 1 else plural(unit)}"

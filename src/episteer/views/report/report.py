@@ -136,9 +136,7 @@ def _page(
         subtitle=subtitle,
         findings=findings,
         warnings=[each[:1].upper() + each[1:] if each[:4] == "the " else each for each in warnings],
-        sections=[
-            (each.title, getattr(each, "html", "") or as_html(each.blocks)) for each in sections
-        ],
+        sections=[(each.title, as_html(each.blocks)) for each in sections],
         css=css,
         version=__version__,
     )

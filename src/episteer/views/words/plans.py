@@ -8,9 +8,9 @@ import numpy as np
 
 from episteer.model.parts import Kind
 from episteer.planning.plan import Plan
-from episteer.planning.problem.policies import Replanning, Rule, time_span
+from episteer.planning.problem.policies import Replanning, Rule
 from episteer.simulation.run import Run
-from episteer.text import called, moment, number, percent, time_heading
+from episteer.text import called, moment, number, percent, time_heading, time_span
 from episteer.views.documents.blocks import Block, Code, Table, paragraph
 from episteer.views.words.limits import stated, worst_value
 from episteer.views.words.series import adds_up
