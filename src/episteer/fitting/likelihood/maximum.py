@@ -18,7 +18,7 @@ from episteer.progress import announce
 # Most of the cube is a plateau on which nothing spreads, so the first look must be a wide one.
 _SPREAD_PER_UNKNOWN = 200
 # The evolution need only find the basin, since the polish finds its floor.
-_MEMBERS_PER_UNKNOWN, _FEWEST_MEMBERS = 12, 48
+_MEMBERS_PER_UNKNOWN, _FEWEST_MEMBERS = 10, 40
 _GENERATIONS_PER_UNKNOWN, _MOST_GENERATIONS = 12, 150
 # From the evolution, and as many from the first spread, which has the basins that it left.
 _STARTS = 8
