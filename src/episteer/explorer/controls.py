@@ -16,6 +16,7 @@ from episteer.model.values import starting_values
 from episteer.simulation.experiment import horizon
 from episteer.text import plural, time_heading
 from episteer.views.diagram.diagram import diagram_figure
+from episteer.views.documents.html import as_html
 
 _MOST_VARIABLES = 400
 _MOST_ELEMENTS = 1000
@@ -49,7 +50,7 @@ def describe(request: Request) -> dict[str, Any]:
             for variable in _offered(model, *SETTABLE)
         ],
         "leftOut": [v.name for v in _declared(model) if v.name not in defaults],
-        "diagram": diagram_figure(model),
+        "diagram": as_html([diagram_figure(model)]),
     }
 
 
