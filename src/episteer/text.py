@@ -82,8 +82,15 @@ def time_heading(unit: str) -> str:
     return f"time ({plural(unit)})" if unit and unit != "time" else "time"
 
 
+def date(unit: str, time: float, weekday: bool = False) -> str:
+    """Nothing, unless the unit is a `dates.Calendar`. Importing that would slow `--help`."""
+    return unit.spoken(time, weekday) if hasattr(unit, "spoken") else ""
+
+
 def period(unit: str, first: float, last: float) -> str:
-    """As in "day 0 to 200" or "0 to 2.5 seconds"."""
+    """As in "day 0 to 200", "0 to 2.5 seconds" or "1 May 2020 to 9 June 2020"."""
+    if date(unit, first) and date(unit, last):
+        return f"{date(unit, first)} to {date(unit, last)}"
     ends = f"{number(first)} to {number(last)}"
     if unit in _CLOCK_UNITS:
         return f"{ends} {plural(unit)}"
@@ -91,7 +98,11 @@ def period(unit: str, first: float, last: float) -> str:
 
 
 def moment(unit: str, time: float, digits: int = 4) -> str:
-    """As in "on day 18.81" or "at 1.4 seconds"."""
+    """As in "on day 18.81", "at 1.4 seconds" or "on 9 March 2020"."""
+    if date(unit, time):
+        return f"on {date(unit, time)}"
+    if unit == "year" and 1000 <= time < 9999:
+        return f"in {number(time, max(digits, 5))}"
     if unit in ("day", "week", "month", "year"):
         return f"{'on' if unit == 'day' else 'in'} {unit} {number(time, digits)}"
     if unit in _CLOCK_UNITS:
