@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from episteer.model.expressions import Call, Expr, Number, walk
+from episteer.model.expressions import Call, Expr, Number, is_delay, walk
 from episteer.model.scalars import Floats
 
 
@@ -10,7 +10,7 @@ def constant_value(expr: Expr) -> float | None:
     """The value of an expression of numbers alone. It may be deeper than a model allows."""
     nodes = []
     for node in walk(expr):
-        if not isinstance(node, Number | Call):
+        if not isinstance(node, Number | Call) or is_delay(node):
             return None
         nodes.append(node)
     values: list[float] = []

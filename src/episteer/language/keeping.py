@@ -8,7 +8,7 @@ from episteer.language.declarations import declared_indices, description_of
 from episteer.language.indexing import Scope, unbracketed
 from episteer.language.lowering import Lowering
 from episteer.language.syntax.source import Node, Source
-from episteer.model.expressions import Call, Expr, Number, Ref, Time, walk
+from episteer.model.expressions import Call, Expr, Number, Ref, reads_clock, walk
 from episteer.model.parts import COMPUTED, Kind, Limit, Variable
 
 _NUMBERS, _PARAMS, _MOVING = range(3)
@@ -72,7 +72,7 @@ def _rank(expr: Expr, variables: Mapping[str, Variable]) -> int:
     pending = [expr]
     while pending:
         for node in walk(pending.pop()):
-            if isinstance(node, Time):
+            if reads_clock(node):
                 return _MOVING
             if not isinstance(node, Ref) or node.name in seen:
                 continue

@@ -271,7 +271,15 @@ class Lowering:
             return self._reduction(node, scope)
         form, values = self._form(node), [self.lower(arg, scope) for arg in args]
         self._count_repeats(node, values if form.repeats else ())
+        if name == "delay":
+            self.check_lag(args[1], values[1], "a lag")
         return form.build(*values)
+
+    def check_lag(self, node: Node, lag: Expr, what: str) -> None:
+        value = constant_value(lag)
+        if value is not None and not 0 <= value < math.inf:
+            hint = "write how long ago, as a positive number; a model cannot see its future"
+            raise self.source.error(node, f"{what} must be finite and not negative", hint)
 
     def _form(self, node: Node) -> sugar.Form:
         head, count = node.parts[0], len(node.parts[1].parts)

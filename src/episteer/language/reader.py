@@ -15,10 +15,10 @@ from episteer.language.arrays import Arrays, NeedsUnrolling, Tables, allowing
 from episteer.language.declarations import (
     Declarations,
     count_of,
-    description_of,
     flow_sides,
     split_reference,
 )
+from episteer.language.events import read_events
 from episteer.language.indexing import Binding, Scope, over
 from episteer.language.keeping import each_scope, read_limits
 from episteer.language.lowering import Lowering, element_at, start_name
@@ -26,8 +26,7 @@ from episteer.language.settings import read_settings
 from episteer.language.syntax.parser import parse_text
 from episteer.language.syntax.source import Node, Source, plain_lines
 from episteer.model import limits
-from episteer.model.expressions import Call, Expr, Index, Ref
-from episteer.model.functions import COMPARISONS
+from episteer.model.expressions import Index, Ref
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Assignment, Event, Flow, Kind, Term, Variable
 from episteer.progress import checkpoint
@@ -89,11 +88,12 @@ class _Reader:
             hint = "start with a line such as: state S = 1000"
             raise ModelError(f"{self._source.file} declares nothing", hint=hint)
         settings = read_settings(self._lowering, self._all("setting"))
+        start = settings.get("start", 0.0)
         for variable, pieces in self._declared.pieces.items():
             self._define(self._variables[variable], pieces)
         flows = tuple(map(self._flow, self._all("flow")))
         equations = [e for s in self._all("equation") for e in self._equation(s, "dt" in settings)]
-        every = (event for statement in self._all("event") for event in self._events(statement))
+        every = (event for s in self._all("event") for event in self._events(s, start))
         events = list(itertools.islice(every, MAX_EVENTS + 1))
         if len(events) > MAX_EVENTS:
             hint = "set a whole group in one event, or give an input a schedule"
@@ -235,33 +235,12 @@ class _Reader:
             raise self._source.error(name, f"'{name.text}' has a group, so needs an index", hint)
         return Term(self._lowering.element(node.parts[-1], scope), count_of(node))
 
-    def _events(self, statement: Node) -> Iterator[Event]:
-        moments, changes = statement.part("items"), statement.part("assignments")
-        assert moments is not None and changes is not None
-        timed = statement.keyword == "at"
-        if not timed and len(moments.parts) > 1:
-            hint = "join them with 'and' or 'or'"
-            raise self._source.error(moments.parts[1], "'when' takes one condition", hint)
+    def _events(self, statement: Node, start: float) -> Iterator[Event]:
+        changes = statement.part("assignments")
+        assert changes is not None
         for scope in each_scope(self._lowering, statement):
             pieces = [a for c in changes.parts for a in self._assign(c.parts[0], c.parts[1], scope)]
-            for moment in moments.parts:
-                yield Event(
-                    self._trigger(moment, scope, timed),
-                    tuple(pieces),
-                    timed,
-                    fires_at_start=statement.part("later") is None,
-                    sees_trigger_values=statement.part("early") is not None,
-                    description=description_of(statement),
-                    span=self._source.span(statement),
-                )
-
-    def _trigger(self, node: Node, scope: Scope, timed: bool) -> Expr:
-        trigger = self._lowering.lower(node, scope)
-        if timed and isinstance(trigger, Call) and trigger.function in COMPARISONS:
-            raise self._source.error(node, "'at' takes a time", "for a condition, write 'when'")
-        if not timed and node.kind == "NUMBER":
-            raise self._source.error(node, "'when' takes a condition", "for a time, write 'at'")
-        return trigger
+            yield from read_events(self._lowering, statement, scope, tuple(pieces), start)
 
     def _marked(self, keyword: str) -> tuple[str, ...]:
         names: dict[str, None] = {}

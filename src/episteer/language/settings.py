@@ -26,11 +26,24 @@ def read_settings(lowering: Lowering, statements: Sequence[Node]) -> dict[str, A
             raise source.error(statement.signs[0], f"'{keyword}' is given twice", hint)
         if keyword == "title":
             fields["title"] = statement.parts[0].text
-        elif keyword == "until":
-            fields["until"] = _duration(lowering, statement.parts[0], "the horizon")
-        else:
-            fields |= _time(lowering, *statement.parts)
+        elif keyword == "time":
+            fields |= _time(lowering, *(part for part in statement.parts if part.kind != "first"))
+            if (origin := statement.part("first")) is not None:
+                fields["start"] = lowering.number(origin.parts[0], "the first time")
+    if "until" in seen:
+        fields["until"] = _horizon(lowering, seen["until"].parts[0], fields.get("start", 0.0))
     return fields
+
+
+def _horizon(lowering: Lowering, node: Node, start: float) -> float:
+    if not start:
+        return _duration(lowering, node, "the horizon")
+    end = lowering.number(node, "the horizon")
+    if not start < end < math.inf:
+        hint = f"'until' is a time, not a length: for {end:g} units, write {start + end:g}"
+        message = f"the horizon must be finite and after the start, {start:g}"
+        raise lowering.source.error(node, message, hint if 0 < end < math.inf else "")
+    return end
 
 
 def _duration(lowering: Lowering, node: Node, what: str) -> float:

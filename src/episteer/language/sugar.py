@@ -112,6 +112,7 @@ FORMS: dict[str, Form] = {
     "if": Form(3, math.inf, choose),
     "min": Form(2, math.inf, lambda *args: fold("min", args)),
     "max": Form(2, math.inf, lambda *args: fold("max", args)),
+    "delay": Form(2, 3, lambda *args: Call("delay", args)),
     "ln": _direct("log"),
     "log": Form(1, 2, logarithm),
     "log2": Form(1, 1, lambda x: logarithm(x, Number(2.0))),

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from episteer.errors import ModelError
 from episteer.language.constants import constant_value
-from episteer.model.expressions import Expr, Ref, Time, walk
+from episteer.model.expressions import Expr, Ref, is_delay, reads_clock, walk
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind, Variable
 
@@ -35,13 +35,13 @@ def refuse_varying_params(model: Model, snapshots: set[str]) -> None:
 def _first_varying(variable: Variable, varying: set[str]) -> Expr | None:
     for piece in variable.definition:
         for node in walk(piece.value):
-            if isinstance(node, Time) or (isinstance(node, Ref) and node.name in varying):
+            if reads_clock(node) or (isinstance(node, Ref) and node.name in varying):
                 return node
     return None
 
 
 def _stale(variable: Variable, cause: Expr) -> ModelError:
-    used = cause.name if isinstance(cause, Ref) else "t"
+    used = cause.name if isinstance(cause, Ref) else "delay" if is_delay(cause) else "t"
     hint = f"write 'let {variable.name}' to follow it"
     if isinstance(cause, Ref):
         hint += f", or start({used}) for its value at the start"

@@ -105,7 +105,8 @@ class _Writer:
             else spell_text(model.time_unit)
         )
         step = f" step {spell_number(model.dt)}" if model.dt not in (None, 1) else ""
-        yield f"time {'discrete' if model.discrete else 'continuous'} {unit}{step}"
+        first = f" from {spell_number(model.start)}" if model.start else ""
+        yield f"time {'discrete' if model.discrete else 'continuous'} {unit}{step}{first}"
         if model.until is not None:
             yield f"until {spell_number(model.until)}"
 
@@ -191,9 +192,18 @@ class _Writer:
         trigger = event.trigger
         if isinstance(trigger, Number) and not event.timed:
             trigger = call("ne", trigger, 0)  # The reader takes `when 30` for a slip.
-        opening = f"{'at' if event.timed else 'when'} {self._printer.text(trigger, {})}"
+
+        def said(word: str, value: Expr | None) -> str:
+            return "" if value is None else f"{word} {self._printer.text(value, {})}"
+
+        if event.period is None:
+            opening = said("at" if event.timed else "when", trigger)
+        else:
+            opening = said("every", event.period) + said(" from", trigger) + said(" to", event.last)
         opening += " after start" * (not event.fires_at_start)
+        opening += said(" wait", event.wait) + " while true" * (not event.persistent)
         opening += " using trigger values" * event.sees_trigger_values
+        opening += said(" priority", event.priority)
         changes = ", ".join(self._assignment("", piece) for piece in event.assignments)
         return _described(f"{opening}: {changes}", event.description)
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from episteer.errors import ModelError
 from episteer.model.expressions import (
     Call,
     Data,
@@ -32,11 +33,21 @@ _LARGEST_TEMPORARY = 4_000_000
 
 
 class ArrayEvaluator:
-    """Computes whatever `known` lacks from its definition, and remembers it."""
+    """Computes whatever `known` lacks from its definition, and remembers it.
 
-    def __init__(self, model: Model, known: Mapping[str, np.ndarray], time: Any = 0.0) -> None:
+    It has no history, so it knows the value of a `delay` only `at_start`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        known: Mapping[str, np.ndarray],
+        time: Any = None,
+        at_start: bool = False,
+    ) -> None:
         self._model = model
-        self._time = time
+        self._time = model.start if time is None else time
+        self._at_start = at_start
         self.known = dict(known)
 
     def variable(self, name: str) -> np.ndarray:
@@ -83,6 +94,11 @@ class ArrayEvaluator:
                 return expr.values[..., None][tuple(index.at(bound) for index in expr.indices)]
             case LoopValue():
                 return np.asarray(bound[expr.name], dtype=float)[..., None]
+            case Call(function="delay"):
+                if not self._at_start:
+                    raise ModelError("'delay' needs a run's history, and has none here", expr.span)
+                value, lag, *before = (self._evaluate(arg, bound) for arg in expr.args)
+                return np.where(lag > 0, before[0] if before else value, value)
             case Call():
                 args = [self._evaluate(arg, bound) for arg in expr.args]
                 return FUNCTIONS[expr.function].apply(*args)

@@ -20,13 +20,13 @@ from episteer.model.expressions import (
     LoopValue,
     Ref,
     Sum,
-    Time,
     children,
     names_in,
+    reads_clock,
     walk,
 )
 from episteer.model.functions import FUNCTIONS
-from episteer.model.parts import COMPUTED, SETTABLE, Assignment, Kind, Variable
+from episteer.model.parts import COMPUTED, SETTABLE, Assignment, Event, Kind, Variable
 
 
 def check(model: Declarations) -> tuple[Variable, ...]:
@@ -44,7 +44,8 @@ def check(model: Declarations) -> tuple[Variable, ...]:
             checker.expression(term.state, flow.loops)
         checker.expression(flow.rate, flow.loops)
     for event in model.events:
-        checker.expression(event.trigger)
+        for expr in event.timing:
+            checker.expression(expr)
         for piece in event.assignments:
             checker.assignment(piece)
     for limit in model.limits:
@@ -70,6 +71,8 @@ def _check_declarations(model: Declarations) -> None:
     _check_size(model.variables, limits.MAX_ELEMENTS, "numbers")
     if model.dt is not None and not 0 < model.dt < math.inf:
         raise ModelError(f"the length of a step must be positive, not {model.dt}")
+    if not math.isfinite(model.start):
+        raise ModelError(f"the first time must be finite, not {model.start}")
     for name in (*model.clamped, *model.infected):
         if name not in seen or seen[name].kind is not Kind.STATE:
             hint = did_you_mean(name, (state.name for state in states))
@@ -139,6 +142,9 @@ class ExpressionChecker:
                 raise ModelError(f"the index '{loop.name}' is already in use", span, "rename it")
             case Sum(loop=loop) if loop.size <= 0:
                 raise ModelError("this sum has no terms", span)
+            case Call(function="delay"):
+                if len(node.args) not in (2, 3):
+                    raise ModelError(f"'delay' takes 2 or 3, not {len(node.args)}, values", span)
             case Call(function=function) if function not in FUNCTIONS:
                 hint = did_you_mean(function, FUNCTIONS)
                 raise ModelError(f"unknown function '{function}'", span, hint)
@@ -251,17 +257,30 @@ def _check_events(model: Declarations) -> None:
                     "an event sets states, params and inputs",
                 )
             _check_coverage(variable, pieces, "set by this event")
-        if event.timed:
-            _require_constant(model, event.trigger, "the time of an 'at' event", event.span)
+        _check_timing(model, event)
     for limit in model.limits:
         _require_constant(model, limit.bound, "the bound of a limit", limit.span)
+
+
+def _check_timing(model: Declarations, event: Event) -> None:
+    if event.timed and (event.wait is not None or not event.persistent):
+        raise ModelError("only a 'when' event can wait", event.span, "add the wait to its time")
+    if event.period is None and event.last is not None:
+        raise ModelError("only a repeated event has a last time", event.span)
+    if event.period is not None and not event.timed:
+        raise ModelError("an event with a condition has no period", event.span)
+    if event.timed:
+        what = "the time of an 'at' event" if event.period is None else "the times of 'every'"
+        for expr in (event.trigger, event.period, event.last):
+            if expr is not None:
+                _require_constant(model, expr, what, event.span)
 
 
 def _require_constant(model: Declarations, expr: Expr, what: str, span: Span | None) -> None:
     used = [model.by_name[name] for name in model.needs(names_in(expr))]
     texts = [expr, *(piece.value for v in used if v.kind in COMPUTED for piece in v.definition)]
     if any(variable.kind in (Kind.STATE, Kind.TOTAL) for variable in used) or any(
-        isinstance(node, Time) for text in texts for node in walk(text)
+        reads_clock(node) for text in texts for node in walk(text)
     ):
         raise ModelError(f"{what} may use only numbers and params", expr.span or span)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from episteer.model.expressions import Number, Ref, names_in
+from episteer.model.expressions import Call, Expr, Number, Ref, is_delay, names_in, walk
 from episteer.model.parts import (
     COMPUTED,
     Assignment,
@@ -38,6 +38,7 @@ class Declarations:
     name: str = "model"
     text: str = ""
     warnings: tuple[str, ...] = ()
+    start: float = 0.0
 
     @property
     def discrete(self) -> bool:
@@ -98,6 +99,19 @@ class Declarations:
         yield from self.equations
         for event in self.events:
             yield from event.assignments
+
+    def expressions(self) -> Iterator[Expr]:
+        """Every right side, every event's timing, and both sides of every limit."""
+        yield from (piece.value for piece in self.assignments())
+        for event in self.events:
+            yield from event.timing
+        for limit in self.limits:
+            yield from (limit.value, limit.bound)
+
+    @cached_property
+    def delays(self) -> tuple[Call, ...]:
+        """Every use of `delay`."""
+        return tuple(node for expr in self.expressions() for node in walk(expr) if is_delay(node))
 
 
 def _total_of(flow: Variable) -> Variable:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -79,7 +80,11 @@ class Data:
 
 @dataclass(frozen=True, slots=True)
 class Call:
-    """An operator or function of `functions.FUNCTIONS`."""
+    """An operator or function of `functions.FUNCTIONS`, or `delay`.
+
+    `delay(value, lag, before)` is `value` as it was `lag` ago. If that is before the start, it is
+    `before`, or without one the value at the start.
+    """
 
     function: str
     args: tuple[Expr, ...]
@@ -128,6 +133,15 @@ def walk(expr: Expr) -> Iterator[Expr]:
 
 def names_in(expr: Expr) -> set[str]:
     return {node.name for node in walk(expr) if isinstance(node, Ref)}
+
+
+def is_delay(expr: Expr) -> TypeGuard[Call]:
+    return isinstance(expr, Call) and expr.function == "delay"
+
+
+def reads_clock(expr: Expr) -> bool:
+    """Whether this node changes with time even if all that it uses stays put."""
+    return isinstance(expr, Time) or is_delay(expr)
 
 
 def loops_in(expr: Expr) -> set[str]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from episteer.errors import ModelError
-from episteer.model.expressions import Data, Time, walk
+from episteer.model.expressions import Data, reads_clock, walk
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind, Variable
 
@@ -44,7 +44,7 @@ def _follow(model: Model, scheduled: tuple[str, ...], overridden: tuple[str, ...
         changes_anyway = variable.kind in (Kind.STATE, Kind.TOTAL) or reads & taken_at_start
         if name.startswith("start("):
             continue
-        if changes_anyway or any(isinstance(node, Time) for node in nodes):
+        if changes_anyway or any(map(reads_clock, nodes)):
             if variable.kind not in (Kind.PARAM, Kind.INPUT):
                 taken_at_start.add(name)
         elif reads & moved and name not in own_value:

@@ -145,6 +145,12 @@ class Event:
     A condition that is true at the start fires there if `fires_at_start`. Events that fall due
     together happen in order, each seeing what the earlier ones did, except that one with
     `sees_trigger_values` computes its right sides before any of them happens.
+
+    A timed event with a `period` happens again after each period, up to and including `last`.
+    An event with a `wait` falls due that long after its condition turns true. The wait is
+    computed at that moment, and so are the right sides if it `sees_trigger_values`. Unless it is
+    `persistent`, it is dropped if the condition turns false before it happens. Of events that are
+    due together, the one of the highest `priority` happens first.
     """
 
     trigger: Expr
@@ -154,6 +160,17 @@ class Event:
     sees_trigger_values: bool = False
     description: str = ""
     span: Span | None = field(default=None, compare=False, repr=False)
+    period: Expr | None = None
+    last: Expr | None = None
+    wait: Expr | None = None
+    priority: Expr | None = None
+    persistent: bool = True
+
+    @property
+    def timing(self) -> tuple[Expr, ...]:
+        """All that decides when it happens."""
+        parts = (self.trigger, self.period, self.last, self.wait, self.priority)
+        return tuple(part for part in parts if part is not None)
 
 
 @dataclass(frozen=True, slots=True)

@@ -27,7 +27,7 @@ class Start(NamedTuple):
 
 
 def starting_values(
-    model: Model, values: Mapping[str, Any] | None = None, time: float = 0.0
+    model: Model, values: Mapping[str, Any] | None = None, time: float | None = None
 ) -> Start:
     """Apply `values`, and recompute every default that is written in terms of them."""
     defaults = model.memo("defaults", lambda: _defaults(model))
@@ -35,7 +35,7 @@ def starting_values(
         return Start(defaults)
     overrides, runs = _read_overrides(model, values)
     stale = model.memo(("stale", *overrides), lambda: _stale(model, overrides))
-    evaluator = ArrayEvaluator(model, defaults, time)
+    evaluator = ArrayEvaluator(model, defaults, time, at_start=True)
     for variable in stale:
         given = overrides.get(variable.name, {})
         array = given[None] if None in given else evaluator.define(variable)
@@ -49,7 +49,7 @@ def starting_values(
 
 
 def _defaults(model: Model) -> dict[str, np.ndarray]:
-    evaluator = ArrayEvaluator(model, {})
+    evaluator = ArrayEvaluator(model, {}, at_start=True)
     arrays = {v.name: evaluator.variable(v.name) for v in model.order if v.kind in _STORED}
     for array in arrays.values():
         array.flags.writeable = False

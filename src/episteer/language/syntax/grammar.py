@@ -3,17 +3,18 @@
 GRAMMAR = r"""
 ?start: "title" TEXT                                            -> setting
     | "until" any                                               -> setting
-    | "time" NAME (label ("step" any)?)?                        -> setting
+    | "time" NAME (label ("step" any)? first?)?                 -> setting
     | "group" NAME "=" items note?                              -> group
     | _kind reference "=" any bounds? note?                     -> declaration
     | ("deriv" | "next") assignment note?                       -> equation
     | "flow" header? sides "=" any note?                        -> flow
     | ("clamp" | "infected") items                              -> marking
     | "keep" each? items note?                                  -> limit
-    | _moment later? early? ":" assignments note?               -> event
+    | _moment _option* ":" assignments note?                    -> event
 
 _kind: "param" | "input" | "state" | "let" | "output"
-_moment: ("at" | "when") each? items
+_moment: ("at" | "when") each? items | "every" each? items first? last?
+_option: later | early | wait | fleeting | priority
 ?label: NAME | TEXT
 note: TEXT
 bounds: "in" list
@@ -24,6 +25,11 @@ side: term ("+" term)*
 term: (NUMBER "*"?)? reference
 later: "after" "start"
 early: "using" "trigger" "values"
+first: "from" any
+last: "to" any
+wait: "wait" any
+fleeting: "while" "true"
+priority: "priority" any
 assignments: assignment ("," assignment)*
 assignment: reference "=" any
 

@@ -24,6 +24,7 @@ FORMS = {
     "infected": "infected E, I",
     "keep": "keep I <= 0.1",
     "at": "at 30: S = S - 100",
+    "every": "every 365 from 100 to 3650: S = 0.8*S",
     "when": "when I > 0.1: u = 0.5",
 }
 _SYNONYMS = {
@@ -55,8 +56,8 @@ _SLIPS = (
     (r"= @ > ", "write >="),
     (r"^keep .*@ = (?![<>])", "a limit uses <= or >="),
     (r"^at (t @ =|\w+ @ 0)", "write the time alone, as in: at 30: ..."),
-    (r"^(at|when) [^:]*@ (then|\w+ [=[]) ", "put ':' before what the event sets"),
-    (r"^(at|when) .*@ [-+*/] = ", "write it out, as in: S = S + 1"),
+    (r"^(at|when|every) [^:]*@ (then|\w+ [=[]) ", "put ':' before what the event sets"),
+    (r"^(at|when|every) .*@ [-+*/] = ", "write it out, as in: S = S + 1"),
     (r"^until 0 @ \w", "write the number alone, and the unit as in: time continuous day"),
     (r"@ (if|then|else) ", "write a choice as if(test, a, b)"),
     (r"[\[,] 0 \+ @ [\],]", 'quote a label that is not a name or a number, as in H["65+"]'),
