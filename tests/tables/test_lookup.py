@@ -12,15 +12,6 @@ from episteer.tables.lookup import read_array, read_columns, read_labels, read_m
 AGES = ["child", "adult"]
 
 
-@pytest.fixture
-def file(tmp_path):
-    def file(text):
-        (tmp_path / "table.csv").write_text(text, encoding="utf-8")
-        return tmp_path / "table.csv"
-
-    return file
-
-
 @pytest.mark.parametrize(
     "text",
     [

@@ -37,15 +37,17 @@ def overlap(cells: Sequence[Cell], labels: Sequence[str]) -> int:
     return sum(folded(label) in present for label in labels)
 
 
-def locate(cells: Sequence[Cell], labels: Sequence[str], what: str) -> np.ndarray:
-    """The position in `labels` of each cell. Every cell must be a label, and every label used."""
+def locate(
+    cells: Sequence[Cell], labels: Sequence[str], what: str, whole: bool = True
+) -> np.ndarray:
+    """The position in `labels` of each cell. With `whole`, every label must be used."""
     exact = {label: at for at, label in enumerate(labels)}
     keys = Counter(map(folded, labels))
     loose = {folded(label): at for label, at in exact.items() if keys[folded(label)] == 1}
     found = {cell: exact.get(as_text(cell), loose.get(folded(cell), -1)) for cell in cells}
     unknown = [cell for cell, at in found.items() if at < 0]
     used = set(found.values())
-    absent = [label for label, at in exact.items() if at not in used]
+    absent = [label for label, at in exact.items() if whole and at not in used]
     if unknown or absent:
         problems = [f"lack {listed(absent)}"] if absent else []
         problems += [f"have {listed(unknown)}, which the group does not"] if unknown else []

@@ -31,16 +31,18 @@ _OPEN_ENDED = re.compile(r"\d+ ?(?:\+|and over|plus)")
 _HEADING = re.compile(r"(?:.* )?(?:age|group|name|label|region|stage|class|site|patch|place)s?")
 
 
-def read_labels(path: Any) -> tuple[Labels, Warnings]:
-    """The row labels of a table."""
+def read_labels(path: Any, name: str | None = None) -> tuple[Labels, Warnings]:
+    """The row labels of a table, or the different labels in its column `name`."""
     table = read_table(path).without_total()
+    if name is not None:
+        table = _headed(table)
+        labels = _labels_in(table, table.find(name))
+        return tuple(dict.fromkeys(labels)), tuple(table.account.warnings)
     if table.header is None and _has_header(table):
         table = table.with_first_row_as_header()
     column = _label_column(table)
     if column is not None:
-        labels = tuple(map(label_text, table.cells(column)))
-        if "" in labels:
-            raise DataError(f"{table.place(labels.index(''), column)}: a label is missing")
+        labels = _labels_in(table, column)
     elif table.header is not None and len(table) in (1, table.width):
         labels = table.names
     else:
@@ -62,6 +64,34 @@ def read_array(
     else:
         array = _long(table, axes, column)
     return array, tuple(table.account.warnings)
+
+
+def read_pairs(
+    path: Any,
+    row: str,
+    column: str,
+    value: str,
+    row_labels: Sequence[str],
+    column_labels: Sequence[str],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Warnings]:
+    """The entries of a sparse matrix, in row order: their rows, their columns and their values."""
+    table = _open(path, keep_total=any(map(is_total, (*row_labels, *column_labels))))
+    sides = []
+    for name, labels in ((row, row_labels), (column, column_labels)):
+        cells, which = table.distinct(table.find(name))
+        what = f"the labels in the column {quoted(name)} of {table.name}"
+        sides.append(locate(cells, labels, what, whole=False)[which])
+    values = table.numbers([table.find(value)], complete=True)[:, 0]
+    order = np.lexsort(sides[::-1])
+    down, across = sides[0][order], sides[1][order]
+    repeated = (np.diff(down) == 0) & (np.diff(across) == 0)
+    if repeated.any():
+        at = int(repeated.argmax())
+        pair = listed([row_labels[down[at]], column_labels[across[at]]])
+        lines = f"lines {table.line(order[at])} and {table.line(order[at + 1])}"
+        problem = f"{table.name} has more than one row for {pair} ({lines})"
+        raise DataError(problem, hint="keep one, or add them up")
+    return down, across, values[order], tuple(table.account.warnings)
 
 
 def read_matrix(path: Any) -> tuple[Labels | None, Labels | None, np.ndarray, Warnings]:
@@ -105,6 +135,18 @@ def _open(source: Any, keep_total: bool = False) -> Table:
     if not any(holds(cell) is Holds.NUMBER for cell in table.grid.cells):
         raise DataError(f"{table.name} has no rows of numbers")
     return table if keep_total else table.without_total()
+
+
+def _headed(table: Table) -> Table:
+    """A table of words alone shows no header, but has one if a column is asked for by name."""
+    return table.with_first_row_as_header() if table.header is None else table
+
+
+def _labels_in(table: Table, column: int) -> Labels:
+    labels = tuple(map(label_text, table.cells(column)))
+    if "" in labels:
+        raise DataError(f"{table.place(labels.index(''), column)}: a label is missing")
+    return labels
 
 
 def _holds_values(table: Table, column: int) -> bool:

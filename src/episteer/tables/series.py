@@ -39,7 +39,7 @@ _CORRECTIONS_LISTED = 5
 
 
 @dataclass(frozen=True)
-class _Records:
+class Records:
     """The values at each of `times`, and the row of `table` that each came from."""
 
     table: Table
@@ -83,7 +83,7 @@ def read_data(
         decimal=decimal,
         missing=as_list(missing),
     )
-    _require_rows(table)
+    require_rows(table)
     conditions = read_conditions(where)
     table, across = _time_headings(table) if time is None else (table, [])
     table = select(table, conditions, long=not across)
@@ -91,7 +91,7 @@ def read_data(
     if across:
         records = _wide(table, across, dates)
     else:
-        records = _long(table, time, besides, as_list(columns), dates)
+        records = long_records(table, time, besides, as_list(columns), dates)
     times, values = _one_a_time(records, by, add_up)
     table.account.read_as["rows"] = len(records.table)
     _warn_of_gaps(times, records.times.period, table.account)
@@ -114,7 +114,7 @@ def _example_or(source: Any) -> Any:
     return source
 
 
-def _require_rows(table: Table) -> None:
+def require_rows(table: Table) -> None:
     if len(table) <= (table.header is None):
         raise DataError(f"{table.name} has no rows of data below a header")
     if not any(table.kind(at) in (Holds.NUMBER, Holds.DATE) for at in range(table.width)):
@@ -141,7 +141,7 @@ def _time_headings(table: Table) -> tuple[Table, list[int]]:
     return table.with_first_row_as_header(), across
 
 
-def _wide(table: Table, across: list[int], dates: str | None) -> _Records:
+def _wide(table: Table, across: list[int], dates: str | None) -> Records:
     for at in range(across[0], across[-1]):
         if at not in across and table.kind(at) is Holds.NUMBER:
             problem = f"the heading {quoted(table.names[at])} stands among dates but is not one"
@@ -162,12 +162,12 @@ def _wide(table: Table, across: list[int], dates: str | None) -> _Records:
     every = Times(np.tile(times.values, len(table)), times.form, times.period)
     rows = np.repeat(np.arange(len(table)), len(across))
     labels = sorted(set(range(table.width)) - set(across))
-    return _Records(table, every, {"value": table.numbers(across).ravel()}, rows, labels)
+    return Records(table, every, {"value": table.numbers(across).ravel()}, rows, labels)
 
 
-def _long(
+def long_records(
     table: Table, time: str | None, besides: list[int], wanted: list[str], dates: str | None
-) -> _Records:
+) -> Records:
     if table.header is None:
         table.account.warn(f"{table.name} has no header, so its columns are {listed(table.names)}")
     time_columns = find_time_columns(table, time, besides)
@@ -183,7 +183,7 @@ def _long(
         values[table.names[at]] = table.numbers([at])[:, 0]
     name = ",".join(table.names[at] for at in time_columns)
     table.account.read_as.update(layout="long" if besides else "plain", time=name, times=times.form)
-    return _Records(table, times, values, np.arange(len(table)), others)
+    return Records(table, times, values, np.arange(len(table)), others)
 
 
 def _wanted_column(table: Table, name: str) -> int:
@@ -230,7 +230,7 @@ def _without_undated_end(table: Table, column: int) -> Table:
 
 
 def _one_a_time(
-    records: _Records, by: str | None, add_up: bool
+    records: Records, by: str | None, add_up: bool
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     table = records.table
     times, slots = np.unique(records.times.values, return_inverse=True)
@@ -262,7 +262,7 @@ def _one_a_time(
     return times, values
 
 
-def _report_sums(records: _Records, counts: np.ndarray) -> None:
+def _report_sums(records: Records, counts: np.ndarray) -> None:
     account, low, high = records.table.account, counts[counts > 0].min(), counts.max()
     account.read_as["rows_added"] = int(high)
     if low < high:

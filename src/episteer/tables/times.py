@@ -22,6 +22,7 @@ from episteer.tables.table import Table
 DATE_FORMS = (*ORDERS, "week", "serial", "number")
 DAY = np.timedelta64(86_400, "s")
 MONTH = np.timedelta64(1, "M")
+MONTHS_IN = {"month": 1, "quarter": 3}
 
 _DATE_NAME = re.compile(r"date|datum|stamp|\b(?:data|fecha)\b")
 _WEEK_NAME = re.compile(r"week|woche|semaine|settimana|semana|\b(?:kw|wk)\b")
@@ -47,6 +48,13 @@ class Times:
 
 def is_dated(times: np.ndarray) -> bool:
     return times.dtype.kind == "M"
+
+
+def period_end(times: np.ndarray, period: str) -> np.ndarray:
+    """The end of the week, month or quarter that each of `times` begins."""
+    if period in MONTHS_IN:
+        return (times.astype("datetime64[M]") + MONTHS_IN[period] * MONTH).astype(times.dtype)
+    return times + 7 * DAY if period else times
 
 
 def written(times: np.ndarray) -> list[Any]:
