@@ -54,7 +54,7 @@ def analyze(
     `transfer` is "FROM:TO", where FROM is an input, a param or a starting value such as "J(0)".
     `vary` follows the poles along a name, as in {"u": (0, 0.85)}. `to_discrete` (a step) and
     `to_continuous` convert by `method`, and compare the two runs. `symbolic` adds formulas.
-    Exact and symbolic work stops after `budget` seconds; the numbers do not depend on it.
+    Exact and symbolic work stops after `budget` seconds of CPU time; no number depends on it.
     """
     if budget is None:
         budget = _ASKED_SECONDS if symbolic or transfer else _UNASKED_SECONDS

@@ -54,7 +54,7 @@ Budget = Annotated[
     flag(
         "--budget",
         "SECONDS",
-        "Stop exact and symbolic work after this. Default: 15, or 4 if none is asked for.",
+        "CPU time for exact and symbolic work. Default: 15, or 4 if none is asked for.",
     ),
 ]
 Latex = Annotated[bool, flag("--latex", None, "Print a LaTeX document in place of the summary.")]

@@ -9,8 +9,6 @@ from contextlib import contextmanager
 
 from episteer.progress import checkpoint, watching
 
-_PATIENCE = 5
-
 
 class OutOfTime(Exception):
     pass
@@ -18,18 +16,15 @@ class OutOfTime(Exception):
 
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
-    """Make `checkpoint` raise `OutOfTime` after `seconds` of work.
+    """Make `checkpoint` raise `OutOfTime` once this thread has had `seconds` of CPU time.
 
-    A busy machine gets longer by the clock, so that it gives the same answers as an idle one.
+    The clock on the wall has no say, so a busy machine gives the same answers as an idle one.
     """
-    outer = contextvars.copy_context()
-    worked, waited = time.process_time() + seconds, time.monotonic() + _PATIENCE * seconds
-    least = time.monotonic() + seconds
+    outer, end = contextvars.copy_context(), time.thread_time() + seconds
 
     def guard() -> None:
         outer.copy().run(checkpoint)
-        now = time.monotonic()
-        if now > waited or (now > least and time.process_time() > worked):
+        if time.thread_time() > end:
             raise OutOfTime
 
     with watching(guard=guard):

@@ -9,10 +9,10 @@ from __future__ import annotations
 import os
 import pickle
 import queue
+import signal
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -20,6 +20,9 @@ from typing import Any, NamedTuple
 from episteer.progress import checkpoint
 
 _POLL_SECONDS = 0.05
+# How the worker ends when its budget is spent: by itself, or by the system's timer.
+OUT_OF_TIME = 75
+_TIMED_OUT = (OUT_OF_TIME, -getattr(signal, "SIGPROF", -OUT_OF_TIME))
 
 
 class Job(NamedTuple):
@@ -34,18 +37,17 @@ class Failure(NamedTuple):
 
 
 class Worker:
-    """Does `jobs` in order, beside the caller, for at most `seconds`."""
+    """Does `jobs` in order, beside the caller, for at most `seconds` of its own CPU time."""
 
     def __init__(self, jobs: Mapping[str, Job], seconds: float) -> None:
         self._jobs, self._seconds = dict(jobs), seconds
         self._answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._process: subprocess.Popen[bytes] | None = None
-        self._end = time.monotonic() + seconds
 
     def __enter__(self) -> Worker:
         if self._jobs and self._seconds > 0:
             with suppress(OSError):
-                self._process = _start()
+                self._process = _start(self._seconds)
                 self._talker = threading.Thread(
                     target=self._talk, args=[self._process], daemon=True
                 )
@@ -72,14 +74,20 @@ class Worker:
             try:
                 answer = self._answers.get(timeout=_POLL_SECONDS)
             except queue.Empty:
-                if time.monotonic() > self._end:
-                    break
                 continue
             if answer is None:
-                reason = "its process ended early"
+                if self._ending(self._process) not in _TIMED_OUT:
+                    reason = "its process ended early"
                 break
             found[answer[0]] = answer[1]
         return {name: found.get(name, Failure(reason)) for name in self._jobs}
+
+    @staticmethod
+    def _ending(process: subprocess.Popen[bytes]) -> int:
+        """Its exit code. One that only sent nonsense leaves when its pipe is closed."""
+        with suppress(OSError):
+            process.stdin.close()  # type: ignore[union-attr]
+        return process.wait()
 
     def __exit__(self, *_: object) -> None:
         if self._process is not None:
@@ -90,11 +98,11 @@ class Worker:
                 self._process.__exit__(None, None, None)
 
 
-def _start() -> subprocess.Popen[bytes]:
+def _start(seconds: float) -> subprocess.Popen[bytes]:
     # -P keeps a user's own sympy.py or random.py in the working folder from being imported.
     path = os.pathsep.join(entry for entry in sys.path if entry and entry != os.getcwd())
     return subprocess.Popen(
-        [sys.executable or "python", "-P", "-m", "episteer.analysis.exact.worker"],
+        [sys.executable or "python", "-P", "-m", "episteer.analysis.exact.worker", repr(seconds)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
