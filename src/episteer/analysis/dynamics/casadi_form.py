@@ -54,6 +54,8 @@ class CasadiAlgebra:
         return float(value)
 
     def call(self, function: str, args: list[Any]) -> Any:
+        if function == "delay":
+            raise ModelError("a model with 'delay' has no form as ordinary differential equations")
         constants = [arg for arg in args if isinstance(arg, float)]
         if len(constants) == len(args):
             return _FLOATS.call(function, args)

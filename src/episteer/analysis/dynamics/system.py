@@ -244,11 +244,15 @@ def _require_tractable(model: Model) -> None:
         raise Intractable("the model has no states, so there is nothing to analyse")
     for count, most, what in ((states, MAX_STATES, "states"), (terms, MAX_TERMS, "terms")):
         if count > most:
-            raise Intractable(f"the model has {count:,} {what}; analysis takes at most {most:,}")
+            raise TooLarge(f"the model has {count:,} {what}; analysis takes at most {most:,}")
 
 
 class Intractable(ModelError):
     """The model can be simulated, but its size rules out an analysis."""
+
+
+class TooLarge(Intractable):
+    """Dense matrices are out of reach. R0 and growth do without them."""
 
 
 def _count_terms(expr: Expr) -> int:

@@ -37,6 +37,7 @@ class Growth(Record):
     net_reproduction: float | None
     generation_time: float | None
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
 
 def population_matrix(system: System) -> np.ndarray:

@@ -49,6 +49,8 @@ class Reproduction(Record):
     herd_threshold: float
     thresholds: tuple[Threshold, ...]
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    period: float | None = None
 
 
 def r0(model: Model, values: Mapping[str, Any] | None = None) -> Any:
@@ -89,7 +91,7 @@ def _number_or_nan(system: System) -> float:
         return math.nan
 
 
-def reproduction_of(system: System, thresholds: bool = True) -> Reproduction:
+def reproduction_of(system: System, thresholds: bool = True, frozen: bool = False) -> Reproduction:
     generations = next_generation(system)
     state, caveat = generations.disease_free(system)
     found = generations.at(system, state)
