@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import groupby
+from typing import Any
 
 from episteer.kernels.rewriting import CURVED, Motion, Rewriter
 from episteer.kernels.system import Block, Probe, Request, Role, System, Traits
@@ -66,7 +67,7 @@ class _Lowering:
         probes = (*request.peaks, *request.onsets, *request.finals, *request.integrals)
         roots = [probe.value for probe in probes] + [piece.value for piece in model.equations]
         for event in model.events:
-            roots += [event.trigger, *(piece.value for piece in event.assignments)]
+            roots += [*event.timing, *(piece.value for piece in event.assignments)]
         names = {flow.name for flow in model.flows} | set(request.totals) | set_by_events(model)
         return model.needs(names.union(*map(names_in, roots)))
 
@@ -146,8 +147,12 @@ class _Lowering:
         system, rewriter, request = self.system, self._rewriter, self._request
         for event in self._model.events:
             assignments = tuple(map(rewriter.assignment, event.assignments))
-            trigger = rewriter.expression(event.trigger)
-            system.events.append(replace(event, trigger=trigger, assignments=assignments))
+            timing: dict[str, Any] = {
+                part: rewriter.expression(expr)
+                for part in ("trigger", "period", "last", "wait", "priority")
+                if (expr := getattr(event, part)) is not None
+            }
+            system.events.append(replace(event, assignments=assignments, **timing))
         system.peaks = list(map(rewriter.probe, request.peaks))
         system.onsets = list(map(rewriter.probe, request.onsets))
         system.finals = list(map(rewriter.probe, request.finals))

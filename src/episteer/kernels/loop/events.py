@@ -6,9 +6,10 @@ import math
 
 from episteer.kernels.frame import Frame, Note, Status
 from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, Array, Position, Value
-from episteer.kernels.loop import tolerance
+from episteer.kernels.loop import pending, tolerance
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import Probe, Role, total_size
+from episteer.model.expressions import Number
 from episteer.model.parts import Event
 
 _MOST_ROUNDS = 1000
@@ -27,6 +28,7 @@ def begin(frame: Frame, fresh: Value) -> None:
     frame.reals("last switch").set(-math.inf, fresh)
     if frame.system.events:
         frame.reals("starting").set(1.0, fresh)
+        pending.begin(frame, fresh)
     for number in _conditional(frame):
         for part in _pace(frame, number):
             part.set(math.nan, fresh)
@@ -44,14 +46,15 @@ def settle(frame: Frame, paced: bool = False) -> None:
         rounds = code.cell(0, INTEGER)
         with code.forever() as loop:
             scope = _relatch(frame)
-            firing = _newly_true(frame, scope)
+            firing = _mark_due(frame, scope)
             loop.leave_if(~firing.any())
             _fire(frame, scope)
             for number in _conditional(frame) if paced else ():
                 _follow_pace(frame, number)
             tolerance.look_again(frame, firing)
             rounds.set(rounds.get() + 1)
-            frame.status.set(Status.ENDLESS_EVENTS, firing & (rounds.get() > _MOST_ROUNDS))
+            most = _MOST_ROUNDS * (len(system.events) if pending.is_ranked(system) else 1)
+            frame.status.set(Status.ENDLESS_EVENTS, firing & (rounds.get() > most))
     else:
         scope = _relatch(frame)
     if system.dt is None:
@@ -105,39 +108,75 @@ def _relatch(frame: Frame) -> Scope:
     return scope
 
 
-def _newly_true(frame: Frame, scope: Scope) -> Value:
+def _mark_due(frame: Frame, scope: Scope) -> Value:
     """Mark the events that fire now, and give the lanes in which any does."""
-    system, code, running = frame.system, frame.code, frame.running()
-    was_true, fires = (frame.reals(name, len(system.events)) for name in ("was true", "fires"))
-    starting = frame.reals("starting").get() > 0.0
-    firing = code.constant(False, running.type)
+    system, code = frame.system, frame.code
+    fires = frame.reals("fires", len(system.events))
+    firing = code.constant(False, frame.real.of("i1"))
     for number, event in enumerate(system.events):
-        value = scope.scalar(event.trigger)
-        if event.timed:
-            true = value <= _now(frame)
-            at_start = value < frame.time.get()
-            if system.dt is not None:
-                at_start = value <= _now(frame) - system.dt
-        else:
-            true = value.differs(0.0)
-            at_start = code.constant(not event.fires_at_start, running.type)
-        due = running & true & ~starting.choose(at_start, was_true[number] > 0.0)
-        was_true[number], fires[number] = true.to_real(), due.to_real()
+        due = _is_triggered(frame, scope, number, event)
+        if pending.waits(system, event):
+            with code.when(due):
+                at_trigger = Scope(frame, frame.time.get(), frame.slots, live=True)
+                if event.sees_trigger_values:
+                    _compute_right_sides(frame, at_trigger, number, event)
+                pending.add(frame, at_trigger, number, due, _right_sides(frame, number, event)[1])
+            due = pending.is_due(frame, number, _now(frame))
+        fires[number] = due.to_real()
         firing |= due
     frame.reals("starting").set(0.0)
     return firing
 
 
-def _fire(frame: Frame, scope_at_trigger: Scope) -> None:
-    events = frame.system.events
+def _is_triggered(frame: Frame, scope: Scope, number: int, event: Event) -> Value:
+    """The lanes in which the event's time has just come, or its condition has turned true."""
+    system, starting = frame.system, frame.reals("starting").get() > 0.0
+    if event.period is not None:
+        return pending.repeats(frame, scope, number, _now(frame), starting)
+    value, was_true = scope.scalar(event.trigger), frame.reals("was true", len(system.events))
+    if event.timed:
+        true = value <= _now(frame)
+        at_start = value < frame.time.get()
+        if system.dt is not None:
+            at_start = value <= _now(frame) - system.dt
+    else:
+        true = value.differs(0.0)
+        at_start = frame.code.constant(not event.fires_at_start, true.type)
+    if not event.persistent:
+        pending.drop(frame, number, ~true)
+    triggered = frame.running() & true & ~starting.choose(at_start, was_true[number] > 0.0)
+    was_true[number] = true.to_real()
+    return triggered
+
+
+def _keep_foremost(frame: Frame, scope: Scope) -> None:
+    """Unmark all but the event of the highest priority, and the first of those that tie."""
+    events, code = frame.system.events, frame.code
     fires = frame.reals("fires", len(events))
+    chosen, highest = code.cell(-1.0, frame.real), code.cell(-math.inf, frame.real)
     for number, event in enumerate(events):
-        if event.sees_trigger_values:
+        priority = scope.scalar(event.priority or Number(0.0)).at_least(-math.inf)
+        ahead = (fires[number] > 0.0) & ((chosen.get() < 0.0) | (priority > highest.get()))
+        chosen.set(float(number), ahead)
+        highest.set(priority, ahead)
+    for number in range(len(events)):
+        fires[number] = chosen.get().equals(float(number)).to_real()
+
+
+def _fire(frame: Frame, scope_at_trigger: Scope) -> None:
+    system = frame.system
+    fires = frame.reals("fires", len(system.events))
+    if pending.is_ranked(system):
+        _keep_foremost(frame, scope_at_trigger)
+    for number, event in enumerate(system.events):
+        if event.sees_trigger_values and not pending.waits(system, event):
             _compute_right_sides(frame, scope_at_trigger, number, event)
-    for number, event in enumerate(events):
+    for number, event in enumerate(system.events):
         due = fires[number] > 0.0
         with frame.code.when(due):
             scope = Scope(frame, frame.time.get(), frame.slots, live=True)
+            if pending.waits(system, event):
+                pending.take(frame, number, due, _right_sides(frame, number, event)[1])
             if not event.sees_trigger_values:
                 _compute_right_sides(frame, scope, number, event)
             _assign(frame, scope, number, event, due)
@@ -206,7 +245,9 @@ def _set_next_stop(frame: Frame, scope: Scope) -> None:
     system, now = frame.system, frame.time.get()
     stop = frame.code.cell(frame.reals("next switch").get().at_most(frame.job("end")))
     timers = [(timer.probe, timer.just_after) for timer in system.timers]
-    timers += [(Probe(event.trigger), False) for event in system.events if event.timed]
+    timers += [(Probe(e.trigger), False) for e in system.events if e.timed and e.period is None]
+    for time in pending.times(frame):
+        stop.set(time, (time > now) & (time < stop.get()))
     for probe, just_after in timers:
         for _, time in scope.probes([probe]):
             if just_after:

@@ -14,6 +14,7 @@ from episteer import progress
 from episteer.errors import NumericalError
 from episteer.kernels.discrete import step_ratio
 from episteer.kernels.frame import Results, Status
+from episteer.kernels.history.refusals import Refusal
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.llvm import jit
@@ -59,7 +60,9 @@ def draw(
     status = job.results[:, Results.STATUS]
     status[:] = Status.EMPTY
     solution = Solution(job.trajectory, job.results, kernel.layout.results, carried_places(system))
-    fatal = [Status.BROKE_DOWN, Status.CHATTERING, Status.ENDLESS_EVENTS] if strict else []
+    fatal = (
+        [Status.BROKE_DOWN, Status.CHATTERING, Status.ENDLESS_EVENTS, *Refusal] if strict else []
+    )
     _launch(trial, kernel, job, None, _PATIENCE, [Status.SLOW, *fatal], stage)
     if (status == Status.SLOW).any() and not np.isin(status, fatal).any():
         _require_finishable(trial, int((status == Status.SLOW).argmax()))
@@ -108,7 +111,7 @@ def _launch(
     job: Job,
     picks: np.ndarray | None,
     budget: int,
-    halting: list[Status],
+    halting: list[int],
     stage: str | None,
 ) -> None:
     """Run the job, but only until one of its runs ends with a `halting` status."""
