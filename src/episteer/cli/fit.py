@@ -72,6 +72,12 @@ def fitting(
         str | None,
         flag("--covers", "SIDE", "Whether a row covers the time before or after its date."),
     ] = None,
+    gaps: Annotated[
+        str | None,
+        flag(
+            "--gaps", "KIND", "carry: a missing row's cases are in the next report. lost: in none."
+        ),
+    ] = None,
     until: Annotated[
         str | None, flag("--until", "DATE", "Forecast up to this date or time.")
     ] = None,

@@ -38,6 +38,7 @@ def from_profiles(
         *identifiability.explain_ranges(likelihood, diagnosis, intervals.estimates, best),
         *_open_r0(r0),
         *intervals.warnings,
+        *_unconfirmed(intervals),
         *residuals.doubts(likelihood, best, setup.clock),
         *_run_warnings(setup, values),
     ]
@@ -84,8 +85,10 @@ def from_chains(
         *setup.warnings,
         *([] if chains.convergence.converged else [chains.convergence.warning()]),
         *(f"without the priors, {text}" for text in tangles),
+        *([] if intervals.diagnosis.tangled else chains.warnings),
         *cut_off(posterior, every),
         *off_ridge,
+        *_unconfirmed(intervals),
         *residuals.doubts(likelihood, intervals.best, setup.clock),
         *_run_warnings(setup, values),
     ]
@@ -118,6 +121,14 @@ def _by_period(
     by_time = {period.time: estimate for period, estimate in zip(periods, estimates, strict=True)}
     first = by_time.pop(0.0, None)
     return first, {setup.clock.show(time): estimate for time, estimate in by_time.items()}
+
+
+def _unconfirmed(intervals: Intervals) -> Iterator[str]:
+    if not intervals.best.confirmed:
+        yield (
+            "searches from other starting points end at different fits, so a better one than this "
+            "may exist; narrow the ranges, or compare with another --seed"
+        )
 
 
 def _open_r0(r0: Estimate | None) -> Iterator[str]:

@@ -43,6 +43,7 @@ def fit(
     steps: Mapping[str, Any] | Sequence[str] | str | None = None,
     interval: float | None = None,
     covers: str | None = None,
+    gaps: str | None = None,
     time: str | None = None,
     where: Any = None,
     cumulative: str | Sequence[str] | None = None,
@@ -64,7 +65,8 @@ def fit(
     to the params that have one. `noise` is "normal", "poisson" or "negbin", for all columns or
     by column. `start` is the data's time at the model's time 0. `steps` gives the times at which
     a param takes a new unknown level. `interval` and `covers` say what a row of new cases covers,
-    if not the time since the row before. `until` is the end of a forecast.
+    if not the time since the row before. `gaps="carry"` says that the cases of a row with no value
+    are in the next report, and "lost" that they are in none. `until` is the end of a forecast.
 
     With `bayes`, estimates and bands come from the posterior under `priors`, such as
     `{"beta": "normal(2, 1)"}`. The sampler stops when it has converged or after `iterations`,
@@ -73,7 +75,8 @@ def fit(
     require_model(model)
     seed = 0 if seed is None else whole_number(seed, "seed", 0)
     draws, iterations = _sampler_sizes(bayes, priors, draws, iterations)
-    reporting = Reporting(None if interval is None else one_number(interval, "interval"), covers)
+    length = None if interval is None else one_number(interval, "interval")
+    reporting = Reporting(length, covers, gaps)
     request = Request(
         match, free, noise, start, steps, reporting, values, inputs, threads, read_priors(priors)
     )

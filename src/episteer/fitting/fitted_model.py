@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,22 +25,28 @@ _DIGITS = 10
 
 
 def fitted_model(
-    setup: Setup, values: Mapping[str, float], estimates: Mapping[str, Estimate]
+    setup: Setup,
+    values: Mapping[str, float],
+    estimates: Mapping[str, Estimate],
+    warnings: Sequence[str],
 ) -> Model:
     """The model with `values`; its steps and known schedules are events."""
-    return _written(
-        setup, setup.stepped, {**setup.likelihood.values, **_rounded(values)}, estimates, 0.0
-    )
+    known, notes = setup.likelihood.values, _provenance(setup, estimates, warnings, 0.0)
+    return _written(setup, setup.stepped, {**known, **_rounded(values)}, notes, 0.0)
 
 
 def model_at_end(
-    setup: Setup, values: Mapping[str, float], estimates: Mapping[str, Estimate]
+    setup: Setup,
+    values: Mapping[str, float],
+    estimates: Mapping[str, Estimate],
+    warnings: Sequence[str],
 ) -> Model:
     """The model whose time 0 is the last report, with the states and levels of that time."""
     batch = values_at_end(setup, {name: np.array([value]) for name, value in values.items()})
     reached = _rounded({name: float(column[0]) for name, column in batch.items()})
     known = values_in_force(setup, values, setup.end)
-    return _written(setup, setup.model, {**known, **reached}, estimates, setup.end)
+    notes = _provenance(setup, estimates, warnings, setup.end)
+    return _written(setup, setup.model, {**known, **reached}, notes, setup.end)
 
 
 def values_at_end(setup: Setup, estimated: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -86,13 +92,13 @@ def _written(
     setup: Setup,
     model: Model,
     values: Mapping[str, Any],
-    estimates: Mapping[str, Estimate],
+    notes: Iterable[str],
     origin: float,
 ) -> Model:
     standalone = model.memo("standalone", lambda: reparsed(model, standalone_text(model)))
     opening, events = _schedules(setup, origin)
     body = with_values(standalone, {**values, **opening}).rstrip()
-    comments = (f"# {' '.join(line.split())}" for line in _provenance(setup, estimates, origin))
+    comments = (f"# {' '.join(line.split())}" for line in notes)
     return reparsed(model, "\n".join([*comments, "", body, *events]) + "\n")
 
 
@@ -108,9 +114,12 @@ def _schedules(setup: Setup, origin: float) -> tuple[dict[str, float], list[str]
     return opening, events
 
 
-def _provenance(setup: Setup, estimates: Mapping[str, Estimate], origin: float) -> Iterator[str]:
+def _provenance(
+    setup: Setup, estimates: Mapping[str, Estimate], warnings: Sequence[str], origin: float
+) -> Iterator[str]:
     yield f"Fitted to {os.path.basename(setup.data.name)}. Time 0 is {setup.clock.show(origin)}."
     for reports in setup.likelihood.series:
         yield f"{reports.match.text} = {reports.column}, with {reports.noise.name} noise"
     for name, estimate in estimates.items():
         yield f"{name} = {estimate}"
+    yield from (f"Warning: {warning}" for warning in warnings)

@@ -89,12 +89,12 @@ class Fit(Record, Result):
 
     @cached_property
     def model(self) -> Model:
-        return fitted_model(self.setup, self.values, self.estimates)
+        return fitted_model(self.setup, self.values, self.estimates, self.warnings)
 
     @cached_property
     def model_at_end(self) -> Model:
         """The fitted model with the last report as its time 0, for planning what comes next."""
-        return model_at_end(self.setup, self.values, self.estimates)
+        return model_at_end(self.setup, self.values, self.estimates, self.warnings)
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
@@ -151,7 +151,8 @@ class Fit(Record, Result):
         if suffix in _MODEL_SUFFIXES:
             return save(self.model_at_end if at_end else self.model, path)
         if suffix in TABLE_SUFFIXES:
-            write_table(path, self.draws_at_end if at_end else self.draws)
+            comments = [f"Warning: {warning}" for warning in self.warnings]
+            write_table(path, self.draws_at_end if at_end else self.draws, comments=comments)
         elif suffix == ".nc":
             inference_data.write_netcdf(self.to_arviz(), path)
         else:

@@ -15,15 +15,21 @@ from episteer.planning.feedback.feedback import mpc_rule, tune_mpc, tune_thresho
 from episteer.planning.plan import Plan
 from episteer.planning.problem import formulation
 from episteer.planning.problem.controls import NothingToPlan, as_names
-from episteer.planning.problem.parameterization import steps_of
+from episteer.planning.problem.parameterization import Stepped, steps_of
 from episteer.planning.problem.policies import Rule
 from episteer.planning.problem.problem import Problem, case_count
-from episteer.planning.problem.uncertainty import FINE, read_uncertainty
+from episteer.planning.problem.uncertainty import FINE, UncertaintySet, read_uncertainty
+from episteer.planning.search.robust import robust_plan
 from episteer.planning.search.search import Proposal, search_plan
 from episteer.planning.search.trade_off import MAX_POINTS
 from episteer.planning.storage import StoredPlan
+from episteer.planning.tuning import QUICK_EFFORT
+from episteer.planning.verify.infeasibility import NOT_FOUND
+from episteer.planning.verify.replay import Replay
+from episteer.planning.verify.rivals import better_rivals
 from episteer.planning.verify.verify import verify
 from episteer.simulation.experiment import whole_number
+from episteer.text import number
 
 _FEEDBACK = {"threshold": ("watch", "dwell", "levels"), "mpc": ("truth", "delay", "margin", "hold")}
 
@@ -75,8 +81,14 @@ def control(
     see `feasible`, `cause` and `lowest_cap`.
     """
     shapes = {"phases": phases, "hold": hold, "window": window, "levels": levels}
-    tuning = {"watch": watch, "dwell": dwell, "truth": truth, "delay": delay, "margin": margin}
-    form_name = _form_name(feedback, shapes, tuning)
+    feedback_flags = {
+        "watch": watch,
+        "dwell": dwell,
+        "truth": truth,
+        "delay": delay,
+        "margin": margin,
+    }
+    form_name = _form_name(feedback, shapes, feedback_flags)
     seed = whole_number(0 if seed is None else seed, "seed", least=0)
     points = _trade_off_points(trade_off)
     model, others, ranges = formulation.with_inputs(model, as_input, values)
@@ -91,6 +103,9 @@ def control(
         hint = 'give a limit, as in --keep "I <= 0.1", or an aim, as in --minimize "peak(I)"'
         raise NothingToPlan("there is no limit to keep and nothing to minimize", hint=hint)
     warnings = [*uncertainty.warnings, *formulation.control_warnings(problem, minimize is None)]
+    form = own = None
+    if (fixed.values.keys(), fixed.inputs.keys()) != (problem.values.keys(), problem.inputs.keys()):
+        own = replace(problem, values=fixed.values, inputs=fixed.inputs)
     if feedback == "mpc":
         rule = mpc_rule(problem, hold, delay, margin, minimize)
         found = tune_mpc(problem, uncertainty, rule, truth or {}, margin is None)
@@ -99,6 +114,8 @@ def control(
     else:
         form, notes = formulation.stepped_form(problem, phases, hold, window)
         found, warnings = search_plan(problem, form, uncertainty, seed, points), [*warnings, *notes]
+    if feedback is None:
+        found = _or_a_rival(found, own, form)
     if points and found.trade_off is None:
         why = " for mpc" if feedback == "mpc" else ", since no cap on the states changes the cost"
         warnings.append(f"there is no trade-off curve{why}")
@@ -115,8 +132,12 @@ def control(
         inputs=steps_of(problem.inputs),
     )
     plan = _verified(problem, form_name, found, stored, warnings)
-    if (fixed.values.keys(), fixed.inputs.keys()) != (problem.values.keys(), problem.inputs.keys()):
-        own = replace(problem, values=fixed.values, inputs=fixed.inputs)
+    if plan.cause == NOT_FOUND and problem.aftermath:
+        nearest = found.replay
+        if form is not None and not nearest.during.holds.all():
+            nearest = _without_aftermath(problem, form, uncertainty, seed)
+        plan = replace(plan, _only_aftermath=bool(nearest.during.holds.all()))
+    if own is not None:
         plan = replace(plan, _own=own.given(truth))
     if uncertainty.columns:
         whole_set = (
@@ -152,6 +173,30 @@ def _trade_off_points(trade_off: Any) -> int:
     if points > MAX_POINTS:
         raise UsageError(f"a trade-off has at most {MAX_POINTS} points, not {points:,}")
     return points
+
+
+def _without_aftermath(
+    problem: Problem, form: Stepped, uncertainty: UncertaintySet, seed: int
+) -> Replay:
+    shorter, rng = replace(problem, aftermath=False), np.random.default_rng(seed)
+    return robust_plan(shorter, form, uncertainty, rng, effort=QUICK_EFFORT).replay
+
+
+def _or_a_rival(found: Proposal, own: Problem | None, form: Stepped | None) -> Proposal:
+    """The answer is never worse than a plan of its form that was seen to hold."""
+    problem = found.shown
+    rivals = better_rivals(problem, own, form, found.cases, found.replay)
+    if rival := next((each for each in rivals if each.admissible), None):
+        said = f"the search found nothing as good as {rival.name}, so that is the answer"
+        found = replace(found, schedule=rival.schedule, replay=rival.replay, exact=False)
+        found = replace(found, warnings=(said,))
+    for other in rivals[: rivals.index(rival) if rival else None]:
+        said = (
+            f"{other.name} keeps the limits at a cost of {number(other.cost)}, which beats this "
+            "answer, but lies outside the form, the levels or the ranges that were searched"
+        )
+        found = replace(found, warnings=(*found.warnings, said))
+    return found
 
 
 def _verified(

@@ -18,12 +18,13 @@ from episteer.planning.storage import StoredPlan
 from episteer.planning.stress.result import Stress
 from episteer.planning.stress.stress import stress
 from episteer.planning.verify.replay import replay_plan
+from episteer.planning.verify.rivals import IDLE, OWN
 from episteer.results import Result, plain
 from episteer.simulation.exports import columns, plain_checks
 from episteer.simulation.run import LimitCheck, Run
 from episteer.simulation.simulate import simulate
 
-IDLE, OWN, FOUND = "no action", "your plan", "this plan"
+FOUND = "this plan"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,7 @@ class Plan(Result):
     _set: Mapping[str, Any] = field(default_factory=dict)
     # What the cause concerns.
     _culprit: LimitCheck | None = None
+    _only_aftermath: bool = False
     checked: str = ""
     exact: bool = False
     cause: str | None = None

@@ -8,6 +8,7 @@ from fitting.outbreaks import (
     log_likelihood,
     maximise,
     solve,
+    warned,
 )
 
 import episteer as es
@@ -70,3 +71,17 @@ def test_a_range_from_zero_is_searched_over_all_magnitudes():
     model = es.parse("param k = 0.5 in [0, 1]\nstate x = 1000\nflow x -> = 1e7*k*x/(1 + 1e5*k)")
     data = {"t": DAYS, "x": 1000 * np.exp(-0.2 / 1.002 * DAYS)}
     assert es.fit(model, data, match="x=x")["k"].value == pytest.approx(2e-8, rel=1e-5)
+
+
+def test_among_many_optima_the_best_is_found_or_the_fit_says_that_it_may_not_be():
+    model = es.parse(
+        "param a = 1 in [0.5, 9]\nparam b = 2 in [0.5, 9]\nstate x = 0\n"
+        "deriv x = a*cos(a*t) + b*cos(b*t)/2"
+    )
+    times = np.linspace(0.3, 25, 80)
+    noise = np.random.default_rng(0).normal(0, 0.05, len(times))
+    data = {"time": times, "x": np.sin(7.3 * times) + np.sin(3.1 * times) / 2 + noise}
+    for seed in range(3):
+        fit = es.fit(model, data, match="x=x", seed=seed)
+        found = [fit["a"].value, fit["b"].value] == pytest.approx([7.3, 3.1], abs=0.01)
+        assert found or warned(fit, "a better one than this may exist")

@@ -99,3 +99,21 @@ def test_a_match_that_is_back_to_front_is_turned_round_in_the_hint():
         es.fit(STEADY, es.read_data({"day": [1, 2], "n": [3, 3]}), match={"n": "new(case)"})
     with pytest.raises(es.DataError, match=r"no column 'm'; (it has|did you)"):
         fit_cases([1, 2, 3], [3] * 3, match="new(case)=m")
+
+
+def test_weekly_counts_in_a_daily_file_have_their_own_interval():
+    days = np.arange(1, 29)
+    counts = np.where(days % 7, np.nan, 70)
+    fit = fit_cases(days, counts)
+    assert fit["k"].value == pytest.approx(10) and warned(fit, "one row of every 7")
+    assert fit_cases(days - 7, counts, covers="after")["k"].value == pytest.approx(10)
+    assert fit_cases(days, counts, gaps="lost")["k"].value == pytest.approx(70)
+
+
+def test_a_weekend_is_carried_to_monday_only_when_the_user_says_so(tmp_path):
+    days, counts = np.arange(1, 29), np.tile([10, 10, 10, 10, np.nan, np.nan, 30], 4)
+    carried, guessed = fit_cases(days, counts, gaps="carry"), fit_cases(days, counts)
+    assert carried["k"].value == pytest.approx(10) and not carried.warnings
+    assert guessed["k"].value == pytest.approx(14) and warned(guessed, "--gaps carry")
+    guessed.save(tmp_path / "fitted.epi")
+    assert "--gaps carry" in (tmp_path / "fitted.epi").read_text()

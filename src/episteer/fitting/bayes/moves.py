@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from emcee.moves import DEMove, StretchMove
+from emcee.moves import DEMove, MHMove, StretchMove
 
+from episteer.fitting.bayes.modes import Modes
 from episteer.fitting.likelihood.unknowns import Unknown
 
 
@@ -22,6 +23,16 @@ def mixture(unknowns: Sequence[Unknown], size: int) -> list[tuple[Any, float]]:
         (DEMove(gamma0=1.0), 0.05),
         (StretchMove(), 0.08),
     ]
+
+
+def jump(modes: Modes, rng: np.random.Generator) -> tuple[Any, float]:
+    """A fresh draw from the modes, wherever the walker is, and the share of such moves."""
+
+    def proposal(points: np.ndarray, _: Any) -> tuple[np.ndarray, np.ndarray]:
+        fresh = modes.draw(len(points), rng)
+        return fresh, modes.log_density(points) - modes.log_density(fresh)
+
+    return MHMove(proposal), 0.5
 
 
 class _InValues(DEMove):

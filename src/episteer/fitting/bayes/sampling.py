@@ -12,6 +12,7 @@ import numpy as np
 from episteer.errors import NumericalError, UsageError
 from episteer.extras import require
 from episteer.fitting.bayes.diagnostics import Convergence, assess
+from episteer.fitting.bayes.modes import find_modes, mode_warnings
 from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.intervals.intervals import Intervals
 from episteer.progress import announce
@@ -32,6 +33,7 @@ class Chains:
     points: np.ndarray
     log_density: np.ndarray
     convergence: Convergence
+    warnings: tuple[str, ...] = ()
 
     def draws(self, count: int) -> np.ndarray:
         """`count` points, as far apart along and across the chains as they can be."""
@@ -50,9 +52,10 @@ def sample(
     emcee = require("emcee", "bayes", "a Bayesian fit")
     size = len(posterior.unknowns)
     walkers = max(_FEWEST_WALKERS, 32 * math.ceil(_WALKERS_PER_UNKNOWN * size / 32))
-    from episteer.fitting.bayes.moves import mixture
+    from episteer.fitting.bayes.moves import jump, mixture
 
-    moves = mixture(posterior.likelihood.unknowns, size)
+    modes = find_modes(posterior, intervals.best, rng)
+    moves = mixture(posterior.likelihood.unknowns, size) + [jump(modes, rng)] * modes.needed
     sampler = emcee.EnsembleSampler(walkers, size, posterior, moves=moves, vectorize=True)
     # emcee's wrapper around it prints a traceback for any exception, Ctrl-C included.
     sampler.log_prob_fn = posterior
@@ -71,7 +74,9 @@ def sample(
         convergence = assess(chain[first:], names, goal)
         if convergence.converged or goal == most:
             thin = math.ceil((len(chain) - first) / _MOST_KEPT)
-            return Chains(chain[first::thin].copy(), density[first::thin].copy(), convergence)
+            kept = chain[first::thin].copy()
+            warnings = tuple(mode_warnings(posterior, modes, kept))
+            return Chains(kept, density[first::thin].copy(), convergence, warnings)
 
 
 def centre_of(

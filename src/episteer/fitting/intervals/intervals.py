@@ -49,7 +49,8 @@ def find_intervals(likelihood: Likelihood, best: Optimum, derived: Sequence[Quan
         try:
             return _around(likelihood, best, derived)
         except BetterPoint as better:
-            best = polish(likelihood, np.vstack([better.point, best.others]))
+            found = polish(likelihood, np.vstack([better.point, best.others]))
+            best = replace(found, confirmed=best.confirmed)
     raise NumericalError(
         "the search keeps finding better fits, so it has no intervals",
         hint="narrow the ranges, or free fewer names",

@@ -28,13 +28,16 @@ _HOPELESS = 20.0
 _SMALLEST = 1e-12
 # In log-likelihood. A value that does this much better than zero and than the guess's scale counts.
 _DECISIVE = 10.0
+# Searches go on until two agree on the best within this log-likelihood, which moves no interval.
+_AGREEING, _MOST_SEARCHES = 0.05, 8
 
 
 @dataclass(frozen=True)
 class Optimum:
     """The best point, and the covariance that its curvature implies.
 
-    `others` and `other_costs` are where the other descents ended.
+    `others` and `other_costs` are where the other descents ended. It is `confirmed` if
+    independent searches agree on it.
     """
 
     point: np.ndarray
@@ -45,10 +48,30 @@ class Optimum:
     settled: bool
     others: np.ndarray
     other_costs: np.ndarray
+    confirmed: bool = True
 
 
 def maximize(likelihood: Likelihood, rng: np.random.Generator) -> Optimum:
+    """Independent searches, until the best optimum has been reached by most of them."""
+    found = [_search(likelihood, rng, from_guess=True)]
+    confirmed = False
+    while not confirmed and len(found) < _MOST_SEARCHES:
+        found.append(_search(likelihood, rng, from_guess=False))
+        costs = np.array([each.cost for each in found])
+        confirmed = bool(2 * (costs < costs.min() + _AGREEING).sum() > len(found))
+    return replace(
+        min(found, key=lambda each: each.cost if each is found[0] else each.cost + 1e-6),
+        others=np.vstack([each.others for each in found]),
+        other_costs=np.concatenate([each.other_costs for each in found]),
+        confirmed=confirmed or (costs < costs.min() + _AGREEING).sum() > 2,
+    )
+
+
+def _search(likelihood: Likelihood, rng: np.random.Generator, from_guess: bool) -> Optimum:
     points, costs = _spread(likelihood, rng)
+    points, costs = (points, costs) if from_guess else (points[1:], costs[1:])
+    if not from_guess and not np.isfinite(costs).any():
+        return _search(likelihood, rng, from_guess=True)
     if not np.isfinite(costs).any():
         # On its own, a run that fails says where and why.
         first = {unknown.name: unknown.guess for unknown in likelihood.unknowns}

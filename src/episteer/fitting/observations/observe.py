@@ -55,7 +55,8 @@ def observe(
     pairs = _pairs(model, data, match, warnings)
     _, matches = _observed(model, pairs)
     if reporting != Reporting() and not any(each.rises for each in matches):
-        raise UsageError("interval and covers are for a column that is matched with new(...)")
+        what = "gaps is" if reporting.gaps else "interval and covers are"
+        raise UsageError(f"{what} for a column that is matched with new(...)")
     noises = _noises(noise, [column for _, column in pairs])
     clock = find_clock(model, data, matches, start, reporting)
     warnings += clock.doubts(data, start is not None)

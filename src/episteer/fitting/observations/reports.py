@@ -18,6 +18,7 @@ from episteer.tables.data import Data
 from episteer.tables.times import DAY, MONTH, read_moment
 
 COVERS = ("before", "after")
+GAPS = ("carry", "lost")
 _CLOSE = 1e-9
 # Months and years differ a little in length, and that is not unevenness.
 _EVEN = 0.12
@@ -53,14 +54,20 @@ class Reports:
 
 @dataclass(frozen=True)
 class Reporting:
-    """The user's word on what a row covers: a length in the model's time, and which side."""
+    """The user's word on what a row covers: a length in the model's time, and which side.
+
+    `gaps` says whether the cases of a row with no value are in the next report, or in none.
+    """
 
     interval: float | None = None
     covers: str | None = None
+    gaps: str | None = None
 
     def __post_init__(self) -> None:
         if self.covers not in (None, *COVERS):
             raise UsageError(f"covers must be 'before' or 'after', not {self.covers!r}")
+        if self.gaps not in (None, *GAPS):
+            raise UsageError(f"gaps must be 'carry' or 'lost', not {self.gaps!r}")
         if self.interval is not None and not self.interval > 0:
             raise UsageError(f"the interval must be positive, not {self.interval}")
 
@@ -102,7 +109,8 @@ def make_reports(
         warnings.append(f"{count} came before the start, {clock.show(0)}, and were left out")
     rows, observed = rows[kept & ~early], observed[kept & ~early]
     if match.rises:
-        warnings += _interval_warnings(data, match, rows, observed, clock)
+        warnings += _gap_warnings(data, match, reporting)
+        warnings += _interval_warnings(data, match, rows, observed, clock, reporting)
     else:
         warnings += _prevalence_warnings(data, match)
     length = _usual(rows.end - rows.begin)
@@ -121,6 +129,54 @@ def _usual(lengths: np.ndarray) -> float:
 
 
 def _rows(data: Data, match: Match, clock: Clock, reporting: Reporting) -> Rows:
+    rows, present = _every_row(data, match, clock, reporting), _present(data, match)
+    own = _has_own_interval(data, match, reporting)
+    if not match.rises or len(present) < 2 or not (own or reporting.gaps == "carry"):
+        return rows
+    begin, end = rows.begin.copy(), rows.end.copy()
+    if own and reporting.covers == "after":
+        end[present] = np.append(begin[present[1:]], 2 * begin[present[-1]] - begin[present[-2]])
+    else:
+        begin[present[1:]] = end[present[:-1]]
+        if own:
+            begin[present[0]] = 2 * end[present[0]] - end[present[1]]
+    return Rows(rows.at, begin, end)
+
+
+def _present(data: Data, match: Match) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(data.values[match.column]))
+
+
+def _open_to_gaps(data: Data, match: Match, reporting: Reporting) -> bool:
+    """Whether nothing says what became of the new cases of a row that has no value."""
+    differenced = match.column in data.read_as.get("differenced", ())
+    return match.rises and not differenced and reporting.gaps is None and reporting.interval is None
+
+
+def _has_own_interval(data: Data, match: Match, reporting: Reporting) -> bool:
+    """As weekly counts have in a daily file."""
+    strides = np.diff(_present(data, match))
+    usual = strides.min() if len(strides) > 1 else 1
+    return _open_to_gaps(data, match, reporting) and bool(usual > 1 and (strides == usual).all())
+
+
+def _gap_warnings(data: Data, match: Match, reporting: Reporting) -> list[str]:
+    name, strides = quoted(match.column), np.diff(_present(data, match))
+    if _has_own_interval(data, match, reporting):
+        return [
+            f"{name} has a value in one row of every {strides[0]}, so each was taken to cover "
+            f"{strides[0]} rows; if it covers only its own, give --gaps lost"
+        ]
+    if _open_to_gaps(data, match, reporting) and (missing := int((strides - 1).sum())):
+        return [
+            f"{name} has no value in {missing:,} of its rows, and their cases were taken to be in "
+            "no report; if the next report includes them, as Monday's does a weekend's, the "
+            "estimates are off: give --gaps carry, or else --gaps lost"
+        ]
+    return []
+
+
+def _every_row(data: Data, match: Match, clock: Clock, reporting: Reporting) -> Rows:
     at = clock.to_model(data.time)
     if not match.rises:
         return Rows(at, at, at)
@@ -152,12 +208,12 @@ def _period_end(times: np.ndarray, period: str) -> np.ndarray:
 
 
 def _interval_warnings(
-    data: Data, match: Match, rows: Rows, observed: np.ndarray, clock: Clock
+    data: Data, match: Match, rows: Rows, observed: np.ndarray, clock: Clock, reporting: Reporting
 ) -> list[str]:
     name, lengths, found = quoted(match.column), rows.end - rows.begin, []
     differenced = match.column in data.read_as.get("differenced", ())
     odd = np.abs(lengths - _usual(lengths)) > _EVEN * _usual(lengths)
-    if odd.any() and not differenced:
+    if odd.any() and not differenced and reporting.gaps != "carry":
         found.append(
             f"the rows of {name} are unevenly spaced, so the one for "
             f"{clock.show(rows.at[odd.argmax()])} was taken to cover {lengths[odd.argmax()]:g} "

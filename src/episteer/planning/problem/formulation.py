@@ -96,16 +96,24 @@ def fixed_problem(
 
 
 def _within_horizon(problem: Problem, limit: Limit) -> Limit:
-    """A limit on the inputs alone that their defaults break, as `u >= 0.2`, ends with the plan."""
+    """A limit on the inputs alone that their defaults break, as `u >= 0.2`, ends with the plan.
+
+    In discrete time no step uses the level at the horizon, so no limit is tested on it.
+    """
     model = problem.model
-    if problem.on_states(limit) or not problem.reads(limit.value, Kind.INPUT):
+    if not problem.reads(limit.value, Kind.INPUT):
         return limit
     idle = ArrayEvaluator(model, idle_arrays(model, problem.values), problem.end)
-    if idle.expression(limit.excess)[0] <= 0:
+    by_default = not problem.on_states(limit) and idle.expression(limit.excess)[0] > 0
+    if not by_default and model.dt is None:
         return limit
+    half_step = (model.dt or 0.0) / 2
+    applies = call("lt", Time(), problem.end - half_step)
+    if not by_default:
+        applies = call("or", applies, call("gt", Time(), problem.end + half_step))
     room = call("max", call("abs", limit.bound), 1.0)
     kept = call("sub" if limit.upper else "add", limit.bound, room)
-    return replace(limit, value=call("if", call("lt", Time(), problem.end), limit.value, kept))
+    return replace(limit, value=call("if", applies, limit.value, kept))
 
 
 def with_controls(

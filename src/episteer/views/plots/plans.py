@@ -13,7 +13,8 @@ from episteer.kernels.system import Probe
 from episteer.model.expressions import Expr
 from episteer.model.model import Model
 from episteer.model.parts import Reduction
-from episteer.planning.plan import FOUND, IDLE, OWN
+from episteer.planning.plan import FOUND
+from episteer.planning.verify.rivals import IDLE, OWN
 from episteer.simulation.run import Run
 from episteer.text import number
 from episteer.views.plots import style

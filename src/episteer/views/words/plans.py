@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from episteer.model.parts import Kind
-from episteer.planning.plan import Plan
+from episteer.planning.plan import FOUND, Plan
 from episteer.planning.problem.policies import Replanning, Rule
+from episteer.planning.verify.rivals import IDLE
 from episteer.simulation.run import Run
 from episteer.text import called, moment, number, percent, time_heading, time_span
 from episteer.views.documents.blocks import Block, Code, Table, paragraph
@@ -83,6 +84,11 @@ def _refusal(plan: Plan) -> str:
             f"No plan exists: whatever the inputs do within their ranges, {stated(culprit)} breaks."
         )
     what = "plan" if plan.feedback is None else "feedback rule"
+    if plan._only_aftermath:
+        return (
+            f"Only the aftermath stands in the way: {stated(culprit)} can be kept up to the "
+            f"horizon, but no {what} was found under which it still holds afterwards."
+        )
     return f"No {what} was found that keeps {stated(culprit)}{together}, though one may exist."
 
 
@@ -127,7 +133,11 @@ def evidence(plan: Plan) -> list[str]:
 
 def _needs_longer(plan: Plan) -> bool:
     acting = any(plan.schedule[x.name][-1][1] != x.default for x in plan._problem.controls)
-    return acting or any(not check.kept and check.time >= plan.until for check in plan.limits)
+    return (
+        acting
+        or plan._only_aftermath
+        or any(not check.kept and check.time >= plan.until for check in plan.limits)
+    )
 
 
 def described_feedback(plan: Plan) -> str:
@@ -167,9 +177,25 @@ def _instant(unit: str, time: float) -> str:
     return moment(unit, time, 3).partition(" ")[2]
 
 
+def _gain(plan: Plan) -> str:
+    """What the plan buys, when its aim is an outcome and not the effort."""
+    problem = plan._problem
+    if not plan.feasible or not problem.reads(problem.objective.value, Kind.STATE, Kind.TOTAL):
+        return ""
+    if _is_idle(plan) or not {IDLE, FOUND} <= plan.comparison.keys():
+        return ""
+    without, under = (plan.comparison[name].cost for name in (IDLE, FOUND))
+    digits = next((n for n in range(2, 9) if number(without, n) != number(under, n)), 3)
+    return (
+        f"It takes {plan.objective} from {number(without, digits)} without action to "
+        f"{number(under, digits)}{comparison_scope(plan)}."
+    )
+
+
 def plan_summary(plan: Plan) -> str:
     """The plan in brief, for someone who has to decide."""
     what = described_feedback(plan) or _described_steps(plan)
+    what = f"{_gain(plan)} {what}".strip()
     if not plan.feasible or not plan.limits or _is_idle(plan):
         return f"{verdict(plan)} {what}".rstrip()
     limits = few([stated(check) for check in plan.limits])

@@ -19,6 +19,8 @@ WIDTH = 100
 _MOST_CASES, _MOST_NAMES, _MOST_CELLS = 8, 6, 41
 _CELLS = "#+."
 _MAP_LABELS = ("this plan holds", "another plan could", "none was found")
+# A run within this share of a bound has reached it.
+_NO_ROOM = 1e-3
 
 
 def caption(stress: Stress) -> str:
@@ -75,8 +77,12 @@ def _tally(stress: Stress) -> str:
     if stress.nearby:
         some = "one of " * (len(stress.values) > 1)
         outcome = f"{subject} {hold} in all" if stress.ok else broken
+        spent = extremes.excess.max() > -_NO_ROOM
+        standing = (
+            "is fragile" if not stress.ok else "uses a limit to the full" if spent else "has room"
+        )
         return (
-            f"This {'has room' if stress.ok else 'is fragile'}: with {some}"
+            f"This {standing}: with {some}"
             f"{listed([*stress.values], 'or')} 10% off, t{outcome[1:]} {len(kept)} cases."
         )
     if stress.ok:
