@@ -35,7 +35,7 @@ class Recurrences:
         self.system = replace(system, blocks={})
         self.changing = set(system.rates)
         self.remembered: set[str] = set()
-        self.products = 0
+        self.products = self.functions = 0
         self._named: dict[Probe, Ref] = {}
         needed = system.needs(system.rates.values())
         for block in system.blocks.values():

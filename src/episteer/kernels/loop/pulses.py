@@ -1,0 +1,214 @@
+"""Emits the guard against narrow pulses, which no method's error estimate can be trusted to see.
+
+A pulse comes from a function that is flat in one place and steep in another, such as `exp`. So
+the argument of each such function is bounded over the step, by interval arithmetic, and may cover
+only so much of the steep part that the method is sure to notice. Where the function is flat to
+the last bit, steps may be of any length. A state is taken to stay between its values at the ends.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from episteer.kernels.frame import Frame
+from episteer.kernels.llvm import elementary
+from episteer.kernels.llvm.code import Value
+from episteer.kernels.rewriting import Motion, Rewriter, over
+from episteer.kernels.scope import Bound, Scope, Vector
+from episteer.kernels.stochastic.enclosing import RULES, Bounds, Encloser
+from episteer.kernels.system import Role, System
+from episteer.model.expressions import Call, Expr, Loop, Number, Ref, Sum, call, children, names_in
+
+# In one step, an exponential or a high power may change by e to this power. Its tail is then
+# 1e-7 of its top, and steep enough to show in a series or at a method's nodes.
+_MOST_FOLDS = 16.0
+# An algebraic tail is far less steep, so a divisor may change only by this factor.
+_MOST_RATIO = 50.0
+_MARGIN, _LEAST_FACTOR = 0.8, 0.25
+# Bounds that hold a pole never settle. It is crossed in a step of this share of t or the horizon.
+_SHORTEST_BY_TIME, _SHORTEST_BY_SPAN = 1e-13, 2.0**-64
+_AT_END = "at end"
+
+# From the bounds on an argument and the function's exponent, a number that may be at most 1.
+_Strain = Callable[[Value, Value, Value], Value]
+
+
+class Verdict(NamedTuple):
+    """Whether the step could have passed over a pulse, and how long the next attempt may be."""
+
+    too_long: Value
+    longest: Value
+
+
+def judge(frame: Frame, size: Value, new: Vector) -> Verdict:
+    """Look at an attempted step of length `size`, from the frame's time and slots to `new`."""
+    code, now = frame.code, frame.time.get()
+    steep = _SteepParts(frame.system)
+    if not steep.found:
+        return Verdict(
+            code.constant(False, frame.real.of("i1")), code.constant(math.inf, size.type)
+        )
+    later = Scope(frame, now + size, new)
+    later.require(steep.at_end)
+    scope = _OverStep(frame, steep.system, later)
+    scope.require(name for part in steep.found for arg in part.args for name in names_in(arg))
+    worst = code.cell(0.0, frame.real)
+    for part in steep.found:
+        for bound in scope.turns(part.loops):
+            low, high, power = (code.constant(scope.value(x, bound), frame.real) for x in part.args)
+            # Past a pole nothing is known, and the pole's own divisor is guarded.
+            known = (low > -math.inf) | (high < math.inf)
+            strain = part.strain(low, high, power)
+            worst.set(strain, known & (strain > worst.get()))
+    shortest = (abs(now) * _SHORTEST_BY_TIME).at_least(frame.span() * _SHORTEST_BY_SPAN)
+    longest = (size / worst.get().at_most(1 / _LEAST_FACTOR)).at_least(shortest)
+    return Verdict(size > longest, longest * _MARGIN)
+
+
+class _Part(NamedTuple):
+    strain: _Strain
+    args: tuple[Expr, Expr, Expr]
+    loops: tuple[Loop, ...]
+
+
+class _SteepParts(Encloser):
+    """`found` has the steep functions in the rates and in what is watched, with their bounds."""
+
+    def __init__(self, system: System) -> None:
+        self.system = self._system = replace(system, blocks=dict(system.blocks))
+        self.found: dict[_Part, None] = {}
+        self.at_end: set[str] = set()
+        self._known: dict[tuple[Expr, tuple[Loop, ...]], Bounds] = {}
+        self._motion = self._motions(set())
+        if system.forced:
+            steady = (name for name, rate in system.rates.items() if not self._moves(rate))
+            self._motion = self._motions(set(steady))
+        watched = [*(gap.probe for gap in system.gaps), *system.peaks, *system.onsets]
+        used = system.needs(set(system.rates.values()).union(*(names_in(p.value) for p in watched)))
+        for block in system.with_role(Role.COMPUTED):
+            for piece in block.pieces if block.name in used else ():
+                self._search(piece.value, piece.loops)
+        for probe in watched:
+            self._search(probe.value, probe.loops)
+
+    def _moves(self, name: str) -> bool:
+        return self._motion(Ref(name)).states
+
+    def _motions(self, clocks: set[str]) -> Callable[[Expr], Motion]:
+        rewriter = Rewriter(System(None), False, ())
+        for name in self._system.rates:
+            rewriter.motions[name] = Motion(1, name in clocks, name not in clocks)
+        for block in self._system.with_role(Role.COMPUTED):
+            rewriter.add(block)
+        return rewriter.motion
+
+    def is_timed(self, expr: Expr) -> bool:
+        return self._motion(expr).degree > 0
+
+    def bounds(self, expr: Expr, loops: tuple[Loop, ...] = ()) -> Bounds:
+        if (expr, loops) in self._known:
+            return self._known[expr, loops]
+        if isinstance(expr, Call) and expr.function not in RULES:
+            found = Bounds(Number(-math.inf), Number(math.inf))
+        elif self._motion(expr).degree == 1:
+            # Taken as a whole, so that two terms that cancel do not widen the bounds.
+            self.at_end |= names_in(expr)
+            ends = [self._named(end, loops) for end in (expr, call(_AT_END, expr))]
+            found = Bounds(*(self._named(call(side, *ends), loops) for side in ("min", "max")))
+        else:
+            found = super().bounds(expr, loops)
+        self._known[expr, loops] = found
+        return found
+
+    def _search(self, expr: Expr, loops: tuple[Loop, ...]) -> None:
+        if isinstance(expr, Sum):
+            self._search(expr.body, (*loops, expr.loop))
+        elif isinstance(expr, Call) and expr.function in RULES:
+            for strain, argument, power in self._steep(expr):
+                if self.is_timed(argument):
+                    args = (*self.bounds(argument, loops), power)
+                    self.found[_Part(strain, args, over(Call("", args), loops).loops)] = None
+            for child in children(expr):
+                self._search(child, loops)
+
+    def _steep(self, expr: Call) -> Iterator[tuple[_Strain, Expr, Expr]]:
+        """Divisors and roots of the states alone are left to the error estimate: they are
+        everywhere, and a state near zero is noise whose ratio to itself means nothing."""
+        function, first, last = expr.function, expr.args[0], expr.args[-1]
+        if function in ("exp", "sinh", "cosh"):
+            yield _exponential, first, Number(0.0)
+        elif function == "tanh":
+            yield _sigmoid, first, Number(0.0)
+        elif function == "atan" and self._motion(first).time:
+            yield _algebraic, first, Number(0.0)
+        elif function in ("div", "sqrt", "log", "log10") and self._motion(last).time:
+            yield _near_zero, last, Number(-1.0)
+        elif function == "pow" and self.is_timed(last):
+            yield _exponential, call("mul", last, call("log", first)), Number(0.0)
+        elif function == "pow":
+            known = float(last.value) if isinstance(last, Number) else math.nan
+            if not abs(known) <= _MOST_FOLDS:
+                yield _high_power, first, last
+            if not self._motion(first).time:
+                return
+            if not (known >= 0 and known.is_integer()):
+                yield _near_zero, first, last
+            elif self._system.gaps:
+                # Else the top of 1 - u^2 is lost in the round-off of its far ends.
+                yield _algebraic, first, last
+
+
+class _OverStep(Scope):
+    def __init__(self, frame: Frame, system: System, later: Scope) -> None:
+        super().__init__(frame, frame.time.get(), frame.slots)
+        self._system, self._later = system, later
+
+    def value(self, expr: Expr, bound: Bound) -> Value:
+        if isinstance(expr, Call) and expr.function == _AT_END:
+            return self._later.value(expr.args[0], bound)
+        return super().value(expr, bound)
+
+
+def _width_within(low: Value, high: Value, least: Value | float, most: Value | float) -> Value:
+    return high.at_most(most) - low.at_least(least)
+
+
+def _magnitudes(low: Value, high: Value) -> tuple[Value, Value]:
+    return low.at_least(-high).at_least(0.0), high.at_least(-low)
+
+
+def _defined(low: Value, high: Value, strain: Value) -> Value:
+    return (low <= high).choose(strain, 0.0)
+
+
+def _exponential(low: Value, high: Value, _: Value) -> Value:
+    return _defined(low, high, _width_within(low, high, -746.0, 710.0) * (1 / _MOST_FOLDS))
+
+
+def _sigmoid(low: Value, high: Value, _: Value) -> Value:
+    return _defined(low, high, _width_within(low, high, -19.1, 19.1) * (2 / _MOST_FOLDS))
+
+
+def _algebraic(low: Value, high: Value, _: Value) -> Value:
+    return (high - low) / ((_magnitudes(low, high)[0] + 1.0) * _MOST_RATIO)
+
+
+def _near_zero(low: Value, high: Value, power: Value) -> Value:
+    smooth = (power >= 0.0) & power.intrinsic("floor").equals(power)
+    strain = _width_within(low, high, -1e300, 1e300) / (_magnitudes(low, high)[0] * _MOST_RATIO)
+    return smooth.choose(0.0, _defined(low, high, strain))
+
+
+def _high_power(low: Value, high: Value, power: Value) -> Value:
+    code, (least, most) = low.code, _magnitudes(low, high)
+    strain = code.cell(0.0, low.type)
+    steep = (abs(power) > _MOST_FOLDS) & (low <= high)
+    with code.when(steep):
+        largest = elementary.apply("exp", [700.0 / abs(power)])
+        change = _width_within(least, most, 1.0 / largest, largest)
+        change /= most.at_most(largest).at_least(1.0)
+        strain.set(change * abs(power) * (1 / _MOST_FOLDS), steep)
+    return strain.get()
