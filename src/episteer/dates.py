@@ -21,6 +21,12 @@ _MONTH_NAMES = (
     "January February March April May June July August September October November December"
 )
 _DAY_NAMES = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
+_TICKS = (
+    *(("m", stride, "{time}") for stride in (1, 5, 15, 60, 180, 360, 720)),
+    *(("D", stride, "{day} {month}") for stride in (1, 2, 7, 14)),
+    *(("M", stride, "{month}") for stride in (1, 2, 3, 6)),
+    *(("Y", stride, "{year}") for stride in (1, 2, 5, 10, 20, 50, 100, 200, 500)),
+)
 
 
 class Calendar(str):
@@ -75,6 +81,22 @@ class Calendar(str):
         text = f"{_DAY_NAMES.split()[date.weekday()]} {text}" if weekday else text
         return f"{text}, {date:%H:%M}" if self._seconds < SECONDS["day"] else text
 
+    def ticks(self, first: float, last: float, most: int = 7) -> tuple[list[float], list[str]]:
+        """Round dates for an axis, as times and labels. Nothing if there are no such dates."""
+        if not (self.spoken(first) and self.spoken(last)):
+            return [], []
+        low, high = self.date_of([first, last])
+        for code, stride, form in _TICKS:
+            kind = f"datetime64[{code}]"
+            begin, end = (int(x.astype(kind).astype(int)) for x in (low, high))
+            if end - begin <= most * stride:
+                # Weeks begin on a Monday, and NumPy counts from a Thursday in 1970.
+                phase = {"D": 4, "Y": -1970}.get(code, 0)
+                dates = np.arange(begin + (phase - begin) % stride, end + 1, stride).astype(kind)
+                moments = dates[dates >= low].astype("datetime64[s]")
+                return self.time_of(moments).tolist(), _labels(moments.tolist(), form)
+        return [], []
+
     @property
     def _seconds(self) -> float:
         unit = singular(self)
@@ -82,6 +104,19 @@ class Calendar(str):
 
     def _in_reach(self, times: Any) -> np.ndarray:
         return np.abs(np.asarray(times, dtype=float)) < _FURTHEST_SECONDS / self._seconds
+
+
+def _labels(dates: list[datetime.datetime], form: str) -> list[str]:
+    """A second line gives the year, or the day of a time, where that changes."""
+    below = {"{time}": "{day} {month} {year}", "{year}": ""}.get(form, "{year}")
+    labels, last = [], ""
+    for date in dates:
+        month = _MONTH_NAMES.split()[date.month - 1][:3]
+        parts = {"time": f"{date:%H:%M}", "day": date.day, "month": month, "year": date.year}
+        second = below.format(**parts)
+        labels.append(form.format(**parts) + f"\n{second}" * (second != last))
+        last = second
+    return labels
 
 
 def calendar_of(unit: str) -> Calendar | None:

@@ -87,11 +87,18 @@ def date(unit: str, time: float, weekday: bool = False) -> str:
     return unit.spoken(time, weekday) if hasattr(unit, "spoken") else ""
 
 
+def instant(unit: str, time: float, digits: int = 6) -> str:
+    """For a table's cell: the date, or else the number."""
+    return date(unit, time) or number(time, max(digits, 5) if _is_year(unit, time) else digits)
+
+
 def period(unit: str, first: float, last: float) -> str:
     """As in "day 0 to 200", "0 to 2.5 seconds" or "1 May 2020 to 9 June 2020"."""
     if date(unit, first) and date(unit, last):
         return f"{date(unit, first)} to {date(unit, last)}"
     ends = f"{number(first)} to {number(last)}"
+    if _is_year(unit, first):
+        return ends
     if unit in _CLOCK_UNITS:
         return f"{ends} {plural(unit)}"
     return f"{_counted(unit)} {ends}"
@@ -101,8 +108,8 @@ def moment(unit: str, time: float, digits: int = 4) -> str:
     """As in "on day 18.81", "at 1.4 seconds" or "on 9 March 2020"."""
     if date(unit, time):
         return f"on {date(unit, time)}"
-    if unit == "year" and 1000 <= time < 9999:
-        return f"in {number(time, max(digits, 5))}"
+    if _is_year(unit, time):
+        return f"in {instant(unit, time, digits)}"
     if unit in ("day", "week", "month", "year"):
         return f"{'on' if unit == 'day' else 'in'} {unit} {number(time, digits)}"
     if unit in _CLOCK_UNITS:
@@ -115,6 +122,10 @@ def time_span(unit: str, time: float) -> str:
     if unit in ("", "time"):
         return f"{number(time)} time unit{'s' * (time != 1)}"
     return f"{number(time)} {unit if time == 1 else plural(unit)}"
+
+
+def _is_year(unit: str, time: float) -> bool:
+    return unit == "year" and 1500 <= time < 2500
 
 
 def _counted(unit: str) -> str:

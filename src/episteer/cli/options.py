@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple, get_args
 
 import typer
 
-from episteer.cli.values import read_count, read_inputs, read_number, read_values
+from episteer.cli.values import read_count, read_inputs, read_number, read_time, read_values
 from episteer.errors import DataError, UsageError
 from episteer.files import refuse_overwrite, require_suffix
 from episteer.formats.loading import load
@@ -34,7 +34,7 @@ Set = Annotated[
     list[str] | None,
     flag("--set", "NAME=VALUE", "Set a param, an input or a starting value. Repeatable."),
 ]
-Until = Annotated[float | None, flag("--until", "T", "The horizon, in place of the model's.")]
+Until = Annotated[str | None, flag("--until", "T", "The horizon, as a time or a date.")]
 Input = Annotated[
     list[str] | None,
     flag(
@@ -88,12 +88,13 @@ def read_settings(
     model: str,
     assignments: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
-    until: float | None = None,
+    until: str | None = None,
 ) -> Settings:
     """The model, with `--set`, `--input` and `--until` as the Python calls take them."""
     loaded = load(model)
+    end = None if until is None else read_time(loaded, until, "--until")
     return Settings(
-        loaded, read_values(loaded, assignments) or None, read_inputs(loaded, inputs) or None, until
+        loaded, read_values(loaded, assignments) or None, read_inputs(loaded, inputs) or None, end
     )
 
 

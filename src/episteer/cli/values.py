@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from episteer.dates import as_time, is_date
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.simulation.schedules import Schedule, read_schedules
@@ -31,6 +32,10 @@ def read_number(text: str, where: str) -> float:
         hint = f"{_POINT}, and no thousands marks" if "," in text else ""
         raise UsageError(f"{where}: '{text.strip()[:60]}' is not a finite number", hint=hint)
     return value
+
+
+def read_time(model: Model, text: str, where: str) -> float:
+    return as_time(text, model.time_unit, where) if is_date(text) else read_number(text, where)
 
 
 def _with_point(text: str) -> str:
@@ -133,7 +138,7 @@ def _read_input(model: Model, text: str) -> dict[str, Any]:
     model.locate(name)
     if _is_file_name(given):
         return read_schedule_file(model, os.path.expanduser(given), name)
-    return {name: _read_steps(given, f"--input {name}")}
+    return {name: _read_steps(model, given, f"--input {name}")}
 
 
 def _is_file_name(text: str) -> bool:
@@ -141,15 +146,15 @@ def _is_file_name(text: str) -> bool:
     return bool(named) or (os.path.isfile(text) and not re.fullmatch(r"[-+\d.:,/eE]+", text))
 
 
-def _read_steps(text: str, where: str) -> float | dict[float, float]:
+def _read_steps(model: Model, text: str, where: str) -> float | dict[float, float]:
     if ":" not in text and "," not in _with_point(text):
         return read_number(text, where)
     steps: dict[float, float] = {}
     for part in text.split(","):
-        time, colon, level = part.partition(":")
+        time, colon, level = part.rpartition(":")
         if not colon:
             raise UsageError(f"{where}: '{part[:60]}' is not TIME:LEVEL", hint=_SCHEDULE)
-        if (moment := read_number(time, where)) in steps:
+        if (moment := read_time(model, time, where)) in steps:
             raise UsageError(f"{where}: there are two levels for time {moment:g}")
         steps[moment] = read_number(level, where)
     return steps

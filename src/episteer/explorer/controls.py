@@ -34,6 +34,7 @@ def describe(request: Request) -> dict[str, Any]:
         "units": plural(model.time_unit),
         "timeLabel": time_heading(model.time_unit),
         "dt": model.dt,
+        "start": model.start,
         "until": horizon(model, None),
         "limitLines": sorted({limit.span.line for limit in model.limits if limit.span}),
         "limitable": [_as_one_number(v) for v in model.of_kind(Kind.STATE, Kind.OUTPUT)],

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from episteer.dates import calendar_of
 from episteer.explorer.controls import starts
 from episteer.explorer.view import Request
 from episteer.planning.problem.controls import NothingToPlan
@@ -23,14 +24,16 @@ _DIGITS = 4
 def run(request: Request) -> dict[str, Any]:
     result = smooth_run(request.model, **request.keywords)
     rows, remark = summary.rows(result)
+    calendar = calendar_of(request.model.time_unit)
     log = request.get("log", bool)
     drawing = {"plot": f"{request.stem}.png", "log": log or None}
     return {
         "panels": [_panel(panel) for panel in panels(result)],
         "verdicts": [verdict._asdict() for verdict in summary.verdicts(result, onsets=True)],
         "cost": _cost(request, result),
-        "rows": [[*row[:2], *(number(x, _DIGITS) for x in row[2:])] for row in rows],
+        "rows": [summary.cells(result, row, _DIGITS) for row in rows],
         "remark": remark,
+        "dates": calendar and calendar.ticks(result.time[0], result.time[-1]),
         "starts": starts(request.model, result._experiment.arrays),
         "warnings": list(dict.fromkeys([*request.model.warnings, *result.warnings])),
         "command": request.command("simulate", **request.keywords, **drawing),

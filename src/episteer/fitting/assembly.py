@@ -119,7 +119,7 @@ def _by_period(
     setup: Setup, periods: Sequence[Period], estimates: Sequence[Estimate]
 ) -> tuple[Estimate | None, dict[str, Estimate]]:
     by_time = {period.time: estimate for period, estimate in zip(periods, estimates, strict=True)}
-    first = by_time.pop(0.0, None)
+    first = by_time.pop(setup.model.start, None)
     return first, {setup.clock.show(time): estimate for time, estimate in by_time.items()}
 
 

@@ -93,7 +93,7 @@ def _unknowns(model: Model, request: Request, steps: Sequence[Step]) -> dict[str
     if request.free is None:
         given = {element for name in request.values or () for element in elements_of(model, name)}
         schedules = read_schedules(model, request.inputs).items()
-        given.update(name for name, schedule in schedules if schedule.times.min() <= 0)
+        given.update(name for name, schedule in schedules if schedule.times.min() <= model.start)
         free = {name: ends for name, ends in free.items() if name not in given}
     unknowns = {}
     for name in dict.fromkeys([*free, *levels]):
@@ -121,7 +121,7 @@ def _known_schedules(
             raise UsageError("a fit takes one schedule for each name, not a batch")
         if any(step.target == name for step in steps):
             raise UsageError(f"'{name}' has both a schedule and steps", hint="give only one")
-        if name in unknowns and schedule.times[0] <= 0:
+        if name in unknowns and schedule.times[0] <= model.start:
             hint = "leave it out of --free, or use --steps to estimate its levels"
             raise UsageError(f"'{name}' follows a schedule from the start", hint=hint)
     return schedules or None

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from episteer.dates import calendar_of
 from episteer.errors import UsageError, did_you_mean
 from episteer.model.model import Model
 from episteer.planning.feedback import mpc, threshold
@@ -130,6 +131,7 @@ def control(
             n: np.asarray(x, float).tolist() for n, x in {**defaults, **problem.values}.items()
         },
         inputs=steps_of(problem.inputs),
+        calendar=calendar_of(model.time_unit),
     )
     plan = _verified(problem, form_name, found, stored, warnings)
     if plan.cause == NOT_FOUND and problem.aftermath:

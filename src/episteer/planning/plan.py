@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from episteer.dates import calendar_of
 from episteer.model.model import Model
 from episteer.model.parts import Kind
 from episteer.planning.problem.policies import Replanning, Rule, Steps
@@ -162,6 +163,11 @@ class Plan(Result):
         }
         if not self.feasible:
             answer |= {"cause": self.cause, "lowest_cap": self.lowest_cap}
+        if calendar := calendar_of(self.model.time_unit):
+            answer["dates"] = {
+                name: calendar.written([time for time, _ in steps])
+                for name, steps in self.schedule.items()
+            }
         if self.rule:
             answer["rule"] = list(self.rule)
         if (curve := self.trade_off) is not None:
@@ -169,8 +175,14 @@ class Plan(Result):
             answer["trade_off"] = [{"cap": cap, "cost": cost} for cap, cost in pairs]
         return answer
 
-    def to_columns(self) -> dict[str, np.ndarray]:
+    def to_columns(self) -> dict[str, Any]:
         """A row for each time at which any input changes."""
+        (heading, times), *levels = self._levels().items()
+        calendar = calendar_of(self.model.time_unit)
+        dates = {"date": calendar.written(times)} if calendar and "date" not in dict(levels) else {}
+        return {heading: times, **dates, **dict(levels)}
+
+    def _levels(self) -> dict[str, np.ndarray]:
         steps = {name: np.array(pairs).T for name, pairs in self.schedule.items()}
         times = np.unique(np.concatenate([own for own, _ in steps.values()]))
         levels = {n: x[np.searchsorted(own, times, "right") - 1] for n, (own, x) in steps.items()}
@@ -179,7 +191,7 @@ class Plan(Result):
 
 def _run(problem: Problem) -> Run:
     # A row a time unit would be too few for seconds, and too many for centuries of days.
-    usual = problem.model.discrete or 20 <= problem.end <= 20_000
-    times = None if usual else np.linspace(0, problem.end, 201)
+    usual = problem.model.discrete or 20 <= problem.end - problem.start <= 20_000
+    times = None if usual else np.linspace(problem.start, problem.end, 201)
     values, inputs = problem.values or None, problem.inputs
     return simulate(problem.model, times=times, until=problem.end, values=values, inputs=inputs)

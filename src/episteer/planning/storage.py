@@ -6,9 +6,10 @@ import json
 import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from episteer.dates import Calendar, calendar_of
 from episteer.errors import DataError, UsageError
 from episteer.files import decode, read_bytes
 from episteer.planning.problem.policies import Replanning, Rule, Steps
@@ -34,6 +35,21 @@ class StoredPlan(Mapping[str, Steps]):
     as_input: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     set_values: Mapping[str, Any] = field(default_factory=dict)
     inputs: Mapping[str, Steps] = field(default_factory=dict)
+    # With a calendar, the unit of the times and the date of time 0.
+    calendar: Calendar | None = None
+
+    def on_calendar_of(self, unit: str) -> StoredPlan:
+        """With the same dates, for a model that counts from another one, as after a new fit."""
+        own, other = self.calendar, calendar_of(unit)
+        if own is None or other is None or (own, own.origin) == (other, other.origin):
+            return self
+
+        def moved(time: float) -> float:
+            return float(other.time_of(own.date_of(time)))
+
+        schedule = {name: tuple((moved(t), x) for t, x in each) for name, each in self.items()}
+        until = None if self.until is None else moved(self.until)
+        return replace(self, schedule=schedule, until=until, calendar=other)
 
     def __getitem__(self, name: str) -> Steps:
         return self.schedule[name]
@@ -53,6 +69,8 @@ class StoredPlan(Mapping[str, Steps]):
             "values": dict(self.set_values),
             "inputs": as_lists(self.inputs),
         }
+        if self.calendar is not None:
+            settings["calendar"] = [str(self.calendar), self.calendar.written(0)]
         return {
             "format": FORMAT,
             "version": VERSION,
@@ -148,11 +166,12 @@ def _plan(stored: dict[str, Any]) -> StoredPlan:
         None if stored.get("feedback") is None else _feedback(stored["feedback"]),
         _checked(stored.get("feasible", True), "feasible", bool),
         None if keep is None else _texts(keep, "keep"),
-        None if until is None else _number(until, "until", 0),
+        None if until is None else _number(until, "until"),
         _checked(settings.get("aftermath", True), "aftermath", bool),
         {name: _numbers(ends, f"the range of '{name}'", 2) for name, ends in ranges.items()},
         _checked(settings.get("values", {}), "values", dict),
         _schedules(settings.get("inputs", {}), "inputs"),
+        calendar=_calendar(settings.get("calendar")),
     )
 
 
@@ -177,3 +196,13 @@ def _feedback(stored: Any) -> Rule | Replanning:
         _checked(_levels(get("rest"), "rest"), "rest", dict, lambda x: x.keys() == levels.keys()),
         _number(get("dwell"), "dwell", 1e-300),
     )
+
+
+def _calendar(value: Any) -> Calendar | None:
+    if value is None:
+        return None
+    pair = _checked(_texts(value, "the calendar"), "the calendar", tuple, lambda x: len(x) == 2)
+    try:
+        return Calendar(*pair)
+    except UsageError as error:
+        raise ValueError(error.message) from None

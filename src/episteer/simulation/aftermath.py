@@ -41,7 +41,7 @@ def bound_of(experiment: Experiment, limit: Limit) -> np.ndarray:
 
 def aftermath_end(model: Model, start: float, end: float) -> float:
     """How far past the horizon `end` a rebound is looked for."""
-    length = _HORIZONS * max(end - start, model.until or 0.0)
+    length = _HORIZONS * max(end - start, (model.until or model.start) - model.start)
     if model.dt is None:
         return end + length
     room = size_limits.MAX_STEPS - round((end - start) / model.dt)

@@ -3,7 +3,7 @@
 import { byId, el, fill, named } from "./dom.js";
 import { clamped, written } from "./numbers.js";
 import {
-  axis, colour, DASHES, discard, labelsUpTo, literal, onceAFrame, PIN_DASHES, plot, swatch, trace,
+  axis, dateTicks, colour, DASHES, discard, labelsUpTo, literal, onceAFrame, PIN_DASHES, plot, swatch, trace,
 } from "./plotting.js";
 import { change, on, session } from "./session.js";
 
@@ -65,9 +65,10 @@ function heightAxis(traces, bounds) {
   return axis({ type: "log", range: [bottom, top + 0.2], dtick, exponentformat: "power" });
 }
 
-function lengthAxis({ ticks, curves }) {
+function lengthAxis({ ticks, curves, axis: other }) {
+  const dates = other ? {} : dateTicks(session.run);
   const { x } = curves[0];
-  if (!ticks.length) return axis({ range: [x[0], x.at(-1)], zeroline: false });
+  if (!ticks.length) return axis({ range: [x[0], x.at(-1)], zeroline: false, ...dates });
   const every = Math.ceil(ticks.length / MOST_TICKS);
   const tickvals = [...ticks.keys()].filter((at) => at % every === 0);
   return axis({ tickvals, ticktext: tickvals.map((at) => literal(ticks[at])), automargin: true });
@@ -76,7 +77,7 @@ function lengthAxis({ ticks, curves }) {
 function draw(chart, panel, isFirst) {
   const [head, area, foot] = chart.children;
   legend(head, panel);
-  foot.children[1].textContent = panel.axis || session.run.model.timeLabel;
+  foot.children[1].textContent = panel.axis || (session.run.dates ? "date" : session.run.model.timeLabel);
   if (isFirst) {
     fill(foot.firstChild, session.pins.map(({ place, letter }) =>
       el("span", { class: "key" }, swatch(colour("muted"), PIN_DASHES[place]), `pin ${letter}`)));

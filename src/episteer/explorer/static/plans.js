@@ -4,7 +4,7 @@ import { Job } from "./api.js";
 import { byId, capitalized, commandBox, el, fill, note, option, verdict } from "./dom.js";
 import { numberBox, snapped, stride } from "./numbers.js";
 import { pin } from "./pins.js";
-import { change, fingerprint, horizon, on, request, session, valueOf } from "./session.js";
+import { change, duration, fingerprint, on, request, session, valueOf } from "./session.js";
 
 const SPREAD = 0.2;
 // The library's advice names the command line's flags.
@@ -64,11 +64,11 @@ const balance = el("select", { id: "balance" });
 function showForms() {
   const { dt, units } = session.model;
   const round = (time) => Math.max(dt ?? 0, snapped(time, dt ?? stride(time, 1)));
-  const weekly = session.model.unit === "day" && horizon() >= 28 && 7 % (dt ?? 1) === 0;
+  const weekly = session.model.unit === "day" && duration() >= 28 && 7 % (dt ?? 1) === 0;
   const choices = [
     ["phases", "In", 3, "phases"],
-    ["hold", "Changed every", weekly ? 7 : round(horizon() / 20), units],
-    ["window", "One stretch of", round(horizon() / 4), units],
+    ["hold", "Changed every", weekly ? 7 : round(duration() / 20), units],
+    ["window", "One stretch of", round(duration() / 4), units],
   ];
   forms = choices.map(([name, before, value, after], at) => {
     const radio = el("input", { type: "radio", name: "form", checked: !at, "aria-label": `${before} … ${after}` });

@@ -128,3 +128,9 @@ export function onceAFrame(draw) {
     });
   };
 }
+
+/** Dates along an axis of the model's time, if it has a calendar. */
+export function dateTicks(run) {
+  const [tickvals, labels] = run?.dates ?? [];
+  return tickvals?.length ? { tickvals, ticktext: labels.map((label) => label.replace("\n", " ")) } : {};
+}

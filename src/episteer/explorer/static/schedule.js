@@ -3,8 +3,8 @@
 import { pinnedTraces } from "./charts.js";
 import { byId, el, fill, named, option } from "./dom.js";
 import { clamped, numberBox, snapped, stride, written } from "./numbers.js";
-import { axis, colour, labelsUpTo, MARGIN, onceAFrame, plot, trace } from "./plotting.js";
-import { given, horizon, on, session, set, valueOf } from "./session.js";
+import { axis, dateTicks, colour, labelsUpTo, MARGIN, onceAFrame, plot, trace } from "./plotting.js";
+import { duration, given, horizon, on, session, set, start, valueOf } from "./session.js";
 
 const PADDING = 0.1;
 const MOST_ROOMY_STEPS = 12;
@@ -14,10 +14,10 @@ const rows = byId("step-rows");
 handles.style.inset = `${MARGIN.t}px ${MARGIN.r}px ${MARGIN.b}px ${MARGIN.l}px`;
 
 const input = () => session.model?.elements.get(chooser.value)?.variable;
-/** Pairs of a time and a level, in order, the first at time 0. */
-const steps = () => given("inputs", chooser.value) ?? [[0, valueOf(chooser.value)]];
+/** Pairs of a time and a level, in order, the first at the start. */
+const steps = () => given("inputs", chooser.value) ?? [[start(), valueOf(chooser.value)]];
 const store = (list) => set("inputs", chooser.value, list);
-const timeStride = () => session.model.dt ?? stride(horizon(), 200);
+const timeStride = () => session.model.dt ?? stride(duration(), 200);
 const levelStride = () => stride(input().range[1] - input().range[0], 100);
 const endOf = (at) => Math.min(steps()[at + 1]?.[0] ?? Infinity, horizon());
 
@@ -43,7 +43,7 @@ function moveTime(at, wanted) {
 /** Cut the step that holds at `wanted` in two. */
 function split(wanted) {
   const time = snapped(wanted, timeStride());
-  const at = steps().findLastIndex(([start]) => start <= time);
+  const at = steps().findLastIndex(([from]) => from <= time);
   if (at < 0 || steps()[at][0] === time || time >= horizon()) return;
   store(steps().toSpliced(at + 1, 0, [time, steps()[at][1]]));
   handles.children[at + 1].firstChild.focus();
@@ -71,7 +71,7 @@ function handle(at, part) {
       const pixels = part ? down.clientY - clientY : clientX - down.clientX;
       // A mere click must not round a level that a search has found.
       if (!pixels && steps()[at][part] === from) return;
-      move(from + pixels * (part ? (top - bottom) / height : horizon() / width));
+      move(from + pixels * (part ? (top - bottom) / height : duration() / width));
     };
   });
   element.addEventListener("lostpointercapture", () => (element.onpointermove = null));
@@ -105,7 +105,7 @@ function showHandles() {
   handles.classList.toggle("crowded", visible.length > MOST_ROOMY_STEPS);
   visible.forEach(([time, level], at) => {
     const [bar, dot] = handles.children[at].children;
-    const [left, width] = [time / horizon(), (endOf(at) - time) / horizon()];
+    const [left, width] = [(time - start()) / duration(), (endOf(at) - time) / duration()];
     place(bar, { left, width, bottom: height(level) }, `Level of step ${at + 1}`, level, input().range);
     bar.dataset.text = written(Number(level.toPrecision(3)));
     bar.classList.toggle("high", height(level) > 0.72);
@@ -166,11 +166,11 @@ const redraw = onceAFrame(() => {
   const traces = [...pinnedTraces(applied, { shape: "hv" }), ...areas];
   const [low, high] = input().range;
   // Most sliders leave this chart as it is.
-  const now = [horizon(), extent(), low, high, ...traces.map(({ x, y, line }) => [x, y, line.dash])].join(";");
+  const now = [horizon(), session.run?.dates, extent(), low, high, ...traces.map(({ x, y, line }) => [x, y, line.dash])].join(";");
   if (now === drawn) return;
   drawn = now;
   plot(byId("schedule-chart").firstChild, traces, {
-    xaxis: axis({ range: [0, horizon()], zeroline: false }),
+    xaxis: axis({ range: [start(), horizon()], zeroline: false, ...dateTicks(session.run) }),
     yaxis: axis({ range: extent(), tickvals: [low, (low + high) / 2, high], ...labelsUpTo(high) }),
     hovermode: false,
   });
@@ -199,5 +199,5 @@ byId("add-step").addEventListener("click", () => {
 });
 handles.addEventListener("dblclick", ({ clientX }) => {
   const { left, width } = handles.getBoundingClientRect();
-  split(((clientX - left) / width) * horizon());
+  split(start() + ((clientX - left) / width) * duration());
 });

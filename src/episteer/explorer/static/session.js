@@ -57,6 +57,8 @@ export function restore({ view: { text, values, inputs, until }, model }) {
 
 export const reset = () => change(UNTOUCHED);
 export const stop = () => runs.stop();
+export const start = () => session.model.start;
+export const duration = () => horizon() - start();
 export const horizon = () => session.view.until ?? session.model.until;
 
 export function request(view = session.view) {

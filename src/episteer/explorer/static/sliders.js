@@ -2,7 +2,7 @@
 
 import { byId, el, fill, named, note } from "./dom.js";
 import { clamped, numberBox, snapped, stride, written } from "./numbers.js";
-import { change, given, horizon, on, reset, session, set, valueOf } from "./session.js";
+import { change, duration, given, on, reset, session, set, valueOf } from "./session.js";
 
 const HEADINGS = { param: "Parameters", input: "Inputs", state: "Starting values" };
 // A larger group has one slider, and a list to choose its element from.
@@ -79,14 +79,14 @@ function rowsOf(variable) {
   return [row([list, " ", el("span", {}, description)], control)];
 }
 
-function horizonRow({ until, dt, units }) {
-  const top = 3 * until;
+function horizonRow({ start, until, dt, units }) {
+  const top = 3 * (until - start);
   const step = dt ? dt * Math.max(1, stride(top / dt, 200)) : stride(top, 100);
   return row(named("Run for", units), {
     name: () => "Length of the run",
-    value: horizon,
+    value: duration,
     isSet: () => session.view.until !== null,
-    take: (value) => (value <= 0 ? "The run must be longer than 0." : change({ until: value ?? null })),
+    take: (value) => (value <= 0 ? "The run must be longer than 0." : change({ until: value == null ? null : start + value })),
     range: [step, top],
     step,
   });

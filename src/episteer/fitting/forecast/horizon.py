@@ -12,6 +12,7 @@ from episteer.errors import UsageError
 from episteer.fitting.observations.clock import Clock
 from episteer.fitting.observations.reports import Reports, Rows
 from episteer.fitting.setup import Setup
+from episteer.model.model import Model
 
 _SMOOTH_POINTS = 150
 _MOST_FORECASTS = 20_000
@@ -19,10 +20,10 @@ _MOST_FORECASTS = 20_000
 
 def rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
     """For each series in turn, the rows of its curve and then those of its forecast."""
-    horizon = 0.0 if until is None else setup.clock.read(until, "until")
+    horizon = setup.clock.first if until is None else setup.clock.read(until, "until")
     rows = []
     for at, reports in enumerate(setup.likelihood.series):
-        rows.append((at, _past_rows(reports, setup.model.discrete)))
+        rows.append((at, _past_rows(reports, setup.model)))
         if setup.data.period == "month" and not setup.clock.by_calendar:
             rows.append((at, _future_months(reports, horizon, setup.clock)))
         else:
@@ -35,11 +36,11 @@ def rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
     return rows
 
 
-def _past_rows(reports: Reports, discrete: bool) -> Rows:
+def _past_rows(reports: Reports, model: Model) -> Rows:
     """The reports' own intervals; for a prevalence, enough moments to draw a smooth line."""
-    if reports.match.rises or discrete:
+    if reports.match.rises or model.discrete:
         return reports.rows
-    between = np.linspace(0, reports.rows.at[-1], _SMOOTH_POINTS)
+    between = np.linspace(model.start, reports.rows.at[-1], _SMOOTH_POINTS)
     at = np.unique(np.concatenate([between, reports.rows.at]))
     return Rows(at, at, at)
 

@@ -45,10 +45,11 @@ def read_steps(model: Model, steps: Any, clock: Clock, end: float) -> tuple[Step
     for element in times:
         stem = re.sub(r"\W+", "_", element).strip("_")
         for time in sorted(times[element]):
-            if not 0 < time < end:
+            if not clock.first < time < end:
+                span = clock.first, end
                 raise UsageError(
                     f"'{element}' cannot step at {clock.show(time)}",
-                    hint=f"a step must fall between {clock.show(0)} and {clock.show(end)}",
+                    hint=f"a step must fall between {' and '.join(map(clock.show, span))}",
                 )
             level = next(n for k in itertools.count(1) if (n := f"{stem}_{k}") not in taken)
             taken.add(level)

@@ -25,6 +25,8 @@ class Clock:
 
     start: Any
     unit: str
+    # The time at which the model starts, which is seldom other than 0.
+    first: float = 0.0
 
     def __post_init__(self) -> None:
         if self.dated and self._unit not in UNITS:
@@ -79,8 +81,8 @@ class Clock:
                 f"if it counts {min(named)}s, declare the model's time and its rates in those"
             )
         first, last = data.time[[0, -1]]
-        if not start_given and first > max(_LATE, 10 * (last - first)):
+        if not start_given and first - self.first > max(_LATE, 10 * (last - first)):
             yield (
-                f"the data begin at {show(first)}, and the model was run from 0; if it should "
-                f"start with them, give --start {show(first)}"
+                f"the data begin at {show(first)}, and the model was run from {self.first:g}; "
+                f"if it should start with them, give --start {show(first)}"
             )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from episteer.dates import calendar_of, singular
 from episteer.errors import DataError, UsageError
 from episteer.fitting.observations.clock import Clock
 from episteer.fitting.observations.matching import Match
@@ -75,17 +76,26 @@ class Reporting:
 def find_clock(
     model: Model, data: Data, matches: Sequence[Match], start: Any, reporting: Reporting
 ) -> Clock:
-    """Unless `start` says otherwise, time 0 is 0, or the first date that a report is about."""
+    """The model starts at `start`, or by its calendar, or with the first date reported on."""
+    unit, calendar = model.time_unit, calendar_of(model.time_unit)
+    if calendar is not None and data.dated:
+        if start is not None and read_moment(start, True, "the start") != calendar.origin:
+            hint = "leave out --start, or change the date in its time line"
+            raise UsageError(f"the model's calendar starts on {calendar.spoken(0)}", hint=hint)
+        return Clock(calendar.origin, unit)
     if start is not None:
-        return Clock(read_moment(start, data.dated, "the start"), model.time_unit)
-    if not data.dated:
-        return Clock(0.0, model.time_unit)
-    clock = Clock(data.time[0], model.time_unit)
-    firsts = []
-    for match in matches:
-        rows = _rows(data, match, clock, reporting)
-        firsts += rows.begin[~np.isnan(data.values[match.column])][:1].tolist()
-    return replace(clock, start=clock.to_data(min(firsts, default=0.0))[()])
+        opening = read_moment(start, data.dated, "the start")
+    elif not data.dated:
+        opening = model.start
+    elif model.start and singular(unit) == "year":
+        return Clock(np.datetime64("0000-01-01", "s"), unit, model.start)
+    else:
+        clock, firsts = Clock(data.time[0], unit), []
+        for match in matches:
+            rows = _rows(data, match, clock, reporting)
+            firsts += rows.begin[~np.isnan(data.values[match.column])][:1].tolist()
+        opening = clock.to_data(min(firsts, default=0.0))[()]
+    return Clock(Clock(opening, unit).to_data(-model.start)[()], unit, model.start)
 
 
 def make_reports(
@@ -101,12 +111,13 @@ def make_reports(
     rows, kept = _rows(data, match, clock, reporting), ~np.isnan(observed)
     if not kept.any():
         raise DataError(f"{name} has no values in {data.name}")
-    early = kept & (rows.end <= _CLOSE if match.rises else rows.at < -_CLOSE)
+    first, start = clock.first, clock.show(clock.first)
+    early = kept & (rows.end - first <= _CLOSE if match.rises else rows.at - first < -_CLOSE)
     if early.sum() == kept.sum():
-        raise UsageError(f"every report of {name} is from before the start, {clock.show(0)}")
+        raise UsageError(f"every report of {name} is from before the start, {start}")
     if early.any():
         count = f"{early.sum()} of the reports of {name}"
-        warnings.append(f"{count} came before the start, {clock.show(0)}, and were left out")
+        warnings.append(f"{count} came before the start, {start}, and were left out")
     rows, observed = rows[kept & ~early], observed[kept & ~early]
     if match.rises:
         warnings += _gap_warnings(data, match, reporting)
@@ -117,7 +128,7 @@ def make_reports(
     spacing = _usual(np.diff(rows.at)) or length
     if match.rises and reporting.interval is None:
         spacing = length
-    rows = Rows(*(np.maximum(times, 0) for times in (rows.at, rows.begin, rows.end)))
+    rows = Rows(*(np.maximum(times, first) for times in (rows.at, rows.begin, rows.end)))
     if model.dt is not None:
         rows = _on_steps(rows, model, clock)
     reports = Reports(match, noise, rows, observed, spacing or 1.0, length)
@@ -220,8 +231,10 @@ def _interval_warnings(
             f"{clock.unit}s; if rows are absent and each covers {_usual(lengths):g}, give "
             f"--interval {_usual(lengths):g}"
         )
-    if rows.begin[0] < -_CLOSE:
-        found.append(f"the first report of {name} reaches back before the start, {clock.show(0)}")
+    if rows.begin[0] - clock.first < -_CLOSE:
+        found.append(
+            f"the first report of {name} reaches back before the start, {clock.show(clock.first)}"
+        )
     if not differenced and _looks_cumulative(observed):
         found.append(f"{name} never falls; if it is a running total, give --cumulative")
     return found
@@ -250,15 +263,16 @@ def _prevalence_warnings(data: Data, match: Match) -> list[str]:
 
 def _on_steps(rows: Rows, model: Model, clock: Clock) -> Rows:
     assert model.dt is not None
-    steps = np.array([rows.at, rows.begin, rows.end]) / model.dt
+    steps = (np.array([rows.at, rows.begin, rows.end]) - clock.first) / model.dt
     off = np.abs(steps - np.round(steps)) > 1e-6
     if off.any():
         raise UsageError(
-            f"the time {clock.show(steps[off][0] * model.dt)} falls between the model's steps, "
-            f"which are {model.dt:g} {model.time_unit} apart from {clock.show(0)}",
+            f"the time {clock.show(clock.first + steps[off][0] * model.dt)} falls between the "
+            f"model's steps, which are {model.dt:g} {model.time_unit} apart from "
+            + clock.show(clock.first),
             hint="choose --start so that the reports fall on steps",
         )
-    return Rows(*(np.round(steps) * model.dt))
+    return Rows(*(clock.first + np.round(steps) * model.dt))
 
 
 def _as_counts(reports: Reports, clock: Clock, warnings: list[str]) -> Reports:

@@ -85,7 +85,7 @@ def fixed_problem(
     if experiment.runs is not None:
         hint = "use vary or scenarios for several cases"
         raise UsageError("values and schedules must be those of a single run here", hint=hint)
-    if experiment.end <= 0:
+    if experiment.end <= experiment.start:
         raise UsageError("the horizon must be after the start")
     nothing = Measure(Reduction.INTEGRAL, Number(0.0))
     end, schedules = experiment.end, experiment.schedules
@@ -227,18 +227,18 @@ def usual_interval(problem: Problem) -> float:
     """A week, or in other units about a thirtieth of the horizon."""
     model = problem.model
     length = {"day": 7.0, "week": 1.0}.get(model.time_unit)
-    length = length or float(f"{problem.end / _USUAL_INTERVALS:.1g}")
+    length = length or float(f"{(problem.end - problem.start) / _USUAL_INTERVALS:.1g}")
     return length if model.dt is None else max(1, round(length / model.dt)) * model.dt
 
 
 def interval_starts(problem: Problem, hold: float) -> np.ndarray:
-    if problem.end / hold * len(problem.controls) > MAX_LEVELS:
+    if (problem.end - problem.start) / hold * len(problem.controls) > MAX_LEVELS:
         raise UsageError(
             f"a change every {hold:g} up to {problem.end:g} needs more than {MAX_LEVELS:,} "
             "levels, the limit",
             hint="hold each level for longer",
         )
-    return regular_starts(problem.end, hold)
+    return problem.start + regular_starts(problem.end - problem.start, hold)
 
 
 def stepped_form(
@@ -250,7 +250,7 @@ def stepped_form(
         return _held(problem, duration(problem, hold, "hold"))
     if window is not None:
         length = duration(problem, window, "window")
-        if length > problem.end:
+        if length > problem.end - problem.start:
             raise UsageError(f"the window, {length:g}, is longer than the horizon, {problem.end:g}")
         return Window(*shape, length), ()
     count = DEFAULT_PHASES if phases is None else whole_number(phases, "phases")
@@ -282,4 +282,4 @@ def most_intervals(problem: Problem, cases: int = 1) -> float:
     if model.dt is None:
         return room if room >= tuning.LEAST_AFFORDED_STEPS else 0
     # Every step is a node, up to twice the horizon; but a continuous step has three.
-    return math.inf if room >= 2 * problem.end / model.dt / 3 else 0
+    return math.inf if room >= 2 * (problem.end - problem.start) / model.dt / 3 else 0

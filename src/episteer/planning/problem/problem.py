@@ -74,9 +74,14 @@ class Problem:
         return replace(self, values={**self.values, **(values or {})}, inputs=schedules)
 
     @property
+    def start(self) -> float:
+        """The model's first time."""
+        return self.model.start
+
+    @property
     def last_time(self) -> float:
         """Up to when the limits must hold."""
-        usual = aftermath_end(self.model, 0.0, self.end) - self.end
+        usual = aftermath_end(self.model, self.start, self.end) - self.end
         return self.end + self.patience * usual if self.aftermath else self.end
 
     def reads(self, expr: Expr, *kinds: Kind) -> bool:

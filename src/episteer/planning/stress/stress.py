@@ -78,6 +78,7 @@ def stress(
     stored = _as_stored(plan)
     seed = whole_number(0 if seed is None else seed, "seed", least=0)
     model, others, ranges = formulation.with_inputs(model, as_input, values)
+    stored = stored.on_calendar_of(model.time_unit)
     converted = {name: ends for name, ends in stored.as_input.items() if name not in ranges}
     model, others, _ = formulation.with_inputs(model, converted, others)
     keep, until = stored.keep if keep is None else keep, stored.until if until is None else until

@@ -26,7 +26,7 @@ def cause_of(problem: Problem, cases: Cases, nearest: Extremes) -> tuple[str, Li
 
     When the start is the cause, the check is that of the start.
     """
-    opening = replace(problem.experiment(cases), end=0.0)
+    opening = replace(problem.experiment(cases), end=problem.start)
     measures = [problem.objective, problem.effort]
     at_start = replay(opening, problem.limits, measures, patience=0).during.checks()
     for limit, check, reached in zip(problem.limits, at_start, nearest.checks(), strict=True):

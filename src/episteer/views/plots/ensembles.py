@@ -56,7 +56,8 @@ def plot_ensemble(
     figure, panels = style.new_figure(len(heights), ax=ax, heights=heights)
     for fan, panel in zip(fans, panels, strict=False):
         _draw_fan(panel, draws, fan, log, keyed=panel is panels[0])
-    panels[len(fans) - 1].set_xlabel(style.time_label(draws.model))
+    for panel in panels[: len(fans)]:
+        style.label_time(panel, draws.model, named=panel is panels[len(fans) - 1])
     for histogram, panel in zip(histograms, panels[len(fans) :], strict=True):
         _draw_histogram(panel, *histogram)
     if title is None and ax is None:

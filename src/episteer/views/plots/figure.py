@@ -13,7 +13,9 @@ from weakref import WeakSet
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import Formatter, Locator, ScalarFormatter
+
+from episteer.dates import Calendar
 
 _LEGEND_POINTS = 9
 _ROW_POINTS = 13.5
@@ -49,6 +51,29 @@ class Thousands(ScalarFormatter):
         if not any(re.fullmatch(r"−?\d{5,}", text) for text in texts):
             return texts
         return [re.sub(r"(?<=\d)(?=(\d{3})+$)", ",", text) for text in texts]
+
+
+class DateTicks(Locator):
+    """On an axis that stays in the model's time, so that users can draw on it."""
+
+    def __init__(self, calendar: Calendar) -> None:
+        self._calendar = calendar
+        self.labels: dict[float, str] = {}
+
+    def __call__(self) -> list[float]:
+        axis: Any = self.axis
+        most = min(8, max(3, axis.get_tick_space()))
+        times, labels = self._calendar.ticks(*sorted(axis.get_view_interval()), most)
+        self.labels = dict(zip(times, labels, strict=True))
+        return times
+
+
+class DateLabels(Formatter):
+    def __init__(self, ticks: DateTicks) -> None:
+        self._ticks = ticks
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return self._ticks.labels.get(x, "")
 
 
 def arrange(ax: Axes, with_legend: bool = False) -> None:

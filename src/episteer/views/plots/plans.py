@@ -60,10 +60,9 @@ def plot_plan(
     for panel, names in zip(timed[len(watched) :], inputs, strict=False):
         _draw_inputs(panel, plan, runs, names)
     for panel in timed:
-        panel.set_xlim(0, plan.until)
+        panel.set_xlim(plan.model.start, plan.until)
+        style.label_time(panel, plan.model, named=panel is timed[-1])
         panel.tick_params(labelbottom=panel is timed[-1])
-    if timed:
-        timed[-1].set_xlabel(style.time_label(plan.model))
     if len(axes) > len(timed):
         _draw_trade_off(axes[-1], plan)
     return finished(figure, axes, plan.model.title if title is None and ax is None else title)
@@ -124,7 +123,7 @@ def _draw_inputs(ax: Axes, plan: Plan, runs: dict[str, Run], names: list[str]) -
         ax.plot(times, levels, drawstyle="steps-post", **look)
         if OWN in runs and len(names) == 1:
             ax.plot(runs[OWN].time, runs[OWN][control.name], drawstyle="steps-post", **_LOOKS[OWN])
-        ax.update_datalim([(0, control.low), (0, control.high)])
+        ax.update_datalim([(plan.until, control.low), (plan.until, control.high)])
     ax.autoscale_view()
     ax.set_ylabel(axis_label(plan.model, names[0], 16) if len(names) == 1 else "inputs")
     style.legend(ax)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.model.model import Model
 from episteer.simulation.run import Run
 from episteer.text import number
 from episteer.views.plots import style
@@ -85,7 +86,7 @@ def _figure(
         _draw_panel(each, panel, model.discrete, log)
         _draw_others(each, panel, layers, keyed=each is axes[0])
         style.legend(each)
-    _label_time(layout, axes, style.time_label(model), runs)
+    _label_time(layout, axes, model, runs)
     if title := (model.title if title is None and ax is None else title):
         style.set_title(axes[0], title)
     figure.align_ylabels(axes)
@@ -186,14 +187,13 @@ def _label_groups(ax: Axes, panel: Panel) -> None:
 
 
 def _label_time(
-    layout: Sequence[Panel], axes: Sequence[Axes], label: str, runs: Sequence[Run]
+    layout: Sequence[Panel], axes: Sequence[Axes], model: Model, runs: Sequence[Run]
 ) -> None:
     timed = [ax for panel, ax in zip(layout, axes, strict=True) if panel.kind != "profile"]
     first, last = min(run.time[0] for run in runs), max(run.time[-1] for run in runs)
     for ax in timed:
         if last > first:
             ax.set_xlim(first, last)
-        if ax is timed[-1]:
-            ax.set_xlabel(label)
-        else:
+        style.label_time(ax, model, named=ax is timed[-1])
+        if ax is not timed[-1]:
             ax.tick_params(labelbottom=False)

@@ -145,7 +145,8 @@ def _draw_runs(ax: Axes, stress: Stress) -> None:
         ax.plot(run.time, series_of(run, limit.value)[0], label=named.pop(holds, None), **look)
     style.draw_limit(ax, check.bound)
     from_zero(ax)
-    ax.set(xlim=(0, stress.until), xlabel=style.time_label(stress.model))
+    ax.set_xlim(stress.model.start, stress.until)
+    style.label_time(ax, stress.model)
     ax.set_ylabel(axis_label(stress.model, limit.label))
 
 
@@ -158,7 +159,9 @@ def _rerun(problem: Problem, picks: np.ndarray, chance: Any = None) -> list[Any]
         values = {n: one.arrays[v.name][at or ...][..., 0] for n, (v, at) in located.items()}
         given: Any = {"until": problem.end, "values": values or None, "inputs": one.schedules}
         if chance is None:
-            runs.append(smoothed(simulate(problem.model, times=[0, problem.end], **given)))
+            runs.append(
+                smoothed(simulate(problem.model, times=[problem.start, problem.end], **given))
+            )
         else:
             given |= {"method": chance.method, "dt": chance.dt}
             runs += [simulate(problem.model, seed=seed, **given) for seed in range(_MOST_RUNS)]

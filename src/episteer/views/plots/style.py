@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from episteer.dates import calendar_of
 from episteer.errors import UsageError
 from episteer.files import write_whole
 from episteer.model.parts import Kind
@@ -71,6 +72,19 @@ def literal(text: str) -> str:
 
 def time_label(model: Model) -> str:
     return literal(time_heading(model.time_unit))
+
+
+def label_time(ax: Axes, model: Model, named: bool = True) -> None:
+    """Dates along the axis if the model has a calendar, and else the axis's name if `named`."""
+    from episteer.views.plots.figure import DateLabels, DateTicks
+
+    calendar = calendar_of(model.time_unit)
+    if calendar is None or not calendar.ticks(*ax.get_xlim())[0]:
+        ax.set_xlabel(time_label(model) if named else "")
+        return
+    ticks = DateTicks(calendar)
+    ax.xaxis.set_major_locator(ticks)
+    ax.xaxis.set_major_formatter(DateLabels(ticks))
 
 
 def new_figure(

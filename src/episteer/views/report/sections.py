@@ -81,7 +81,7 @@ def run_section(run: Run, title: str, lead: str = "") -> Section:
             verdicts
         )
         parts.append(illustration(plot_course(run), caption))
-    cells = [(*row[:4], *(row[4:] if _has_peak(row) else ("", ""))) for row in rows]
+    cells = [[*summary.cells(run, row, 4)[: 6 if _has_peak(row) else 4], "", ""] for row in rows]
     parts.append(_table(("name", "meaning", *summary.HEADING[2:]), cells))
     parts.append(aside(left_out))
     return Section(title, parts, tuple(findings), run.warnings)

@@ -11,7 +11,7 @@ from episteer.planning.plan import FOUND, Plan
 from episteer.planning.problem.policies import Replanning, Rule
 from episteer.planning.verify.rivals import IDLE
 from episteer.simulation.run import Run
-from episteer.text import called, moment, number, percent, time_heading, time_span
+from episteer.text import called, date, moment, number, percent, time_heading, time_span
 from episteer.views.documents.blocks import Block, Code, Table, paragraph
 from episteer.views.words.limits import stated, worst_value
 from episteer.views.words.series import adds_up
@@ -64,7 +64,9 @@ def verdict(plan: Plan) -> str:
 
 
 def _is_idle(plan: Plan) -> bool:
-    defaults = {control.name: ((0.0, control.default),) for control in plan._problem.controls}
+    defaults = {
+        control.name: ((plan.model.start, control.default),) for control in plan._problem.controls
+    }
     return plan.feedback is None and plan.schedule == defaults
 
 
@@ -173,8 +175,8 @@ def _described_steps(plan: Plan) -> str:
 
 
 def _instant(unit: str, time: float) -> str:
-    """As in "day 68.1" or "1.4 seconds"."""
-    return moment(unit, time, 3).partition(" ")[2]
+    """As in "day 68.1", "1.4 seconds" or "Monday 9 March 2020"."""
+    return date(unit, time, weekday=True) or moment(unit, time, 3).partition(" ")[2]
 
 
 def _gain(plan: Plan) -> str:
@@ -213,7 +215,7 @@ def plan_findings(plan: Plan) -> tuple[str, ...]:
 
 def schedule_table(plan: Plan) -> Table:
     """A row for each step, and a remark on any that are left out."""
-    columns = plan.to_columns()
+    columns = plan._levels()
     times, *levels = columns.values()
     # A plan's own times can be typed back in; those of a threshold rule are crossings.
     shown = [number(time, 6 if plan.form == "threshold" else 9) for time in times[:_MOST_STEPS]]
@@ -223,10 +225,13 @@ def schedule_table(plan: Plan) -> Table:
     if len(names) > max(_MOST_INPUTS_ACROSS, len(shown)):
         rows = [[name, *row[:_MOST_STEPS]] for name, row in zip(names, levels, strict=True)]
         return Table([start, *shown], rows, note=remark, digits=6)
+    if date(unit := plan.model.time_unit, times[0]):
+        names, levels = ["on", *names], [[date(unit, x, weekday=True) for x in times], *levels]
     return Table([start, *names], list(zip(shown, *levels, strict=False)), note=remark, digits=6)
 
 
 def _from(unit: str) -> str:
+    unit = "".join(unit)  # Without its calendar.
     return f"from {unit if moment(unit, 0).endswith(f'{unit} 0') and unit else time_heading(unit)}"
 
 

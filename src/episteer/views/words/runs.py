@@ -9,7 +9,7 @@ from episteer.model.parts import Kind, Limit, Measure, Reduction, Variable
 from episteer.simulation.failures import when
 from episteer.simulation.measure import measured_values, request_for
 from episteer.simulation.run import LimitCheck, Run
-from episteer.text import called, moment, period
+from episteer.text import called, instant, moment, number, period
 from episteer.views.documents.blocks import Block, Table, aside, paragraph
 from episteer.views.words import limits
 from episteer.views.words.series import MOST_LINES, adds_up
@@ -45,6 +45,11 @@ def rows(run: Run) -> tuple[list[Row], str]:
         found.append(Row(name, description, float(series[0]), float(series[-1]), *peak))
     left_out = len(set(run.names) - {row.name for row in found})
     return found, f"{left_out:,} of the {len(run.names):,} series are not listed." * bool(left_out)
+
+
+def cells(run: Run, row: Row, digits: int = 6) -> list[str]:
+    numbers = (number(x, digits) for x in row[2:-1])
+    return [*row[:2], *numbers, instant(run.model.time_unit, row.peak_time, digits)]
 
 
 def _names(run: Run, variable: Variable, roomy: bool) -> Iterator[tuple[str, str, str]]:
@@ -106,7 +111,7 @@ def headline(run: Run) -> str:
 
 def caption(run: Run) -> str:
     what = "Run" if run.runs is None else f"{run.runs:,} runs"
-    span = f"{when(run.model, run.time[0])} to {run.time[-1]:g}"
+    span = f"{when(run.model, run.time[0])} to {instant(run.model.time_unit, run.time[-1])}"
     return f"{what} of {(run.model.title or run.model.name)!r}, {span}"
 
 
@@ -116,7 +121,7 @@ def summary(run: Run) -> list[Block]:
     found, remark = rows(run)
     return [
         paragraph(headline(run)),
-        Table(HEADING, found, digits=6),
+        Table(HEADING, [cells(run, row) for row in found], digits=6),
         aside(remark and f"{remark} --out and --json give them all."),
         paragraph(*(verdict.sentence for verdict in verdicts(run, digits=6))),
     ]

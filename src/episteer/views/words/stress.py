@@ -10,7 +10,7 @@ import numpy as np
 
 from episteer.planning.stress.result import Stress
 from episteer.simulation.run import LimitCheck
-from episteer.text import abridged, listed, moment, number, percent
+from episteer.text import abridged, instant, listed, moment, number, percent
 from episteer.views.documents.blocks import Block, Code, Table, paragraph
 from episteer.views.words.limits import stated, worst_value
 
@@ -105,7 +105,7 @@ def _worst_case(stress: Stress) -> str:
             f"in the worst run, {what}."
         )
     onset = stress.breaks_at[at]
-    since = "from the start" if onset == 0 else moment(unit, onset)
+    since = "from the start" if onset == stress.model.start else moment(unit, onset)
     if check.bound and not check.kept and math.isfinite(check.worst):
         gap = number(100 * abs(check.worst / check.bound - 1), 2)
         what += f", {gap}% {'over' if check.upper else 'under'} the limit"
@@ -154,7 +154,10 @@ def case_table(stress: Stress) -> Table:
     for at, check in checks.items():
         row: list[Any] = [stress.values[name][at] for name in names]
         row = [*(row or [case_name(stress, at)]), worst_value(check)]
-        row += [*[stated(check)] * (len(labels) > 1), number(onsets[at], 4)]
+        row += [
+            *[stated(check)] * (len(labels) > 1),
+            instant(stress.model.time_unit, onsets[at], 4),
+        ]
         if stress.chance_broken is not None:
             row.append(percent(stress.chance_broken[at, 0]))
         rows.append(row)
