@@ -22,10 +22,10 @@ PLAN = "m.epi --no-aftermath"
 CALLS = {
     "examples": ["", "sir"],
     "check": ["m.epi"],
-    "simulate": ["m.epi", "m.epi --method exact --runs 2"],
+    "simulate": ["dated.epi", "m.epi --method exact --runs 2"],
     "analyze": ["m.epi --budget 0"],
     "control": [
-        f"{PLAN} --phases 1 --trade-off 2",
+        "dated.epi --no-aftermath --phases 1 --trade-off 2",
         f"{PLAN} --feedback threshold --dwell 1 --levels 0,1 --keep 'X <= -1'",
     ],
     "stress": ["m.epi --vary a=1,2 --method exact --runs 2", "m.epi --vary a=1,2 --vary X=0,1"],
@@ -68,6 +68,7 @@ def test_flags(name):
 @pytest.mark.parametrize("name", [name for name in COMMANDS if name != "serve"])
 def test_json_keys(episteer, name):
     Path("m.epi").write_text(MODEL)
+    Path("dated.epi").write_text("time continuous day from 2020-02-24\n" + MODEL)
     Path("d.csv").write_text("time,n\n0,0\n1,6\n2,9\n3,9\n")
     answers = [episteer(f"{name} {call} --json").json for call in CALLS[name]]
     assert all(isinstance(answer["warnings"], list) for answer in answers)
