@@ -8,10 +8,31 @@ from functools import partial, reduce
 from itertools import groupby
 from typing import Any
 
+from episteer.kernels.history.shifting import Shifter
 from episteer.kernels.rewriting import CURVED, Motion, Rewriter
-from episteer.kernels.system import Block, Probe, Request, Role, System, Traits
+from episteer.kernels.system import (
+    Block,
+    Probe,
+    Request,
+    Role,
+    System,
+    Traits,
+    row_name,
+    total_size,
+)
 from episteer.model import structure
-from episteer.model.expressions import Expr, Index, Loop, Ref, Sum, call, children, names_in
+from episteer.model.expressions import (
+    Expr,
+    Index,
+    Loop,
+    Ref,
+    Sum,
+    call,
+    children,
+    is_delay,
+    names_in,
+    walk,
+)
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import COMPUTED, Assignment, Kind, total_name
@@ -24,18 +45,38 @@ def lower(model: Model, request: Request, latching: bool | None = None) -> Syste
     return _Lowering(model, request, not model.discrete if latching is None else latching).system
 
 
+def delayed_variables(model: Model) -> frozenset[str]:
+    """The computed variables with a `delay` in their own definition."""
+
+    def found() -> Iterator[str]:
+        for variable in model.of_kind(*COMPUTED) if model.delays else ():
+            if any(has_delay(piece.value) for piece in variable.definition):
+                yield variable.name
+
+    return model.memo("delayed variables", lambda: frozenset(found()))
+
+
+def has_delay(expr: Expr) -> bool:
+    return any(map(is_delay, walk(expr)))
+
+
 class _Lowering:
     def __init__(self, model: Model, request: Request, latching: bool) -> None:
         self._model, self._request = model, request
-        self.system = System(model.dt)
+        self.system = System(model.dt, stepwise=not latching)
         self._rewriter = Rewriter(self.system, latching, model.clamped)
         self._changes = self._collect_changes()
+        changing = {*self._changes, *set_by_events(model), *request.scheduled}
+        self._rewriter.shift = Shifter(model, self.system, self._rewriter, changing).delay
         needed = self._needed_names()
         self._declare_stored(needed)
         for variable in model.order:
             if variable.kind in COMPUTED and variable.name in needed:
                 pieces = tuple(map(self._rewriter.assignment, variable.definition))
                 self._rewriter.add(Block(variable.name, Role.COMPUTED, variable.shape, pieces))
+                if variable.name in delayed_variables(model):
+                    loops, element = variable.over_all()
+                    self.system.rows[variable.name] = Probe(element, loops)
         for block in self.system.with_role(Role.MOVING):
             if block.name in self._changes:
                 self._add_rate(block)
@@ -65,7 +106,9 @@ class _Lowering:
     def _needed_names(self) -> set[str]:
         model, request = self._model, self._request
         probes = (*request.peaks, *request.onsets, *request.finals, *request.integrals)
-        roots = [probe.value for probe in probes] + [piece.value for piece in model.equations]
+        roots = [probe.value for probe in (*probes, *request.rows)] + [
+            piece.value for piece in model.equations
+        ]
         for event in model.events:
             roots += [*event.timing, *(piece.value for piece in event.assignments)]
         names = {flow.name for flow in model.flows} | set(request.totals) | set_by_events(model)
@@ -156,6 +199,8 @@ class _Lowering:
         system.peaks = list(map(rewriter.probe, request.peaks))
         system.onsets = list(map(rewriter.probe, request.onsets))
         system.finals = list(map(rewriter.probe, request.finals))
+        for number, probe in enumerate(request.rows):
+            system.rows[row_name(number)] = rewriter.probe(probe)
         for number, probe in enumerate(request.integrals):
             system.finals.append(Probe(_integral(number, probe), probe.loops))
 
@@ -163,7 +208,7 @@ class _Lowering:
         system, model, motion = self.system, self._model, self._rewriter.motion
         # What only an event's right side or a final value uses need not be watched for.
         roots = [event.trigger for event in system.events]
-        roots += [probe.value for probe in (*system.peaks, *system.onsets)]
+        roots += [probe.value for probe in (*system.peaks, *system.onsets, *system.rows.values())]
         names = set(system.rates.values()).union(*map(names_in, roots))
         watched = system.needs(names, through_latches=True)
         system.gaps = [gap for gap in system.gaps if gap.latch.name in watched]
@@ -187,6 +232,7 @@ class _Lowering:
         held = system.with_role(Role.HELD, Role.LATCH)
         system.moving = _pack(system.with_role(Role.MOVING), 0)
         system.carried = _pack([b for b in held if b.name in changed], system.moving)
+        system.carried += total_size(system.rows.values())
         system.slots = _pack([b for b in held if b.name not in changed], system.carried)
         for number, block in enumerate(system.with_role(Role.SHARED)):
             block.offset = number

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from episteer.model.expressions import (
     Time,
     call,
     children,
+    is_delay,
     loops_in,
 )
 from episteer.model.functions import COMPARISONS
@@ -49,6 +50,7 @@ class Rewriter:
         self._latching, self._clamped = latching, clamped
         self._named: dict[tuple[Role, Probe], Ref] = {}
         self.motions: dict[str, Motion] = {}
+        self.shift: Callable[[Call, tuple[Loop, ...]], Expr]  # rewrites a delay
 
     def add(self, block: Block) -> None:
         self._system.blocks[block.name] = block
@@ -61,6 +63,9 @@ class Rewriter:
             return self.motions.get(expr.name, Motion())
         if isinstance(expr, Time):
             return Motion(1, time=True)
+        if isinstance(expr, Call) and expr.function in ("piece", "past"):
+            # The history limits the steps by itself, so this is no forcing.
+            return Motion(CURVED, states=True)
         parts = [self.motion(child) for child in children(expr)]
         degrees = [part.degree for part in parts]
         if not any(degrees):
@@ -85,6 +90,8 @@ class Rewriter:
             return self._sum(expr.loop, self.expression(expr.body, (*loops, expr.loop)), loops)
         if not isinstance(expr, Call):
             return expr
+        if is_delay(expr):
+            return self.expression(self.shift(expr, loops), loops)
         args = tuple([self.expression(arg, loops) for arg in expr.args])
         numbers = [arg.value for arg in args if isinstance(arg, Number)]
         if len(numbers) == len(args) and expr.function in _FOLDED:
@@ -139,9 +146,9 @@ class Rewriter:
             return self._floor(expr.args[0], loops)
         if function == "ceil":
             return call("neg", self._floor(call("neg", expr.args[0]), loops))
-        # A corner that depends on the states shows in the error estimate. One in time alone,
-        # such as a triangular pulse, could be stepped over unseen.
-        if motion.states:
+        # A corner that depends on the states alone shows in the error estimate. One that time
+        # takes part in, such as a triangular pulse, could be stepped over unseen.
+        if motion.states and not motion.time:
             return expr
         args = [self.named(arg, loops) for arg in expr.args]
         first, second = args if len(args) == 2 else (args[0], call("neg", args[0]))

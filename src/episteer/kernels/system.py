@@ -33,7 +33,11 @@ class Probe(NamedTuple):
 
 
 class Request(NamedTuple):
-    """What a kernel must deliver besides the states, and which array params differ by run."""
+    """What a kernel must deliver besides the states, and which array params differ by run.
+
+    `totals` names running totals, and also variables with a `delay`: no row shows what either
+    is, unless the kernel records it. `rows` are further expressions to record, under `row_name`.
+    """
 
     peaks: tuple[Probe, ...] = ()
     onsets: tuple[Probe, ...] = ()
@@ -41,10 +45,16 @@ class Request(NamedTuple):
     integrals: tuple[Probe, ...] = ()
     totals: tuple[str, ...] = ()
     varying: tuple[str, ...] = ()
+    scheduled: tuple[str, ...] = ()
+    rows: tuple[Probe, ...] = ()
 
     def __hash__(self) -> int:
         """Looked up on every run, so it leaves the expression trees to the test for equality."""
         return hash((*map(len, self), self.totals, self.varying))
+
+
+def row_name(number: int) -> str:
+    return f"#row {number}"
 
 
 class Role(Enum):
@@ -98,12 +108,22 @@ class Timer(NamedTuple):
     just_after: bool
 
 
+class Look(NamedTuple):
+    """A look back by `lag` on each turn of `loops`, into the era that the latch `era` holds."""
+
+    era: Ref
+    lag: Expr
+    loops: tuple[Loop, ...]
+    glides: bool  # the lag changes during a step
+
+
 @dataclass
 class System:
     """`blocks` is in an order in which they can be computed.
 
-    Moving blocks come first among a lane's slots, then held blocks that events set, then the
-    other held blocks and latches. The first `carried` slots are what a row of results holds.
+    Moving blocks come first among a lane's slots, then held blocks that events set, then room
+    for `rows`, the other held blocks and latches. The first `carried` slots are what a row of
+    results holds.
     """
 
     dt: float | None
@@ -122,6 +142,15 @@ class System:
     # Watched expressions that a polynomial through the step does not give exactly.
     curved: set[Probe] = field(default_factory=set)
     forced: bool = False  # something depends on t other than through a switch
+    stepwise: bool = False  # the slots change only by jumps
+    # What `delay` needs. There are `looks` if it is used at all, and `lags` are as written.
+    looks: list[Look] = field(default_factory=list)
+    lags: dict[Probe, None] = field(default_factory=dict)
+    keeps_all: bool = False  # a lag may grow, so no history can be let go
+    # The first column of each remembered block, among those that move smoothly or only jump.
+    smooth: dict[str, int] = field(default_factory=dict)
+    held: dict[str, int] = field(default_factory=dict)
+    rows: dict[str, Probe] = field(default_factory=dict)
     moving: int = 0
     carried: int = 0
     slots: int = 0
@@ -137,6 +166,24 @@ class System:
     def probe_sizes(self) -> tuple[int, int, int]:
         """How many peaks, onsets and final values there are."""
         return total_size(self.peaks), total_size(self.onsets), total_size(self.finals)
+
+    @cached_property
+    def places(self) -> dict[str, tuple[int, tuple[int, ...]]]:
+        """The first slot and the shape of all that a row holds."""
+        blocks = self.with_role(Role.MOVING, Role.HELD)
+        places = {b.name: (b.offset, b.shape) for b in blocks if b.offset < self.carried}
+        first = self.carried - total_size(self.rows.values())
+        for name, probe in self.rows.items():
+            places[name] = first, tuple(loop.size for loop in probe.loops)
+            first += probe.size
+        return places
+
+    def columns(self, remembered: Iterable[str]) -> int:
+        return sum(self.blocks[name].size for name in remembered)
+
+    def looks_for(self, names: Iterable[str]) -> list[Look]:
+        used = self.needs(names, through_latches=True)
+        return [look for look in self.looks if look.era.name in used]
 
     def with_role(self, *roles: Role) -> list[Block]:
         return [block for block in self.blocks.values() if block.role in roles]

@@ -1,4 +1,4 @@
-"""Lists that grow at one end and are let go at the other, with memory of their own in each lane.
+"""Lists of times and values that grow at one end and are let go at the other, one for each lane.
 
 A ring's header is in the workspace: the address of its entries, how many fit (a power of two),
 and the numbers of the oldest entry and of the next one. Entry n is at n modulo the capacity, so
@@ -20,6 +20,14 @@ from episteer.kernels.llvm.jit import Entry, Library
 
 _ADDRESS, _CAPACITY, _OLDEST, _NEXT, _HINT, _FIELDS = range(6)
 _PREFIX = "ring "
+_DECIMALS, ROUND_OFF = 1e9, 2.0**-51
+
+
+def later(time: Value, length: Value) -> Value:
+    """Their sum, rid of round-off, so that 0.2 after 0.1 is the 0.3 of a row or another event."""
+    total = time + length
+    tidy = (total * _DECIMALS + 0.5).intrinsic("floor") / _DECIMALS
+    return (abs(tidy - total) <= (abs(time) + abs(length)) * ROUND_OFF).choose(tidy, total)
 
 
 class Rings(NamedTuple):
@@ -38,6 +46,11 @@ class Rings(NamedTuple):
         for number in frame.code.each(0, self.count, unrolled=False):
             for field in (_OLDEST, _NEXT, _HINT):
                 self.header(frame).after(number * _FIELDS + field).set(0, lanes)
+
+    def take_draft(self, frame: Frame, lanes: Value) -> None:
+        """Count the entry that was last drafted in the first ring."""
+        following = self.header(frame).after(_NEXT)
+        following.set(following.get() + 1, lanes)
 
     def in_use(self, frame: Frame) -> Value:
         """The lanes in which the first ring has any memory, and so can be read."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from episteer.kernels.riders import rider_of
+
 import math
 
 from episteer.kernels.frame import Frame, Note, Status
+from episteer.kernels.history import breaks
 from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, Array, Position, Value
 from episteer.kernels.loop import pending, tolerance
 from episteer.kernels.scope import Scope
@@ -26,6 +29,7 @@ def begin(frame: Frame, fresh: Value) -> None:
     switches = (frame.job("schedules") > 0).choose(-math.inf, math.inf)
     frame.reals("next switch").set(switches, fresh)
     frame.reals("last switch").set(-math.inf, fresh)
+    breaks.begin(frame, fresh)
     if frame.system.events:
         frame.reals("starting").set(1.0, fresh)
         pending.begin(frame, fresh)
@@ -33,6 +37,7 @@ def begin(frame: Frame, fresh: Value) -> None:
         for part in _pace(frame, number):
             part.set(math.nan, fresh)
         _pace(frame, number)[0].set(frame.job("start"), fresh)
+    rider_of(frame).begin(frame, fresh)
 
 
 def settle(frame: Frame, paced: bool = False) -> None:
@@ -41,6 +46,8 @@ def settle(frame: Frame, paced: bool = False) -> None:
     If `paced`, a lane fails when one of its events piles up.
     """
     system, code = frame.system, frame.code
+    rider_of(frame).before_settling(frame)
+    breaks.before_settling(frame)
     _switch_schedules(frame)
     if system.events:
         rounds = code.cell(0, INTEGER)
@@ -57,9 +64,11 @@ def settle(frame: Frame, paced: bool = False) -> None:
             frame.status.set(Status.ENDLESS_EVENTS, firing & (rounds.get() > most))
     else:
         scope = _relatch(frame)
+    breaks.after_settling(frame)
     if system.dt is None:
         note_shortfalls(frame, scope)
         _set_next_stop(frame, scope)
+    rider_of(frame).after_settling(frame)
 
 
 def _now(frame: Frame) -> Value:
@@ -179,6 +188,7 @@ def _fire(frame: Frame, scope_at_trigger: Scope) -> None:
                 pending.take(frame, number, due, _right_sides(frame, number, event)[1])
             if not event.sees_trigger_values:
                 _compute_right_sides(frame, scope, number, event)
+            rider_of(frame).firing(frame, number, due)
             _assign(frame, scope, number, event, due)
 
 
@@ -246,7 +256,8 @@ def _set_next_stop(frame: Frame, scope: Scope) -> None:
     stop = frame.code.cell(frame.reals("next switch").get().at_most(frame.job("end")))
     timers = [(timer.probe, timer.just_after) for timer in system.timers]
     timers += [(Probe(e.trigger), False) for e in system.events if e.timed and e.period is None]
-    for time in pending.times(frame):
+    echoes = [] if system.stepwise or not system.looks else [breaks.next_echo(frame, system.looks)]
+    for time in (*pending.times(frame), *echoes):
         stop.set(time, (time > now) & (time < stop.get()))
     for probe, just_after in timers:
         for _, time in scope.probes([probe]):

@@ -10,21 +10,13 @@ import math
 
 from episteer.kernels.frame import Frame
 from episteer.kernels.history.refusals import MAX_REPEATS, MAX_WAITING, Refusal
-from episteer.kernels.history.rings import Ring, Rings
+from episteer.kernels.history.rings import ROUND_OFF, Ring, Rings, later
 from episteer.kernels.llvm.code import Array, Value
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import Probe, System, total_size
 from episteer.model.parts import Event
 
-_DECIMALS, _ROUND_OFF = 1e9, 2.0**-51
 _LAST_SLACK = 1e-9
-
-
-def later(time: Value, length: Value) -> Value:
-    """Their sum, rid of round-off, so that 0.2 after 0.1 is the 0.3 of a row or another event."""
-    total = time + length
-    tidy = (total * _DECIMALS + 0.5).intrinsic("floor") / _DECIMALS
-    return (abs(tidy - total) <= (abs(time) + abs(length)) * _ROUND_OFF).choose(tidy, total)
 
 
 def is_ranked(system: System) -> bool:
@@ -86,7 +78,7 @@ def repeats(frame: Frame, scope: Scope, number: int, now: Value, starting: Value
         return found
 
     with frame.code.when(starting, rarely=True):
-        just_before = now - (abs(now).times_plus(_ROUND_OFF, 1e-300) if dt is None else dt)
+        just_before = now - (abs(now).times_plus(ROUND_OFF, 1e-300) if dt is None else dt)
         upcoming.set(following(just_before), starting)
     due = frame.running() & (upcoming.get() <= now)
     upcoming.set(following(due.choose(upcoming.get(), now)), frame.running())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from episteer.errors import UsageError
+
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,6 +57,8 @@ class Network:
         # Counts never go below zero here, and integrals are summed between events.
         wanted = request._replace(finals=(*request.finals, *request.integrals), integrals=())
         self.system = system = lower(replace(model, clamped=()), wanted, latching=False)
+        if system.looks:
+            raise UsageError("runs with chance cannot follow a delay")
         self.integrands = system.finals[len(request.finals) :]
         self.first_integral = system.slots
         system.finals[len(request.finals) :] = map(self._add_integral, self.integrands)
