@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from episteer.kernels.riders import rider_of
-
 import math
 
 from episteer.kernels.frame import Frame, Note, Status
 from episteer.kernels.history import breaks
 from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, Array, Position, Value
 from episteer.kernels.loop import pending, tolerance
+from episteer.kernels.riders import rider_of
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import Probe, Role, total_size
 from episteer.model.expressions import Number

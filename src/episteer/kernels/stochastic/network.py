@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from episteer.errors import UsageError
-
 from dataclasses import replace
 from typing import NamedTuple
 
+from episteer.errors import UsageError
 from episteer.kernels.frame import Note
 from episteer.kernels.lowering import lower
 from episteer.kernels.stochastic import streams
