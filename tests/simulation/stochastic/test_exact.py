@@ -9,7 +9,7 @@ from scipy import integrate, linalg, stats
 from simulation.stochastic.chance_tools import UNLIKELY, assert_follows, assert_mean, last, sir
 
 import episteer as es
-from episteer.kernels.stochastic.enclosing import RULES
+from episteer.kernels.enclosing import RULES
 from episteer.language.fragments import parse_measure
 from episteer.model.functions import FUNCTIONS
 from episteer.simulation.stochastic.measure import measure_draws

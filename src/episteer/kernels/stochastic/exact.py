@@ -12,11 +12,11 @@ from __future__ import annotations
 
 import math
 
+from episteer.kernels.enclosing import UNTIL
 from episteer.kernels.frame import Frame, Status
 from episteer.kernels.llvm.code import Value
 from episteer.kernels.scope import Scope
 from episteer.kernels.stochastic import counts, driving, following
-from episteer.kernels.stochastic.enclosing import UNTIL
 from episteer.kernels.stochastic.network import Network
 from episteer.kernels.stochastic.samplers import exponential
 from episteer.model.expressions import names_in

@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
+from episteer.kernels.enclosing import UNTIL
 from episteer.kernels.frame import Frame, Status
 from episteer.kernels.llvm.code import INTEGER, Array, Position, Value, combine
 from episteer.kernels.scope import Scope
 from episteer.kernels.stochastic.counts import held, least_rate
-from episteer.kernels.stochastic.enclosing import UNTIL
 from episteer.kernels.stochastic.network import Followed, Network
 from episteer.kernels.system import total_size
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from episteer.errors import UsageError
+from episteer.kernels.enclosing import UNTIL, Encloser
 from episteer.kernels.frame import Note
 from episteer.kernels.lowering import lower
 from episteer.kernels.stochastic import streams
-from episteer.kernels.stochastic.enclosing import UNTIL, Encloser
 from episteer.kernels.system import Block, Probe, Request, Role, total_size
 from episteer.model import structure
 from episteer.model.expressions import Expr, Ref
