@@ -6,9 +6,8 @@ import math
 from fractions import Fraction
 
 from episteer.kernels.frame import Frame, Layout, Status
-from episteer.kernels.history import rows
 from episteer.kernels.llvm.code import INTEGER
-from episteer.kernels.loop import events, lanes, recording, tolerance, watching
+from episteer.kernels.loop import delayed_rows, events, lanes, recording, tolerance, watching
 from episteer.kernels.rates import rates_in_place
 from episteer.kernels.scope import Scope, temporary
 
@@ -40,7 +39,7 @@ def emit_stepper(layout: Layout) -> None:
         events.settle(frame)
         tolerance.check_after_events(frame)
         recording.record_in_step(frame, now + dt / 2)
-        rows.write(frame, frame.running(), now + dt / 2, in_step=True)
+        delayed_rows.write(frame, frame.running(), now + dt / 2, in_step=True)
         frame.status.set(Status.DONE, frame.running() & (now + dt / 2 >= frame.job("end")))
         with code.when(frame.running()):
             _step(frame)

@@ -15,11 +15,11 @@ from episteer.kernels.frame import Frame
 from episteer.kernels.history.rings import Rings
 from episteer.kernels.history.shifting import SLACK
 from episteer.kernels.llvm.code import POINTER, Array, Position, Value
-from episteer.kernels.loop import dense
 from episteer.kernels.system import System
 
 TIME, ORDER, FIRST_PIECE, HELD = range(4)
 PER_TIME, TERMS = 1, 2
+WIDTH = 8  # the terms of one slot, as in `loop.dense`
 # In discrete time, a lag may miss a whole number of steps by this share of one.
 OFF_GRID = 1e-6
 # A piece serves as a guess up to this many of its lengths beyond its ends.
@@ -33,7 +33,7 @@ def breaks(system: System) -> Rings:
 
 
 def pieces(system: System) -> Rings:
-    return Rings("pieces", TERMS + dense.TERMS * system.columns(system.smooth))
+    return Rings("pieces", TERMS + WIDTH * system.columns(system.smooth))
 
 
 def each_column(frame: Frame, columns: Mapping[str, int]) -> Iterator[tuple[Position, Position]]:
@@ -112,9 +112,9 @@ def _reach(frame: Frame, lane: Position, piece: Value) -> Value:
 def _past(frame: Frame, lane: Position, piece: Value, time: Value, column: Value) -> Value:
     entry = pieces(frame.system).at(frame, lane)[piece.to_integer()]
     x = ((time - entry[TIME]) * entry[PER_TIME]).at_least(-_FARTHEST).at_most(1.0 + _FARTHEST)
-    terms = entry.after(column.to_integer() * dense.TERMS + TERMS)
-    total, factors = terms[dense.TERMS - 1], (x, 1.0 - x)
-    for term in reversed(range(dense.TERMS - 1)):
+    terms = entry.after(column.to_integer() * WIDTH + TERMS)
+    total, factors = terms[WIDTH - 1], (x, 1.0 - x)
+    for term in reversed(range(WIDTH - 1)):
         total = factors[term % 2].times_plus(total, terms[term])
     return total
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 
 from episteer.kernels.frame import Frame, Note, Status
-from episteer.kernels.history import breaks
 from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, Array, Position, Value
-from episteer.kernels.loop import pending, tolerance
+from episteer.kernels.loop import breaks, pending, tolerance
 from episteer.kernels.riders import rider_of
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import Probe, Role, total_size

@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 
 from episteer.kernels.frame import Frame
-from episteer.kernels.history import breaks, reading, rows
+from episteer.kernels.history import reading
 from episteer.kernels.history.reading import CALLS
 from episteer.kernels.llvm.code import Array, Position, Value
-from episteer.kernels.loop import dense, tolerance
+from episteer.kernels.loop import breaks, delayed_rows, dense, tolerance
 from episteer.kernels.scope import Scope
 
 # A step that reads from within itself takes several attempts, so it must be this many lags long.
@@ -85,7 +85,7 @@ def _is_what_it_read(frame: Frame, size: Value) -> Value:
 
 def _write(frame: Frame, lanes: Value, size: Value) -> None:
     system, passed = frame.system, frame.reals("drafted step", 2)
-    assert not frame.layout.by_series
+    assert not frame.layout.by_series and dense.TERMS == reading.WIDTH
     passed[0], passed[1] = breaks.unread_before(frame), 1.0 / size
     for lane in frame.code.lanes_of(lanes):
         for entry in reading.pieces(system).at(frame, lane).drafted(passed.lane(lane)[0]):
@@ -107,7 +107,7 @@ def accept(frame: Frame, lanes: Value, size: Value, before: Value) -> None:
     system, drafted = frame.system, reading.has_draft
     if system.smooth:
         _write(frame, lanes & drafted(frame).get().equals(0.0), size)
-    rows.write(frame, lanes, before, size)
+    delayed_rows.write(frame, lanes, before, size)
     if system.smooth:
         reading.pieces(system).take_draft(frame, lanes & (drafted(frame).get() > 0.0))
         drafted(frame).set(0.0, lanes)

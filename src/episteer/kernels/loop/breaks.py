@@ -10,13 +10,13 @@ import math
 from collections.abc import Iterable, Iterator
 
 from episteer.kernels.frame import Frame
-from episteer.kernels.history import reading, rows
+from episteer.kernels.history import reading
 from episteer.kernels.history.reading import CALLS
 from episteer.kernels.history.refusals import Refusal
 from episteer.kernels.history.rings import later
 from episteer.kernels.history.shifting import SLACK
 from episteer.kernels.llvm.code import Array, Position, Value
-from episteer.kernels.loop import dense
+from episteer.kernels.loop import delayed_rows, dense
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import Look, Probe, Role, System
 from episteer.model.expressions import names_in
@@ -43,7 +43,7 @@ def begin(frame: Frame, fresh: Value) -> None:
     frame.reals("unbroken").set(1.0, fresh)
     reading.has_draft(frame).set(0.0, fresh)
     _add(frame, fresh, frame.code.constant(0.0, frame.real))
-    rows.begin(frame, fresh)
+    delayed_rows.begin(frame, fresh)
 
 
 def unread_before(frame: Frame) -> Value:
