@@ -1,6 +1,7 @@
 """`delay` without chance, against closed forms and the method of steps."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -48,7 +49,7 @@ def by_steps(rates, first, lags, times):
     for lag in lags:
         ends |= {round(end + k * lag, 9) for end in ends for k in range(int(times[-1] / lag) + 1)}
     ends = [*sorted(end for end in ends if end < times[-1]), times[-1]]
-    for span in zip(ends, ends[1:], strict=False):
+    for span in pairwise(ends):
         options = {"rtol": 1e-12, "atol": 1e-14, "dense_output": True, "args": (past,)}
         done.append((span[1], solve_ivp(rates, span, past(span[0]), "DOP853", **options).sol))
     return np.array([past(time) for time in times])
@@ -136,7 +137,8 @@ def test_time_and_tests_are_delayed_too():
 
 
 def test_a_pulse_long_ago_is_not_stepped_over():
-    text = "state x = 1e-9\nstate s = 1\nstate y = 0\nflow f: s -> x = 40*s*x\nderiv y = delay(f, 500, 0)"
+    text = "state x = 1e-9\nstate s = 1\nstate y = 0\nflow f: s -> x = 40*s*x\n"
+    text += "deriv y = delay(f, 500, 0)"
     assert_allclose(simulate(text, times=[1000])["y"], 1, rtol=1e-7)
 
 
@@ -154,7 +156,7 @@ def test_lags_that_vary_with_time_state_or_schedule():
     edges = np.linspace(0, 10, 101)
     parts = [
         quad(lambda t: x(t - 3 - 2 * np.sin(x(t))), a, b, epsabs=1e-11, limit=200)[0]
-        for a, b in zip(edges, edges[1:], strict=False)
+        for a, b in pairwise(edges)
     ]
     assert_allclose(swinging["y"], sum(parts), rtol=1e-7)
 
