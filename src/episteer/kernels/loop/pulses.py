@@ -13,12 +13,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from episteer.kernels.enclosing import RULES, Bounds, Encloser
 from episteer.kernels.frame import Frame
 from episteer.kernels.llvm import elementary
 from episteer.kernels.llvm.code import Value
 from episteer.kernels.rewriting import Motion, Rewriter, over
 from episteer.kernels.scope import Bound, Scope, Vector
+from episteer.kernels.stochastic.enclosing import RULES, Bounds, Encloser
 from episteer.kernels.system import Role, System
 from episteer.model.expressions import Call, Expr, Loop, Number, Ref, Sum, call, children, names_in
 

@@ -1,0 +1,3 @@
+"""The former place of `kernels.enclosing`."""
+
+from episteer.kernels.enclosing import *  # noqa: F403
