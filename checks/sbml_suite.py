@@ -1,6 +1,9 @@
 """Run the SBML test suite, and print how many cases pass, are refused and are wrong, by tag.
 
-Usage: python checks/sbml_suite.py ARCHIVE_OR_ITS_FOLDER [CASE ...]
+Usage: python checks/sbml_suite.py ARCHIVE_OR_ITS_FOLDER [CASE_OR_TAG ...]
+
+A tag stands for all that begin with it, such as comp. -TAG leaves those cases out. The variable
+PROCESSES limits how many run at once.
 
 Every semantic case is run as it is read, and again after a round trip through `.epi` text. The
 check fails on any wrong result, and when fewer cases pass than have before.
@@ -21,6 +24,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import episteer as es
+from episteer.formats.sbml.composition import flatten
 from episteer.formats.sbml.document import Document
 
 LEAST_PASSES = {"semantic, in scope": 531, "semantic, out of scope": 89, "stochastic": 20}
@@ -45,6 +49,14 @@ class Case:
         if self.kind == "stochastic":
             return self.kind
         return f"semantic, {'in' if self.in_scope else 'out of'} scope"
+
+    def is_among(self, chosen):
+        def named(word):
+            return word == self.number or any(tag.startswith(word) for tag in self.tags)
+
+        wanted = [word for word in chosen if not word.startswith("-")]
+        unwanted = [word[1:] for word in chosen if word.startswith("-")]
+        return (not wanted or any(map(named, wanted))) and not any(map(named, unwanted))
 
     @property
     def settings(self):
@@ -80,6 +92,8 @@ def read_cases(path):
 def reported(case, run):
     """Each variable of the case, with species as amounts or concentrations as it asks."""
     document = Document(case.files["model.xml"], case.number)
+    if document.composed:
+        flatten(document, None)
     values = {}
     for name in case.listed("variables"):
         values[name] = run[name]
@@ -177,16 +191,18 @@ def print_table(heading, counts, rows):
 
 
 def main(path, *chosen):
-    cases = [case for case in read_cases(Path(path)) if not chosen or case.number in chosen]
+    cases = [case for case in read_cases(Path(path)) if case.is_among(chosen)]
     counts, reasons = Counter(), Counter()
-    with ProcessPoolExecutor(min(os.cpu_count() or 1, MOST_PROCESSES)) as pool:
+    processes = min(os.cpu_count() or 1, MOST_PROCESSES)
+    with ProcessPoolExecutor(int(os.environ.get("PROCESSES", processes))) as pool:
         for case, (outcome, reason) in zip(cases, pool.map(judge, cases), strict=True):
             counts.update((row, outcome) for row in (case.part, *case.tags))
             if outcome == "refused":
                 reasons[reason.partition(" is not supported")[0]] += 1
             if outcome == "wrong" or (outcome == "refused" and (case.in_scope or chosen)):
                 print(f"{case.kind} {case.number} {outcome}: {reason}", flush=True)
-    print_table("Tag", counts, sorted({tag for case in cases for tag in case.tags}))
+    if not chosen:
+        print_table("Tag", counts, sorted({tag for case in cases for tag in case.tags}))
     print("\n| Refused for | cases |\n|---|---:|")
     for reason, count in reasons.most_common():
         print(f"| {reason} | {count} |")

@@ -6,6 +6,7 @@ import libsbml
 
 from episteer.formats.sbml.reader import read_sbml
 
+PACKAGE = 'xmlns:{0}="http://www.sbml.org/sbml/level3/version1/{0}/version1" {0}:required="{1}"'
 _LISTS = {
     "functionDefinition": "FunctionDefinitions",
     "compartment": "Compartments",

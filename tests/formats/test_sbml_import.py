@@ -2,11 +2,13 @@
 
 import math
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from formats.sbml_texts import (
     LOCAL,
+    PACKAGE,
     compartment,
     event,
     everything,
@@ -21,6 +23,7 @@ from formats.sbml_texts import (
 from language.random_texts import differences, meaning
 
 import episteer as es
+from episteer.formats.sbml.reader import read_sbml
 from episteer.language.writer import write_model
 
 T = np.arange(5.0)
@@ -117,6 +120,52 @@ def test_constant_priorities_give_the_order():
         event("scale", "time >= 1", {"x": "10*x"}, "<priority>{2}</priority>", early=False),
     )
     check(model, x=np.where(T >= 1, 11, 1))
+
+
+def test_computed_priorities_are_compared_when_the_events_are_due():
+    model = read(
+        parameter("x"),
+        event("a", "time >= 2", {"x": "1"}, "<priority>{time}</priority>"),
+        event("b", "time >= 2", {"x": "5"}, "<priority>{1.5}</priority>"),
+    )
+    check(model, x=5 * (T >= 2))
+
+
+def test_events_that_wait():
+    wait, pulse = "<delay>{1.5}</delay>", "time >= 1 && time < 2"
+    model = read(
+        *map(parameter, ("early", "late", "dropped", "count")),
+        event("a", pulse, {"early": "time"}, wait),
+        event("b", pulse, {"late": "time"}, wait, early=False),
+        event("c", pulse, {"dropped": "1"}, wait, persistent=False),
+        event("d", "sin(2*pi*time) < -0.5", {"count": "count + 1"}, wait, early=False),
+    )
+    check(model, early=1 * (T > 2.5), late=2.5 * (T > 2.5), dropped=0, count=np.maximum(T - 2, 0))
+
+
+def test_algebraic_rules_are_solved_in_turn():
+    model = read(
+        *map(parameter, "xyz"),
+        rule("rateRule", "x", "1"),
+        "<algebraicRule>{y - z/(1 + x)}</algebraicRule>",
+        "<algebraicRule>{10 - (x + 2)*y - y}</algebraicRule>",
+    )
+    check(model, y=10 / (T + 3), z=10 * (1 + T) / (T + 3))
+
+
+@pytest.mark.parametrize(("name", "state"), [("layout", "X"), ("unused-comp", "x")])
+def test_a_package_that_is_only_declared_changes_nothing(name, state):
+    check(es.load(Path(__file__).parent / "sbml_files" / f"{name}.xml"), **{state: np.exp(-T)})
+
+
+def test_flawed_drawings_and_remarks_change_nothing_and_keep_the_lines():
+    drawing = "<layout:listOfLayouts>\n<layout:oops a='>'/>\n</layout:listOfLayouts><notes/>"
+    remark = "<annotation><annotation>é</annotation><!-- </annotation> --></annotation>"
+    text = sbml(parameter("x"), rule("rateRule", "x", "1"), root=PACKAGE.format("layout", "true"))
+    text = text.replace("<listOfRules>", f"{drawing}{remark}<listOfRules>")
+    model = read_sbml(text.encode(), "m.xml")
+    check(model, x=T)
+    assert model.equations[0].span.line == text[: text.index("<rateRule")].count("\n") + 1
 
 
 def test_resizing_by_an_event_keeps_amounts():

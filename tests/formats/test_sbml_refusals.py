@@ -1,9 +1,11 @@
 """What is not supported, or is broken, is refused by name and never simulated."""
 
 import random
+from pathlib import Path
 
 import pytest
 from formats.sbml_texts import (
+    PACKAGE,
     compartment,
     event,
     everything,
@@ -22,7 +24,6 @@ from episteer.formats.sbml.reader import read_sbml
 from episteer.language.writer import write_model
 
 BASE = (compartment(), species("S"), parameter("x"))
-PACKAGE = 'xmlns:{0}="http://www.sbml.org/sbml/level3/version1/{0}/version1" {0}:required="{1}"'
 
 
 def raw(markup):
@@ -35,18 +36,39 @@ def ranked(name, value, priority):
 
 
 CASES = {
-    "a delay is not supported, in the event 'e'": [
-        event("e", "time > 1", {"x": "1"}, "<delay>{2}</delay>")
+    "not linear in 'x' is not supported, in the algebraic rule 'a'": [
+        '<algebraicRule id="a">{x*x - 1}</algebraicRule>'
     ],
-    "a delay is not supported, in the rate rule for 'x'": [rule("rateRule", "x", "delay(x, 1)")],
-    "an algebraic rule is not supported, in the algebraic rule 'a'": [
-        '<algebraicRule id="a">{x - 1}</algebraicRule>'
+    "an algebraic rule with 2 unknowns": ["<algebraicRule>{x + S - 1}</algebraicRule>"],
+    "is settled already": [rule("rateRule", "x", "1"), "<algebraicRule>{x - 1}</algebraicRule>"],
+    "between computing 'S' and setting it, while 'c' changes": [
+        rule("rateRule", "c", "1"),
+        event("e", "time > 1", {"S": "1"}, "<delay>{2}</delay>"),
     ],
-    "priority that matters is not supported, in the event 'a'": [
+    "'f' is used twice": [function("f", "y, y"), function("f", "y, 2*y")],
+    "names an argument twice": [function("f", "y, y, y"), rule("rateRule", "x", "f(1, 2)")],
+    "both a first amount and": [species("Q", 'initialAmount="1" initialConcentration="2"')],
+    "'K' is constant, but": [species("K", constant=True), reaction("r", "1", [("K", 1)])],
+    "a second <math>": ['<rateRule variable="x">{1}{2}</rateRule>'],
+    "a second <kineticLaw>": [
+        reaction("r", "1").replace("</reaction>", "<kineticLaw>{2}</kineticLaw></reaction>")
+    ],
+    "<math> cannot have 2": [raw("<pi/><cn>2</cn>")],
+    "<piece> cannot have 1": [raw("<piecewise><piece><pi/></piece></piecewise>")],
+    "once, and last": [
+        raw("<piecewise><otherwise><pi/></otherwise><piece><pi/><true/></piece></piecewise>")
+    ],
+    "a random draw": [
+        raw(
+            '<apply><csymbol definitionURL="http://www.sbml.org/sbml/symbols/distrib/normal">n'
+            "</csymbol><pi/><pi/></apply>"
+        )
+    ],
+    "priority that matters is not supported, in the event 'b'": [
         ranked("a", "1", "1"),
         ranked("b", "2", "1"),
     ],
-    "priority that matters .* event 'c'": [ranked("c", "1", "1"), ranked("d", "2", "time")],
+    "priority that matters .* event 'd'": [ranked("c", "1", "time"), ranked("d", "2", "time")],
     "uses 'k', which is not defined": [rule("rateRule", "x", "k")],
     "calls 'f', which is not defined": [rule("rateRule", "x", "f(1)")],
     "'f' calls itself": [function("f", "y, f(y)"), rule("rateRule", "x", "f(1)")],
@@ -93,14 +115,21 @@ def test_a_fast_reaction():
         read(*BASE, reaction("r", "1", [("S", 1)], more='fast="true"'), level=(3, 1))
 
 
-def test_packages():
-    with pytest.raises(es.ModelError, match="package 'comp' is not supported, in the model 'm'"):
-        read(*BASE, root=PACKAGE.format("comp", "true"))
-    assert read(*BASE, root=PACKAGE.format("layout", "false")).states == ("S",)
-    part = '<comp:listOfSubmodels><comp:submodel comp:id="s"/></comp:listOfSubmodels></model>'
-    text = sbml(*BASE, root=PACKAGE.format("comp", "false")).replace("</model>", part)
-    with pytest.raises(es.ModelError, match="'comp' is not supported, in the submodel 's'"):
+@pytest.mark.parametrize(
+    ("package", "required", "part"),
+    [("qual", "true", "qualitativeSpecies"), ("fbc", "false", "objective")],
+)
+def test_a_package_counts_only_if_it_is_used(package, required, part):
+    text = sbml(*BASE, root=PACKAGE.format(package, required))
+    assert read_sbml(text.encode(), "m.xml").states == ("S",)
+    text = text.replace("</model>", f'<{package}:{part} {package}:id="s"/></model>')
+    with pytest.raises(es.ModelError, match=f"'{package}' is not supported, in the {part} 's'"):
         read_sbml(text.encode(), "m.xml")
+
+
+def test_two_local_parameters_of_one_name():
+    with pytest.raises(es.ModelError, match=r":32:\d+: the id 'k' is used twice"):
+        es.load(Path(__file__).parent / "sbml_files" / "two-locals.xml")
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def find(model: str) -> Served:
         return Served(Path().resolve(), "example", model)
     path = Path(model).resolve()
     # A mistake in the text is for the page to show, but there must be a text.
-    _text_of(read_bytes(path, MAX_FILE_BYTES), model)
+    _text_of(read_bytes(path, MAX_FILE_BYTES), model, path.parent)
     return Served(path.parent, "file", path.name)
 
 
@@ -57,7 +57,8 @@ def open_model(request: Request) -> dict[str, Any]:
             raise UsageError("an upload must be in base 64") from None
     if not _is_served(request.served, name):
         raise DataError(f"the served folder has no model named '{name[:100]}'")
-    return _text_of(read_bytes(request.served.folder / name, MAX_FILE_BYTES), name)
+    path = request.served.folder / name
+    return _text_of(read_bytes(path, MAX_FILE_BYTES), name, path.parent)
 
 
 def _is_served(served: Served, name: str) -> bool:
@@ -72,7 +73,7 @@ def _is_served(served: Served, name: str) -> bool:
         return False
 
 
-def _text_of(content: bytes, name: str) -> dict[str, Any]:
-    text, warnings = model_text(content, name)
+def _text_of(content: bytes, name: str, folder: Path | None = None) -> dict[str, Any]:
+    text, warnings = model_text(content, name, folder)
     check_size(text, name)
     return {"text": text, "warnings": warnings}

@@ -34,19 +34,24 @@ def load(source: str | os.PathLike[str]) -> Model:
     _refuse_table(name)
     content = read_bytes(name, limits.MAX_FILE_BYTES)
     if _is_sbml(content, name):
-        return _read_sbml(content, name)
+        return _read_sbml(content, name, Path(name).parent)
     text, warnings = model_text(content, name)
     model = parse(text, name=name, folder=Path(name).parent)
     return replace(model, warnings=(*warnings, *model.warnings)) if warnings else model
 
 
-def model_text(content: bytes, name: str) -> tuple[str, tuple[str, ...]]:
-    """A model file as `.epi` text, and warnings. SBML is converted; other text is not checked."""
+def model_text(
+    content: bytes, name: str, folder: Path | None = None
+) -> tuple[str, tuple[str, ...]]:
+    """A model file as `.epi` text, and warnings. SBML is converted; other text is not checked.
+
+    Without a `folder`, as for an upload, no other file is read.
+    """
     _refuse_table(name)
     if _is_sbml(content, name):
         from episteer.language.writer import write_model
 
-        model = _read_sbml(content, name)
+        model = _read_sbml(content, name, folder)
         return write_model(model), model.warnings
     _refuse_packed(content, name)
     text, encoding = decode(content, name)
@@ -60,11 +65,11 @@ def _is_sbml(content: bytes, name: str) -> bool:
     return name.lower().endswith(SBML_SUFFIXES) or opening.startswith((b"<?xml", b"<sbml"))
 
 
-def _read_sbml(content: bytes, name: str) -> Model:
+def _read_sbml(content: bytes, name: str, folder: Path | None) -> Model:
     from episteer.formats.sbml.reader import read_sbml
 
     _refuse_packed(content, name)
-    return read_sbml(content, name)
+    return read_sbml(content, name, folder)
 
 
 def _refuse_table(name: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from episteer.errors import ModelError, Span
@@ -33,19 +34,29 @@ def libsbml() -> Any:
 
 
 class Document:
-    """`model` is libsbml's, and is valid for as long as this object lives."""
+    """`sbml` and `model` are libsbml's, and are valid for as long as this object lives."""
 
     def __init__(self, content: bytes, name: str) -> None:
         self.name = name
         text = _text_of(content, name)
         self._lines = text.split("\n")
-        Scan(self.span_at).run(text)
+        scan = Scan(self.span_at)
         declared = '<?xml version="1.0" encoding="UTF-8"?>'
-        self._document = libsbml().readSBMLFromString(declared + text)
-        self._refuse_errors()
-        self.model = self._document.getModel()
+        self.sbml = libsbml().readSBMLFromString(declared + scan.run(text))
+        self.composed = "comp" in scan.packages
+        self.refuse_errors()
         if self.model is None:
             raise ModelError(f"{name} holds no model")
+        if self.composed and self.sbml.getPlugin("comp") is None:
+            raise ModelError(f"{name} has submodels, which only SBML level 3 allows")
+
+    @property
+    def model(self) -> Any:
+        return self.sbml.getModel()
+
+    def forget_lines(self) -> None:
+        """Once elements have come in from other files, a line number may be of any of them."""
+        self._lines = []
 
     def span_at(self, line: int, column: int | None = None) -> Span | None:
         if not 0 < line <= len(self._lines):
@@ -65,11 +76,18 @@ class Document:
     def refusal(self, element: Any, feature: str, hint: str = "") -> ModelError:
         return self.error(element, f"{feature} is not supported, in {describe(element)}", hint)
 
-    def _refuse_errors(self) -> None:
-        for number in range(self._document.getNumErrors()):
-            error = self._document.getError(number)
-            in_core = error.getPackage() in ("core", "")
-            if (error.isError() or error.isFatal()) and in_core and not _is_harmless(error):
+    def require_distinct(self, elements: Iterable[Any]) -> None:
+        seen: set[str] = set()
+        for element in elements:
+            if element.getId() in seen:
+                raise self.error(element, f"the id '{element.getId()}' is used twice")
+            seen.add(element.getId())
+
+    def refuse_errors(self) -> None:
+        for number in range(self.sbml.getNumErrors()):
+            error = self.sbml.getError(number)
+            matters = error.getPackage() in ("core", "comp", "")
+            if (error.isError() or error.isFatal()) and matters and not _is_harmless(error):
                 # The last line of libsbml's message has the particulars, if there are any.
                 detail = error.getMessage().strip().splitlines()[-1].strip()
                 detail = error.getShortMessage() if detail.startswith("Reference") else detail

@@ -1,14 +1,15 @@
-"""SBML's events, in the order in which the engine must take those that fall due together."""
+"""SBML's events. Where one fixed order gives their meaning, they need no priorities."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from episteer.formats.sbml.document import Document, describe
-from episteer.formats.sbml.ordering import MAX_EVENTS, Footprint
+from episteer.formats.sbml.ordering import Footprint
 from episteer.model.expressions import call
 from episteer.model.model import Model
 from episteer.model.parts import Event
@@ -22,32 +23,46 @@ class Pending:
     element: Any
     event: Event
     priority: float | None
-    persistent: bool
 
 
-def ordered(document: Document, model: Model, pending: Sequence[Pending]) -> tuple[Event, ...]:
-    """The events in an order that SBML allows, or a refusal if no fixed order is right."""
-    if len(pending) > MAX_EVENTS:
-        raise document.refusal(document.model, f"a list of more than {MAX_EVENTS:,} events")
+def in_fixed_order(model: Model, pending: Sequence[Pending]) -> tuple[Event, ...] | None:
+    """Plain events in an order that SBML allows, or None if no fixed order is right."""
+    if any(entry.event.wait is not None for entry in pending):
+        return None
     ranked = sorted(pending, key=_rank)
     prints = [Footprint.of(model, entry.event) for entry in ranked]
     events = []
     for at, entry in enumerate(ranked):
         checkpoint()
-        if entry.priority is not None and (rival := _rival(ranked, prints, at)) is not None:
-            hint = f"its order against {describe(rival.element)} can change the run"
-            raise document.refusal(entry.element, "an event priority that matters", hint)
-        event = entry.event
+        if entry.priority is not None and _has_rival(ranked, prints, at):
+            return None
+        event = replace(entry.event, priority=None, persistent=True)
         if not any(earlier.feeds(prints[at]) for earlier in prints[:at]):
             event = replace(event, sees_trigger_values=False)
         cancellers = [ranked[other] for other in range(at) if prints[other].trips(prints[at])]
-        if cancellers and not entry.persistent:
+        if cancellers and not entry.event.persistent:
             if event.sees_trigger_values or len(cancellers) > 1:
-                hint = f"{describe(cancellers[0].element)} could cancel it"
-                raise document.refusal(entry.element, "a trigger that is not persistent", hint)
+                return None
             event = _cancellable(event)
         events.append(event)
     return tuple(events)
+
+
+def by_priority(document: Document, model: Model, pending: Sequence[Pending]) -> tuple[Event, ...]:
+    """The events as they are. Between equal priorities SBML draws lots, which must not matter."""
+    tied: dict[Any, list[tuple[Pending, Footprint]]] = {}
+    for entry in pending:
+        checkpoint()
+        if entry.priority is None:
+            continue
+        own = Footprint.of(model, entry.event)
+        rank = entry.event.priority if math.isnan(entry.priority) else entry.priority
+        for rival, other in tied.setdefault(rank, []):
+            if own.clashes(other):
+                hint = f"its order against {describe(rival.element)} would be drawn by lot"
+                raise document.refusal(entry.element, "a tie in priority that matters", hint)
+        tied[rank].append((entry, own))
+    return tuple(entry.event for entry in pending)
 
 
 def _cancellable(event: Event) -> Event:
@@ -62,23 +77,21 @@ def _cancellable(event: Event) -> Event:
 def _rank(entry: Pending) -> tuple[float, bool]:
     """Highest priority first. Where SBML leaves the order open, those that could be cancelled."""
     known = entry.priority is not None and entry.priority == entry.priority
-    return (-entry.priority if known else 0.0), entry.persistent  # type: ignore[operator]
+    return (-entry.priority if known else 0.0), entry.event.persistent  # type: ignore[operator]
 
 
-def _rival(ranked: Sequence[Pending], prints: Sequence[Footprint], at: int) -> Pending | None:
-    """An event whose order against the one `at` is not settled by sorting them once."""
+def _has_rival(ranked: Sequence[Pending], prints: Sequence[Footprint], at: int) -> bool:
+    """Whether some event's order against the one `at` is not settled by sorting them once."""
     own, priority = prints[at], ranked[at].priority
     assert priority is not None
     clashing = [other for other in range(len(ranked)) if own.clashes(prints[other])]
     for other in clashing:
         theirs = ranked[other].priority
         if theirs is not None and not (theirs < priority or theirs > priority):
-            return ranked[other]
+            return True
     # SBML looks at every trigger again after each event, and the engine after each round of them.
     causes = [other for other in clashing if prints[other].trips(own)]
     if own.writes & own.watches and causes and causes[-1] > at:
-        return ranked[causes[-1]]
-    for cause, other in itertools.product(causes, clashing):
-        if cause < other and prints[cause].may_meet(prints[other]):
-            return ranked[other]
-    return None
+        return True
+    pairs = itertools.product(causes, clashing)
+    return any(cause < other and prints[cause].may_meet(prints[other]) for cause, other in pairs)

@@ -122,15 +122,15 @@ def _forms() -> dict[int, sugar.Form]:
 
 
 class Formulas:
-    """`rate_of(id, element)` gives the meaning of SBML's rateOf, and `constant` a fixed value."""
+    """`rate_of(id, element)` gives the meaning of SBML's rateOf, and `is_zero` tells a lag of 0."""
 
     def __init__(
         self,
         document: Document,
         rate_of: Callable[[str, Any], Expr],
-        constant: Callable[[Expr], float | None],
+        is_zero: Callable[[Expr], bool],
     ) -> None:
-        self._constant = constant
+        self._is_zero = is_zero
         self._document = document
         self._rate_of = rate_of
         self._sbml = libsbml()
@@ -156,7 +156,8 @@ class Formulas:
         return expr
 
     def _spend(self, element: Any, depth: int) -> None:
-        checkpoint()
+        if not self._budget % 256:
+            checkpoint()
         if depth > limits.MAX_DEPTH:
             raise self._document.error(element, f"more than {limits.MAX_DEPTH} levels of nesting")
         self._budget -= 1
@@ -182,10 +183,9 @@ class Formulas:
         if kind == sbml.AST_FUNCTION:
             body, bound = self._definition(node.getName(), args, element, calls)
             return self._convert(body, element, bound, (*calls, node.getName()), depth + 1)
-        if kind == sbml.AST_FUNCTION_DELAY:
-            if len(args) != 2 or self._constant(self._measured(args[1], element)) != 0:
-                raise self._document.refusal(element, "a delay")
-            return args[0]
+        if kind == sbml.AST_FUNCTION_DELAY and len(args) == 2:
+            at_once = self._is_zero(self._measured(args[1], element))
+            return args[0] if at_once else call("delay", *args)
         if kind == sbml.AST_FUNCTION_RATE_OF and len(args) == 1 and isinstance(args[0], Ref):
             return self._rate_of(args[0].name, element)
         form = _forms().get(kind)
@@ -229,6 +229,8 @@ class Formulas:
         if "annotations/distribution" in function.getAnnotationString():
             raise self._document.refusal(function, "a random draw")
         names = [function.getArgument(at).getName() for at in range(function.getNumArguments())]
+        if len(set(names)) < len(names):
+            raise self._document.error(function, f"the function '{name}' names an argument twice")
         if len(names) != len(args):
             message = f"the function '{name}' takes {len(names)} values, not {len(args)}"
             raise self._document.error(element, message)

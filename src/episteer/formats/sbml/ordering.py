@@ -68,6 +68,8 @@ def queue_jumper(prints: Sequence[Footprint]) -> int | None:
 
 
 def _known_time(event: Event) -> float | None:
+    if event.period is not None or event.wait is not None:
+        return None
     match event.trigger:
         case Number(value=time) if event.timed:
             return max(time, 0.0)

@@ -8,17 +8,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from episteer.formats.sbml.algebraic import solved
 from episteer.formats.sbml.document import Document, describe
-from episteer.formats.sbml.events import Pending, ordered
+from episteer.formats.sbml.events import Pending, by_priority, in_fixed_order
 from episteer.formats.sbml.formulas import Formulas
+from episteer.formats.sbml.history import Past
+from episteer.formats.sbml.ordering import MAX_EVENTS
 from episteer.formats.sbml.reactions import Network
 from episteer.formats.sbml.symbols import Symbols, references, stoichiometry
 from episteer.formats.sbml.units import time_unit
 from episteer.language.constants import constant_value
-from episteer.language.lowering import start_name
-from episteer.language.reader import snapshot
-from episteer.language.traps import varying_names
-from episteer.model.expressions import Call, Expr, Number, Ref, Time, call, names_in, rewrite
+from episteer.model.expressions import (
+    Call,
+    Expr,
+    Number,
+    Ref,
+    call,
+    is_delay,
+    names_in,
+    rewrite,
+    walk,
+)
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Assignment, Event, Kind, Variable
@@ -27,8 +37,14 @@ from episteer.progress import checkpoint
 _LONGEST_NAME = 1_000
 
 
-def read_sbml(content: bytes, name: str) -> Model:
-    return _Importer(Document(content, name)).model()
+def read_sbml(content: bytes, name: str, folder: Path | None = None) -> Model:
+    """Submodels may come from the files in `folder`."""
+    document = Document(content, name)
+    if document.composed:
+        from episteer.formats.sbml.composition import flatten
+
+        flatten(document, folder)
+    return _Importer(document).model()
 
 
 def _name_of(element: Any) -> str:
@@ -45,7 +61,7 @@ class _Importer:
     def __init__(self, document: Document) -> None:
         self._document = document
         self._symbols = symbols = Symbols(document)
-        self._formulas = Formulas(document, self._rate_of, self._constant)
+        self._formulas = Formulas(document, self._rate_of, self._is_zero)
         self._variables: dict[str, Variable] = {}
         self._equations: list[Assignment] = []
         self._rates: dict[str, str] = {}
@@ -59,6 +75,8 @@ class _Importer:
 
     def model(self) -> Model:
         sbml = self._document.model
+        if sbml.getNumEvents() > MAX_EVENTS:
+            raise self._document.refusal(sbml, f"a list of more than {MAX_EVENTS:,} events")
         pending = [entry for event in sbml.getListOfEvents() for entry in self._event(event)]
         for name, element in self._symbols.elements.items():
             checkpoint()
@@ -69,13 +87,10 @@ class _Importer:
             else:
                 self._quantity(name, element, self._own_value(element))
         self._define_rates()
-        # What the import has relied on must not be set, and a let cannot be.
-        for name in self._pinned & self._variables.keys():
-            self._variables[name] = replace(self._variables[name], kind=Kind.LET)
         if not self._variables:
             raise self._document.error(sbml, "the model has no species and no parameters")
         model = Model(
-            variables=tuple(self._variables.values()),
+            variables=self._with_pins(),
             flows=tuple(self._network.flow(r.getId()) for r in self._symbols.reactions),
             equations=tuple(self._equations),
             events=tuple(entry.event for entry in pending),
@@ -85,8 +100,20 @@ class _Importer:
             warnings=tuple(self._warnings()),
         )
         self._refuse_hidden_resizing(model)
-        events = ordered(self._document, model, pending)
-        return replace(model, variables=self._settled(model), events=events)
+        events = in_fixed_order(model, pending)
+        if events is None:
+            events = by_priority(self._document, model, pending)
+        elif ranks := [entry.event.priority for entry in pending if entry.event.priority]:
+            fixed = (rank for rank in ranks if self._constant(rank) is not None)
+            self._pinned.update(*map(names_in, fixed))
+            model = replace(model, variables=self._with_pins())
+        moved = {self._stored.get(name, name) for name in self._symbols.event_set}
+        return Past(model, moved).applied(events)
+
+    def _with_pins(self) -> tuple[Variable, ...]:
+        """What the import has relied on must not be set, and a let cannot be."""
+        variables = self._variables.values()
+        return tuple(replace(v, kind=Kind.LET) if v.name in self._pinned else v for v in variables)
 
     def _read(self, element: Any, local: dict[str, Expr] | None = None) -> Expr:
         expr = self._formulas.read(element, local)
@@ -127,12 +154,20 @@ class _Importer:
         symbols = self._symbols
         if name in symbols.assigned:
             kind = Kind.OUTPUT if name in symbols.species else Kind.LET
-            return self._add(name, kind, self._read(symbols.assigned[name]), element)
+            return self._add(name, kind, self._ruled(name), element)
         value = self._read(symbols.initial[name]) if name in symbols.initial else own
         if name in symbols.rated:
             self._equation(name, self._read(symbols.rated[name]), symbols.rated[name])
         kind = Kind.STATE if is_state or name in symbols.rated else Kind.PARAM
         return self._add(name, kind, value, element)
+
+    def _ruled(self, name: str) -> Expr:
+        rule = self._symbols.assigned[name]
+        value = solved(self._read(rule), name) if rule.isAlgebraic() else self._read(rule)
+        if value is None:
+            feature = f"an algebraic rule that is not linear in '{name}'"
+            raise self._document.refusal(rule, feature, "write it as an assignment rule")
+        return value
 
     def _needs_amount(self, name: str) -> bool:
         """Whether the id means a concentration, while what persists is the amount."""
@@ -185,6 +220,7 @@ class _Importer:
             raise self._document.error(reaction, message)
         local: dict[str, Expr] = {}
         listed = law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+        self._document.require_distinct(listed)
         for parameter in listed:
             own_name = self._symbols.fresh(f"{name}_{parameter.getId()}")
             self._add(own_name, Kind.PARAM, self._own_value(parameter), parameter)
@@ -224,9 +260,18 @@ class _Importer:
                     rate = call("div", call("sub", rate, dilution), Ref(size))
             self._add(self._rates[name], Kind.LET, rate, element, f"rate of change of {name}")
 
+    def _is_zero(self, lag: Expr) -> bool:
+        """A lag of 0 is left out, so the parameters that make it 0 are pinned."""
+        if self._constant(lag) != 0:
+            return False
+        self._pinned |= names_in(lag)
+        return True
+
     def _constant(self, expr: Expr) -> float | None:
-        """The value of a formula of numbers and constant parameters, which it then pins."""
+        """The value of a formula of numbers and constant parameters."""
         symbols = self._symbols
+        if any(map(is_delay, walk(expr))):
+            return None
         used = {name: symbols.elements.get(name) for name in names_in(expr)}
         for name, source in used.items():
             if (
@@ -235,7 +280,6 @@ class _Importer:
                 or not symbols.is_literal(name)
             ):
                 return None
-        self._pinned |= used.keys()
         return constant_value(
             rewrite(expr, lambda x: self._own_value(used[x.name]) if isinstance(x, Ref) else x)
         )
@@ -245,12 +289,14 @@ class _Importer:
         setters = [setter for setter in element.getListOfEventAssignments() if setter.isSetMath()]
         if trigger is None or not trigger.isSetMath() or not setters:
             return
-        if delay is not None and delay.isSetMath() and self._constant(self._read(delay)) != 0:
-            raise self._document.refusal(element, "a delay")
-        rank = None
-        if priority is not None and priority.isSetMath():
-            rank = self._constant(self._read(priority))
-            rank = math.nan if rank is None else rank
+        wait, rank = (
+            self._read(part) if part is not None and part.isSetMath() else None
+            for part in (delay, priority)
+        )
+        if wait is not None and self._is_zero(wait):
+            wait = None
+        if wait is not None and element.getUseValuesFromTriggerTime():
+            self._refuse_stale_sizes(element, [setter.getId() for setter in setters])
         event = Event(
             self._read(trigger),
             tuple(self._changes(element, setters)),
@@ -258,8 +304,25 @@ class _Importer:
             sees_trigger_values=element.getUseValuesFromTriggerTime(),
             description=_description(element) or element.getId().replace("_", " "),
             span=self._document.span(element),
+            wait=wait,
+            priority=rank,
+            persistent=trigger.getPersistent(),
         )
-        yield Pending(element, event, rank, trigger.getPersistent())
+        fixed = None if rank is None else self._constant(rank)
+        yield Pending(element, event, math.nan if rank and fixed is None else fixed)
+
+    def _refuse_stale_sizes(self, event: Any, targets: list[str]) -> None:
+        """`_changes` turns concentrations into amounts by the size when the values are computed."""
+        symbols = self._symbols
+        for name in symbols.species:
+            size = symbols.size_of(name)
+            if size is None or not symbols.changes(size):
+                continue
+            if size in targets if name in symbols.rated else name in targets:
+                feature = (
+                    f"a wait between computing '{name}' and setting it, while '{size}' changes,"
+                )
+                raise self._document.refusal(event, feature)
 
     def _changes(self, event: Any, setters: list[Any]) -> Iterator[Assignment]:
         """An event's assignments in terms of what is stored. Resizing leaves amounts alone."""
@@ -290,31 +353,6 @@ class _Importer:
             if size is not None and size in symbols.assigned and model.needs([size]) & moved:
                 feature = f"a concentration in '{size}', which an event resizes through a rule,"
                 raise self._document.refusal(rule, feature, "let the event set the size itself")
-
-    def _settled(self, model: Model) -> tuple[Variable, ...]:
-        """The variables, with params that read what later changes tied to its starting value."""
-        moved = {self._stored.get(name, name) for name in self._symbols.event_set}
-        changing = varying_names(model, moved)
-        started: dict[str, None] = {}
-
-        def at_start(expr: Expr) -> Expr:
-            if isinstance(expr, Ref) and expr.name in changing:
-                started[expr.name] = None
-                return Ref(start_name(expr.name))
-            return Number(0.0) if isinstance(expr, Time) else expr
-
-        variables = [
-            replace(
-                v,
-                definition=tuple(
-                    replace(p, value=rewrite(p.value, at_start)) for p in v.definition
-                ),
-            )
-            if v.kind is Kind.PARAM
-            else v
-            for v in model.variables
-        ]
-        return (*variables, *(snapshot(model.by_name[name]) for name in started))
 
     def _warnings(self) -> Iterator[str]:
         symbols = self._symbols

@@ -1,10 +1,14 @@
-"""A first pass over the XML, for all that would crash libsbml or that it would misread unseen."""
+"""A first pass over the XML, for all that would crash libsbml or that it would misread unseen.
+
+It also takes out what has no bearing on a run: remarks, drawings and unused packages.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from xml.parsers import expat
 
 from episteer.errors import ModelError, Span
@@ -16,8 +20,17 @@ MAX_ELEMENTS = 1_000_000
 
 _PACKAGE = re.compile(r"/level3/version\d+/(\w+)/version\d+")
 # Parts of packages without which a model means something else, whatever `required` says.
-_NEVER_OPTIONAL = ("objective", "submodel", "dimension", "transition", "speciesType", "geometry")
+_NEVER_OPTIONAL = ("objective", "dimension", "transition", "speciesType", "geometry")
 _REMARKS = ("annotation", "annotation-xml", "notes", "message")
+_DRAWINGS = ("layout", "render")
+# A package that only adds functions has no element to show its use.
+_MATH = {"l3v2extendedmath"}
+_TAG = re.compile(rb"""<(?:[^>"']|"[^"]*"|'[^']*')*+>""")
+_ATTRIBUTE = re.compile(rb"""([^\s=<]+)\s*=\s*("[^"]*"|'[^']*')""")
+# Of these, libsbml keeps one in an element and drops the others.
+_SINGLE = {"math", "kineticLaw", "trigger", "delay", "priority", "stoichiometryMath", "model"}
+_CHILDREN = {"piece": 2, "otherwise": 1, "degree": 1, "logbase": 1, "bvar": 1}
+_SHAPED = {*_CHILDREN, "math", "piecewise"}
 _QUALIFIERS = {"log": "logbase", "root": "degree"}
 
 # libsbml reads as much of a number as it can, so that 1,5 would be 1.
@@ -44,28 +57,94 @@ class _Open:
     depth: int = 0
 
 
+@lru_cache(maxsize=64)
+def _package(namespace: str) -> str:
+    found = _PACKAGE.search(namespace)
+    return found[1] if found else namespace
+
+
+def _is_idle(tag: str, namespace: str, parent: _Open) -> bool:
+    """A function's annotation stays, since it may say what the function stands for."""
+    if tag in _REMARKS:
+        return (parent.tag, tag) != ("functionDefinition", "annotation")
+    return _package(namespace) in _DRAWINGS or tag == "listOfUncertainties"
+
+
 class Scan:
     """`span_at` gives the place of a line, or of a line and a column."""
 
     def __init__(self, span_at: Callable[..., Span | None]) -> None:
         self._span_at = span_at
         self._parser = expat.ParserCreate("utf-8", " ")
+        self._parser.StartDoctypeDeclHandler = self._doctype
+        self._attend()
+        self._open = [_Open("", {})]
+        self._elements = 0
+        self._content = b""
+        self._root_at = 0
+        self._cuts: list[tuple[int, int]] = []
+        self._required: set[str] = set()
+        self.packages: set[str] = set()
+
+    def _attend(self) -> None:
         self._parser.StartElementHandler = self._start
         self._parser.EndElementHandler = self._end
         self._parser.CharacterDataHandler = self._text
-        self._parser.StartDoctypeDeclHandler = self._doctype
-        self._open = [_Open("", {})]
-        self._elements = 0
-        self._required: list[str] = []
 
-    def run(self, text: str) -> None:
+    def run(self, text: str) -> str:
+        """The text for libsbml, on the same lines. `packages` then has those that it uses."""
+        self._content = text.encode(errors="replace")
         try:
-            self._parser.Parse(text.encode(errors="replace"), True)
+            self._parser.Parse(self._content, True)
         except expat.ExpatError as error:
             span = self._span_at(error.lineno, error.offset + 1)
             cut_short = "found" in str(error) or "unclosed" in str(error)
             hint = "the file is empty or cut short" if cut_short else ""
             raise ModelError(f"broken XML: {expat.ErrorString(error.code)}", span, hint) from None
+        kept, done = [], 0
+        for start, end in (*self._unused_packages(), *self._cuts):
+            kept += [self._content[done:start], b"\n" * self._content.count(b"\n", start, end)]
+            done = end
+        return b"".join([*kept, self._content[done:]]).decode()
+
+    def _tag_end(self, start: int) -> int:
+        tag = _TAG.match(self._content, start)
+        assert tag is not None
+        return tag.end()
+
+    def _unused_packages(self) -> list[tuple[int, int]]:
+        """Where the first tag declares them."""
+        found = list(
+            _ATTRIBUTE.finditer(self._content, self._root_at, self._tag_end(self._root_at))
+        )
+        unused = set()
+        for attribute in found:
+            key, namespace = attribute[1], attribute[2][1:-1].decode()
+            if key.startswith(b"xmlns:") and _package(namespace) not in self.packages | _MATH:
+                unused.add(key.removeprefix(b"xmlns:") + b":required")
+                unused.update([key] if _PACKAGE.search(namespace) else [])
+        return [attribute.span() for attribute in found if attribute[1] in unused]
+
+    def _skip(self) -> None:
+        """Cut out the element that has just begun. Remarks are most of a published file."""
+        start, depth = self._parser.CurrentByteIndex, 1
+        opened = self._tag_end(start)
+
+        def deeper(*_: object) -> None:
+            nonlocal depth
+            depth += 1
+
+        def higher(_: str) -> None:
+            nonlocal depth
+            depth -= 1
+            if not depth:
+                empty = self._content[opened - 2 : opened] == b"/>"
+                end = opened if empty else self._tag_end(self._parser.CurrentByteIndex)
+                self._cuts.append((start, end))
+                self._attend()
+
+        self._parser.StartElementHandler, self._parser.EndElementHandler = deeper, higher
+        self._parser.CharacterDataHandler = None
 
     def _error(self, message: str, hint: str = "") -> ModelError:
         return ModelError(message, self._span_at(self._parser.CurrentLineNumber), hint)
@@ -79,11 +158,16 @@ class Scan:
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         namespace, _, tag = name.rpartition(" ")
         parent = self._open[-1]
+        if len(self._open) > 1 and not parent.is_remark and _is_idle(tag, namespace, parent):
+            self._skip()
+            return
         element = _Open(tag, attributes, parent.is_remark or tag in _REMARKS)
         if len(self._open) == 1:
             self._root(element)
         elif not element.is_remark:
-            self._refuse_packages(element, namespace)
+            self._note_packages(element, namespace)
+            if tag in _SINGLE and tag in parent.children:
+                raise self._error(f"invalid SBML: a second <{tag}> in one <{parent.tag}>")
         parent.children.append(tag)
         if tag == "sep":
             parent.text.append(_SEPARATOR)
@@ -102,22 +186,26 @@ class Scan:
         if level not in ("2", "3"):
             hint = "convert the file to level 2 or 3"
             raise self._error(f"SBML level {level[:10]} is not supported", hint)
+        self._root_at = self._parser.CurrentByteIndex
         for key, value in element.attributes.items():
             namespace, _, attribute = key.rpartition(" ")
             if attribute == "required" and value.strip() in ("true", "1"):
-                package = _PACKAGE.search(namespace)
-                self._required.append(package[1] if package else namespace)
+                self._required.add(_package(namespace))
 
-    def _refuse_packages(self, element: _Open, namespace: str) -> None:
-        if element.tag == "model" and self._required:
-            what = "the required package " + " and ".join(f"'{name}'" for name in self._required)
-        elif element.tag in _NEVER_OPTIONAL and (package := _PACKAGE.search(namespace)):
-            what = f"the package '{package[1]}'"
-        else:
-            return
-        ids = [f" '{text}'" for key, text in element.attributes.items() if key.split()[-1] == "id"]
-        hint = "flatten the model first" if "'comp'" in what else ""
-        raise self._error(f"{what} is not supported, in the {element.tag}{''.join(ids[:1])}", hint)
+    def _note_packages(self, element: _Open, namespace: str) -> None:
+        if "/distrib/" in element.attributes.get("definitionURL", ""):
+            raise self._error("a random draw (the package 'distrib') is not supported")
+        spaces = [namespace, *(key.partition(" ")[0] for key in element.attributes if " " in key)]
+        for package in map(_package, spaces):
+            self.packages.add(package)
+            essential = package in self._required or (
+                element.tag in _NEVER_OPTIONAL and _PACKAGE.search(namespace)
+            )
+            if essential and package != "comp":
+                named = (text for key, text in element.attributes.items() if key[-3:] == " id")
+                name = next(named, element.attributes.get("id"))
+                where = f"{element.tag} '{name}'" if name else element.tag
+                raise self._error(f"the package '{package}' is not supported, in the {where}")
 
     def _text(self, text: str) -> None:
         element = self._open[-1]
@@ -139,6 +227,17 @@ class Scan:
             self._check_number(element)
         elif element.tag == "apply" and not element.is_remark:
             self._check_call(element.children)
+        elif element.tag in _SHAPED and not element.is_remark:
+            self._check_shape(element.tag, element.children)
+
+    def _check_shape(self, tag: str, children: list[str]) -> None:
+        """libsbml keeps a formula's parts as one list, in which a stray one shifts the others."""
+        if tag == "piecewise" and "otherwise" in children[:-1]:
+            raise self._error("invalid SBML: <otherwise> must come once, and last")
+        if (tag == "math" and len(children) > 1) or _CHILDREN.get(tag, len(children)) != len(
+            children
+        ):
+            raise self._error(f"invalid SBML: <{tag}> cannot have {len(children)} parts")
 
     def _check_number(self, element: _Open) -> None:
         kind, text = element.attributes.get("type", "real"), "".join(element.text)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from episteer.formats.sbml.algebraic import unknowns
 from episteer.formats.sbml.document import Document, describe
 
 
@@ -37,17 +38,34 @@ class Symbols:
             if self.elements.setdefault(element.getId(), element) is not element:
                 raise document.error(element, f"the id '{element.getId()}' is used twice")
         self._taken = set(self.elements)
+        document.require_distinct(model.getListOfFunctionDefinitions())
+        document.require_distinct(model.getListOfUnitDefinitions())
         self.initial: dict[str, Any] = {}
         self.assigned: dict[str, Any] = {}
         self.rated: dict[str, Any] = {}
         self.event_set: dict[str, Any] = {}
         self._read_setters(model)
         self._check_species()
+        rules = [r for r in model.getListOfRules() if r.isAlgebraic() and r.isSetMath()]
+        if rules:
+            self.assigned |= unknowns(document, rules, self._free())
+            self.initial = {k: v for k, v in self.initial.items() if k not in self.assigned}
+
+    def _free(self) -> set[str]:
+        """The ids that may change, though no rule, event or reaction changes them."""
+        named = {r.getSpecies() for reaction in self.reactions for _, r in references(reaction)}
+        return {
+            name
+            for name, element in self.elements.items()
+            if element.getElementName() != "reaction"
+            and not (element.getConstant() or self.changes(name))
+            and not (name in named and self.reacts(name))
+        }
 
     def _read_setters(self, model: Any) -> None:
         for rule in model.getListOfRules():
             if rule.isAlgebraic():
-                raise self._document.refusal(rule, "an algebraic rule")
+                continue
             table = self.rated if rule.isRate() else self.assigned
             self._enter(table, rule, (self.rated, self.assigned))
         for assignment in model.getListOfInitialAssignments():
@@ -76,6 +94,9 @@ class Symbols:
             home = self.elements.get(species.getCompartment())
             if home is None or home.getElementName() != "compartment":
                 raise self._document.error(species, f"{describe(species)} is in no compartment")
+            if species.isSetInitialAmount() and species.isSetInitialConcentration():
+                message = f"{describe(species)} has both a first amount and a first concentration"
+                raise self._document.error(species, f"invalid SBML: {message}", "keep one")
         for reaction in self.reactions:
             if reaction.isSetFast() and reaction.getFast():
                 raise self._document.refusal(reaction, "a fast reaction")
@@ -84,6 +105,13 @@ class Symbols:
                 if name not in self.species:
                     message = f"{describe(reaction)} names '{name}', which is not a species"
                     raise self._document.error(reference, message)
+                if (
+                    self.species[name].getConstant()
+                    and not self.species[name].getBoundaryCondition()
+                ):
+                    message = f"'{name}' is constant, but {describe(reaction)} changes it"
+                    hint = 'set boundaryCondition="true" or constant="false" on the species'
+                    raise self._document.error(reference, f"invalid SBML: {message}", hint)
                 ruled = name in self.assigned or name in self.rated
                 if self.reacts(name) and ruled:
                     message = f"'{name}' is changed both by a rule and by {describe(reaction)}"
