@@ -8,7 +8,6 @@ from scipy.integrate import solve_ivp
 
 import episteer as es
 from episteer import cache
-from episteer.kernels import continuous
 from episteer.kernels.frame import Results
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.llvm import jit
@@ -104,13 +103,6 @@ def test_no_more_evaluations_than_scipy_takes(by_series, share, monkeypatch):
     a_step = dense.SERIES_TERMS if by_series else dop853.STAGES
     assert a_step * ours._solution.results[0, Results.STEPS] <= share * theirs.nfev
     assert [ours[name][0] for name in "SEIJRD"] == pytest.approx(theirs.y[:, -1], abs=1e-9)
-
-
-def test_forcing_alone_limits_the_step():
-    steps = es.simulate(es.parse("state x = 0\nderiv x = t"))._solution.results[0, Results.STEPS]
-    assert continuous.LEAST_STEPS_IF_FORCED <= steps < continuous.LEAST_STEPS_IF_FORCED + 10
-    run = es.simulate(es.parse("state x = 0\nderiv x = if(t < 50, 1, 0)"))
-    assert run._solution.results[0, Results.STEPS] < 12
 
 
 def test_every_function_matches_numpy():

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from episteer.kernels.frame import Frame, Layout, Status
 from episteer.kernels.llvm.code import INTEGER, Value
-from episteer.kernels.loop import dense, events, lanes, recording, tolerance
+from episteer.kernels.loop import dense, events, lanes, pulses, recording, tolerance
 from episteer.kernels.loop.watching import Watch
 from episteer.kernels.methods.runge_kutta import Attempt
 from episteer.kernels.methods.series import Recurrences
 from episteer.kernels.methods.taylor import SeriesAttempt
 from episteer.kernels.rates import rates
+from episteer.kernels.riders import rider_of
 from episteer.kernels.scope import Scope, Vector
 from episteer.kernels.system import total_size
 
@@ -60,17 +61,16 @@ def _step(frame: Frame, recurrences: Recurrences | None) -> None:
     with code.when(running & planned.get().equals(0.0)):
         planned.set(attempt.first_size(), planned.get().equals(0.0))
     wanted = attempt.shortened(planned.get())
-    if system.forced:
-        wanted = wanted.at_most(frame.span() / float(LEAST_STEPS_IF_FORCED))
     lands = wanted.times_plus(1.01, now) >= stop
     end = lands.choose(stop, now + wanted)
     # An idle lane steps on the spot, so that it neither overflows nor slows the others.
     size = running.choose(end - now, 0.0)
     attempt.take(size)
 
-    error = code.cell(attempt.squared_error)
-    hopeful = running & (attempt.squared_error <= 1.0)
-    watched = bool(system.gaps or system.peaks or system.onsets)
+    guard = pulses.judge(frame, size, attempt.new)
+    error = code.cell(guard.too_long.choose(1e6, attempt.squared_error))
+    hopeful = running & (error.get() <= 1.0)
+    watched = bool(system.gaps or system.peaks or system.onsets) or rider_of(frame).reads_steps
     needs_dense = hopeful if watched else hopeful & (frame.reals("row time").get() < end)
     with code.when(needs_dense):
         error.set(1e6, needs_dense & ~attempt.write_dense_output())
@@ -81,7 +81,7 @@ def _step(frame: Frame, recurrences: Recurrences | None) -> None:
     frame.reals("atol").set(attempt.atol, accepted)
     _accept(frame, watch, accepted, attempt.new, size, end)
 
-    proposed = size * attempt.size_factor(error.get())
+    proposed = (size * attempt.size_factor(error.get())).at_most(guard.longest)
     proposed = (accepted & lands).choose(proposed.at_least(wanted), proposed)
     planned.set(proposed, running)
     vanished = ~(proposed > abs(now).times_plus(_SHORTEST_STEP, 1e-300))
@@ -117,6 +117,7 @@ def _accept(
         most = _MOST_STALLS + 4 * total_size(gap.probe for gap in system.gaps)
         frame.status.set(Status.CHATTERING, accepted & (stalls.get() > float(most)))
     watch.accept(accepted, end)
+    rider_of(frame).stepped(frame, accepted, size, end)
     recording.record_step(frame, accepted, size, before)
     tolerance.check_states(frame, new, accepted, end)
     for slot in frame.each(0, system.moving):

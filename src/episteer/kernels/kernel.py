@@ -12,6 +12,7 @@ import numpy as np
 
 from episteer.kernels import continuous, discrete
 from episteer.kernels.frame import Layout
+from episteer.kernels.history import rings
 from episteer.kernels.llvm import jit
 from episteer.kernels.methods import taylor
 from episteer.kernels.system import Role, System, total_size
@@ -32,7 +33,11 @@ _TYPICAL_STEPS = 50
 
 class Kernel:
     def __init__(
-        self, system: System, width: int, emit: Callable[[Layout], None] | None = None
+        self,
+        system: System,
+        width: int,
+        emit: Callable[[Layout], None] | None = None,
+        series: bool = True,
     ) -> None:
         """`emit` writes the kernel's functions; the default suits the system's kind of time."""
         self.system = system
@@ -41,11 +46,13 @@ class Kernel:
             width = 1
         recurrences = None
         if emit is None and system.dt is None:
-            recurrences = taylor.recurrences_for(system)
+            recurrences = taylor.recurrences_for(system) if series else None
             emit = partial(continuous.emit_solver, recurrences=recurrences)
             if system.moving > _MOST_CACHED_SLOTS:
                 width = min(width, _CACHE_LINE)
         by_series = recurrences is not None
+        # A series can overflow or have no reach where the rates themselves are still finite.
+        self.fragile = recurrences is not None and recurrences.functions > 0
         small = size <= _MOST_UNROLLED_WORK and system.work <= _MOST_UNROLLED_WORK
         # A lone run is over long before unrolled code would have repaid its compilation.
         unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS
@@ -64,12 +71,19 @@ class Kernel:
     def _advance(self) -> jit.Entry:
         return self.library.entry("advance")
 
+    @cached_property
+    def by_stages(self) -> Kernel:
+        """For the runs that broke down, if this one is `fragile`."""
+        return Kernel(self.system, self.layout.width, series=False)
+
     def workspace(self) -> tuple[np.ndarray, int]:
         """Zeroed memory that starts on a cache line, and its address."""
         raw = np.zeros(self.layout.size + 8)
         start = address(raw)
         skipped = -start % 64 // 8
-        return raw[skipped:], start + 8 * skipped
+        memory = raw[skipped:]
+        rings.release_with(memory, self.layout, self.library)
+        return memory, start + 8 * skipped
 
     def threads_for(self, runs: int, asked: int | None) -> int:
         most = -(-runs // self.layout.width)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from episteer import text
 from episteer.errors import NumericalError, Span
 from episteer.kernels.frame import Note, Results, Status
 from episteer.model import limits
@@ -15,6 +16,7 @@ from episteer.model.expressions import Call, Expr, Loop, Ref, Sum, children, nam
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Assignment, Kind
 from episteer.simulation.experiment import Experiment
+from episteer.simulation.refusals import explain_refusal
 from episteer.simulation.solving import Solution
 
 _HUGE = 1e150
@@ -29,12 +31,14 @@ _WHY_NOT_FINITE = {
 
 
 def when(model: Model, time: float) -> str:
-    return f"{model.time_unit or 'time'} {time:.6g}"
+    return text.date(model.time_unit, time) or f"{model.time_unit or 'time'} {time:.6g}"
 
 
 def explain_failure(experiment: Experiment, solution: Solution, run: int) -> NumericalError:
     model, row = experiment.model, solution.results[run]
     moment, status = when(model, row[Results.TIME]), row[Results.STATUS]
+    if (refused := explain_refusal(model, status, moment)) is not None:
+        return refused
     first_event = model.events[0].span if model.events else None
     if status == Status.SLOW:
         return NumericalError(

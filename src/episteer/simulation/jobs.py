@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from episteer.kernels.frame import Results
+from episteer.kernels.frame import Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.system import Request, Role, System
@@ -57,3 +57,8 @@ def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | No
     # Whole vectors, since lanes that keep in step must hold consecutive runs.
     job.pick(picks, width * max(1, min(_LARGEST_CHUNK, count // (8 * threads)) // width))
     kernel.run(job.address, threads)
+    if kernel.fragile:
+        runs = np.arange(job.runs) if picks is None else picks
+        broken = runs[job.results[runs, Results.STATUS] == float(Status.BROKE_DOWN)]
+        if broken.size:
+            launch(kernel.by_stages, job, broken, threads)

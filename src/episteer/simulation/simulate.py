@@ -37,7 +37,7 @@ def simulate(
     rtol: float | None = None,
     atol: float | None = None,
     threads: int | None = None,
-    start: float = 0.0,
+    start: float | None = None,
     method: Literal["ode"] = "ode",
 ) -> Run: ...
 
@@ -54,7 +54,7 @@ def simulate(
     rtol: float | None = None,
     atol: float | None = None,
     threads: int | None = None,
-    start: float = 0.0,
+    start: float | None = None,
     method: str,
     dt: float | None = None,
     runs: int | None = None,
@@ -74,7 +74,7 @@ def simulate(
     rtol: float | None = None,
     atol: float | None = None,
     threads: int | None = None,
-    start: float = 0.0,
+    start: float | None = None,
     method: str = "ode",
     dt: float | None = None,
     runs: int | None = None,
@@ -93,6 +93,7 @@ def simulate(
     on the Dask cluster at `scheduler`.
     """
     require_model(model)
+    start = model.start if start is None else start
     with_chance = False
     if not (type(method) is str and method == "ode" and dt is runs is seed is scheduler is None):
         from episteer.simulation.stochastic.trial import is_stochastic

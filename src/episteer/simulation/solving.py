@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,8 @@ from episteer.kernels.frame import Note, Results, Status
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.llvm import jit
 from episteer.kernels.lowering import lower
-from episteer.kernels.system import Request
+from episteer.kernels.system import Request, System
+from episteer.model.model import Model
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.jobs import (
     BUDGET,
@@ -75,16 +77,21 @@ class Solution:
         return self.results[:, self.columns.carried : self.columns.peaks].T
 
 
-def solve(experiment: Experiment, request: Request, times: np.ndarray | None = None) -> Solution:
+def solve(
+    experiment: Experiment,
+    request: Request,
+    times: np.ndarray | None = None,
+    lowering: Callable[[Model, Request], System] = lower,
+) -> Solution:
     model = experiment.model
     request = with_varying(experiment, request)
     width = 1 if experiment.runs is None else jit.batch_width()
 
     def compiled() -> tuple[Kernel, dict[str, tuple[int, tuple[int, ...]]]]:
-        system = lower(model, request)
+        system = lowering(model, request)
         return Kernel(system, width), carried_places(system)
 
-    kernel, places = model.memo(("kernel", request, width), compiled)
+    kernel, places = model.memo(("kernel", request, width, lowering), compiled)
     job = make_job(experiment, kernel.system, times)
     job.set_integers(patience=PATIENCE, budget=BUDGET)
     launch(kernel, job, None, experiment.threads)
@@ -95,7 +102,9 @@ def solve(experiment: Experiment, request: Request, times: np.ndarray | None = N
     if np.isin(status, (Status.SLOW, Status.CHATTERING)).any():
         from episteer.simulation.rescue import Rescue
 
-        parts = model.memo(("parts", request), lambda: Kernel(kernel.system, 1, emit_parts))
+        parts = model.memo(
+            ("parts", request, lowering), lambda: Kernel(kernel.system, 1, emit_parts)
+        )
         rescue = Rescue(experiment, kernel, parts, job)
         rescue.finish_runs()
         stiff, sliding = rescue.stiff, rescue.sliding

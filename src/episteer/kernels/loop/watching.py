@@ -157,10 +157,9 @@ class Watch:
         # If round-off keeps a test from changing, each further attempt goes a little farther.
         stalls = frame.reals("stalls").get().at_most(8.0).to_integer()
         least = ((stalls * 2 + (1023 - 50)) << 52).from_bits()
-        if muted is not None:
-            # Another solver starts anew with steps so short that a share of one moves nothing.
-            scale = abs(frame.time.get()).at_most(frame.span()) / self._size
-            least = (least * scale.at_least(1.0)).at_most(1.0)
+        # A step can be so short that a share of it would not move the clock.
+        scale = abs(frame.time.get()).at_most(frame.span()) / self._size
+        least = (least * scale.at_least(1.0)).at_most(0.99)
         return reach.get().at_least(least)
 
     def accept(self, lanes: Value, end: Value) -> None:
