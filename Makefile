@@ -4,8 +4,9 @@ MODEL ?= covid-masks
 BIN := .venv/bin
 BENCH := .venv-bench/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+CHECKS := $(filter-out checks/platforms.py checks/requirements.py,$(wildcard checks/[a-z]*.py))
 
-.PHONY: demo test lint checks bench clean
+.PHONY: demo test lint checks platforms requirements bench clean
 
 demo: .venv/.core
 	$(BIN)/episteer report "$(MODEL)" --out demo.html
@@ -20,14 +21,17 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 checks: .venv/.dev
-	set -e; for script in checks/[a-z]*.py; do $(BIN)/python $$script "$(OUTSIDE)"; done
+	set -e; for script in $(CHECKS); do $(BIN)/python $$script "$(OUTSIDE)"; done
+
+platforms requirements: .venv/.dev
+	$(BIN)/python checks/$@.py
 
 bench: .venv-bench/.peers
 	$(BENCH)/python -m compileall -q src
 	set -e; for script in benchmarks/[a-z]*.py; do $(BENCH)/python $$script; done
 
 clean:
-	rm -rf .venv .venv-bench demo.html
+	rm -rf .venv .venv-bench .platforms demo.html
 
 .venv/.core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

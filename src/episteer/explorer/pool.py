@@ -6,6 +6,7 @@ import asyncio
 import json
 import os
 import signal
+import subprocess
 import sys
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
@@ -76,6 +77,7 @@ class Pool:
             env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
             limit=_LONGEST_LINE,
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         self._alive = {worker, *(each for each in self._alive if each.returncode is None)}
         return worker

@@ -39,7 +39,10 @@ def main() -> None:
         answers.flush()
 
     requests: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(sys.stdin.buffer, requests), daemon=True).start()
+    # On Windows, loading a library hangs while a thread waits on standard input itself.
+    incoming = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
     while True:
         task, body = requests.get()
         with progress.watching(_reporter(say) if TASKS[task].lane == "jobs" else None):

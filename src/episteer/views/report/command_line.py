@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from episteer import shell
 from episteer.language import examples
 from episteer.model.model import Model
 from episteer.simulation.schedules import Schedule
@@ -17,14 +17,14 @@ _FLAGS = {"values": "--set", "inputs": "--input"}
 
 
 def command_line(command: str, model: str, **keywords: Any) -> str:
-    """As in `episteer simulate sir --set beta=0.4`, quoted for a POSIX shell.
+    """As in `episteer simulate sir --set beta=0.4`, quoted for the user's shell.
 
     Each keyword becomes the flag of its name; None leaves it out, and False gives `--no-NAME`.
     """
     words = ["episteer", command, f"./{model}" if model.startswith("-") else model]
     for name, given in keywords.items():
         words += _words(name, given)
-    return shlex.join(map(printable, words))
+    return shell.command(map(printable, words))
 
 
 def example_name(model: Model) -> str | None:
