@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episteer.errors import UsageError
-from episteer.kernels.system import Probe, Request
+from episteer.kernels.lowering import delayed_variables, has_delay
+from episteer.kernels.system import Probe, Request, row_name
 from episteer.model.expressions import Index, Ref, names_in
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Limit
@@ -112,8 +113,12 @@ class Run(Result):
         if isinstance(value, Ref) and value.name in solution.places:
             array = solution.part(solution.trajectory, value.name)
             return array if probe.loops else array[tuple(index.offset for index in value.indices)]
+        if has_delay(value):
+            solution = self._solve(Request(rows=(probe,)), self.time)
+            return solution.part(solution.trajectory, row_name(0))
         needed = model.needs(names_in(value))
         totals = {name for name in needed if model.by_name[name].kind is Kind.TOTAL}
+        totals |= needed & delayed_variables(model)
         if totals - solution.places.keys():
             solution = self._solve(Request(totals=tuple(sorted(totals))), self.time)
         recorded = solution.unpack(solution.trajectory)
