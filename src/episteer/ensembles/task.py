@@ -100,10 +100,7 @@ def _troubles(
 ) -> Iterator[tuple[str, Trouble]]:
     """Each kind is explained by its first run, with that run's other troubles blanked out."""
     failed, columns = solution.failed, {note: Results.NOTES + 2 * note for note in Note}
-    kinds = {
-        troubles.FAILED: (np.flatnonzero(failed), Results.STATUS),
-        "sliding": (np.array([run for run, _ in solution.sliding]), None),
-    }
+    kinds = {troubles.FAILED: (np.flatnonzero(failed), Results.STATUS)}
     for note, column in columns.items():
         noted = np.flatnonzero((solution.results[:, column] >= 0) & ~failed)
         kinds[note.name.lower()] = noted, column
@@ -115,10 +112,9 @@ def _troubles(
         row[0, [column for column in columns.values() if column != shown]] = -1
         if shown != Results.STATUS:
             row[0, Results.STATUS] = Status.DONE
-        sliding = ((0, dict(solution.sliding)[run]),) if shown is None else ()
         alone = experiment.only(run)
         general = general_cautions(alone)
-        for text in cautions(alone, replace(solution, results=row, sliding=sliding)):
+        for text in cautions(alone, replace(solution, results=row)):
             if text not in general:
                 yield kind, Trouble(len(runs), first + run, text)
 

@@ -1,29 +1,40 @@
-"""Emits the kernels for continuous time: the whole loop, or its parts for an outside solver."""
+"""Emits the kernel for continuous time."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from episteer.kernels.frame import Frame, Layout, Status
-from episteer.kernels.llvm.code import INTEGER, Value
-from episteer.kernels.loop import dense, events, lanes, pulses, recording, tolerance
+from episteer.kernels.llvm.code import INTEGER, Array, Value
+from episteer.kernels.loop import (
+    dense,
+    events,
+    lanes,
+    pulses,
+    recording,
+    sliding,
+    stiffness,
+    tolerance,
+)
 from episteer.kernels.loop.watching import Watch
-from episteer.kernels.methods.runge_kutta import Attempt
+from episteer.kernels.methods.runge_kutta import Attempt, size_factor
 from episteer.kernels.methods.series import Recurrences
 from episteer.kernels.methods.taylor import SeriesAttempt
-from episteer.kernels.rates import rates
 from episteer.kernels.riders import rider_of
-from episteer.kernels.scope import Scope, Vector
+from episteer.kernels.scope import Vector
 from episteer.kernels.system import total_size
 
-# A smooth pulse in t could hide between the stages of a long step.
-LEAST_STEPS_IF_FORCED = 128
-_MOST_STALLS = 64
+FINISHED, NEEDS_STIFF = 1, 2
+_MOST_STALLS, _MOST_STALLS_IF_SLIDING = 64, 2_000
 _SHORTEST_STEP = 1e-15
 # A row this close before a located switch is meant to be at it, and shows what comes after.
 _SAME_TIME = 1e-12
 
 
 def emit_solver(layout: Layout, recurrences: Recurrences | None) -> None:
-    """`advance` takes up to the given number of steps, and returns 1 once all runs are done."""
+    """`advance` takes up to the given number of steps, and returns 0 unless it stops early."""
+    if layout.sliding:
+        sliding.define_rates(layout)
     frame = layout.entry("advance")
     code, system = frame.code, layout.system
     fuel, finished = code.cell(code.args[2]), code.cell(0, INTEGER)
@@ -34,8 +45,11 @@ def emit_solver(layout: Layout, recurrences: Recurrences | None) -> None:
         with code.when(worthwhile | idle.equals(layout.width)):
             lanes.hand_over(frame)
             finished.set((~frame.running().any()).to_integer())
-        loop.leave_if(finished.get().equals(1) | (fuel.get() <= 0))
+        loop.leave_if(finished.get().equals(FINISHED) | (fuel.get() <= 0))
         fuel.set(fuel.get() - 1)
+        unlinked = stiffness.choose(frame)
+        finished.set(NEEDS_STIFF, unlinked)
+        loop.leave_if(unlinked)
         unsettled = frame.running()
         if not (system.gaps or system.events):
             unsettled &= frame.time.get() >= frame.reals("stop").get()
@@ -47,43 +61,55 @@ def emit_solver(layout: Layout, recurrences: Recurrences | None) -> None:
 
 
 def _settle(frame: Frame) -> None:
-    events.settle(frame, paced=True)
+    if frame.layout.sliding:
+        sliding.settle(frame, lambda: events.settle(frame, paced=True))
+    else:
+        events.settle(frame, paced=True)
     tolerance.check_after_events(frame)
     recording.record_present(frame)
     frame.status.set(Status.DONE, frame.running() & (frame.time.get() >= frame.job("end")))
 
 
+class _Trial(NamedTuple):
+    """Cells for what either kind of method says of its attempt. The new states are in "new"."""
+
+    wanted: Array
+    end: Array
+    squared_error: Array
+    factor: Array  # for the next step's size
+    largest: Array
+    atol: Array
+
+
 def _step(frame: Frame, recurrences: Recurrences | None) -> None:
-    code, system = frame.code, frame.system
-    running, now, stop = frame.running(), frame.time.get(), frame.reals("stop").get()
-    planned = frame.reals("step size")
-    attempt = Attempt(frame) if recurrences is None else SeriesAttempt(frame, recurrences)
-    with code.when(running & planned.get().equals(0.0)):
-        planned.set(attempt.first_size(), planned.get().equals(0.0))
-    wanted = attempt.shortened(planned.get())
-    lands = wanted.times_plus(1.01, now) >= stop
-    end = lands.choose(stop, now + wanted)
-    # An idle lane steps on the spot, so that it neither overflows nor slows the others.
+    code, running, now = frame.code, frame.running(), frame.time.get()
+    trial = _Trial(*(code.cell(now) for _ in _Trial._fields))
+    stiff = stiffness.stiff_lanes(frame)
+    with code.when(running & ~stiff):
+        _try_explicit(frame, recurrences, trial, running & ~stiff)
+    with code.when(stiff, rarely=True):
+        _try_stiff(frame, trial, stiff)
+    end, new = trial.end.get(), frame.reals("new", frame.system.moving)
     size = running.choose(end - now, 0.0)
-    attempt.take(size)
 
-    guard = pulses.judge(frame, size, attempt.new)
-    error = code.cell(guard.too_long.choose(1e6, attempt.squared_error))
-    hopeful = running & (error.get() <= 1.0)
-    watched = bool(system.gaps or system.peaks or system.onsets) or rider_of(frame).reads_steps
-    needs_dense = hopeful if watched else hopeful & (frame.reals("row time").get() < end)
-    with code.when(needs_dense):
-        error.set(1e6, needs_dense & ~attempt.write_dense_output())
-    watch = Watch(frame, size, hopeful)
-    error.set(watch.misfit * watch.misfit, hopeful & (watch.misfit * watch.misfit > error.get()))
-    accepted = running & (error.get() <= 1.0)
-    frame.reals("largest").set(attempt.largest, accepted)
-    frame.reals("atol").set(attempt.atol, accepted)
-    _accept(frame, watch, accepted, attempt.new, size, end)
+    guard = pulses.judge(frame, size, new)
+    hopeful = running & (trial.squared_error.get() <= 1.0) & ~guard.too_long
+    watch = Watch(frame, size, hopeful, sliding.muted(frame) if frame.layout.sliding else None)
+    misfits = hopeful & (watch.misfit > 1.0)
+    accepted = hopeful & ~misfits
+    frame.reals("largest").set(trial.largest.get(), accepted)
+    frame.reals("atol").set(trial.atol.get(), accepted)
+    lands = end >= frame.reals("stop").get()
+    stiffness.note_free_step(frame, size, accepted & ~lands)
+    _accept(frame, watch, accepted, new, size, end)
 
-    proposed = (size * attempt.size_factor(error.get())).at_most(guard.longest)
-    proposed = (accepted & lands).choose(proposed.at_least(wanted), proposed)
-    planned.set(proposed, running)
+    factor = trial.factor.get()
+    if frame.system.curved:
+        fitting = size_factor(watch.misfit * watch.misfit)
+        factor = (hopeful & (fitting < factor)).choose(fitting, factor)
+    proposed = (size * factor).at_most(guard.longest)
+    proposed = (accepted & lands).choose(proposed.at_least(trial.wanted.get()), proposed)
+    frame.reals("step size").set(proposed, running)
     vanished = ~(proposed > abs(now).times_plus(_SHORTEST_STEP, 1e-300))
     frame.status.set(Status.BROKE_DOWN, running & vanished)
     steps = frame.reals("steps")
@@ -91,6 +117,43 @@ def _step(frame: Frame, recurrences: Recurrences | None) -> None:
     pace = frame.job("budget").to_real() / frame.span()
     allowed = (now - frame.job("start")).times_plus(pace, frame.job("patience").to_real())
     frame.status.set(Status.SLOW, running & (steps.get() > allowed))
+
+
+def _plan(frame: Frame, trial: _Trial, wanted: Value, lanes: Value) -> Value:
+    """The step's size. Other lanes step on the spot, so that they neither overflow nor slow it."""
+    now, stop = frame.time.get(), frame.reals("stop").get()
+    end = (wanted.times_plus(1.01, now) >= stop).choose(stop, now + wanted)
+    trial.wanted.set(wanted, lanes)
+    trial.end.set(end, lanes)
+    return lanes.choose(end - now, 0.0)
+
+
+def _try_explicit(
+    frame: Frame, recurrences: Recurrences | None, trial: _Trial, lanes: Value
+) -> None:
+    code, system, planned = frame.code, frame.system, frame.reals("step size")
+    attempt = Attempt(frame) if recurrences is None else SeriesAttempt(frame, recurrences)
+    with code.when(lanes & planned.get().equals(0.0)):
+        planned.set(attempt.first_size(), planned.get().equals(0.0))
+    attempt.take(_plan(frame, trial, attempt.shortened(lanes.choose(planned.get(), 0.0)), lanes))
+    for slot in range(system.moving) if frame.layout.unrolled else ():
+        frame.reals("new", system.moving)[slot] = attempt.new[slot]
+    trial.squared_error.set(attempt.squared_error)
+    needs_dense = lanes & (attempt.squared_error <= 1.0)
+    if not (system.gaps or system.peaks or system.onsets or rider_of(frame).reads_steps):
+        needs_dense &= frame.reals("row time").get() < trial.end.get()
+    with code.when(needs_dense):
+        trial.squared_error.set(1e6, needs_dense & ~attempt.write_dense_output())
+    trial.factor.set(attempt.size_factor(trial.squared_error.get()))
+    trial.largest.set(attempt.largest)
+    trial.atol.set(attempt.atol)
+
+
+def _try_stiff(frame: Frame, trial: _Trial, lanes: Value) -> None:
+    size = _plan(frame, trial, frame.reals("step size").get(), lanes)
+    outcome = stiffness.take_step(frame, size, lanes)
+    for name in ("squared_error", "factor", "largest", "atol"):
+        getattr(trial, name).set(getattr(outcome, name).get(), lanes)
 
 
 def _accept(
@@ -114,7 +177,8 @@ def _accept(
         stalls = frame.reals("stalls")
         stalled = cut & (end - now < frame.span() * events.STALL_SHARE)
         stalls.set(stalled.choose(stalls.get() + 1.0, 0.0), accepted)
-        most = _MOST_STALLS + 4 * total_size(gap.probe for gap in system.gaps)
+        most = _MOST_STALLS_IF_SLIDING if frame.layout.sliding else _MOST_STALLS
+        most += 4 * total_size(gap.probe for gap in system.gaps)
         frame.status.set(Status.CHATTERING, accepted & (stalls.get() > float(most)))
     watch.accept(accepted, end)
     rider_of(frame).stepped(frame, accepted, size, end)
@@ -123,43 +187,3 @@ def _accept(
     for slot in frame.each(0, system.moving):
         frame.slots.after(slot).set(new[slot], accepted)
     frame.time.set(end, accepted)
-
-
-def emit_parts(layout: Layout) -> None:
-    """The loop's parts, for one run whose steps another solver takes.
-
-    `rates_at` and `gaps_at` read "trial time" and "trial". `absorb` takes a step that ends at
-    "trial time" in the state "trial", with its dense output; it returns 0 if that step is too
-    long to be watched.
-    """
-    system = layout.system
-    gaps = [gap.probe for gap in system.gaps]
-
-    def entry(name: str) -> tuple[Frame, Value, Vector]:
-        frame = layout.entry(name)
-        return frame, frame.reals("trial time").get(), frame.reals("trial", system.moving)
-
-    def finish(frame: Frame) -> None:
-        frame.code.give(frame.code.constant(0, INTEGER))
-
-    for name, emit in (("hand_over", lanes.hand_over), ("settle", _settle)):
-        frame = layout.entry(name)
-        emit(frame)
-        finish(frame)
-
-    frame, time, trial = entry("rates_at")
-    rates(frame, time, trial, frame.reals("trial rates", system.moving))
-    finish(frame)
-
-    frame, time, trial = entry("gaps_at")
-    values = frame.reals("trial gaps", total_size(gaps))
-    for at, value in Scope(frame, time, trial).probes(gaps):
-        values[at] = value
-    finish(frame)
-
-    frame, end, trial = entry("absorb")
-    size = end - frame.time.get()
-    watch = Watch(frame, size, frame.running(), muted=frame.reals("muted", total_size(gaps)))
-    accepted = frame.running() & (watch.misfit <= 1.0)
-    _accept(frame, watch, accepted, trial, size, end)
-    frame.code.give(accepted.to_integer())

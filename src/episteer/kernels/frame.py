@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Iterator
 from enum import IntEnum
+
+import numpy as np
 
 from episteer.kernels.llvm.code import (
     INTEGER,
@@ -55,6 +58,7 @@ class Status(IntEnum):
     CHATTERING = 5
     ENDLESS_EVENTS = 6
     PILING_UP = 7  # an event would fire infinitely often within a finite time
+    TOO_STIFF = 8  # and too large for the stiff method
 
 
 class Note(IntEnum):
@@ -64,6 +68,7 @@ class Note(IntEnum):
     CLAMPED = 1
     REGREW = 2
     ROUGH = 3  # a watched expression changed too quickly to be followed
+    SLIDING = 4  # both sides of a switch pushed the run back onto it
 
     @property
     def column(self) -> int:
@@ -74,7 +79,7 @@ class Note(IntEnum):
 class Results:
     """The columns of a run's results. A note takes two: the first slot concerned, and when."""
 
-    STATUS, TIME, STEP_SIZE, STEPS, NOTES = range(5)
+    STATUS, TIME, STEP_SIZE, STEPS, STIFF_STEPS, NOTES = range(6)
 
     def __init__(self, system: System) -> None:
         peaks, onsets, finals = system.probe_sizes
@@ -93,9 +98,14 @@ class Layout:
     registers, which is fastest for small models.
     """
 
+    # Where a workspace has the address of its extension's memory.
+    EXTENSION = "extension"
+
     def __init__(self, system: System, width: int, unrolled: bool, by_series: bool) -> None:
         self.system, self.width, self.unrolled = system, width, unrolled
         self.by_series = by_series  # a Taylor method takes the steps
+        self.sliding = False  # the rates are blended along switches
+        self.host: Layout | None = None
         self.module = Module()
         self.results = Results(system)
         self.places: dict[str, slice] = {}
@@ -106,6 +116,12 @@ class Layout:
             self.places[name] = slice(self.size, self.size + items * self.width)
             self.size += -(-items * self.width // 8) * 8
         return self.places[name].start
+
+    def extension(self) -> Layout:
+        """For code that is compiled later. It sees this workspace, and has more room elsewhere."""
+        layout = Layout(self.system, self.width, False, self.by_series)
+        layout.sliding, layout.host = self.sliding, self
+        return layout
 
     def entry(self, name: str) -> Frame:
         return Frame(self, self.module.function(name, INTEGER, [POINTER, POINTER, INTEGER], True))
@@ -118,13 +134,20 @@ class Frame:
         self.layout, self.code, self.system = layout, code, layout.system
         self.real = Type("double", layout.width)
         self._job, self._workspace = code.args[:2]
+        self._own = self._workspace
+        if layout.host is not None:
+            self._own = Array(self._workspace, POINTER)[layout.host.places[Layout.EXTENSION].start]
         self.slots = self.reals("slots", self.system.slots)
         self.time = self.reals("time")
         self.status = self.integers("status")
 
     def reals(self, name: str, items: int = 1) -> Array:
         """Room in the workspace with a value for each lane. It lasts between calls."""
-        start = Array(self._workspace, REAL).after(self.layout.place(name, items))
+        host = self.layout.host
+        if host is not None and name in host.places:
+            start = Array(self._workspace, REAL).after(host.places[name].start)
+        else:
+            start = Array(self._own, REAL).after(self.layout.place(name, items))
         return Array(start.pointer, self.real)
 
     def integers(self, name: str, items: int = 1) -> Array:
@@ -156,3 +179,19 @@ class Frame:
         first = where & (noted.get() < 0.0)
         noted.set(self.code.constant(slot, INTEGER).to_real(), first)
         noted.after(1).set(time, first)
+
+
+def aligned_zeros(size: int) -> tuple[np.ndarray, int]:
+    """Memory that starts on a cache line, and its address."""
+    raw = np.zeros(size + 8)
+    start = address(raw)
+    skipped = -start % 64 // 8
+    return raw[skipped:], start + 8 * skipped
+
+
+def address(array: np.ndarray) -> int:
+    try:
+        # Several times quicker than asking NumPy, which shows in a run of microseconds.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # read-only, empty or not in row order
+        return array.ctypes.data

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from episteer.kernels.frame import JOB_FIELDS, TIME_PADDING
-from episteer.kernels.kernel import address
+from episteer.kernels.frame import JOB_FIELDS, TIME_PADDING, address
 from episteer.kernels.system import Role, System
 
 _BLANK = bytes(8 * (len(JOB_FIELDS) + 1))

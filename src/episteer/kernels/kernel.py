@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
 import threading
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from episteer.kernels import continuous, discrete
-from episteer.kernels.frame import Layout
+from episteer.kernels.frame import Layout, aligned_zeros
 from episteer.kernels.history import rings
 from episteer.kernels.llvm import jit
 from episteer.kernels.methods import taylor
 from episteer.kernels.system import Role, System, total_size
 from episteer.progress import checkpoint
+
+if TYPE_CHECKING:
+    from episteer.kernels.stiff.linking import StiffLibrary
 
 _MOST_UNROLLED_SLOTS = 14
 _MOST_UNROLLED_WORK = 200
@@ -31,6 +34,10 @@ _THREAD_OPERATIONS = 4_000_000
 _TYPICAL_STEPS = 50
 
 
+class TooWideError(Exception):
+    """The stiff method has no room for so many lanes. The kernel's `narrow` twin has."""
+
+
 class Kernel:
     def __init__(
         self,
@@ -38,6 +45,7 @@ class Kernel:
         width: int,
         emit: Callable[[Layout], None] | None = None,
         series: bool = True,
+        sliding: bool = False,
     ) -> None:
         """`emit` writes the kernel's functions; the default suits the system's kind of time."""
         self.system = system
@@ -58,6 +66,9 @@ class Kernel:
         unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS
         # Nor does it speed up the Taylor method, whose coefficients stay in memory anyway.
         self.layout = Layout(system, width, unrolled and not by_series, by_series)
+        self.layout.sliding = sliding
+        self._stiff: StiffLibrary | None = None
+        self._stiff_lock = threading.Lock()
         (emit or discrete.emit_stepper)(self.layout)
         long_loops = system.moving >= _FEWEST_VECTORISED_SLOTS or not small
         self.library = jit.compile_module(self.layout.module, width == 1 and long_loops)
@@ -76,14 +87,30 @@ class Kernel:
         """For the runs that broke down, if this one is `fragile`."""
         return Kernel(self.system, self.layout.width, series=False)
 
+    @cached_property
+    def narrow(self) -> Kernel:
+        return Kernel(self.system, 1)
+
+    @cached_property
+    def sliding(self) -> Kernel:
+        """For the runs that chattered."""
+        return Kernel(self.system, 1, series=False, sliding=True)
+
+    def _stiff_library(self) -> StiffLibrary:
+        with self._stiff_lock:
+            if self._stiff is None:
+                from episteer.kernels.stiff.linking import StiffLibrary
+
+                self._stiff = StiffLibrary(self.layout)
+        if self._stiff.size > _MOST_WORKSPACE and self.layout.width > 1:
+            raise TooWideError
+        return self._stiff
+
     def workspace(self) -> tuple[np.ndarray, int]:
-        """Zeroed memory that starts on a cache line, and its address."""
-        raw = np.zeros(self.layout.size + 8)
-        start = address(raw)
-        skipped = -start % 64 // 8
-        memory = raw[skipped:]
+        """Zeroed memory, and its address."""
+        memory, start = aligned_zeros(self.layout.size)
         rings.release_with(memory, self.layout, self.library)
-        return memory, start + 8 * skipped
+        return memory, start
 
     def threads_for(self, runs: int, asked: int | None) -> int:
         most = -(-runs // self.layout.width)
@@ -126,15 +153,13 @@ class Kernel:
             raise failures[0]
 
     def _work(self, job: int, should_stop: Callable[[], bool | None]) -> None:
-        _memory, workspace = self.workspace()
+        memory, workspace = self.workspace()
         fuel = max(1, _SLICE_OPERATIONS // self.step_operations)
-        while not should_stop() and not self._advance(job, workspace, fuel):
-            pass
-
-
-def address(array: np.ndarray) -> int:
-    try:
-        # Several times quicker than asking NumPy, which shows in a run of microseconds.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # read-only, empty or not in row order
-        return array.ctypes.data
+        while not should_stop():
+            outcome = self._advance(job, workspace, fuel)
+            if outcome == continuous.FINISHED:
+                return
+            if outcome == continuous.NEEDS_STIFF:
+                stiff = self._stiff_library()
+                _extension = stiff.link(memory)
+                fuel = max(1, int(fuel / stiff.price))

@@ -51,10 +51,11 @@ def _failures(experiment: Experiment, solution: Solution) -> Iterator[str]:
 
 
 def _slides(experiment: Experiment, solution: Solution) -> Iterator[str]:
-    if solution.sliding:
-        runs = np.array([run for run, _ in solution.sliding])
+    runs = solution.noted(Note.SLIDING)
+    if runs.size:
+        moment = when(experiment.model, solution.results[runs[0], Note.SLIDING.column + 1])
         yield (
-            f"{_among(experiment, runs)}from {when(experiment.model, solution.sliding[0][1])}, "
+            f"{_among(experiment, runs)}from {moment}, "
             "both sides of a condition push the run back onto it. The states follow the average "
             "of the two sides; a flow or output that uses the condition shows just one of them"
         )

@@ -43,8 +43,14 @@ def explain_failure(experiment: Experiment, solution: Solution, run: int) -> Num
     if status == Status.SLOW:
         return NumericalError(
             f"the run had only reached {moment} after {row[Results.STEPS]:,.0f} steps, and "
-            f"would not finish within the limit ({limits.MAX_STEPS:,} steps, fewer if stiff)",
+            f"would not finish within the limit ({limits.MAX_STEPS:,} steps)",
             hint="shorten the horizon, or loosen rtol and atol",
+        )
+    if status == Status.TOO_STIFF:
+        return NumericalError(
+            f"the run is stiff at {moment}, and too many of its {len(model.states):,} states act "
+            "on each other for the stiff method",
+            hint="use fewer groups, or write the fastest states as lets, at their equilibrium",
         )
     if status == Status.ENDLESS_EVENTS:
         message = f"events set each other off without end at {moment}"

@@ -6,12 +6,11 @@ import numpy as np
 
 from episteer.kernels.frame import Results, Status
 from episteer.kernels.job import Job
-from episteer.kernels.kernel import Kernel
+from episteer.kernels.kernel import Kernel, TooWideError
 from episteer.kernels.system import Request, Role, System
 from episteer.simulation.experiment import Experiment, check_result_size
 
-# A compiled step costs about a thousandth of one by SciPy, so a run is only suspected of being
-# stiff once it is on course for more steps than this.
+# A run that is on course for more steps than this may be following round-off. See `reruns`.
 PATIENCE, BUDGET = 5_000, 300_000
 _LARGEST_CHUNK = 256
 
@@ -56,7 +55,11 @@ def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | No
     threads = kernel.threads_for(count, threads)
     # Whole vectors, since lanes that keep in step must hold consecutive runs.
     job.pick(picks, width * max(1, min(_LARGEST_CHUNK, count // (8 * threads)) // width))
-    kernel.run(job.address, threads)
+    try:
+        kernel.run(job.address, threads)
+    except TooWideError:
+        launch(kernel.narrow, job, picks, threads)
+        return
     if kernel.fragile:
         runs = np.arange(job.runs) if picks is None else picks
         broken = runs[job.results[runs, Results.STATUS] == float(Status.BROKE_DOWN)]

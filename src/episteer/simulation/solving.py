@@ -1,4 +1,4 @@
-"""Runs an experiment on its kernel, and passes on the runs that the kernel gives up."""
+"""Runs an experiment on its kernel."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.kernels.continuous import emit_parts
 from episteer.kernels.frame import Note, Results, Status
 from episteer.kernels.kernel import Kernel
 from episteer.kernels.llvm import jit
@@ -23,6 +22,7 @@ from episteer.simulation.jobs import (
     make_job,
     with_varying,
 )
+from episteer.simulation.reruns import finish_runs
 
 # NumPy compares with a plain number several times faster than with a member of an enum.
 _DONE = float(Status.DONE)
@@ -36,9 +36,16 @@ class Solution:
     results: np.ndarray
     columns: Results
     places: dict[str, tuple[int, tuple[int, ...]]]
-    stiff: tuple[int, ...] = ()
-    # For each run that slid along a switch, when it first did.
-    sliding: tuple[tuple[int, float], ...] = ()
+
+    @property
+    def stiff(self) -> tuple[int, ...]:
+        """The runs that took stiff steps."""
+        return tuple(np.flatnonzero(self.results[:, Results.STIFF_STEPS]).tolist())
+
+    @property
+    def sliding(self) -> tuple[int, ...]:
+        """The runs that slid along a switch."""
+        return tuple(self.noted(Note.SLIDING).tolist())
 
     @property
     def failed(self) -> np.ndarray:
@@ -98,16 +105,7 @@ def solve(
     columns, status = kernel.layout.results, job.results[:, Results.STATUS]
     if status[0] == _DONE and (job.runs == 1 or not np.count_nonzero(status != _DONE)):
         return Solution(job.trajectory, job.results, columns, places)
-    stiff, sliding = [], []
-    if np.isin(status, (Status.SLOW, Status.CHATTERING)).any():
-        from episteer.simulation.rescue import Rescue
-
-        parts = model.memo(
-            ("parts", request, lowering), lambda: Kernel(kernel.system, 1, emit_parts)
-        )
-        rescue = Rescue(experiment, kernel, parts, job)
-        rescue.finish_runs()
-        stiff, sliding = rescue.stiff, rescue.sliding
-    solution = Solution(job.trajectory, job.results, columns, places, tuple(stiff), tuple(sliding))
+    finish_runs(experiment, kernel, job)
+    solution = Solution(job.trajectory, job.results, columns, places)
     solution.blank_failed()
     return solution

@@ -10,7 +10,7 @@ import math
 
 from episteer.kernels.frame import Frame, Note, Results, Status
 from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, Array, Position, Value
-from episteer.kernels.loop import events, tolerance, watching
+from episteer.kernels.loop import events, sliding, stiffness, tolerance, watching
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import total_size
 
@@ -52,6 +52,7 @@ def _retire(frame: Frame, stopped: Value) -> None:
         (Results.TIME, "time", 1),
         (Results.STEP_SIZE, "step size", 1),
         (Results.STEPS, "steps", 1),
+        (Results.STIFF_STEPS, "stiff steps", 1),
         (Results.NOTES, "notes", 2 * len(Note)),
         (columns.carried, "slots", system.carried),
         (columns.peaks, "peaks", peaks),
@@ -89,6 +90,10 @@ def _load(frame: Frame, idle: Value) -> None:
         frame.reals(name).set(value, fresh)
     for at in frame.each(0, 2 * len(Note)):
         frame.reals("notes", 2 * len(Note)).after(at).set(-1.0, fresh)
+    if system.dt is None:
+        stiffness.begin(frame, fresh)
+    if frame.layout.sliding:
+        sliding.begin(frame, fresh)
     tolerance.begin(frame, fresh)
     watching.begin(frame, fresh)
     events.begin(frame, fresh)

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterator
 
 from episteer.kernels.frame import Frame, Note
-from episteer.kernels.llvm.code import Position, Value
+from episteer.kernels.llvm.code import Array, Position, Value
 from episteer.kernels.scope import Vector
 
 SHARE_OF_SMALLEST = 1e-2
@@ -67,7 +67,21 @@ def allowances(
                 # What is left below the smallest tracked value is noise, of either sign.
                 tracked = (old[slot] > -SMALLEST_TRACKED * _NOISE) & old[slot].differs(0.0)
                 floor = tracked.choose(feeder_atol, atol)
+            if frame.layout.sliding:
+                floor = floor.at_least(is_automatic(frame).choose(blend_noise(frame)[slot], 0.0))
             yield slot, abs(old[slot]).at_least(abs(new[slot])).times_plus(frame.job("rtol"), floor)
+
+
+def blend_noise(frame: Frame) -> Array:
+    """For each moving slot, and then for the worst of them, the round-off that sliding leaves.
+
+    A state that sticks at zero has no other size.
+    """
+    return frame.reals("blend noise", frame.system.moving + 1)
+
+
+def is_sliding(frame: Frame) -> Array:
+    return frame.reals("is sliding")
 
 
 def is_automatic(frame: Frame) -> Value:
@@ -75,7 +89,8 @@ def is_automatic(frame: Frame) -> Value:
 
 
 def _is_relative(frame: Frame) -> Value:
-    return is_automatic(frame) & frame.job("lenient").equals(0)
+    relative = is_automatic(frame) & frame.job("lenient").equals(0)
+    return relative & is_sliding(frame).get().equals(0.0) if frame.layout.sliding else relative
 
 
 def negligible(frame: Frame) -> Value:
@@ -83,6 +98,8 @@ def negligible(frame: Frame) -> Value:
     round_off = frame.reals("largest").get() * _LEAST_SHARE
     if frame.system.dt is not None:
         return round_off
+    if frame.layout.sliding:
+        round_off += blend_noise(frame)[frame.system.moving] * 100.0
     return frame.reals("atol").get().times_plus(100.0, round_off)
 
 

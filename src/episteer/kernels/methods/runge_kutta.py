@@ -137,11 +137,15 @@ class Attempt:
         return wildest.get() <= self.atol * _WILDEST_TERM
 
     def size_factor(self, squared_error: Value) -> Value:
-        """By how much to change the step: error^(-1/8), with NaN counting as a large error.
+        return size_factor(squared_error)
 
-        A number's bits are nearly its logarithm, which is close enough here and costs no root.
-        """
-        one = squared_error.code.constant(1.0, squared_error.type).bits()
-        bounded = squared_error.at_most(1e30).at_least(1e-30)
-        power = (one + (one >> 4) - (bounded.bits() >> 4)).from_bits()
-        return (power * (_SAFETY * 0.96)).at_least(_LEAST_FACTOR).at_most(_GREATEST_FACTOR)
+
+def size_factor(squared_error: Value) -> Value:
+    """By how much to change the step: error^(-1/8), with NaN counting as a large error.
+
+    A number's bits are nearly its logarithm, which is close enough here and costs no root.
+    """
+    one = squared_error.code.constant(1.0, squared_error.type).bits()
+    bounded = squared_error.at_most(1e30).at_least(1e-30)
+    power = (one + (one >> 4) - (bounded.bits() >> 4)).from_bits()
+    return (power * (_SAFETY * 0.96)).at_least(_LEAST_FACTOR).at_most(_GREATEST_FACTOR)

@@ -1,0 +1,61 @@
+"""Compiles the stiff step for a kernel, and makes it known to that kernel's workspaces."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+
+import numpy as np
+
+from episteer.kernels.frame import Layout, aligned_zeros
+from episteer.kernels.llvm import jit
+from episteer.kernels.loop import sliding, stiffness
+from episteer.kernels.stiff import elimination, radau
+from episteer.kernels.stiff.jacobian import Jacobian
+from episteer.kernels.stiff.linear import table_place
+
+# In explicit steps: Newton's iterations, and what a product of the factorisation adds to that
+# when it is compared with an operation of the rates.
+_PRICE_OF_ITERATIONS, _PRICE_OF_PRODUCT = 3.0, 0.5
+
+
+class StiffLibrary:
+    """`price` is what a step costs in explicit ones. It is infinite if none can be taken."""
+
+    def __init__(self, host: Layout) -> None:
+        system, self._host = host.system, host
+        self.price, self.size = math.inf, 0
+        jacobian = Jacobian(system)
+        if jacobian.size > elimination.MOST_ENTRIES:
+            return
+        try:
+            plan = elimination.plan(system.moving, jacobian.unknowns, jacobian.entries())
+        except elimination.TooDenseError:
+            return
+        layout = host.extension()
+        if host.sliding:
+            sliding.define_rates(layout)
+        radau.emit_step(layout, jacobian, plan, together=host.width == 1 and not host.sliding)
+        self._library = jit.compile_module(layout.module)
+        self._step = ctypes.cast(self._library.entry("stiff_step"), ctypes.c_void_p).value  # type: ignore[arg-type]
+        self._tables = plan.tables
+        self._addresses = {
+            layout.places[table_place(name)].start: table.ctypes.data
+            for name, table in plan.tables.items()
+        }
+        self.size = layout.size
+        operations = system.work + 8 * system.moving
+        self.price = _PRICE_OF_ITERATIONS + _PRICE_OF_PRODUCT * plan.products / operations
+
+    def link(self, workspace: np.ndarray) -> np.ndarray:
+        """Returns the stiff step's own memory, which must be kept while `workspace` is used."""
+        places = self._host.places
+        memory, address = aligned_zeros(self.size)
+        workspace[places[stiffness.PRICE].start] = self.price
+        if self.size:
+            integers, own = workspace.view(np.int64), memory.view(np.int64)
+            integers[places[stiffness.STEP].start] = self._step
+            integers[places[Layout.EXTENSION].start] = address
+            for place, table in self._addresses.items():
+                own[place] = table
+        return memory
