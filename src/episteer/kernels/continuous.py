@@ -7,8 +7,10 @@ from typing import NamedTuple
 from episteer.kernels.frame import Frame, Layout, Status
 from episteer.kernels.llvm.code import INTEGER, Array, Value
 from episteer.kernels.loop import (
+    delayed_rows,
     dense,
     events,
+    history,
     lanes,
     pulses,
     recording,
@@ -27,6 +29,8 @@ from episteer.kernels.system import total_size
 FINISHED, NEEDS_STIFF = 1, 2
 _MOST_STALLS, _MOST_STALLS_IF_SLIDING = 64, 2_000
 _SHORTEST_STEP = 1e-15
+# A step that read from within itself is taken again, within the reach of that draft.
+_FACTOR_OF_DRAFT = 0.8
 # A row this close before a located switch is meant to be at it, and shows what comes after.
 _SAME_TIME = 1e-12
 
@@ -67,6 +71,7 @@ def _settle(frame: Frame) -> None:
         events.settle(frame, paced=True)
     tolerance.check_after_events(frame)
     recording.record_present(frame)
+    delayed_rows.write_present(frame)
     frame.status.set(Status.DONE, frame.running() & (frame.time.get() >= frame.job("end")))
 
 
@@ -84,7 +89,8 @@ class _Trial(NamedTuple):
 def _step(frame: Frame, recurrences: Recurrences | None) -> None:
     code, running, now = frame.code, frame.running(), frame.time.get()
     trial = _Trial(*(code.cell(now) for _ in _Trial._fields))
-    stiff = stiffness.stiff_lanes(frame)
+    stiff, planned = stiffness.stiff_lanes(frame), frame.reals("step size")
+    planned.set(history.limited(frame, planned.get()))
     with code.when(running & ~stiff):
         _try_explicit(frame, recurrences, trial, running & ~stiff)
     with code.when(stiff, rarely=True):
@@ -94,6 +100,10 @@ def _step(frame: Frame, recurrences: Recurrences | None) -> None:
 
     guard = pulses.judge(frame, size, new)
     hopeful = running & (trial.squared_error.get() <= 1.0) & ~guard.too_long
+    if frame.system.smooth:
+        again = history.draft(frame, hopeful, size) > 1.0
+        trial.factor.set(trial.factor.get().at_most(_FACTOR_OF_DRAFT), again)
+        hopeful &= ~again
     watch = Watch(frame, size, hopeful, sliding.muted(frame) if frame.layout.sliding else None)
     misfits = hopeful & (watch.misfit > 1.0)
     accepted = hopeful & ~misfits
@@ -109,7 +119,7 @@ def _step(frame: Frame, recurrences: Recurrences | None) -> None:
         factor = (hopeful & (fitting < factor)).choose(fitting, factor)
     proposed = (size * factor).at_most(guard.longest)
     proposed = (accepted & lands).choose(proposed.at_least(trial.wanted.get()), proposed)
-    frame.reals("step size").set(proposed, running)
+    planned.set(proposed, running)
     vanished = ~(proposed > abs(now).times_plus(_SHORTEST_STEP, 1e-300))
     frame.status.set(Status.BROKE_DOWN, running & vanished)
     steps = frame.reals("steps")
@@ -140,7 +150,8 @@ def _try_explicit(
         frame.reals("new", system.moving)[slot] = attempt.new[slot]
     trial.squared_error.set(attempt.squared_error)
     needs_dense = lanes & (attempt.squared_error <= 1.0)
-    if not (system.gaps or system.peaks or system.onsets or rider_of(frame).reads_steps):
+    watched = system.gaps or system.peaks or system.onsets or system.looks
+    if not (watched or rider_of(frame).reads_steps):
         needs_dense &= frame.reals("row time").get() < trial.end.get()
     with code.when(needs_dense):
         trial.squared_error.set(1e6, needs_dense & ~attempt.write_dense_output())
@@ -183,6 +194,7 @@ def _accept(
     watch.accept(accepted, end)
     rider_of(frame).stepped(frame, accepted, size, end)
     recording.record_step(frame, accepted, size, before)
+    history.accept(frame, accepted, size, before)
     tolerance.check_states(frame, new, accepted, end)
     for slot in frame.each(0, system.moving):
         frame.slots.after(slot).set(new[slot], accepted)

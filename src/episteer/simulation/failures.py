@@ -9,6 +9,7 @@ import numpy as np
 from episteer import text
 from episteer.errors import NumericalError, Span
 from episteer.kernels.frame import Note, Results, Status
+from episteer.kernels.lowering import delayed_variables
 from episteer.model import limits
 from episteer.model.arrays import ArrayEvaluator, flatten
 from episteer.model.checks import positions
@@ -85,7 +86,8 @@ class Snapshot:
     def __init__(self, experiment: Experiment, solution: Solution, run: int) -> None:
         self.experiment, self.model = experiment.only(run), experiment.model
         self.time = solution.results[run, Results.TIME]
-        self.carried = solution.unpack(solution.last_slots()[:, run, None, None])
+        last = solution.unpack(solution.last_slots()[:, run, None, None])
+        self.carried = {n: x for n, x in last.items() if n not in delayed_variables(self.model)}
         names = {flow.name for flow in self.model.flows}
         self.used = self.model.needs(
             names.union(*(names_in(e.value) for e in self.model.equations))
@@ -98,7 +100,10 @@ class Snapshot:
             for name, slope in self.slopes().items():
                 carried[name] = carried[name] + ahead * slope[..., None]
         names = self.used | carried.keys() & self.model.by_name.keys()
-        return self.experiment.evaluator(names, np.array([self.time + ahead]), carried)
+        times = np.array([self.time + ahead])
+        known = self.experiment.evaluator(names, times, carried).known
+        # The history is gone, so a delay is taken as it would be at the start.
+        return ArrayEvaluator(self.model, known, times, at_start=True)
 
     def terms(self) -> Iterator[tuple[Assignment, np.ndarray, np.ndarray]]:
         """Each equation and each side of each flow, its positions in the state, and its values."""

@@ -7,7 +7,7 @@ import numpy as np
 from episteer.kernels.frame import Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel, TooWideError
-from episteer.kernels.system import Request, Role, System
+from episteer.kernels.system import Request, System
 from episteer.simulation.experiment import Experiment, check_result_size
 
 # A run that is on course for more steps than this may be following round-off. See `reruns`.
@@ -21,6 +21,8 @@ def with_varying(experiment: Experiment, request: Request) -> Request:
     if experiment.runs is None and not experiment.schedules:
         return request
     names = {model.locate(element)[0].name for element in experiment.schedules}
+    if names:
+        request = request._replace(scheduled=tuple(sorted(names)))
     if experiment.runs is not None:
         names.update(name for name, array in experiment.arrays.items() if array.shape[-1] > 1)
     varying = sorted(name for name in names if model.by_name[name].axes)
@@ -46,8 +48,7 @@ def make_job(experiment: Experiment, system: System, times: np.ndarray | None) -
 
 
 def carried_places(system: System) -> dict[str, tuple[int, tuple[int, ...]]]:
-    blocks = system.with_role(Role.MOVING, Role.HELD)
-    return {b.name: (b.offset, b.shape) for b in blocks if b.offset < system.carried}
+    return system.places
 
 
 def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | None) -> None:

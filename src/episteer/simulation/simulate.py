@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from episteer.errors import UsageError
+from episteer.kernels.lowering import delayed_variables
 from episteer.kernels.system import Request
 from episteer.model.model import Model, require_model
 from episteer.model.parts import Kind, total_name
@@ -146,6 +147,7 @@ def _request(model: Model, single: bool) -> Request:
     """The totals that the model uses; and the states' peaks, if they cost less than a rerun."""
     used = frozenset().union(*model.reads.values())
     totals = tuple(total_name(flow.name) for flow in model.flows if total_name(flow.name) in used)
+    totals += tuple(sorted(delayed_variables(model)))
     if not single or len(model.states) > _MOST_PEAKS_UNASKED:
         return Request(totals=totals)
     peaks = tuple(probe_for(model, state.name) for state in model.of_kind(Kind.STATE))

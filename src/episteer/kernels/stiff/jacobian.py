@@ -90,7 +90,7 @@ class Jacobian:
             if terms := list(self._terms(expr.body, stand_in, turns * expr.loop.size)):
                 yield _Inner(expr.loop, slope, stand_in, terms)
         # Other calls read the past, which the present states do not change.
-        elif isinstance(expr, Call) and expr.function in FUNCTIONS and expr.function != "delay":
+        elif isinstance(expr, Call) and expr.function in FUNCTIONS:
             for at, arg in enumerate(expr.args):
                 if not self._columns.keys().isdisjoint(names_in(arg)):
                     yield from self._terms(arg, chain(expr, at, slope), turns)

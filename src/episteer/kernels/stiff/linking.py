@@ -35,7 +35,9 @@ class StiffLibrary:
         layout = host.extension()
         if host.sliding:
             sliding.define_rates(layout)
-        radau.emit_step(layout, jacobian, plan, together=host.width == 1 and not host.sliding)
+        # The blend and the history are in the run's own workspace, and serve one time at once.
+        together = host.width == 1 and not (host.sliding or system.looks)
+        radau.emit_step(layout, jacobian, plan, together)
         self._library = jit.compile_module(layout.module)
         self._step = ctypes.cast(self._library.entry("stiff_step"), ctypes.c_void_p).value  # type: ignore[arg-type]
         self._tables = plan.tables
