@@ -1,11 +1,11 @@
-"""The Taylor method, which steps models whose rates are arithmetic."""
+"""The Taylor method, which steps models whose rates are smooth."""
 
 import os
 import random
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.stats import poisson
 
 import episteer as es
@@ -13,9 +13,13 @@ from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
 from episteer.kernels.methods import taylor
 from episteer.kernels.system import Request
+from episteer.model.functions import FUNCTIONS
 
 SEEDS = range(int(os.environ.get("EPISTEER_RANDOM_MODELS", "4")))
-SHAPES = ("({} + {})", "({} - {})", "{}*{}", "{}/(2 + ({})^2)", "-({})", "if(t < 1.25, {}, {})")
+SHAPES = (
+    *("({} + {})", "({} - {})", "{}*{}", "{}/(2 + ({})^2)", "-({})", "if(t < 1.25, {}, {})"),
+    *("sin({})", "exp(-({})^2)", "(1 + ({})^2)^p", "tanh({})", "log(2 + cos({}))"),
+)
 
 
 def by_series(text):
@@ -38,7 +42,7 @@ def expression(chance, leaves, depth):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_models_agree_with_runge_kutta(seed, monkeypatch):
     chance = random.Random(seed)
-    shared = ["p", "u", "z", "still", "A[0]", "exp(-p)", "every"]
+    shared = ["t", "p", "u", "z", "still", "A[0]", "exp(-p)", "every"]
     own = [*shared, "A[a]", "B[a]", "w[a]", "a/40", "mix[a]"]
     text = f"""
     param p = 0.7
@@ -141,7 +145,9 @@ def test_a_stiff_run_is_handed_over():
     assert run["x"][1:, 9] == pytest.approx(np.exp(-run.time[1:] / 10), rel=1e-6)
 
 
-@pytest.mark.parametrize("rate", ["sqrt(x[a])", "min(x[a], 1)", "x[a]*t", "if(x[a] < 2, 1, 0)"])
+@pytest.mark.parametrize(
+    "rate", ["sqrt(x[a]^2)", "min(x[a], 1)", "factorial(x[a])", "if(x[a] < 2, 1, 0)"]
+)
 def test_other_rates_are_left_to_runge_kutta(rate):
     model = es.parse(f"group g = 0..39\nstate x[g] = 1\nderiv x[a in g] = {rate}")
     assert taylor.recurrences_for(lower(model, Request())) is None
@@ -159,3 +165,68 @@ def test_peaks_are_as_accurate_as_the_run(rtol):
 def test_the_peak_of_a_solution_that_the_series_holds_exactly():
     model = es.parse("state c = 0\nstate y = 0\nderiv c = 1 + 0*c\nderiv y = 1 - (c^4)^3")
     assert es.simulate(model, until=64).peak("y").value == pytest.approx(12 / 13, rel=1e-8)
+
+
+CORNERED = ("neg", "not", "abs", "floor", "ceil", "factorial")
+SMOOTH = [name for name, each in FUNCTIONS.items() if each.arity == 1 and name not in CORNERED]
+
+
+@pytest.mark.parametrize("runs", [0.3, [0.3, 0.2]], ids=["alone", "batch"])
+def test_every_smooth_function_matches_quadrature(runs):
+    calls = [f"{name}({'1 + ' * (name == 'acosh')}v)" for name in SMOOTH]
+    calls += ["v^0.97", "v^-2", "v^7", "v^p", "p^v", "v^v", "v^-1.5", "v^20"]
+    lines = [f"state y{k} = 0\nderiv y{k} = {text}" for k, text in enumerate(calls)]
+    text = "param p = 1\nstate x = 0.3\nderiv x = -x/2\nlet v = x + 0.4 + p*sin(t)\n"
+    run = es.simulate(by_series(text + "\n".join(lines)), times=[6], values={"p": runs})
+    names = {name: each.apply for name, each in FUNCTIONS.items()} | {"p": 0.3}
+    for k, text in enumerate(calls):
+
+        def rate(t, text=text):
+            v = 0.3 * np.exp(-t / 2) + 0.4 + 0.3 * np.sin(t)
+            return eval(text.replace("^", "**"), names | {"v": v})
+
+        exact = quad(rate, 0, 6, epsabs=0, epsrel=1e-12)[0]
+        assert run[f"y{k}"].flat[0] == pytest.approx(exact, rel=1e-8), text
+    assert steps(run)[0] < 40
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        ("deriv y = sqrt(t)", 2 / 3 * 4**1.5),
+        ("deriv y = t^0.05", 4**1.05 / 1.05),
+        ("state x = 0\nderiv x = 1 - x\nderiv y = x^1.5*(1 - x)", (1 - np.exp(-4)) ** 2.5 / 2.5),
+        ("param n = 2\nderiv y = (t - 1)^n", 28 / 3),
+        ("param n = 1\nderiv y = t^n", 8),
+        ("state x = 0\nderiv x = -x\nderiv y = 1 + x^0.97 + sqrt(x)", 4),
+        ("deriv y = if(t > 1, sqrt(t - 1), 0)", 2 / 3 * 3**1.5),
+        ("deriv y = sqrt(4 - t)", 2 / 3 * 4**1.5),
+        ("state x = 1e-200\nderiv x = if(t > 1, 1, 0)\nderiv y = sqrt(x)", 2 / 3 * 3**1.5),
+        ("deriv y = 1/(1 + exp(-1000*(t - 3)))", 1),
+        ("param b = 0\nderiv y = 1 + b^(1 + t)", 4),
+        ("deriv y = sqrt((t - 1)^2*(t - 1.1)^2)", 64 / 3 - 16.8 + 4.4 + 1 / 3000),
+    ],
+)
+def test_singular_points(text, exact):
+    run = es.simulate(by_series("state y = 0\n" + text), times=[4], atol=1e-11)
+    assert run["y"][0] == pytest.approx(exact, rel=2e-8)
+    assert steps(run)[0] < 600
+
+
+def test_seasons_take_a_third_of_the_evaluations_of_runge_kutta():
+    model = by_series("""
+    state S = 0.6
+    state I = 0.01
+    flow S -> I = 0.3*exp(0.2*cos(2*pi/365*t))*S*I^0.97
+    flow I -> = 0.15*I
+    flow -> S = 0.005*(1 - S - I)
+    """)
+
+    def rates(t, y):
+        new = 0.3 * np.exp(0.2 * np.cos(2 * np.pi / 365 * t)) * y[0] * y[1] ** 0.97
+        return 0.005 * (1 - y.sum()) - new, new - 0.15 * y[1]
+
+    run = es.simulate(model, until=1095)
+    theirs = solve_ivp(rates, (0, 1095), [0.6, 0.01], "DOP853", run.time, rtol=1e-12, atol=1e-15)
+    assert run["I"] == pytest.approx(theirs.y[1], rel=1e-8)
+    assert steps(run)[0] * (taylor.ORDER + 1) < theirs.nfev / 3

@@ -67,21 +67,34 @@ class Scope:
         self._frame, self._code, self._system = frame, frame.code, frame.system
         self._time, self._states, self._live = time, states, live
         self._computed: dict[str, Vector] = {}
+        self._seen: set[str] = set()
+        self._partial: dict[str, bool] = {}
 
     def require(self, names: Iterable[str], into: Mapping[str, Array] | None = None) -> None:
         """Compute `names` here. Those in `into` are written there, if they need memory."""
-        needed = self._system.needs(names, through_latches=True) - self._computed.keys()
-        for block in self._system.blocks.values():
-            if block.name not in needed:
-                continue
-            if block.role is Role.LATCH and self._live:
+        # Depth first, so that a value is used soon after it is made, and no block is seen twice.
+        pending = [(name, False) for name in sorted(names, reverse=True)]
+        while pending:
+            name, ready = pending.pop()
+            block = self._system.blocks[name]
+            if ready:
+                self._provide(block, into or {})
+            elif name not in self._computed and name not in self._seen:
+                self._seen.add(name)
+                if block.role in (Role.COMPUTED, Role.LATCH):
+                    pending.append((name, True))
+                    pending += [(read, False) for read in sorted(block.reads)]
+
+    def _provide(self, block: Block, into: Mapping[str, Array]) -> None:
+        if block.role is Role.LATCH:
+            if self._live:
                 self._compute(block, self._frame.slots.after(block.offset))
-            elif block.role is Role.COMPUTED and into and block.name in into:
-                self._compute(block, into[block.name])
-            elif block.role is Role.COMPUTED and block.size == 1:
-                self._compute(block, Registers(self._frame))
-            elif block.role is Role.COMPUTED:
-                self._compute(block, temporary(self._frame, f"block {block.name}", block.size))
+        elif block.name in into:
+            self._compute(block, into[block.name])
+        elif block.size == 1:
+            self._compute(block, Registers(self._frame))
+        else:
+            self._compute(block, temporary(self._frame, f"block {block.name}", block.size))
 
     def block(self, name: str) -> Vector:
         return self._computed[name]
@@ -202,10 +215,17 @@ class Scope:
         return self.value(product.args[0], bound), self.value(product.args[1], bound)
 
     def _may_turn_nan(self, branches: Sequence[Expr]) -> bool:
-        names = self._system.needs(set().union(*map(names_in, branches)))
-        pieces = [piece.value for name in names for piece in self._system.blocks[name].pieces]
-        nodes = (node for expr in (*branches, *pieces) for node in walk(expr))
-        return any(isinstance(node, Call) and node.function in _PARTIAL for node in nodes)
+        names = set().union(*map(names_in, branches))
+        pending = list(names - self._partial.keys())
+        while pending:
+            block = self._system.blocks[pending[-1]]
+            reads = block.reads if block.role is Role.COMPUTED else set()
+            if unknown := reads - self._partial.keys():
+                pending += unknown
+                continue
+            own = any(_is_partial(piece.value) for piece in block.pieces)
+            self._partial[pending.pop()] = own or any(self._partial[name] for name in reads)
+        return any(map(_is_partial, branches)) or any(self._partial[name] for name in names)
 
     def _sum(self, expr: Sum, bound: Bound) -> Value:
         loop, layout, nodes = expr.loop, self._frame.layout, list(walk(expr.body))
@@ -236,6 +256,10 @@ class Scope:
             total.set(total.get().add_in_any_order(self.value(term, bound)))
         else:
             total.set(total.get() + self.value(term, bound))
+
+
+def _is_partial(expr: Expr) -> bool:
+    return any(isinstance(node, Call) and node.function in _PARTIAL for node in walk(expr))
 
 
 def _fills(target: Ref, loops: tuple[Loop, ...], size: int) -> bool:

@@ -13,12 +13,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+from episteer.kernels.enclosing import RULES, Bounds, Encloser
 from episteer.kernels.frame import Frame
 from episteer.kernels.llvm import elementary
 from episteer.kernels.llvm.code import Value
 from episteer.kernels.rewriting import Motion, Rewriter, over
 from episteer.kernels.scope import Bound, Scope, Vector
-from episteer.kernels.stochastic.enclosing import RULES, Bounds, Encloser
 from episteer.kernels.system import Role, System
 from episteer.model.expressions import Call, Expr, Loop, Number, Ref, Sum, call, children, names_in
 
@@ -192,14 +192,19 @@ def _sigmoid(low: Value, high: Value, _: Value) -> Value:
     return _defined(low, high, _width_within(low, high, -19.1, 19.1) * (2 / _MOST_FOLDS))
 
 
+def _ratio(least: Value, most: Value) -> Value:
+    """A number's bits are nearly its logarithm."""
+    return (abs(most).bits() - abs(least).bits()).to_real() * (2.0**-52 / math.log2(_MOST_RATIO))
+
+
 def _algebraic(low: Value, high: Value, _: Value) -> Value:
-    return (high - low) / ((_magnitudes(low, high)[0] + 1.0) * _MOST_RATIO)
+    least = _magnitudes(low, high)[0] + 1.0
+    return _defined(low, high, _ratio(least, least + (high - low)))
 
 
 def _near_zero(low: Value, high: Value, power: Value) -> Value:
     smooth = (power >= 0.0) & power.intrinsic("floor").equals(power)
-    strain = _width_within(low, high, -1e300, 1e300) / (_magnitudes(low, high)[0] * _MOST_RATIO)
-    return smooth.choose(0.0, _defined(low, high, strain))
+    return smooth.choose(0.0, _defined(low, high, _ratio(*_magnitudes(low, high))))
 
 
 def _high_power(low: Value, high: Value, power: Value) -> Value:

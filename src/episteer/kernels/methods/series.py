@@ -1,191 +1,201 @@
-"""The Taylor coefficients of rates that only add, multiply and divide the states.
-
-A sum's coefficient is the sum of its terms' coefficients, so a mixing matrix is applied once an
-order. Only a product or quotient of two changing values needs their earlier coefficients.
-"""
+"""Emits the Taylor coefficients of the solution, one order after another."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import reduce
-
 from episteer.kernels.frame import Frame
-from episteer.kernels.llvm.code import INTEGER, POINTER, VOID, Array, Position, Value
+from episteer.kernels.llvm import elementary
+from episteer.kernels.llvm.code import INTEGER, POINTER, VOID, Array, Code, Position, Value
+from episteer.kernels.methods.recurrences import Recurrences, is_steady
 from episteer.kernels.rates import rates_in_place
-from episteer.kernels.rewriting import factors_of, over
 from episteer.kernels.scope import Bound, Scope
-from episteer.kernels.system import Probe, Role, System
-from episteer.model.expressions import Call, Expr, Loop, Number, Ref, Sum, call, names_in
-from episteer.model.parts import Assignment
+from episteer.kernels.system import Role
+from episteer.model.expressions import Call, Expr, Number, Ref, Time
 
-_WHOLE_POWERS = (1.0, 2.0, 3.0, 4.0)
+__all__ = ["Recurrences", "expand"]
 
-
-class NotArithmeticError(Exception):
-    """The rates apply some other function to a value that changes."""
-
-
-class Recurrences:
-    """`system` with a block of its own for each value whose earlier coefficients are needed.
-
-    Those are `remembered`. `products` counts the products and quotients that need them.
-    """
-
-    def __init__(self, system: System) -> None:
-        self.system = replace(system, blocks={})
-        self.changing = set(system.rates)
-        self.remembered: set[str] = set()
-        self.products = self.functions = 0
-        self._named: dict[Probe, Ref] = {}
-        needed = system.needs(system.rates.values())
-        for block in system.blocks.values():
-            is_rate = block.name in system.rates.values()
-            computed = block.role is Role.COMPUTED and block.name in needed
-            if is_rate or (computed and block.reads & self.changing):
-                block = replace(block, pieces=tuple(self._piece(p, is_rate) for p in block.pieces))
-                self.changing.add(block.name)
-            self.system.blocks[block.name] = block
-
-    def _piece(self, piece: Assignment, is_rate: bool) -> Assignment:
-        value = self._split(piece.value, piece.loops)
-        return replace(piece, value=call("integrate", value) if is_rate else value)
-
-    def changes(self, expr: Expr) -> bool:
-        return not self.changing.isdisjoint(names_in(expr))
-
-    def _split(self, expr: Expr, loops: tuple[Loop, ...]) -> Expr:
-        if isinstance(expr, Sum):
-            return replace(expr, body=self._split(expr.body, (*loops, expr.loop)))
-        if not isinstance(expr, Call) or not self.changes(expr):
-            return expr
-        function, first, last = expr.function, expr.args[0], expr.args[-1]
-        if function in ("add", "sub", "neg") or (function == "if" and not self.changes(first)):
-            return Call(function, tuple([self._split(arg, loops) for arg in expr.args]))
-        if function in ("mul", "div"):
-            return self._product(factors_of(expr), loops)
-        if function == "pow" and isinstance(last, Number) and last.value in _WHOLE_POWERS:
-            return self._product([("mul", first)] * int(last.value), loops)
-        raise NotArithmeticError
-
-    def _product(self, factors: list[tuple[str, Expr]], loops: tuple[Loop, ...]) -> Expr:
-        steady = [(how, factor) for how, factor in factors if not self.changes(factor)]
-        changing = [(how, self._split(f, loops)) for how, f in factors if self.changes(f)]
-        total = changing.pop(0)[1] if changing[0][0] == "mul" else Number(1.0)
-        for how, factor in changing:
-            self.products += over(call(how, total, factor), loops).size
-            if how == "mul":
-                total = call(
-                    "convolve", self._remember(total, loops), self._remember(factor, loops)
-                )
-            else:
-                total = self._remember(call("divide", total, self._remember(factor, loops)), loops)
-        return reduce(lambda product, factor: call(factor[0], product, factor[1]), steady, total)
-
-    def _remember(self, expr: Expr, loops: tuple[Loop, ...]) -> Ref:
-        probe = over(expr, loops)
-        if not isinstance(expr, Ref) and probe not in self._named:
-            ref = probe.ref(f"#series {len(self._named)}")
-            if isinstance(expr, Call) and expr.function == "divide":
-                expr = call("divide", *expr.args, ref)
-            self.system.blocks[ref.name] = Probe(expr, probe.loops).block(ref.name, Role.COMPUTED)
-            self._named[probe] = ref
-        ref = expr if isinstance(expr, Ref) else self._named[probe]
-        self.changing.add(ref.name)
-        self.remembered.add(ref.name)
-        return ref
+# A batch of a model with at most this much work has its orders written out. A product counts as:
+_MOST_WRITTEN_OUT, _WORK_OF_A_PRODUCT = 220, 8
+# The root of less than this is taken to be constant. The check on the step's end sees to the rest.
+_NEARLY_ZERO = 1e-300
 
 
 def expand(frame: Frame, recurrences: Recurrences, terms: Array, orders: int, unit: Value) -> None:
     """Follow the states in `terms` by `orders` rows of coefficients, with time in `unit`s."""
-    layout, count = frame.layout, frame.system.moving
-    # In a function, LLVM knows that writing one order cannot change an earlier one.
-    params = [POINTER, POINTER, POINTER, POINTER, INTEGER, frame.real]
-    callee = Frame(layout, layout.module.function("next_order", VOID, params))
-    known, wanted = (Array(pointer, frame.real) for pointer in callee.code.args[2:4])
-    scope = _Coefficients(callee, recurrences, known, *callee.code.args[4:])
-    scope.remember(orders)
-    rates_in_place(scope, callee, known, wanted)
+    layout, system = frame.layout, frame.system
+    work = system.work + _WORK_OF_A_PRODUCT * (recurrences.products + recurrences.functions)
+    scalar = all(block.size == 1 for block in recurrences.changing)
+    written_out = orders if layout.width > 1 and scalar and work <= _MOST_WRITTEN_OUT else 1
+    args = *frame.code.args[:2], terms.pointer, unit
+    params = [arg.type for arg in args]
+
+    callee = Frame(layout, layout.module.function("first_orders", VOID, params))
+    series = _Series(callee, recurrences, orders)
+    for known in range(written_out):
+        series.follow(known, series.terms.after((known + 1) * system.moving))
     callee.code.give()
-    for order in frame.code.loop(0, orders):
-        following, scale = terms.after((order + 1) * count), unit * (1.0 / (order + 1).to_real())
-        args = *frame.code.args[:2], terms.pointer, following.pointer, order, scale
-        frame.code.call("next_order", VOID, *args)
+    frame.code.call("first_orders", VOID, *args)
+    if written_out == orders:
+        return
+    # With a pointer of its own, LLVM knows that writing one order cannot change an earlier one.
+    callee = Frame(layout, layout.module.function("next_order", VOID, [*params, INTEGER, POINTER]))
+    order, wanted = callee.code.args[4:]
+    _Series(callee, recurrences, orders).follow(order, Array(wanted, frame.real))
+    callee.code.give()
+    for order in frame.code.loop(1, orders):
+        following = terms.after((order + 1) * system.moving)
+        frame.code.call("next_order", VOID, *args, order, following.pointer)
+
+
+class _Series:
+    """What the orders share, in a function whose further arguments are the terms and the unit."""
+
+    def __init__(self, frame: Frame, recurrences: Recurrences, orders: int) -> None:
+        self.frame, self.recurrences = frame, recurrences
+        self.terms, self.unit = Array(frame.code.args[2], frame.real), frame.code.args[3]
+        self.steady = Scope(frame, frame.time.get(), self.terms)
+        self.steady.require(recurrences.steady)
+        self.stores = {
+            block.name: frame.reals(f"series {block.name}", orders * block.size)
+            for block in recurrences.changing
+            if block.name in recurrences.remembered
+        }
+
+    def follow(self, order: Position, wanted: Array) -> None:
+        """From the states' coefficients up to `order`, find the next."""
+        rates_in_place(_Coefficients(self, order), self.frame, self.terms, wanted)
 
 
 class _Coefficients(Scope):
     """A scope in which an expression stands for its coefficient of the given `order`.
 
-    A rate is multiplied by `scale`, which makes it the next coefficient of its state.
+    An order that is known only when the kernel runs is at least 1.
     """
 
-    def __init__(
-        self, frame: Frame, recurrences: Recurrences, terms: Array, order: Value, scale: Value
-    ) -> None:
-        system = frame.system
-        super().__init__(frame, frame.time.get(), terms.after(order * system.moving))
-        self._system, self._recurrences = recurrences.system, recurrences
-        self._terms, self._order, self._scale = terms, order, scale
-        self._steady = Scope(frame, frame.time.get(), terms)
-        used = system.needs(system.rates.values()) - recurrences.changing
-        self._steady.require(name for name in used if system.blocks[name].role is Role.COMPUTED)
-        self._computed = dict(self._steady._computed)
-
-    def remember(self, orders: int) -> None:
-        """Compute the remembered blocks, each into a store for `orders` coefficients."""
-        blocks = self._system.with_role(Role.COMPUTED)
-        sizes = {b.name: b.size for b in blocks if b.name in self._recurrences.remembered}
-        self._stores = {n: self._frame.reals(f"series {n}", orders * sizes[n]) for n in sizes}
-        into = {name: self._stores[name].after(self._order * sizes[name]) for name in sizes}
-        self.require(into, into)
+    def __init__(self, series: _Series, order: Position) -> None:
+        frame, recurrences = series.frame, series.recurrences
+        super().__init__(frame, frame.time.get(), series.terms.after(order * frame.system.moving))
+        self._system, self._series, self._steady = recurrences.system, series, series.steady
+        self._order, self._first = order, isinstance(order, int) and order == 0
+        self._number = self._code.constant(order, INTEGER).to_real()
+        self._scale = series.unit * (1.0 / (self._number + 1.0))
+        self._computed = dict(series.steady._computed)
+        rates = set(self._system.rates.values())
+        for block in recurrences.changing:
+            if block.name in series.stores:
+                self._compute(block, series.stores[block.name].after(order * block.size))
+            elif block.name not in rates:
+                self.require([block.name])
 
     def value(self, expr: Expr, bound: Bound) -> Value:
-        if isinstance(expr, Call) and expr.function == "integrate":
-            return self.value(expr.args[0], bound) * self._scale
-        if not self._recurrences.changes(expr):
-            return self._order.equals(0).choose(self._steady.value(expr, bound), 0.0)
-        if not isinstance(expr, Call) or expr.function in ("add", "sub", "neg"):
+        code, steady = self._code, self._steady
+        if isinstance(expr, Time) and not self._first:
+            return self._number.equals(1.0).choose(self._series.unit, 0.0)
+        if not isinstance(expr, Call):
             return super().value(expr, bound)
-        first, second, *rest = expr.args
+        first, last = expr.args[0], expr.args[-1]
         match expr.function:
+            case "steady":
+                return steady.value(first if self._first else Number(0.0), bound)
+            case "integrate":
+                return self.value(first, bound) * self._scale
+            case "slope":
+                return self.value(first, bound) * self._number
+            case "add" | "sub" if not self._first and is_steady(last):
+                return self.value(first, bound)
             case "if":
-                branches = self.value(second, bound), self.value(rest[0], bound)
-                return self._steady.truth(first, bound).choose(*branches)
+                branches = self.value(expr.args[1], bound), self.value(last, bound)
+                return steady.truth(first, bound).choose(*branches)
             case "mul":
                 left, right = self.operands(expr, bound)
                 return left * right
             case "div":
-                return self.value(first, bound) / self._steady.value(second, bound)
+                return self._over(self.value(first, bound), steady.value(last, bound))
             case "convolve":
-                return self._convolve(first, second, bound, whole=True)
-        # From numerator = divisor * quotient, in which only the quotient's newest term is unknown.
-        known = self._convolve(second, rest[0], bound, whole=False)
-        return (self.value(first, bound) - known) / self._earlier(second, bound, 0)
+                newest = self._earlier(first, bound)[0], self._earlier(last, bound)[self._order]
+                if self._first:
+                    return newest[0] * newest[1]
+                return newest[0].times_plus(newest[1], self._convolve(first, last, bound))
+            case "divide" | "divide or zero":
+                return self._quotient(expr, bound)
+            case "chain":
+                return code.constant(self._chain(expr, bound), self._frame.real)
+        return super().value(expr, bound)
 
     def operands(self, product: Call, bound: Bound) -> tuple[Value, Value]:
         changing, steady = product.args
         return self.value(changing, bound), self._steady.value(steady, bound)
 
-    def _convolve(self, left: Expr, right: Expr, bound: Bound, whole: bool) -> Value:
-        """Unless `whole`, without the term that has the newest coefficient of `right`."""
-        code, newest = self._code, self._order
-        total = code.cell(0.0, self._frame.real)
+    def _over(self, top: Value, bottom: Value) -> Value:
+        """The first order is rounded as the rates are. The others need not wait for a division."""
+        return top / bottom if self._first else top * (1.0 / bottom)
 
-        def add(order: Position) -> None:
-            other = self._earlier(right, bound, newest - order)
-            total.set(self._earlier(left, bound, order).times_plus(other, total.get()))
+    def _quotient(self, expr: Call, bound: Bound) -> Value:
+        """From numerator = divisor * quotient, where only the quotient's newest term is unknown."""
+        numerator, divisor, quotient = expr.args
+        top, bottom = self.value(numerator, bound), self._earlier(divisor, bound)[0]
+        if not self._first:
+            top -= self._convolve(divisor, quotient, bound)
+        if expr.function == "divide or zero":
+            bottom = (abs(bottom) < _NEARLY_ZERO).choose(float("inf"), bottom)
+        return self._over(top, bottom)
 
-        # The newest coefficients come last, so that the other terms need not wait for them.
-        for order in code.loop(1, newest):
-            add(order)
-        with code.when(newest > 0):
-            add(newest)
-        if whole:
-            add(0)
-        return total.get()
+    def _chain(self, expr: Call, bound: Bound) -> Value:
+        applied, slope, derivative = expr.args
+        assert isinstance(applied, Call)
+        argument, *exponent = applied.args
+        if self._first:
+            u = self.value(argument, bound)
+            if exponent and isinstance(exponent[0], Number):
+                return elementary.constant_power(u, float(exponent[0].value))
+            others = [self._steady.value(arg, bound) for arg in exponent]
+            return elementary.apply(applied.function, [u, *others])
+        if self._series.recurrences.is_ramp(argument):
+            rise = (
+                self._earlier(slope, bound)[1] * self._earlier(derivative, bound)[self._order - 1]
+            )
+        else:
+            rise = self._convolve(slope, derivative, bound)
+        return rise * (1.0 / self._number)
 
-    def _earlier(self, ref: Expr, bound: Bound, order: Position) -> Value:
+    def _convolve(self, left: Expr, right: Expr, bound: Bound) -> Value:
+        """Without the term that has the newest coefficient of `right`."""
+        lefts, rights = self._earlier(left, bound), self._earlier(right, bound)
+        if isinstance(self._order, int):
+            return _convolution(self._code, lefts, rights, self._order)
+        module, real = self._code.module, self._frame.real
+        name = f"convolve.{lefts.stride}.{rights.stride}"
+        if name not in module:
+            callee = module.function(name, real, [POINTER, POINTER, INTEGER])
+            given = Array(callee.args[0], real, lefts.stride)
+            others = Array(callee.args[1], real, rights.stride)
+            callee.give(_convolution(callee, given, others, callee.args[2]))
+        return self._code.call(name, real, lefts.pointer, rights.pointer, self._order)
+
+    def _earlier(self, ref: Expr, bound: Bound) -> Array:
+        """The coefficients of one element, by order."""
         assert isinstance(ref, Ref)
         block, at = self._system.blocks[ref.name], self.position(ref, bound)
         if block.role is Role.MOVING:
-            return self._terms[order * self._system.moving + at + block.offset]
-        return self._stores[ref.name][order * block.size + at]
+            first, apart = self._series.terms.after(at + block.offset), self._system.moving
+        else:
+            first, apart = self._series.stores[ref.name].after(at), block.size
+        return Array(first.pointer, first.item, first.stride * apart)
+
+
+def _convolution(code: Code, left: Array, right: Array, newest: Position) -> Value:
+    """The latest coefficients come last, so that the other terms need not wait for them."""
+
+    def add(order: Position, total: Value) -> Value:
+        return left[order].times_plus(right[newest - order], total)
+
+    total = code.constant(0.0, left.item)
+    if isinstance(newest, int):
+        for order in [*range(2, newest), *[1] * (newest > 1), newest]:
+            total = add(order, total)
+        return total
+    running = code.cell(total)
+    for each in code.loop(2, newest):
+        running.set(add(each, running.get()))
+    with code.when(newest > 1):
+        running.set(add(1, running.get()))
+    return add(newest, running.get())

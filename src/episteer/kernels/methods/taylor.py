@@ -1,4 +1,4 @@
-"""Emits one attempted step of a Taylor method, for models with arithmetic rates.
+"""Emits one attempted step of a Taylor method, for models with smooth rates.
 
 Such a step evaluates the rates about as often as one of DOP853, and is several times as long.
 """
@@ -6,33 +6,40 @@ Such a step evaluates the rates about as often as one of DOP853, and is several 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
-from episteer.kernels.frame import Frame
+from episteer.kernels.frame import Frame, Status
 from episteer.kernels.llvm import elementary
 from episteer.kernels.llvm.code import Position, Value, combine
 from episteer.kernels.loop import dense, tolerance
 from episteer.kernels.loop.bernstein import POINTS
-from episteer.kernels.methods.series import NotArithmeticError, Recurrences, expand
+from episteer.kernels.methods.recurrences import NotSmoothError, Recurrences
+from episteer.kernels.methods.series import expand
 from episteer.kernels.rates import rates
 from episteer.kernels.scope import Vector
 from episteer.kernels.system import System
 
 ORDER = dense.SERIES_TERMS - 1
 GROWTH = 2.0
-_MOST_PRODUCTS_A_SLOT = 4
+# Products of all states with all cost DOP853 less, and their coefficients would fill the memory.
+_FREE_PRODUCTS, _MOST_PRODUCTS_A_SLOT, _MOST_REMEMBERED = 32, 4, 1_000_000
+# No zero of a rate that somebody wrote down falls at this share of a step.
+_INSIDE = (math.sqrt(5) - 1) / 2
 # The last term may be this share of the tolerance, which makes a run as accurate as by DOP853.
 _LAST_TERM_SHARE = 0.2
 
 
 def recurrences_for(system: System) -> Recurrences | None:
     """None where DOP853 is the better method, or its shorter steps serve to find switches."""
-    if system.forced or system.gaps:
+    if system.gaps:
         return None
     try:
         recurrences = Recurrences(system)
-    except NotArithmeticError:
+    except NotSmoothError:
         return None
-    return recurrences if recurrences.products <= _MOST_PRODUCTS_A_SLOT * system.moving else None
+    most = _FREE_PRODUCTS + _MOST_PRODUCTS_A_SLOT * (system.moving + recurrences.functions)
+    fits = recurrences.products + recurrences.functions <= _MOST_REMEMBERED
+    return recurrences if fits and recurrences.products <= most else None
 
 
 def _unseen() -> list[float]:
@@ -68,6 +75,9 @@ class SeriesAttempt:
             frame, frame.reals("atol").get(), wanted, terms, terms.after(self._count)
         ):
             worst.set(worst.get().at_least_size_of(terms[slot + ORDER * self._count] / allowed))
+        if self._recurrences.functions:
+            # Shorter steps do not cure an overflow within a function. DOP853 takes the run again.
+            frame.status.set(Status.BROKE_DOWN, frame.running() & worst.get().is_nan())
         excess = (worst.get() / _LAST_TERM_SHARE).at_most(1e100).at_least(1.0)
         return wanted * elementary.constant_power(excess, -1 / ORDER)
 
@@ -77,33 +87,52 @@ class SeriesAttempt:
         share = (size > 0.0).choose(size / self._unit, 0.0)
         dense.series_share(frame).set(share)
         self.new: Vector = frame.reals("new", count)
-        rise, slope = frame.reals("series rise", count), frame.reals("true slope", count)
+        defects = [self._defects("end", size, 1.0, self.new)]
+        if frame.system.forced and self._recurrences.has_high_powers:
+            # The whole series of sin(t)^16 vanishes at 0, and so does its slope at pi.
+            defects.append(self._defects("inside", size, _INSIDE, frame.reals("inside", count)))
         largest = frame.code.cell(frame.reals("largest").get())
         for slot in frame.each(0, count):
-            value = terms[slot + ORDER * count]
-            derivative = frame.code.constant(0.0, frame.real)
-            for order in reversed(range(ORDER)):
-                derivative = derivative.times_plus(share, value)
-                value = value.times_plus(share, terms[slot + order * count])
-            self.new[slot], rise[slot] = value, derivative * share
-            largest.set(largest.get().at_least_size_of(value))
+            largest.set(largest.get().at_least_size_of(self.new[slot]))
         self.largest = largest.get()
         self.atol = tolerance.absolute(frame, self.largest)
-        rates(frame, frame.time.get() + size, self.new, slope)
         powers = {k: elementary.constant_power(share, float(k)) for k in range(POINTS, ORDER + 1)}
 
-        def high_terms(slot: Position) -> list[Value]:
-            return [abs(terms[slot + order * count]) * power for order, power in powers.items()]
+        def term(slot: Position, order: int) -> Value:
+            return abs(terms[slot + order * count]) * powers[order]
 
         worst = frame.code.cell(0.0, frame.real)
         for slot, allowed in tolerance.allowances(frame, self.atol, size, terms, self.new):
-            defect = size * slope[slot] - rise[slot]
-            error = abs(defect) * (1 / (ORDER + 1))
+            defect = abs(defects[0](slot))
+            for other in defects[1:]:
+                defect = defect.at_least_size_of(other(slot))
+            error = defect * (1 / (ORDER + 1))
+            if self._recurrences.has_roots:
+                # A root of zero has no series, and leaves a defect of low order.
+                error = term(slot, ORDER).times_plus(-ORDER, defect * 0.5).at_least(error)
             if frame.system.peaks or frame.system.onsets:
-                error = combine(_unseen(), high_terms(slot)).at_least(error)
+                error = combine(_unseen(), [term(slot, order) for order in powers]).at_least(error)
             worst.set(worst.get().at_least_size_of(error / allowed))
         error = worst.get()
         self.squared_error = (self.largest < math.inf).choose(error * error, math.nan)
+
+    def _defects(
+        self, name: str, size: Value, part: float, states: Vector
+    ) -> Callable[[Position], Value]:
+        """Set `states` after `part` of the step. Gives how far their slopes miss the rates."""
+        frame, terms, count = self._frame, self._terms, self._count
+        share = dense.series_share(frame).get()
+        x = share * part
+        rise, slope = frame.reals(f"rise at {name}", count), frame.reals(f"slope at {name}", count)
+        for slot in frame.each(0, count):
+            derivative = terms[slot + ORDER * count]
+            value = derivative.times_plus(x, terms[slot + (ORDER - 1) * count])
+            for order in reversed(range(ORDER - 1)):
+                derivative = derivative.times_plus(x, value)
+                value = value.times_plus(x, terms[slot + order * count])
+            states[slot], rise[slot] = value, derivative * share
+        rates(frame, frame.time.get() + size * part, states, slope)
+        return lambda slot: size * slope[slot] - rise[slot]
 
     def write_dense_output(self) -> Value:
         return self._frame.running()
