@@ -30,8 +30,8 @@ _LAST_TERM_SHARE = 0.2
 
 
 def recurrences_for(system: System) -> Recurrences | None:
-    """None where DOP853 is the better method, or its shorter steps serve to find switches."""
-    if system.gaps:
+    """None with delays, and where DOP853 is quicker or its shorter steps serve to find switches."""
+    if system.gaps or system.looks:
         return None
     try:
         recurrences = Recurrences(system)
