@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Protocol
 
 from episteer.kernels.frame import Frame
+from episteer.kernels.history import reading
 from episteer.kernels.llvm import elementary
 from episteer.kernels.llvm.code import INTEGER, REAL, Array, Operand, Position, Value
 from episteer.kernels.system import Block, Probe, Role
@@ -197,6 +198,10 @@ class Scope:
         function, args = expr.function, expr.args
         if function in elementary.TESTS or function in ("and", "or", "not"):
             return self.truth(expr, bound).to_real()
+        if function in reading.CALLS:
+            return reading.CALLS[function](self._frame, *(self.value(arg, bound) for arg in args))
+        if function == "position" and isinstance(args[0], Ref):
+            return self._code.constant(self.position(args[0], bound), INTEGER).to_real()
         if function == "if":
             branches = self.value(args[1], bound), self.value(args[2], bound)
             chosen = self.truth(args[0], bound).choose(*branches)
