@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import csv
+import io
 import math
 import numbers
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -99,8 +101,16 @@ def _write_workbook(path: Path, columns: Mapping[str, Column]) -> None:
         text.data_type = "s"
         return text
 
-    # Opened first, so that a path that cannot be written fails before the sheet is begun.
-    with path.open("wb") as file:
+    # Saved in memory first, since openpyxl leaves an archive open if writing it fails.
+    content = io.BytesIO()
+    try:
         for row in _rows(columns):
             sheet.append(list(map(cell, row)))
-        book.save(file)
+        book.save(content)
+    except BaseException:
+        # Left to the garbage collector, the sheet's two streams would each print a traceback.
+        for stream in (getattr(sheet, "_rows", None), getattr(sheet._writer, "xf", None)):
+            with suppress(Exception):
+                stream.close()  # type: ignore[union-attr]
+        raise
+    path.write_bytes(content.getbuffer())

@@ -123,7 +123,7 @@ def test_columns_for_scenarios(file):
         "beta\n0.3\n0.4\noops\n",
         "beta,gamma\nNA,NA\n0.3,0.1\n",
         "beta,gamma\nhigh,0.2\nlow,0.1\n",
-        "gamma,u\n0.1,50%\n0.2,70%\n",
+        "gamma,u\n0.1,50%\n0.2,70\n",
         "gamma,u\n0.1,\n0.2,\n",
         "0.3,0.1\n0.4,0.2\n",
     ],
@@ -165,8 +165,3 @@ def test_reciprocity():
     lopsided = reciprocity(contacts, [1000, 1000], AGES)
     assert not lopsided.ok
     assert "not reciprocal" in lopsided.warnings[0]
-
-
-def test_a_percentage_is_told_what_to_write(file):
-    with pytest.raises(es.DataError, match=r"0\.35, not 35%"):
-        read_columns(file("day;u\n0;0%\n50;35%\n"), known=["u"])

@@ -40,7 +40,7 @@ def reading(
     first: Annotated[str | None, flag("--from", "DATE", "Leave out earlier rows.")] = None,
     last: Annotated[str | None, flag("--to", "DATE", "Leave out later rows.")] = None,
     dates: Annotated[
-        str | None, flag("--dates", "FORM", "dmy, mdy, ymd, week, serial or number.")
+        str | None, flag("--dates", "FORM", "dmy, mdy, ymd, week, mmwr, month, serial or number.")
     ] = None,
     decimal: Annotated[str | None, flag("--decimal", "MARK", "point or comma.")] = None,
     missing: Annotated[

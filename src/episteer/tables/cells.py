@@ -9,15 +9,15 @@ from enum import IntEnum
 
 from episteer.sheets import FORMULA_SIGNS
 from episteer.tables.dates import looks_like_date
-from episteer.tables.numbers import either_reading, readings
+from episteer.tables.numbers import either_reading, notation, readings
 
 # A float is a number that a workbook or a frame stored as one, so its marks are not in doubt.
 Cell = str | float
 
 SPREADSHEET_ERROR = r"#(?:N/A|NV|NA|[A-ZÄÖÜ¡/0]+[!?])"
 _MISSING = re.compile(
-    r"|na|n/a|n\.a\.?|nan|nat|<na>|null|none|missing|k\.a\.|n\.d\.|\?|:|\.{1,3}|…|[-–—−]{1,3}|"
-    + SPREADSHEET_ERROR,
+    r"|na|n/a|n\.a\.?|nan|nat|<na>|null|none|missing|k\.a\.|n\.d\.|\?|\.{1,3}|…|[-–—−]{1,3}|"
+    r":(?: ?@?[a-z]{1,3})?|\[[cuwxz]\]|" + SPREADSHEET_ERROR,
     re.IGNORECASE,
 )
 _PLAIN_FORMS = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | dict.fromkeys(
@@ -53,7 +53,9 @@ def holds(cell: Cell) -> Holds:
         return Holds.NUMBER
     if is_missing(cell):
         return Holds.NOTHING
-    return Holds.DATE if looks_like_date(cell) else Holds.TEXT
+    if looks_like_date(cell):
+        return Holds.DATE
+    return Holds.NUMBER if notation(cell) else Holds.TEXT
 
 
 def as_text(cell: Cell) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 from types import MappingProxyType
 from typing import Any
 
@@ -23,9 +24,9 @@ _MAPPINGS = ("values", "since", "read_as")
 class Data(Result):
     """Get one from `read_data`. `data[name]` is a series, with NaN where a value is missing.
 
-    `time` rises, and holds numbers or datetime64 dates. With a `period` of "week" or "month",
-    each date is the first day of one. `since[name]` has the time of the report before each value,
-    which may lie outside the times that were kept.
+    `time` rises, and holds numbers or datetime64 dates. With a `period` of "week", "month" or
+    "quarter", each date is the first day of one. `since[name]` has the time of the report before
+    each value, which may lie outside the times that were kept.
     """
 
     name: str
@@ -75,13 +76,25 @@ class Data(Result):
 
     def to_columns(self) -> dict[str, Any]:
         heading = self.period or ("date" if self.dated else "time")
-        while heading in self.values:
-            heading += "_"
         times = written(self.time)
         if self.period:
-            form = "%G-W%V" if self.period == "week" else "%Y-%m"
-            times = [moment.strftime(form) for moment in self.time.tolist()]
+            days = self.time.tolist()
+            sundays = self.period == "week" and days[0].weekday() == 6
+            heading = "mmwr_week" if sundays else heading
+            times = [_period_name(day, self.period) for day in days]
+        while heading in self.values:
+            heading += "_"
         return {heading: times} | {name: _plain(series) for name, series in self.values.items()}
+
+
+def _period_name(first_day: datetime, period: str) -> str:
+    if period == "quarter":
+        return f"{first_day.year}-Q{(first_day.month + 2) // 3}"
+    if period == "month":
+        return f"{first_day:%Y-%m}"
+    # In both calendars, a week belongs to the year of its fourth day.
+    middle = first_day + timedelta(3)
+    return f"{middle.year}-W{(middle.timetuple().tm_yday + 6) // 7:02}"
 
 
 def find_series(name: str, names: list[str], source: str) -> str:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -38,6 +39,7 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
 _WEEK = r"(?:W|KW|CW|wk|week) ?(?P<week>\d\d?)"
+_QUARTER = r"(?:[QTK]|quarter |qtr )(?P<quarter>[1-4])"
 _YEAR = r"(?P<year>\d{4})"
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|\.)?"
@@ -48,14 +50,20 @@ _FORMS = tuple(
         ("open", r"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d{4}|\d\d)"),
         ("ISO weeks", _YEAR + r"[-_/ ]?" + _WEEK + r"(?:-(?P<weekday>[1-7]))?"),
         ("ISO weeks", _WEEK + r"[-_/ ,]+" + _YEAR),
-        ("months", _YEAR + r"(?:[-/]|-?M)(?P<month>\d\d)"),
-        ("months", r"(?P<month>\d\d?)/" + _YEAR),
-        ("months", _NAME + r"[-/ ]" + _YEAR),
+        ("months", _YEAR + r"(?:[-/]|[- ]?M)(?P<month>\d\d)"),
+        ("months", r"(?P<month>\d\d?)/(?P<year>(?:1[6-9]|2[01])\d\d)"),
+        ("months", _NAME + r"(?:[-/ ]|, | de )?" + _YEAR),
+        ("months", _YEAR + r"[-/ ]?" + _NAME),
+        ("months", _NAME + r"(?:-| ?['’])(?P<year>\d\d)"),
+        ("quarters", _YEAR + r"[-_/. ]?" + _QUARTER),
+        ("quarters", _QUARTER + r"[-_/ ,]*" + _YEAR),
         ("month names", _DAY + r"[-/ ]?(?:de )?" + _NAME + r"[-/ ,]*(?:de )?(?P<year>\d{4}|\d\d)"),
         ("month names", _NAME + r"[-/ ]" + _DAY + r"[-/ ,]+(?P<year>\d{4}|\d\d)"),
         ("month names", _YEAR + r"[-/ ]" + _NAME + r"[-/ ]" + _DAY),
     )
 )
+_SEASON = re.compile(r"(\d{4}) ?[-/–_] ?(\d{4}|\d\d)")
+_WEEKS = {"week": "ISO weeks", "mmwr": "MMWR weeks"}
 _LONGEST = 60
 _YEARS_AHEAD = 10
 
@@ -70,7 +78,7 @@ class DateError(ValueError):
 
 @dataclass(frozen=True)
 class Dates:
-    """`period` is "week" or "month" when each stamp is the start of one, and else empty."""
+    """`period` is "week", "month" or "quarter" if each stamp is the start of one."""
 
     stamps: list[datetime]
     offsets: list[timedelta]
@@ -87,20 +95,46 @@ class _Parts:
 
 
 def looks_like_date(text: str) -> bool:
-    return _split(text) is not None
+    return _split(text) is not None or bool(season_years([text]))
 
 
-def read_dates(texts: Sequence[str], order: str | None = None, weekly: bool = False) -> Dates:
+def season_years(texts: Sequence[str]) -> list[int]:
+    """The first year of each season such as 2009-10, or nothing unless all are seasons."""
+    years = []
+    for text in texts:
+        found = _SEASON.fullmatch(text)
+        if not found or not str(int(found[1]) + 1).endswith(found[2]):
+            return []
+        years.append(int(found[1]))
+    return years
+
+
+def month_number(text: str) -> int | None:
+    return _MONTHS.get(text.casefold().removesuffix("."))
+
+
+def week_one(year: int, weeks: str) -> datetime:
+    """The first day of the week that holds 4 January: a Sunday for "mmwr", and else a Monday."""
+    fourth = datetime(year, 1, 4)
+    return fourth - timedelta((fourth.weekday() + (weeks == "mmwr")) % 7)
+
+
+def weeks_in(year: int, weeks: str) -> int:
+    return (week_one(year + 1, weeks) - week_one(year, weeks)).days // 7
+
+
+def read_dates(texts: Sequence[str], order: str | None = None, weeks: str | None = None) -> Dates:
     """Read `texts` together, since one of them may settle the order of day and month for all.
 
-    `weekly` says that 2020-05 is a week rather than a month.
+    `weeks` is "week" or "mmwr". It says that 2020-05 is a week rather than a month, and of which
+    calendar.
     """
     parts = []
     for at, text in enumerate(texts):
         part = _split(text)
         if part is None:
             raise DateError(at, "is not a date", "write it as 2020-03-21, with its year")
-        parts.append(_as_week(part) if weekly and part.form == "months" else part)
+        parts.append(_as_week(part, weeks) if weeks else part)
     periods = [_period(part) for part in parts]
     for at, period in enumerate(periods):
         if period != periods[0]:
@@ -110,13 +144,23 @@ def read_dates(texts: Sequence[str], order: str | None = None, weekly: bool = Fa
     stamps = _stamps(parts, order)
     form = " and ".join(forms)
     if any(len(part.fields.get("year") or part.fields["c"]) == 2 for part in parts):
+        _require_months(parts, stamps)
         form += f", with two-digit years from {min(stamps).year}"
     return Dates(stamps, [part.offset for part in parts], form, periods[0])
+
+
+def _require_months(parts: list[_Parts], stamps: list[datetime]) -> None:
+    """Mar-20, Mar-21 are days without a year, and Mar-20, Apr-20 are months."""
+    ordered = sorted(set(stamps))
+    close = sum((late - early).days < 100 for early, late in itertools.pairwise(ordered))
+    if parts[0].form == "months" and 2 * close <= len(ordered) - 1:
+        raise DateError(0, "could be a month, or a day with no year", "write the year in full")
 
 
 def _split(text: str) -> _Parts | None:
     if len(text) > _LONGEST:
         return None
+    text = " ".join(text.split())
     clock = offset = timedelta()
     if found := _CLOCK.search(text):
         hour, minute, second, half, sign, zone_hours, zone_minutes = found.groups()
@@ -136,17 +180,17 @@ def _split(text: str) -> _Parts | None:
     return None
 
 
-def _as_week(part: _Parts) -> _Parts:
-    if "month" not in part.fields:
-        return part
-    fields = {"year": part.fields["year"], "week": part.fields["month"]}
-    return _Parts("ISO weeks", fields, part.clock, part.offset)
+def _as_week(part: _Parts, weeks: str) -> _Parts:
+    fields = dict(part.fields)
+    if part.form == "months" and "month" in fields:
+        fields["week"] = fields.pop("month")
+    return replace(part, form=_WEEKS[weeks], fields=fields) if "week" in fields else part
 
 
 def _period(part: _Parts) -> str:
     if "week" in part.fields and "weekday" not in part.fields:
         return "week"
-    return "month" if part.form == "months" else ""
+    return part.form[:-1] if part.form in ("months", "quarters") else ""
 
 
 def _settle_order(parts: list[_Parts]) -> str:
@@ -191,18 +235,37 @@ def _stamps(parts: list[_Parts], order: str) -> list[datetime]:
     stamps = []
     for at, part in enumerate(parts):
         try:
-            stamps.append(_day(part.fields, order) + part.clock)
+            stamps.append(_day(part, order) + part.clock)
         except (ValueError, OverflowError):
             how = f" with the {ORDERS[order]}" if part.form == "open" else ""
-            hint = "if these are weeks, give --dates week" if part.form == "months" else ""
+            hint = (
+                "if these are weeks, give --dates week"
+                if part.form == "months"
+                else _other_weeks(part)
+            )
             raise DateError(at, f"is not in the calendar{how}", hint) from None
     return stamps
 
 
-def _day(fields: dict[str, str], order: str) -> datetime:
+def _other_weeks(part: _Parts) -> str:
+    """The hint for a week 53 that only the other calendar has."""
+    other = "week" if part.form == _WEEKS["mmwr"] else "mmwr"
+    year = int(part.fields.get("year", 0))
+    if part.fields.get("week") != "53" or not 1 < year < 9999 or weeks_in(year, other) < 53:
+        return ""
+    return f"{year} has 53 {_WEEKS[other]}: for those, give --dates {other}"
+
+
+def _day(part: _Parts, order: str) -> datetime:
+    fields = part.fields
     if "week" in fields:
-        weekday = int(fields.get("weekday", 1))
-        return datetime.fromisocalendar(int(fields["year"]), int(fields["week"]), weekday)
+        weeks = "mmwr" if part.form == _WEEKS["mmwr"] else "week"
+        year, week = int(fields["year"]), int(fields["week"])
+        if not 1 <= week <= weeks_in(year, weeks):
+            raise ValueError(week)
+        return week_one(year, weeks) + timedelta(7 * week + int(fields.get("weekday", 1)) - 8)
+    if "quarter" in fields:
+        return datetime(int(fields["year"]), 3 * int(fields["quarter"]) - 2, 1)
     if "a" in fields:
         by_letter = dict(zip(order, (fields["a"], fields["b"], fields["c"]), strict=True))
         return datetime(_year(by_letter["y"]), int(by_letter["m"]), int(by_letter["d"]))

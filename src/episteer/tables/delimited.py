@@ -8,22 +8,26 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from episteer.errors import DataError
 from episteer.files import decode
-from episteer.tables.cells import SPREADSHEET_ERROR, Holds, clean, holds
+from episteer.tables.cells import Holds, clean, holds
+from episteer.tables.comments import COMMENT, without_comments
 from episteer.tables.grid import Account, Grid, collect
 
 # In order of preference. A file of one column is split at a character that it cannot contain.
 _ONE_COLUMN = "\0"
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 _NAMES = {mark: name for name, mark in SEPARATORS.items()} | {_ONE_COLUMN: "none"}
-_COMMENT = re.compile(rf"^[ \t]*(?!{SPREADSHEET_ERROR}|#\d+[,;\t])(?:#|```)(.*)", re.MULTILINE)
+# Eurostat joins its labels with commas, and the header's last one with the time: unit,geo\time.
+_EUROSTAT = re.compile(r"\w+(?:,\w+)*(\\\w+)\t")
 _DECLARED = re.compile(r'"?sep=(.)"?[ ,;\t]*\n', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: \d\d?:\d\d\S*)?)')
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 200_000
+_LONGEST_FIELD = csv.field_size_limit()
 _PIECE = 1_000_000
 _AS_UNICODE = "save it as UTF-8 (data and fit also take --encoding)"
 
@@ -51,28 +55,23 @@ def read_text(content: bytes, name: str, encoding: str | None, separator: str | 
     mark = SEPARATORS[separator] if separator else None
     if declared := _DECLARED.match(text):
         mark, text = mark or declared[1], text[declared.end() - 1 :]
-    text, comment = _without_comments(text, account)
-    mark = mark or _find_separator(text)
+    if found := _EUROSTAT.match(text):
+        text = re.sub(r"(?m)^[^\t\n]+", lambda key: key[0].replace(",", "\t"), text)
+        text = text.replace(found[1], "", 1)
+    sample, comment = _sample(text), ""
+    mark = mark or _find_separator(sample)
+    if "#" in text or "```" in text:
+        text, comment = without_comments(text, sample, partial(_fields, mark), name, account)
     separator = account.read_as["separator"] = _NAMES.get(mark, mark)
-    heading = [field for row, _ in _rows([comment], mark, name) for field in row]
+    heading = _fields(mark, comment)
     grid = collect(name, _rows(_lines(text), mark, name), account, separator, heading)
     if '"' in text:
         _check_quotes(grid, mark)
     return grid
 
 
-def _without_comments(text: str, account: Account) -> tuple[str, str]:
-    """The text with its comment lines emptied, and the last comment above the table."""
-    if "#" not in text and "```" not in text:
-        return text, ""
-    leading = ""
-    for line in filter(str.strip, _lines(text)):
-        found = _COMMENT.match(line)
-        if not found:
-            break
-        leading = found[1].strip(" ")
-    text, account.read_as["comment_lines"] = _COMMENT.subn("", text)
-    return text, leading
+def _fields(mark: str, line: str) -> list[str]:
+    return [field for row, _ in _rows([line[:_LONGEST_FIELD]], mark, "") for field in row]
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -100,13 +99,19 @@ def _rows(lines: Iterable[str], mark: str, name: str) -> Iterator[tuple[list[str
         raise DataError(f"{name}, line {done + 1}: {error}", hint=hint) from None
 
 
-def _find_separator(text: str) -> str:
+def _sample(text: str) -> list[str]:
+    """The first lines that are neither empty nor comments."""
     sample, size = [], 0
-    for line in itertools.islice(filter(str.strip, _lines(text)), _SAMPLE_LINES):
+    lines = (line for line in _lines(text) if line.strip() and not COMMENT.match(line))
+    for line in itertools.islice(lines, _SAMPLE_LINES):
         sample.append(line[:_SAMPLE_CHARACTERS])
         size += len(line)
         if size > _SAMPLE_CHARACTERS and len(sample) > 10:
             break
+    return sample
+
+
+def _find_separator(sample: list[str]) -> str:
     trials = [trial for mark in _NAMES if (trial := _try(sample, mark))]
     most = max((trial.values for trial in trials), default=0)
     if not most:
@@ -125,7 +130,7 @@ def _try(sample: list[str], mark: str) -> _Trial | None:
     for row, value in zip(rows, values, strict=True):
         if len(row) > 1 or mark == _ONE_COLUMN:
             weights[len(row)] += 1 + value
-    if not weights:
+    if not weights or (mark == " " and 2 * sum(len(row) > 1 for row in rows) < len(rows)):
         return None
     width = weights.most_common(1)[0][0]
     fitting = [at for at, row in enumerate(rows) if len(row) == width]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,6 +14,30 @@ from episteer.tables.cells import Cell, as_text, folded, listed
 from episteer.tables.numbers import either_reading
 
 _NUMBERED = re.compile(r"(?:[VX]|col(?:umn)? ?)?(\d+)(?:\.0+)?", re.IGNORECASE)
+_RANGE = re.compile(
+    r"(?:a|y|ages?|aged)? ?(?:(?P<low>\d+)(?: | to | a )[ay]?(?P<high>\d+)"
+    r"|(?:<|under|less than) ?(?P<below>\d+)"
+    r"|(?:≥|>=|ge) ?(?P<least>\d+)|(?P<open>\d+)(?: years| ans| jahre)? ?"
+    r"(?:\+|plus|(?:and|or) (?:over|older|above|more)|et plus|und (?:älter|mehr)|y más))"
+    r"(?: ?(?:years?|yrs?|y))?"
+)
+_OLDEST = 130
+
+
+def span_of(cell: Cell) -> tuple[float, float] | None:
+    """The ends of a range of ages, such as 5-9, <1 or 85+."""
+    found = _RANGE.fullmatch(folded(cell)) if isinstance(cell, str) and len(cell) < 40 else None
+    if found is None:
+        return None
+    low = float(found["low"] or found["least"] or found["open"] or 0)
+    high = float(found["high"] or found["below"] or math.inf)
+    return (low, high) if low < high and low <= _OLDEST else None
+
+
+def open_end(cell: Cell) -> float | None:
+    """The 85 of 85+."""
+    span = span_of(cell)
+    return span[0] if span and span[1] == math.inf else None
 
 
 def label_text(cell: Cell) -> str:

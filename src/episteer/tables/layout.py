@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.errors import DataError
-from episteer.tables.cells import Holds, as_text, clean, holds, quoted
+from episteer.tables.cells import Cell, Holds, as_text, clean, folded, holds, quoted
 from episteer.tables.grid import Grid
 
 _SAMPLE_ROWS = 200
@@ -23,9 +23,15 @@ _UNIT = re.compile(
 _NOTE = re.compile(
     r"[*†©(]|(?:sources?|notes?|quelle|fonte|fuente|stand|updated|copyright)\b", re.IGNORECASE
 )
-_TOTAL = re.compile(
-    r"(?:grand )?(?:totals?|totale|totaal|sum|summe|gesamt|insgesamt|all ages):?", re.IGNORECASE
+_REMARK = re.compile(r"\w+: ")
+# What people write where a number is not to be had.
+_NO_NUMBER = re.compile(
+    r"[(\[]?(?:unknown|not (?:yet )?(?:known|available|reported|applicable|stated)|no data"
+    r"|n/?k|tb[acd]|pending|suppressed|withheld|confidential|unbekannt|inconnu|desconocido|\?+|\*+"
+    r"|(?:about|approx\.?|ca?\.|~) ?\d[\d.,]*)[)\]]?",
+    re.IGNORECASE,
 )
+_HEADING = re.compile(r"(?:.* )?(?:age|group|name|label|region|stage|class|site|patch|place)s?")
 _SLIP = re.compile(r"(?:(?:about|approx\.?|ca?\.?) ?)?\W*\d.*|-?inf(?:inity)?", re.IGNORECASE)
 _WORDS_IN_A_SENTENCE = 4
 
@@ -39,8 +45,9 @@ class Layout:
     columns: np.ndarray
 
 
-def is_total(label: str) -> bool:
-    return _TOTAL.fullmatch(label) is not None
+def names_labels(cell: Cell) -> bool:
+    """Whether the cell is what people write above a column of labels."""
+    return _HEADING.fullmatch(folded(cell)) is not None
 
 
 class _Shape:
@@ -52,7 +59,13 @@ class _Shape:
         self.count, width = grid.codes.shape
         size = min(self.count, _SAMPLE_ROWS, max(20, _SAMPLE_CELLS // width))
         spread = np.linspace(0, self.count - 1, size).astype(int)
+        # 2.5% is a value among percentages, but above plain numbers it is a heading.
+        self._plain = np.zeros(width, bool)
         sample = np.array([self.kinds(at) for at in spread])
+        percents = np.array([self._percents(at) for at in spread]).sum(axis=0)
+        self._plain = (percents == 1) & ((sample == Holds.NUMBER).sum(axis=0) > 1)
+        if self._plain.any():
+            self._kinds.clear()
         values = np.isin(sample, (Holds.NUMBER, Holds.DATE)).sum(axis=1)
         self.usual_values = float(np.median(values[values > 0])) if values.any() else 0.0
         sample = sample[2 * values >= max(self.usual_values, 1)]
@@ -62,8 +75,20 @@ class _Shape:
 
     def kinds(self, at: int) -> np.ndarray:
         if at not in self._kinds:
-            self._kinds[at] = np.array([holds(cell) for cell in self.grid.row(at)])
+            kinds = self._kinds[at] = np.array([holds(cell) for cell in self.grid.row(at)])
+            if self._plain.any():
+                kinds[self._plain & self._percents(at)] = Holds.TEXT
         return self._kinds[at]
+
+    def _percents(self, at: int) -> np.ndarray:
+        return np.array([isinstance(cell, str) and cell[-1:] == "%" for cell in self.grid.row(at)])
+
+    def lacks_values(self, at: int) -> bool:
+        """Whether the row is a label with words such as "unknown" in place of its values."""
+        label, *cells = (as_text(cell) for cell in self.grid.row(at))
+        if self.valued[0] or not label or not any(cells) or self.grid.separator == "space":
+            return False
+        return all(_NO_NUMBER.fullmatch(cells[k - 1]) for k in np.flatnonzero(self.misfits(at)))
 
     def matches(self, at: int) -> int:
         return int((self.valued & (self.kinds(at) == self.usual)).sum())
@@ -78,7 +103,9 @@ class _Shape:
     def is_heading(self, at: int) -> bool:
         """Whether the row has words, or dates, above the values and no values of its own."""
         misfits = int(self.misfits(at).sum())
-        return misfits > 2 * self.matches(at) and not self._starts_with_value(at)
+        if misfits <= 2 * self.matches(at) or self._starts_with_value(at):
+            return False
+        return not self.lacks_values(at) or names_labels(self.grid.row(at)[0])
 
     def _starts_with_value(self, at: int) -> bool:
         return bool(self.valued[0] and self.kinds(at)[0] == self.usual[0])
@@ -156,7 +183,10 @@ def _is_flawed_data(shape: _Shape, at: int) -> bool:
         return False
     numbered_labels = cells[0][:1].isdigit() and as_text(grid.row(at + 1)[0])[:1].isdigit()
     slips = [_SLIP.fullmatch(cell) for cell in np.array(cells, object)[shape.misfits(at)]]
-    return numbered_labels or all(slips)
+    # Unlike "Cases by age, 2020", a true heading is short.
+    corner = as_text(grid.row(at - 1)[0])
+    headed = len(corner.split()) < 3 and names_labels(corner) and not names_labels(cells[0])
+    return numbered_labels or all(slips) or (headed and bool(cells[0]) and not shape.valued[0])
 
 
 def _is_units(shape: _Shape, at: int) -> bool:
@@ -183,9 +213,13 @@ def _first_row(shape: _Shape, header: int | None) -> int:
 
 
 def _is_note(shape: _Shape, at: int) -> bool:
+    text = shape.text(at)
+    if _NOTE.match(text) and _REMARK.match(text):
+        return True
     if shape.is_data(at) or Holds.TEXT not in shape.kinds(at):
         return False
-    text = shape.text(at)
+    if shape.lacks_values(at) and not shape.matches(at):
+        return False
     if _NOTE.match(text):
         return True
     if shape.matches(at) and shape.grid.separator != "space":
@@ -240,11 +274,42 @@ def _report_skipped(shape: _Shape, header: int | None, first: int, last: int) ->
     skipped = [at for at in (*range(first), *range(last, shape.count)) if at != header]
     if skipped:
         grid.account.read_as["skipped_lines"] = grid.lines[skipped].tolist()
-    for at in filter(shape.matches, skipped):
-        grid.account.warn(
-            f"{grid.name}, line {grid.lines[at]}: {quoted(shape.text(at))} was taken for a title "
-            "or a note, and left out"
-        )
+    for at in skipped:
+        if shape.matches(at) or _could_be_row(shape, at, header, first):
+            grid.account.warn(
+                f"{grid.name}, line {grid.lines[at]}: {quoted(shape.text(at))} was taken for a "
+                "title or a note, and left out"
+            )
+        elif at + 1 == header and _could_be_header(shape, at):
+            grid.account.warn(
+                f"{grid.name}, line {grid.lines[header]}: {quoted(shape.text(at + 1))} was taken "
+                "for the header, and the line above for a title; if it is a row, correct it"
+            )
+
+
+def _could_be_row(shape: _Shape, at: int, header: int | None, first: int) -> bool:
+    """Whether a line with no values might be data all the same. In a dated table it cannot."""
+    grid = shape.grid
+    if (shape.valued & (shape.usual == Holds.DATE)).any():
+        return False
+    beside = at + 1 if at < first else at - 1
+    touches = abs(grid.lines[at] - grid.lines[beside]) == 1
+    if at < first:
+        return header is None and not shape.valued[0] and touches
+    text, alone = shape.text(at), np.count_nonzero(grid.codes[at]) == 1
+    if _NOTE.match(text) and (alone or _REMARK.match(text) or grid.separator == "space"):
+        return False
+    return touches or not alone
+
+
+def _could_be_header(shape: _Shape, at: int) -> bool:
+    """Whether the line above a header of words might be the true one."""
+    grid, below = shape.grid, at + 1
+    if shape.valued[0] or (shape.valued & (shape.usual == Holds.DATE)).any():
+        return False
+    plain = names_labels(grid.row(below)[0]) and not names_labels(grid.row(at)[0])
+    full = ((grid.codes[at] != 0) == (grid.codes[below] != 0)).all() and grid.codes[at, 0]
+    return bool(full and not plain and grid.lines[below] == grid.lines[at] + 1)
 
 
 def _check_widths(

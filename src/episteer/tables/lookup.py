@@ -15,36 +15,47 @@ from episteer.tables.labels import (
     are_positions,
     label_text,
     locate,
+    open_end,
     order_of,
     overlap,
     require_distinct,
 )
-from episteer.tables.layout import is_total
+from episteer.tables.layout import names_labels
 from episteer.tables.numbers import either_reading
 from episteer.tables.reader import read_table
 from episteer.tables.table import Table
+from episteer.tables.totals import (
+    warn_of_double_counts,
+    without_footing,
+    without_total_columns,
+    without_totals,
+)
 
 Labels = tuple[str, ...]
 Warnings = tuple[str, ...]
-_WITH_UNIT = re.compile(r"-?\d[\d.,]* ?%|-?\d+[.,]\d+ \S+")
-_OPEN_ENDED = re.compile(r"\d+ ?(?:\+|and over|plus)")
-_HEADING = re.compile(r"(?:.* )?(?:age|group|name|label|region|stage|class|site|patch|place)s?")
+_WITH_UNIT = re.compile(r"-?\d+[.,]\d+ \S+")
 
 
 def read_labels(path: Any, name: str | None = None) -> tuple[Labels, Warnings]:
     """The row labels of a table, or the different labels in its column `name`."""
-    table = read_table(path).without_total()
+    table = read_table(path)
     if name is not None:
         table = _headed(table)
+        table = without_totals(table, [table.find(name)])
         labels = _labels_in(table, table.find(name))
         return tuple(dict.fromkeys(labels)), tuple(table.account.warnings)
     if table.header is None and _has_header(table):
         table = table.with_first_row_as_header()
+    table = without_totals(table, _leading_labels(table))
     column = _label_column(table)
     if column is not None:
         labels = _labels_in(table, column)
-    elif table.header is not None and len(table) in (1, table.width):
-        labels = table.names
+        warn_of_double_counts(table, column)
+    elif table.header is not None and len(table) in (
+        1,
+        (bare := without_total_columns(table)).width,
+    ):
+        labels = bare.names
     else:
         hint = "add a first column of labels, or declare the group as a range such as 0..17"
         raise DataError(f"{table.name} has no row labels", hint=hint)
@@ -56,7 +67,12 @@ def read_array(
     path: Any, axes: Sequence[Sequence[str]], column: str | None = None
 ) -> tuple[np.ndarray, Warnings]:
     """The numbers for each element of `axes`, in the order of their labels."""
-    table = _open(path, keep_total=any(is_total(label) for axis in axes for label in axis))
+    table = _open(path)
+    group = [label for axis in axes for label in axis]
+    if len(axes) > 1 and _is_long(table, axes):
+        table = without_totals(table, _axis_columns(table, axes), group)
+    else:
+        table = without_totals(table, _leading_labels(table), group)
     if len(axes) == 1:
         array = _vector(table, axes[0], column)
     elif len(axes) == 2 and column is None and not _is_long(table, axes):
@@ -75,7 +91,8 @@ def read_pairs(
     column_labels: Sequence[str],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Warnings]:
     """The entries of a sparse matrix, in row order: their rows, their columns and their values."""
-    table = _open(path, keep_total=any(map(is_total, (*row_labels, *column_labels))))
+    table = _open(path)
+    table = without_totals(table, [*map(table.find, (row, column))], [*row_labels, *column_labels])
     sides = []
     for name, labels in ((row, row_labels), (column, column_labels)):
         cells, which = table.distinct(table.find(name))
@@ -97,7 +114,7 @@ def read_pairs(
 def read_matrix(path: Any) -> tuple[Labels | None, Labels | None, np.ndarray, Warnings]:
     """Row labels, column labels and numbers. Columns that have the rows' labels get their order."""
     table = _open(path)
-    rows, columns, array = _matrix(table)
+    rows, columns, array = _matrix(without_totals(table, _leading_labels(table)))
     if rows and columns and len(rows) == len(columns) == overlap(columns, rows):
         columns, array = rows, array[:, order_of(columns, rows, f"the columns of {table.name}")]
     return rows, columns, array, tuple(table.account.warnings)
@@ -111,7 +128,7 @@ def read_columns(
     A column with one of the `known` names, in any letter case, takes that spelling and must
     hold numbers.
     """
-    table = _open(source)
+    table = without_footing(_open(source), cases=True)
     if table.header is None:
         raise DataError(f"{table.name} has no header", hint="name the columns in a first line")
     spellings, columns = list(known), {}
@@ -130,11 +147,17 @@ def read_columns(
     return columns, tuple(table.account.warnings)
 
 
-def _open(source: Any, keep_total: bool = False) -> Table:
+def _open(source: Any) -> Table:
     table = read_table(source)
     if not any(holds(cell) is Holds.NUMBER for cell in table.grid.cells):
         raise DataError(f"{table.name} has no rows of numbers")
-    return table if keep_total else table.without_total()
+    return table
+
+
+def _leading_labels(table: Table) -> list[int]:
+    """The columns in which a total would have its label."""
+    worded = (at for at in range(min(table.width, 4)) if table.kind(at) is Holds.TEXT)
+    return sorted({0, next(worded, 0)})
 
 
 def _headed(table: Table) -> Table:
@@ -165,9 +188,17 @@ def _has_header(table: Table) -> bool:
         return False
     corner, *others = table.row(0)
     if all(table.kind(at) is not Holds.NUMBER for at in range(table.width)):
-        numbered = all(as_text(cell)[:1].isdigit() for cell in table.cells(0)[1:])
-        worded = numbered and not as_text(corner)[:1].isdigit()
-        return bool(others or worded or _HEADING.fullmatch(folded(corner)))
+        below = table.cells(0)[1:]
+        if names_labels(corner) and not any(map(names_labels, below)):
+            return True
+        numbered = all(as_text(cell)[:1].isdigit() for cell in below)
+        if not others and (not numbered or re.search(r"\d", as_text(corner))):
+            return False
+        table.account.warn(
+            f"{table.name}, line {table.line(0)}: {quoted(corner)} was taken for a heading; if it "
+            "is a label, write 'name' on a line above it"
+        )
+        return True
     if holds(corner) is Holds.NUMBER or not others:
         return False
     return sorted(map(folded, others)) == sorted(map(folded, table.cells(0)[1:]))
@@ -180,7 +211,7 @@ def _label_column(table: Table) -> int | None:
     worded = [at for at in distinct if _has_words(table, at)]
     counted = [at for at in distinct if _counts_up(table, at) and len(table) > 1]
     unnamed_index = table.header is not None and not table.header[0]
-    named = [at for at in columns if table.header and _HEADING.fullmatch(folded(table.names[at]))]
+    named = [at for at in columns if table.header and names_labels(table.names[at])]
     rivalled = worded if unnamed_index else 0 not in named and set(named) & set(worded)
     if _has_words(table, 0) or (0 in counted and not rivalled):
         return 0
@@ -192,7 +223,7 @@ def _has_words(table: Table, column: int) -> bool:
     cells = table.cells(column)
     if table.kind(column) in (Holds.TEXT, Holds.DATE):
         return True
-    return any(_OPEN_ENDED.fullmatch(as_text(cell)) for cell in cells)
+    return any(open_end(cell) is not None for cell in cells)
 
 
 def _counts_up(table: Table, column: int) -> bool:
@@ -267,7 +298,7 @@ def _matching_column(table: Table, labels: Sequence[str], among: Sequence[int]) 
 
 
 def _vector_in_a_row(table: Table, labels: Sequence[str]) -> np.ndarray:
-    _, names, array = _matrix(table)
+    _, names, array = _matrix(table, labels)
     if names is not None and (overlap(names, labels) == len(labels) or not are_positions(names)):
         return array[0, order_of(names, labels, f"the columns of {table.name}")]
     if array.size != len(labels):
@@ -275,13 +306,14 @@ def _vector_in_a_row(table: Table, labels: Sequence[str]) -> np.ndarray:
     return array[0]
 
 
-def _matrix(table: Table) -> tuple[Labels | None, Labels | None, np.ndarray]:
+def _matrix(
+    table: Table, group: Sequence[str] = ()
+) -> tuple[Labels | None, Labels | None, np.ndarray]:
     if table.header is None and _has_header(table):
         table = table.with_first_row_as_header()
+    table = without_total_columns(table, group)
     label_column = _matrix_label_column(table)
     columns = _number_columns(table, [label_column])
-    if len(columns) == len(table) + 1 and is_total(table.names[columns[-1]]):
-        columns.pop()
     # Remarks may stand beside the numbers, but a column among them is meant to be one of them.
     ends = (
         (0, table.width - 1) if table.header is None or not columns else (columns[0], columns[-1])
@@ -313,7 +345,7 @@ def _matched_matrix(table: Table, down: Sequence[str], across: Sequence[str]) ->
         first = table.row(0)
         if overlap(first, across) == len(across) or are_positions(first[-len(across) :]):
             table = table.with_first_row_as_header()
-    rows, columns, array = _matrix(table)
+    rows, columns, array = _matrix(table, across)
     if rows is None and array.shape[1] == len(across) + 1:
         leading = tuple(map(label_text, table.cells(0)))
         if overlap(leading, down) == len(down) or are_positions(leading):

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from episteer import shell
 from episteer.errors import DataError, UsageError, did_you_mean
 from episteer.tables.cells import Cell, Holds, as_text, clean, listed, positions_of, quoted
 from episteer.tables.grid import stored_cell
 from episteer.tables.labels import label_text
-from episteer.tables.layout import is_total
 from episteer.tables.table import Table
+from episteer.tables.totals import is_total, without_footing
 
 Conditions = dict[str, list[str]]
 
@@ -45,7 +45,7 @@ def as_list(given: Any) -> list[Any]:
 
 def select(table: Table, conditions: Conditions, long: bool) -> Table:
     if not any(is_total(value) for values in conditions.values() for value in values):
-        table = table.without_total()
+        table = without_footing(table)
     for name, values in conditions.items():
         column = table.find(name)
         cells, which = table.distinct(column)
@@ -101,4 +101,6 @@ def several_rows(table: Table, rows: np.ndarray, what: str, labels: Sequence[int
 
 
 def _argument(name: str, cell: Cell) -> str:
-    return shlex.quote("".join(c if c.isprintable() else " " for c in f"{name}={label_text(cell)}"))
+    return shell.quoted(
+        "".join(c if c.isprintable() else " " for c in f"{name}={label_text(cell)}")
+    )

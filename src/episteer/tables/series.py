@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +14,11 @@ import numpy as np
 
 from episteer.errors import DataError
 from episteer.files import explaining_garbled_text
-from episteer.tables.cells import Holds, as_text, holds, listed, positions_of, quoted
+from episteer.tables.cells import Cell, Holds, as_text, clean, holds, listed, positions_of, quoted
 from episteer.tables.data import Data, find_series
 from episteer.tables.grid import MAX_CELLS, Account
-from episteer.tables.labels import are_positions, label_text
-from episteer.tables.layout import is_total
-from episteer.tables.numbers import either_reading
+from episteer.tables.labels import are_positions, label_text, open_end, span_of
+from episteer.tables.numbers import either_reading, notation
 from episteer.tables.reader import read_table
 from episteer.tables.selection import as_list, read_conditions, select, several_rows
 from episteer.tables.table import Table
@@ -32,21 +32,27 @@ from episteer.tables.times import (
     read_times,
     show,
 )
+from episteer.tables.totals import may_be_total, parts_of_sums
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 _FEWEST_TIMES_IN_A_ROW = 3
 _CORRECTIONS_LISTED = 5
+_CODE = re.compile(r"\d+[A-Z]\w*|[A-Z]+\d\w*")
 
 
 @dataclass(frozen=True)
 class Records:
-    """The values at each of `times`, and the row of `table` that each came from."""
+    """The values at each of `times`, and the row of `table` that each came from.
+
+    `columns` has the column of each series, and `labels` all columns that are not times.
+    """
 
     table: Table
     times: Times
     values: dict[str, np.ndarray]
     rows: np.ndarray
     labels: Sequence[int]
+    columns: Sequence[int]
 
 
 @explaining_garbled_text()
@@ -129,7 +135,7 @@ def _time_headings(table: Table) -> tuple[Table, list[int]]:
     across = [at for at, kind in enumerate(kinds) if kind is Holds.DATE]
     if len(across) < 2:
         across = [at for at, kind in enumerate(kinds) if kind is Holds.NUMBER]
-        steps = np.diff([either_reading(heading[at]) or 0 for at in across])
+        steps = np.diff([_heading_number(heading[at]) for at in across])
         even = len(across) >= _FEWEST_TIMES_IN_A_ROW and (steps == steps[0]).all() and steps[0]
         labels = range(across[0] if across else 0)
         if not even or not labels or any(table.kind(at) is Holds.DATE for at in labels):
@@ -141,15 +147,26 @@ def _time_headings(table: Table) -> tuple[Table, list[int]]:
     return table.with_first_row_as_header(), across
 
 
+def _heading_number(cell: Cell) -> float:
+    """A year that is provisional has a flag."""
+    found = notation(cell)
+    plain = as_text(cell).removesuffix(found.sign) if found and found.form == "flag" else cell
+    return either_reading(clean(plain)) or 0.0
+
+
 def _wide(table: Table, across: list[int], dates: str | None) -> Records:
     for at in range(across[0], across[-1]):
         if at not in across and table.kind(at) is Holds.NUMBER:
             problem = f"the heading {quoted(table.names[at])} stands among dates but is not one"
             raise DataError(f"{table.name}: {problem}", hint="correct it, or remove the column")
+    beyond = [at for at in range(across[-1] + 1, table.width) if table.kind(at) is Holds.NUMBER]
+    if beyond := [at for at in beyond if not may_be_total(table.names[at])]:
+        names = listed([table.names[at] for at in beyond])
+        table.account.warn(f"the last columns are no times, and were left out: {names}")
     cells = [table.names[at] for at in across]
     numbers = None
     if holds(cells[0]) is Holds.NUMBER:
-        numbers = np.array(list(map(either_reading, cells)))
+        numbers = np.array(list(map(_heading_number, cells)))
 
     def place(at: int) -> str:
         return f"{table.name}, heading of column {across[at] + 1}"
@@ -162,7 +179,7 @@ def _wide(table: Table, across: list[int], dates: str | None) -> Records:
     every = Times(np.tile(times.values, len(table)), times.form, times.period)
     rows = np.repeat(np.arange(len(table)), len(across))
     labels = sorted(set(range(table.width)) - set(across))
-    return Records(table, every, {"value": table.numbers(across).ravel()}, rows, labels)
+    return Records(table, every, {"value": table.numbers(across).ravel()}, rows, labels, across[:1])
 
 
 def long_records(
@@ -171,11 +188,15 @@ def long_records(
     if table.header is None:
         table.account.warn(f"{table.name} has no header, so its columns are {listed(table.names)}")
     time_columns = find_time_columns(table, time, besides)
-    table = _without_undated_end(table, time_columns[0])
+    table = _without_undated_end(
+        table, max(time_columns, key=lambda at: np.count_nonzero(table.codes(at)))
+    )
     times = column_times(table, time_columns, dates)
     others = [at for at in range(table.width) if at not in time_columns]
     chosen = [_wanted_column(table, name) for name in wanted]
-    chosen = chosen or _series_columns(table, [at for at in others if at not in besides])
+    if not chosen:
+        repeats = len(np.unique(times.values)) < len(table)
+        chosen = _series_columns(table, [at for at in others if at not in besides], repeats)
     values, uses = {}, Counter(table.names)
     for at in chosen:
         if uses[table.names[at]] > 1:
@@ -183,7 +204,7 @@ def long_records(
         values[table.names[at]] = table.numbers([at])[:, 0]
     name = ",".join(table.names[at] for at in time_columns)
     table.account.read_as.update(layout="long" if besides else "plain", time=name, times=times.form)
-    return Records(table, times, values, np.arange(len(table)), others)
+    return Records(table, times, values, np.arange(len(table)), others, list(dict.fromkeys(chosen)))
 
 
 def _wanted_column(table: Table, name: str) -> int:
@@ -192,8 +213,25 @@ def _wanted_column(table: Table, name: str) -> int:
     return table.find(name if whole else name.partition("[")[0])
 
 
-def _series_columns(table: Table, among: list[int]) -> list[int]:
+def _are_codes(table: Table, column: int) -> bool:
+    """Whether numbers are labels, as 01, 02, 2A and 0, 1, 85+ are. A slip would not recur."""
+    cells, which = table.distinct(column)
+    uses = np.bincount(which)
+    odd = [at for at, cell in enumerate(cells) if holds(cell) is Holds.TEXT]
+    odd = [at for at in odd if not table.is_missing(cells[at])]
+    coded = all(
+        _CODE.fullmatch(as_text(cell)) or span_of(cell) or may_be_total(cell)
+        for cell in (cells[at] for at in odd)
+    )
+    # <5 also stands for a count that was suppressed.
+    sure = any(not as_text(cells[at]).startswith("<") for at in odd)
+    return coded and sure and bool(2 * uses[odd].max() >= np.median(uses) > 1)
+
+
+def _series_columns(table: Table, among: list[int], repeats: bool) -> list[int]:
     kinds = {at: table.kind(at) for at in among}
+    codes = [at for at in among if repeats and kinds[at] >= Holds.NUMBER and _are_codes(table, at)]
+    kinds |= dict.fromkeys(codes, Holds.TEXT)
     chosen = [at for at, kind in kinds.items() if kind in (Holds.NUMBER, Holds.NOTHING)]
     if table.header is not None and not table.header[0] and are_positions(table.cells(0)):
         chosen = [at for at in chosen if at != 0]
@@ -201,7 +239,7 @@ def _series_columns(table: Table, among: list[int]) -> list[int]:
     if worded:
         table.account.read_as["text_columns"] = worded
     for at, kind in kinds.items():
-        cells, _ = table.distinct(at) if kind is Holds.TEXT else ([], None)
+        cells, _ = table.distinct(at) if kind is Holds.TEXT and at not in codes else ([], None)
         odd = next((c for c in cells if holds(c) is Holds.TEXT), "")
         if any(holds(cell) is Holds.NUMBER for cell in cells[:100]):
             name = quoted(table.names[at])
@@ -220,7 +258,8 @@ def _without_undated_end(table: Table, column: int) -> Table:
         return table
     while end > 1:
         cell = table.grid.cells[codes[end - 1]]
-        if holds(cell) not in (Holds.TEXT, Holds.NOTHING) or as_text(cell)[:1].isdigit():
+        timed = as_text(cell)[:1].isdigit() or open_end(cell) is not None
+        if timed or holds(cell) not in (Holds.TEXT, Holds.NOTHING):
             break
         end -= 1
     if end < len(table):
@@ -250,28 +289,27 @@ def _one_a_time(
         wide = table.account.read_as["layout"] == "wide"
         what = "of series" if wide else f"for {show(records.times.values[first])}"
         raise several_rows(table, records.rows[slots == slots[first]], what, records.labels)
+    kept: np.ndarray | slice = slice(None)
     if add_up:
-        _report_sums(records, counts)
+        numbers = dict(zip(records.columns, records.values.values(), strict=True))
+        kept = parts_of_sums(table, records.rows, slots, records.labels, numbers)
+        counts = np.bincount(slots[kept], minlength=size)
+        _report_sums(table.account, counts)
     elif by is None:
         _report_order(records.times.values, table.account)
     values = {}
     for name, series in records.values.items():
-        sums = np.where(counts > 0, np.bincount(slots, series, size), np.nan)
+        sums = np.where(counts > 0, np.bincount(slots[kept], series[kept], size), np.nan)
         for suffix, part in zip(suffixes, sums.reshape(len(suffixes), -1), strict=True):
             values[name + suffix] = part
     return times, values
 
 
-def _report_sums(records: Records, counts: np.ndarray) -> None:
-    account, low, high = records.table.account, counts[counts > 0].min(), counts.max()
+def _report_sums(account: Account, counts: np.ndarray) -> None:
+    low, high = counts[counts > 0].min(), counts.max()
     account.read_as["rows_added"] = int(high)
     if low < high:
         account.warn(f"the sums are over {low} rows at some times and {high} at others")
-    for column in records.labels:
-        cells, _ = records.table.distinct(column)
-        totals = [cell for cell in cells[:1000] if is_total(as_text(cell))]
-        if totals and len(cells) > 1:
-            account.warn(f"the sums include the rows of {quoted(totals[0])}, so may count twice")
 
 
 def _report_order(times: np.ndarray, account: Account) -> None:

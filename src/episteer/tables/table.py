@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,8 +25,7 @@ from episteer.tables.cells import (
     quoted,
 )
 from episteer.tables.grid import Account, Grid
-from episteer.tables.layout import is_total
-from episteer.tables.numbers import MARKS, readings
+from episteer.tables.numbers import MARKS, notation, readings
 
 _SAMPLE_ROWS = 2000
 _CELLS_BETWEEN_CHECKS = 100_000
@@ -78,17 +77,6 @@ class Table:
         header = tuple(map(as_text, self.row(0)))
         self.account.read_as["header_line"] = self.line(0)
         return replace(self, header=header, rows=self.rows[1:], body=self.body[1:])
-
-    def without_total(self) -> Table:
-        """The table without a last row of totals."""
-        if len(self) < 2:
-            return self
-        label = next(cell for cell in self.row(-1) if cell != "")
-        codes = self.codes(self.row(-1).index(label))
-        if not is_total(as_text(label)) or (codes == codes[-1]).sum() > 1:
-            return self
-        self.account.read_as["total_line"] = self.line(-1)
-        return replace(self, rows=self.rows[:-1], body=self.body[:-1])
 
     def line(self, row: int) -> int:
         return int(self.grid.lines[self.rows[row]])
@@ -149,7 +137,18 @@ class Table:
         """
         block = _Block(self, self.rows, columns)
         block.check(complete)
+        block.check_notations()
         return block.values[:, list(MARKS).index(self._mark(block))][block.which]
+
+    def roughly(self, columns: Sequence[int]) -> np.ndarray:
+        """Like `numbers`, for comparing rows: NaN for whatever is no number, and no complaint."""
+        found = np.empty((len(self), len(columns)))
+        for at, column in enumerate(columns):
+            block = _Block(self, self.rows, [column])
+            commas = self.grid.separator == "semicolon" or "comma" in block.marks()
+            commas = self.decimal == "comma" or (commas and "point" not in block.marks())
+            found[:, at] = block.values[block.which[:, 0], int(commas)]
+        return np.where(np.isfinite(found), found, np.nan)
 
     def _mark(self, block: _Block) -> str:
         shown = block.marks()
@@ -230,6 +229,10 @@ class _Block:
             checkpoint()
             some = self.cells[start : start + _CELLS_BETWEEN_CHECKS]
             self.values[start : start + len(some)] = [readings(c) or _NO_NUMBER for c in some]
+        unread = np.flatnonzero(np.isnan(self.values).all(axis=1)).tolist()
+        self.notations = {at: found for at in unread if (found := notation(self.cells[at]))}
+        for at, found in self.notations.items():
+            self.values[at] = found.readings
         if table.missing:
             self.values[[as_text(cell) in table.missing for cell in self.cells]] = math.nan
         self.readable = ~np.isnan(self.values)
@@ -262,8 +265,6 @@ class _Block:
         wrong = ~missing & ~np.isfinite(self.values).any(axis=1)
         if wrong.any():
             hint = "correct it" if complete else "correct it, or name it with --missing"
-            if "%" in self.locate(wrong)[1]:
-                hint = "write a share as 0.35, not 35%; in a spreadsheet, format it as a number"
             raise self.error(wrong, "is not a number", hint)
         if complete and missing.any():
             place, _ = self.locate(missing)
@@ -272,6 +273,26 @@ class _Block:
             if re.fullmatch(SPREADSHEET_ERROR, as_text(self.cells[at])):
                 place, cell = self.locate(np.arange(len(missing)) == at)
                 self.table.account.warn(f"{place}: {cell} is a spreadsheet error, read as missing")
+
+    def check_notations(self) -> None:
+        forms: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(self.cells), bool))
+        for at, found in self.notations.items():
+            forms[found.form][at] = self.readable[at].any()
+        account = self.table.account
+        if forms["flag"].any():
+            signs = sorted({self.notations[int(at)].sign for at in np.flatnonzero(forms["flag"])})
+            place, cell = self.locate(forms["flag"])
+            account.warn(
+                f"{place}: flags were dropped from numbers, as in {cell} ({listed(signs)})"
+            )
+        if forms["percent"].any():
+            bare = ~forms["percent"] & (np.abs(self.values) > 1).any(axis=1)
+            if bare.any():
+                problem = f"stands among percentages such as {self.locate(forms['percent'])[1]}"
+                raise self.error(bare, problem, "write all of them with %, or all as shares")
+            account.read_as["percentages"] = "shares, so that 12% is 0.12"
+        if forms["fraction"].any():
+            account.read_as["fractions"] = "divided out"
 
     def locate(self, chosen: np.ndarray) -> tuple[str, str]:
         """The place and the text of the first of the `chosen` cells."""

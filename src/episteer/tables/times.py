@@ -6,31 +6,39 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
 from episteer.errors import DataError, UsageError
 from episteer.tables.cells import Cell, Holds, as_text, clean, folded, listed, quoted
-from episteer.tables.dates import ORDERS, DateError, read_dates
+from episteer.tables.dates import (
+    ORDERS,
+    DateError,
+    month_number,
+    read_dates,
+    season_years,
+    week_one,
+    weeks_in,
+)
 from episteer.tables.grid import Account, stored_cell
-from episteer.tables.labels import label_text
-from episteer.tables.numbers import either_reading
+from episteer.tables.joined import WEEK_NAME, joined
+from episteer.tables.labels import open_end
+from episteer.tables.numbers import either_reading, notation
 from episteer.tables.table import Table
 
-DATE_FORMS = (*ORDERS, "week", "serial", "number")
+DATE_FORMS = (*ORDERS, "week", "mmwr", "month", "serial", "number")
 DAY = np.timedelta64(86_400, "s")
 MONTH = np.timedelta64(1, "M")
 MONTHS_IN = {"month": 1, "quarter": 3}
 
 _DATE_NAME = re.compile(r"date|datum|stamp|\b(?:data|fecha)\b")
-_WEEK_NAME = re.compile(r"week|woche|semaine|settimana|semana|\b(?:kw|wk)\b")
 _TIME_NAME = re.compile(
     r"(?:t|time|times|step|hour|day|week|month|year|generation|zeit|tag|woche|monat|jahr|jour"
     r"|année|giorno|anno|día|año)(?: ?[(\[].*| (?:since|in) .*)?|date|datum|timestamp"
 )
-_SERIAL_ZERO = np.datetime64("1899-12-30", "s")
+_SERIAL_ZEROS = {1900: np.datetime64("1899-12-30", "s"), 1904: np.datetime64("1904-01-01", "s")}
 _LIKELY_SERIALS = (10_000, 80_000)
 _LIKELY_EPOCHS = (1e8, 4e9)
 # Hours count only where several rows a day are the rule; else they are when a report was issued.
@@ -39,7 +47,7 @@ _LONGEST_GAP_FOR_HOURS = np.timedelta64(18, "h")
 
 @dataclass(frozen=True)
 class Times:
-    """Numbers, or dates as datetime64[s]. With a `period`, each is the start of a week or month."""
+    """Numbers, or dates as datetime64[s]. With a `period`, each is the start of one."""
 
     values: np.ndarray
     form: str
@@ -129,7 +137,7 @@ def column_times(table: Table, columns: Sequence[int], form: str | None) -> Time
     """The time of each row."""
     first = columns[0]
     if len(columns) > 1:
-        cells, which = _joined(table, columns)
+        cells, which = joined(table, columns, form)
     else:
         cells, which = table.distinct(first)
 
@@ -139,21 +147,29 @@ def column_times(table: Table, columns: Sequence[int], form: str | None) -> Time
     name = " ".join(table.names[at] for at in columns)
     numbers = None
     if len(columns) == 1 and table.kind(first) is Holds.NUMBER:
-        numbers = np.empty(len(cells))
-        numbers[which] = table.numbers([first], complete=True)[:, 0]
+        numbers = _counted_times(table, first, cells, which)
     times = read_times(cells, numbers, name, form, place, table.account)
     return Times(times.values[which], times.form, times.period)
 
 
-def _joined(table: Table, columns: Sequence[int]) -> tuple[list[Cell], np.ndarray]:
-    names = [folded(table.names[at]) for at in columns]
-    if len(columns) == 2 and not re.search(r"mon|m[eo]i?s", names[1]):
-        pattern = "{}-W{:0>2}" if _WEEK_NAME.search(names[1]) else "{} {}"
-    else:
-        pattern = "-".join(["{}", "{:0>2}", "{:0>2}"][: len(columns)])
-    rows = zip(*(map(label_text, table.cells(at)) for at in columns), strict=True)
-    cells, which = np.unique([pattern.format(*row) for row in rows], return_inverse=True)
-    return cells.tolist(), which
+def _counted_times(table: Table, column: int, cells: list[Cell], which: np.ndarray) -> np.ndarray:
+    """The number in each of the column's different `cells`. The last may be open, as 85+ is."""
+    odd = [at for at, cell in enumerate(cells) if either_reading(cell) is None]
+    for at in odd:
+        if (found := notation(cells[at])) and found.form != "flag":
+            place = table.place(int((which == at).argmax()), column)
+            hint = "write a date as 2020-03-21, with its year, and a time as a plain number"
+            raise DataError(f"{place}: {quoted(cells[at])} is not a date", hint=hint)
+    ends = {at: end for at in odd if (end := open_end(cells[at])) is not None}
+    numbers, plain = np.empty(len(cells)), ~np.isin(which, list(ends))
+    numbers[which[plain]] = table.keeping(plain).numbers([column], complete=True)[:, 0]
+    for at, end in ends.items():
+        if len(ends) > 1 or end <= numbers[which[plain]].max():
+            place = table.place(int((which == at).argmax()), column)
+            raise DataError(f"{place}: {quoted(cells[at])} overlaps other rows", hint="remove it")
+        numbers[at] = end
+        table.account.read_as["open_end"] = f"{cells[at]} as {end:g}"
+    return numbers
 
 
 def read_times(
@@ -167,26 +183,57 @@ def read_times(
     """The times that the different `cells` of the column `name` mean. `numbers` is their value."""
     if form is not None and form not in DATE_FORMS:
         raise UsageError(f"dates cannot be {form!r}", hint=f"give one of {', '.join(DATE_FORMS)}")
-    weekly = form == "week" or (form is None and _WEEK_NAME.search(folded(name)) is not None)
+    weeks = form if form in ("week", "mmwr") else None
+    if form is None and WEEK_NAME.search(folded(name)):
+        weeks = "mmwr" if "mmwr" in folded(name) else "week"
     texts = list(map(as_text, cells))
     if numbers is not None:
-        texts = _compact_dates(numbers, weekly) if form not in ("serial", "number") else []
+        texts = _compact_dates(numbers, bool(weeks)) if form not in ("serial", "number") else []
         if not texts:
             return _from_numbers(numbers, name, form, account)
+    elif form is None and (named := _named_times(texts, name)):
+        return named
     elif form in ("serial", "number"):
         raise DataError(f"{place(0)}: {quoted(cells[0])} is not a number", hint="check --dates")
     try:
-        dates = read_dates(texts, form if form in ORDERS else None, weekly)
+        dates = read_dates(texts, form if form in ORDERS else None, weeks)
     except DateError as error:
         problem = f"{quoted(cells[error.at])} {error.reason}" if cells[error.at] else "no date"
         raise DataError(f"{place(error.at)}: {problem}", hint=error.hint) from None
-    if dates.period == "week" and re.search(r"mmwr|epi ?week", folded(name)):
-        account.warn(f"{quoted(name)} was read as ISO weeks; MMWR weeks begin on other days")
+    if form == "mmwr" and "MMWR" not in dates.form:
+        raise DataError(f"the times in {quoted(name)} are not weeks", hint="check --dates")
+    if form is None and dates.period == "week" and weeks != "mmwr":
+        _doubt_iso_weeks(dates.stamps, name, account)
     stamps = np.array(dates.stamps, dtype="datetime64[s]")
     if len(set(dates.offsets)) > 1 and _has_hours(stamps):
         stamps = stamps - np.array(dates.offsets, dtype="timedelta64[s]")
         return Times(stamps, f"{dates.form}, with times of day in UTC")
     return _dated(stamps, dates.form, dates.period)
+
+
+def _named_times(texts: list[str], name: str) -> Times | None:
+    """Seasons, or months with no year. One 2009-10 alone is more likely October."""
+    years = season_years(texts)
+    if len(years) > 1 or (years and re.search("s[ae][ai]son", folded(name))):
+        return Times(np.array(years, dtype=float), "seasons, each as its first year")
+    months = list(map(month_number, texts))
+    return None if None in months else Times(np.array(months, dtype=float), "months, from 1 to 12")
+
+
+def _doubt_iso_weeks(mondays: list[datetime], name: str, account: Account) -> None:
+    """US weeks begin on Sunday, and have their week 53 in other years."""
+    present, signs = set(mondays), []
+    for year in sorted({monday.year for monday in present if 1 < monday.year < 9999}):
+        around = [week_one(year, "week") + timedelta(weeks=count) for count in (51, 52, 53)]
+        skipped = [monday in present for monday in around] == [True, False, True]
+        if skipped and weeks_in(year, "week") > weeks_in(year, "mmwr"):
+            signs.append(f"{year} ends with week 52, as it does in MMWR weeks")
+    if re.search(r"epi\w* ?week", folded(name)):
+        signs.append("epidemiological weeks are often MMWR weeks")
+    if signs:
+        account.warn(
+            f"{quoted(name)} was read as ISO weeks, but {signs[0]}; for those, give --dates mmwr"
+        )
 
 
 def _has_hours(stamps: np.ndarray) -> bool:
@@ -225,7 +272,8 @@ def _from_numbers(numbers: np.ndarray, name: str, form: str | None, account: Acc
         if not within((1, (datetime.max - datetime(1900, 1, 1)).days)):
             raise DataError(f"the numbers in {quoted(name)} cannot be spreadsheet dates")
         seconds = np.round(numbers * 86_400).astype("timedelta64[s]")
-        return _dated(_SERIAL_ZERO + seconds, "spreadsheet dates, counted from 1900")
+        epoch = account.read_as.get("epoch", 1900)
+        return _dated(_SERIAL_ZEROS[epoch] + seconds, f"spreadsheet dates, counted from {epoch}")
     for scale, unit in ((1, "seconds"), (1000, "milliseconds")):
         if dated and within(_LIKELY_EPOCHS, scale):
             stamps = np.round(numbers / scale).astype("datetime64[s]")

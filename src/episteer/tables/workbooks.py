@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from episteer.tables.cells import Cell, Holds, clean, holds, listed, positions_o
 from episteer.tables.grid import MAX_BYTES, Account, Grid, collect, stored_cell
 
 _SAMPLE_ROWS = 200
+_MERGE = re.compile(rb"""mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
 def read_workbook(content: bytes, name: str, sheet: str | None) -> Grid:
@@ -36,7 +38,10 @@ def _read(content: bytes, name: str, wanted: str | None) -> Grid:
     sheets = _open(content, computed=True)
     title = _choose(sheets, name, wanted)
     account = Account({"format": "xlsx", "sheet": title})
+    if sheets[title].parent.epoch.year == 1904:
+        account.read_as["epoch"] = 1904
     blanks: set[tuple[int, int]] = set()
+    merged = _Merged(content, sheets[title])
 
     def rows() -> Iterator[tuple[list[Cell], int]]:
         for line, row in enumerate(sheets[title].iter_rows(), 1):
@@ -46,12 +51,38 @@ def _read(content: bytes, name: str, wanted: str | None) -> Grid:
             cells = [stored_cell(cell.value) for cell in row]
             while cells and cells[-1] == "":
                 cells.pop()
-            yield cells, line
+            yield merged.filled(cells, line), line
 
     grid = collect(name, rows(), account)
     if blanks:
         _check_formulas(_open(content, computed=False)[title], blanks, name)
     return grid
+
+
+class _Merged:
+    """A label that is merged down several rows belongs to each. A count there would be repeated."""
+
+    def __init__(self, content: bytes, sheet: Any) -> None:
+        from openpyxl.utils import range_boundaries
+
+        # A sheet that is read as a stream does not tell its merged cells.
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            ranges = _MERGE.findall(archive.read(sheet._worksheet_path))
+        self._starts: dict[int, list[tuple[int, int]]] = {}
+        for left, top, _, bottom in (range_boundaries(text.decode()) for text in ranges):
+            self._starts.setdefault(top, []).append((left - 1, bottom))
+        self._running: dict[int, tuple[Cell, int]] = {}
+
+    def filled(self, cells: list[Cell], line: int) -> list[Cell]:
+        self._running = {at: run for at, run in self._running.items() if run[1] >= line}
+        for column, (cell, _) in self._running.items() if cells else ():
+            cells += [""] * (column + 1 - len(cells))
+            cells[column] = cell
+        for column, bottom in self._starts.get(line, ()):
+            leads = all(cell == "" for cell in cells[:column])
+            if column < len(cells) and (leads or holds(clean(cells[column])) is not Holds.NUMBER):
+                self._running[column] = cells[column], bottom
+        return cells
 
 
 def _open(content: bytes, computed: bool) -> dict[str, Any]:
