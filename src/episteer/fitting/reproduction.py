@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from episteer.analysis.dynamics.system import NotApplicable
-from episteer.analysis.r0.reproduction import r0
-from episteer.errors import ModelError
+from episteer.analysis.dynamics.system import NotApplicable, Withheld, system_of
+from episteer.analysis.r0.reproduction import r0, reproduction_of
+from episteer.errors import ModelError, NumericalError
 from episteer.fitting.likelihood.unknowns import values_at
 from episteer.fitting.setup import Setup
 
@@ -28,6 +28,17 @@ class Period:
         number = r0(self.setup.model, values_in_force(self.setup, values, self.time))
         return np.broadcast_to(number, len(points))
 
+    def checked(self, point: np.ndarray) -> tuple[bool, tuple[str, ...]]:
+        """Whether there is an R0 that its second route confirms, and the warnings on it."""
+        values = values_at(self.setup.likelihood.unknowns, point)
+        try:
+            system = system_of(self.setup.model, values_in_force(self.setup, values, self.time))
+            return True, reproduction_of(system, thresholds=False).warnings
+        except Withheld as reason:
+            return False, (reason.message,)
+        except (NotApplicable, ModelError, NumericalError):
+            return False, ()
+
 
 def values_in_force(setup: Setup, estimated: Mapping[str, Any], time: float) -> dict[str, Any]:
     """Values for the model without steps or schedules, at the levels that hold at `time`."""
@@ -42,10 +53,17 @@ def values_in_force(setup: Setup, estimated: Mapping[str, Any], time: float) -> 
     return values
 
 
+def _all_periods(setup: Setup) -> list[Period]:
+    times = {setup.model.start, *(step.time for step in setup.steps)}
+    return [Period(setup, time) for time in sorted(times)]
+
+
 def periods(setup: Setup, point: np.ndarray) -> list[Period]:
     """The periods that have an R0 at `point`. A model that is not an epidemic has none."""
-    found = [Period(setup, time) for time in sorted({0.0, *(step.time for step in setup.steps)})]
-    try:
-        return [period for period in found if np.isfinite(period.r0(point[None])).all()]
-    except (NotApplicable, ModelError):
-        return []
+    return [period for period in _all_periods(setup) if period.checked(point)[0]]
+
+
+def caveats(setup: Setup, point: np.ndarray) -> list[str]:
+    """What `analyze` would warn of with the R0 at `point`, in the first period that has any."""
+    found = (period.checked(point)[1] for period in _all_periods(setup))
+    return list(next(filter(None, found), ()))

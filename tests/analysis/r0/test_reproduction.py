@@ -185,7 +185,6 @@ def test_r0_matches_the_closed_form(name):
         (SIR + "flow S -> I = 0.3*S*sqrt(I)", "no derivative"),
         (SIR + "flow S -> I = if(I > 0, 0.3*S*I^0.9, 0)", "no derivative"),
         ("state S = 1; state I = 0.1; flow S -> I = S*I", "nobody leaves I"),
-        (KNOWN["two strains"][0].replace("infected I, J", ""), r"may be \(I\) or \(J\)"),
         (PREDATORS, "one for one"),
         ("state x = 0.1; deriv x = x*(1 - x)", "infected"),
         ("time discrete;" + SIR + "flow S -> I = S*I; flow I -> = I", "in one step"),

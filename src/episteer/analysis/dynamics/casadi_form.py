@@ -126,27 +126,28 @@ class CasadiForm:
         """The elements of any declared name, as a column."""
         return column(self.expansion.variable(name))
 
-    def by_states(self, results: Any) -> Any:
-        """The derivatives of a column by the states.
+    def by_states(self, results: Any, states: Any = None) -> Any:
+        """The derivatives of a column by the states, or by some of them.
 
         Forward mode goes through the whole graph once for each state in a row. With long rows it
         is far quicker to go backwards through each row alone, if no `if` stands in the way.
         """
-        pattern = casadi.jacobian_sparsity(results, self.states)
+        states = self.states if states is None else states
+        pattern = casadi.jacobian_sparsity(results, states)
         longest = np.bincount(pattern.row()).max() if pattern.nnz() else 0
         if longest < _DENSE_COLUMNS or casadi.depends_on(
             column(self.algebra.branches), self.states
         ):
-            return jacobian(results, self.states)
+            return jacobian(results, states)
         rows = []
         for row in casadi.vertsplit(results):
             checkpoint()
-            rows.append(casadi.sparsify(casadi.gradient(row, self.states)))
+            rows.append(casadi.sparsify(casadi.gradient(row, states)))
         return casadi.horzcat(*rows).T
 
-    def function(self, *results: Any) -> Any:
-        """A CasADi function of (states, totals, inputs, params, time)."""
-        arguments = [self.states, self.totals, self.inputs, self.params, self.time]
+    def function(self, *results: Any, extras: Sequence[Any] = ()) -> Any:
+        """A CasADi function of (states, totals, inputs, params, time), and of any `extras`."""
+        arguments = [self.states, self.totals, self.inputs, self.params, self.time, *extras]
         return casadi.Function("model", arguments, list(results))
 
     def vector(self, arrays: Mapping[str, np.ndarray], kind: Kind) -> np.ndarray:

@@ -12,11 +12,23 @@ Mask = Any
 
 def downstream(links: np.ndarray, sources: Mask) -> np.ndarray:
     """`sources` and all that they reach, as a mask."""
+    if not isinstance(links, np.ndarray):
+        return _sparse_downstream(links, sources)
     reached, fresh = sources.copy(), sources
     while fresh.any():
         fresh = links[:, fresh].any(axis=1) & ~reached
         reached |= fresh
     return reached
+
+
+def _sparse_downstream(links: Any, sources: Mask) -> np.ndarray:
+    from scipy.sparse.csgraph import dijkstra
+
+    if not sources.any():
+        return sources.copy()
+    return np.isfinite(
+        dijkstra(links.T, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
+    )
 
 
 def upstream(links: np.ndarray, targets: Mask) -> np.ndarray:

@@ -3,47 +3,57 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi
 import numpy as np
 
 from episteer.analysis.dynamics.casadi_form import CasadiForm, column
 from episteer.analysis.dynamics.digraph import Mask
-from episteer.analysis.dynamics.totals import totals_in, with_totals_as_states
+from episteer.analysis.dynamics.totals import (
+    rewritten,
+    totals_in,
+    with_totals_as_states,
+    without_delay,
+)
 from episteer.errors import ModelError, UsageError
+from episteer.model.arrays import flatten
 from episteer.model.expressions import Expr, Sum, children
 from episteer.model.model import Model, require_model
 from episteer.model.moving import with_moving
-from episteer.model.parts import COMPUTED, SETTABLE, Kind
+from episteer.model.parts import COMPUTED, SETTABLE, Kind, Variable
 from episteer.model.values import require_finite, starting_values
 
 MAX_STATES = 2_000
 MAX_TERMS = 5_000_000
 # A larger table enters the graphs as its numbers, so that its zeros cost nothing.
-_LARGEST_SYMBOLIC_TABLE = 400
+LARGEST_SYMBOLIC_TABLE = 400
 
 
 class NotApplicable(UsageError):
     """The question has no answer for this model. The message says why."""
 
 
+class Withheld(NotApplicable):
+    """A number was found, and its second route did not confirm it."""
+
+
 class Compiled:
     """A CasADi matrix that a system can evaluate at any states."""
 
-    def __init__(self, form: CasadiForm, matrix: Any) -> None:
-        self._function = form.function(matrix)
+    def __init__(self, form: CasadiForm, matrix: Any, *extras: Any) -> None:
+        self._function = form.function(matrix, extras=extras)
         self._shape = matrix.shape
         self._places = tuple(np.array(part, dtype=int) for part in matrix.sparsity().get_triplet())
         self._totals = np.zeros(form.totals.numel())
 
-    def __call__(self, system: System, states: np.ndarray) -> np.ndarray:
+    def __call__(self, system: System, states: np.ndarray, *extras: Any) -> np.ndarray:
         # A buffer skips CasADi's conversions, which cost far more than a small model does.
         buffer, evaluate = self._function.buffer()
-        given = (states, self._totals, system.inputs, system.params, [system.time])
+        given = (states, self._totals, system.inputs, system.params, [system.time], *extras)
         arguments = [np.array(argument, dtype=float) for argument in given]
         for position, argument in enumerate(arguments):
             buffer.set_arg(position, memoryview(argument))  # type: ignore[arg-type]
@@ -95,22 +105,23 @@ class Graphs:
         return not curved and not self.state_switches.any()
 
 
-@dataclass(frozen=True, eq=False)
-class System:
-    """`source` is the model as the user gave it; `model` has the totals that it reads as states."""
+class Snapshot:
+    """A model at fixed values and a fixed time, of any size.
 
-    source: Model
-    values: Mapping[str, Any]
-    graphs: Graphs
-    arrays: Mapping[str, np.ndarray]
-    start: np.ndarray
-    inputs: np.ndarray
-    params: np.ndarray
-    time: float = 0.0
+    `source` is the model as the user gave it. `lagged` has its stages, and the totals that it
+    reads, as states. `model` may have further states, the memories that stand for its delays.
+    """
+
+    if TYPE_CHECKING:
+        source: Model
+        lagged: Model
+        arrays: Mapping[str, np.ndarray]
+        start: np.ndarray
+        time: float
 
     @property
     def model(self) -> Model:
-        return self.graphs.form.model
+        return self.lagged
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -142,6 +153,56 @@ class System:
         chosen = np.array([v.name in wanted for v in states], dtype=bool)
         return np.repeat(chosen, [v.size for v in states])
 
+    def named(self, numbers: Iterable[float]) -> dict[str, float]:
+        return {name: float(x) + 0.0 for name, x in zip(self.states, numbers, strict=True)}
+
+    def arrays_at(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """`arrays` with other states, which may have a column for each of several cases."""
+        return {**self.arrays, **by_name(self.model.of_kind(Kind.STATE), states)}
+
+
+def by_name(variables: Sequence[Variable], numbers: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows of `numbers` as an array for each variable, with a last axis of cases."""
+    parts = np.split(numbers, np.cumsum([variable.size for variable in variables]))
+    return {v.name: x.reshape(*v.shape, -1) for v, x in zip(variables, parts, strict=False)}
+
+
+@dataclass(frozen=True, eq=False)
+class LargeSystem(Snapshot):
+    """It has no graphs: `sparse` gives its derivatives."""
+
+    source: Model
+    lagged: Model
+    arrays: Mapping[str, np.ndarray]
+    start: np.ndarray
+    time: float
+
+
+@dataclass(frozen=True, eq=False)
+class System(Snapshot):
+    source: Model
+    lagged: Model
+    values: Mapping[str, Any]
+    graphs: Graphs
+    arrays: Mapping[str, np.ndarray]
+    start: np.ndarray
+    inputs: np.ndarray
+    params: np.ndarray
+    time: float = 0.0
+
+    @property
+    def model(self) -> Model:
+        return self.graphs.form.model
+
+    @cached_property
+    def instant(self) -> System:
+        """The system in which every lag is 0. It has no memories among its states."""
+        if not self.lagged.delays:
+            return self
+        model = self.lagged.memo("instant", lambda: rewritten(self.lagged, without_delay))
+        start = self.start[self.mask(v.name for v in model.of_kind(Kind.STATE))]
+        return replace(self, graphs=_graphs(model, self.arrays), start=start)
+
     @cached_property
     def sinks(self) -> Mask:
         """The states that nothing reads, such as the dead. They can grow while the others rest."""
@@ -169,8 +230,13 @@ class System:
             return states
         return states + 1e-12 * np.abs(states) + 1e-100
 
-    def named(self, numbers: Iterable[float]) -> dict[str, float]:
-        return {name: float(x) + 0.0 for name, x in zip(self.states, numbers, strict=True)}
+    def arrays_at(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """With the inputs and params as they are now, which `replace` and `cases` may have set."""
+        arrays = super().arrays_at(states)
+        for kind, numbers in ((Kind.INPUT, self.inputs), (Kind.PARAM, self.params)):
+            known = self.graphs.form.constants
+            arrays |= by_name([v for v in self.model.of_kind(kind) if v.name not in known], numbers)
+        return arrays
 
     def cases(self, arrays: Mapping[str, np.ndarray], times: np.ndarray) -> list[System]:
         """A system for each case of `arrays`, which starts at that case's states."""
@@ -189,33 +255,54 @@ class System:
 def system_of(
     model: Model,
     values: Mapping[str, Any] | None = None,
-    time: float = 0.0,
+    time: float | None = None,
     totals: Iterable[str] = (),
 ) -> System:
     """The model at `values`, with t frozen at `time`, and with `totals` as further states."""
+    values, totals = _one_set(model, values), frozenset(totals)
+    lagged = _prepared(model, values, totals)
+    lagged.memo("tractable", lambda: _require_tractable(lagged))
+    prepared = lagged
+    arrays = _finite_start(prepared, values)
+    graphs = _graphs(prepared, arrays)
+    states, inputs, params = (graphs.form.vector(arrays, kind)[:, 0] for kind in SETTABLE[::-1])
+    time = model.start if time is None else float(time)
+    return System(model, lagged, values, graphs, arrays, states, inputs, params, time)
+
+
+def large_system_of(
+    model: Model, values: Mapping[str, Any] | None = None, time: float | None = None
+) -> LargeSystem:
+    values = _one_set(model, values)
+    lagged = _prepared(model, values, frozenset())
+    arrays = _finite_start(lagged, values)
+    start = flatten(lagged, arrays, Kind.STATE)[:, 0]
+    return LargeSystem(model, lagged, arrays, start, model.start if time is None else float(time))
+
+
+def _one_set(model: Model, values: Mapping[str, Any] | None) -> dict[str, Any]:
     require_model(model)
     if starting_values(model, values).runs is not None:
         raise UsageError("an analysis takes one value for each name, not a batch")
-    values = dict(values or {})
-    overridden = frozenset(values)
-    totals = frozenset(totals)
-    prepared = model.memo(
-        ("prepared", overridden, totals), lambda: _prepare(model, overridden, totals)
-    )
-    start = starting_values(prepared, values)
-    require_finite(prepared, start, {v.name for v in prepared.of_kind(*SETTABLE)})
-    graphs = _graphs(prepared, start.arrays)
-    numbers = (graphs.form.vector(start.arrays, kind)[:, 0] for kind in reversed(SETTABLE))
-    states, inputs, params = numbers
-    return System(model, values, graphs, start.arrays, states, inputs, params, float(time))
+    return dict(values or {})
+
+
+def _finite_start(model: Model, values: Mapping[str, Any]) -> Mapping[str, np.ndarray]:
+    start = starting_values(model, values)
+    require_finite(model, start, {v.name for v in model.of_kind(*SETTABLE)})
+    return start.arrays
+
+
+def _prepared(model: Model, values: Iterable[str], totals: frozenset[str]) -> Model:
+    given = frozenset(values)
+    return model.memo(("prepared", given, totals), lambda: _prepare(model, given, totals))
 
 
 def _prepare(model: Model, overridden: frozenset[str], totals: frozenset[str]) -> Model:
-    _require_tractable(model)
     moving = with_moving(
         model, [v.name for v in model.of_kind(Kind.INPUT)], _params(model, overridden)
     )
-    rates = [piece.value for piece in model.equations] + [flow.rate for flow in model.flows]
+    rates = [piece.value for piece in moving.equations] + [flow.rate for flow in moving.flows]
     wanted = totals | totals_in(moving, rates)
     return moving.memo(("totals as states", wanted), lambda: with_totals_as_states(moving, wanted))
 
@@ -227,7 +314,7 @@ def _params(model: Model, names: Iterable[str]) -> list[str]:
 
 
 def _graphs(model: Model, arrays: Mapping[str, np.ndarray]) -> Graphs:
-    large = (v.name for v in model.of_kind(Kind.PARAM) if v.size > _LARGEST_SYMBOLIC_TABLE)
+    large = (v.name for v in model.of_kind(Kind.PARAM) if v.size > LARGEST_SYMBOLIC_TABLE)
     tables = {name: arrays[name] for name in large}
     key = ("graphs", *(hash(table.tobytes()) for table in tables.values()))
     return model.memo(key, lambda: Graphs(CasadiForm(model, tables)))

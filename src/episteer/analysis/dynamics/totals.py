@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 
-from episteer.model.expressions import Expr, Ref, call, names_in, rewrite
+from episteer.model.expressions import Expr, Ref, call, is_delay, names_in, rewrite, walk
 from episteer.model.model import Model
-from episteer.model.parts import Assignment, Kind, Variable, total_name
+from episteer.model.parts import COMPUTED, Assignment, Kind, Variable, total_name
 
 
 def totals_in(model: Model, exprs: Iterable[Expr]) -> frozenset[str]:
@@ -55,6 +55,23 @@ def with_totals_as_states(model: Model, totals: Collection[str]) -> Model:
         model, variables=(*model.variables, *states), equations=(*model.equations, *equations)
     )
     return rewritten(extended, rename)
+
+
+def rate_nodes(model: Model) -> Iterator[Expr]:
+    """Every node of the flows and equations, and of the definitions that they use."""
+    rates = [*(flow.rate for flow in model.flows), *(piece.value for piece in model.equations)]
+    used = (model.by_name[name] for name in model.needs(set().union(*map(names_in, rates))))
+    rates += [piece.value for v in used if v.kind in COMPUTED for piece in v.definition]
+    return (node for rate in rates for node in walk(rate))
+
+
+def rates_are_delayed(model: Model) -> bool:
+    return bool(model.delays) and any(map(is_delay, rate_nodes(model)))
+
+
+def without_delay(node: Expr) -> Expr:
+    """A rule for `rewritten`, by which every lag is 0."""
+    return node.args[0] if is_delay(node) else node
 
 
 def rewritten(model: Model, rule: Callable[[Expr], Expr]) -> Model:

@@ -1,4 +1,4 @@
 """How fast does a population grow? In: a linear `System`. Out: a `Growth`.
 
-Start at `projection_matrix`.
+Start at `projection_matrix`; `large_matrix` is its sparse form. `lifetime` has net reproduction.
 """

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from episteer.analysis.dynamics.casadi_form import column
 from episteer.analysis.dynamics.digraph import block, classes, downstream, period
+from episteer.analysis.dynamics.sparse import change_of
 from episteer.analysis.dynamics.spectra import spectrum
-from episteer.analysis.dynamics.system import Compiled, NotApplicable, System
+from episteer.analysis.dynamics.system import Compiled, NotApplicable, Snapshot, System, Withheld
+from episteer.analysis.dynamics.totals import rates_are_delayed
+from episteer.analysis.growth.lifetime import is_chain, net_reproduction
 from episteer.results import Record
 
+NEGATIVE = "a growth factor needs a matrix with no negative effects"
 _TIED = 1e-10
+_AGREES = 1e-7
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,8 @@ class Growth(Record):
     `factor` is for one step, or for one unit of continuous time; `rate` is its logarithm per unit
     of time. The stable structure adds up to 1, and reproductive values count the first as 1. In
     continuous time, sensitivities are those of the rate, and elasticities those of the factor.
-    What the matrix does not determine is None, and `notes` says why.
+    What the matrix does not determine is None, and `notes` says why. `warnings` are those of the
+    notes that must go wherever the numbers go.
     """
 
     factor: float
@@ -37,46 +45,46 @@ class Growth(Record):
     net_reproduction: float | None
     generation_time: float | None
     notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...]
 
 
 def population_matrix(system: System) -> np.ndarray:
     """A of a linear model in which no state takes from another."""
-    if not system.graphs.linear:
-        raise NotApplicable("a growth factor needs a linear model")
-    if system.graphs.reads_time:
-        raise NotApplicable("a growth factor needs rates that do not depend on time")
+    require_steady(system, system.graphs.linear, system.graphs.reads_time)
     matrix = system.jacobian(system.start) + system.discrete * np.eye(len(system.start))
     matrix[np.abs(matrix) < 4e-16 * system.discrete * np.eye(len(matrix))] = 0.0
     checked = matrix if system.discrete else matrix - np.diag(matrix.diagonal())
     if not (checked >= 0).all():
-        raise NotApplicable("a growth factor needs a matrix with no negative effects")
+        raise NotApplicable(NEGATIVE)
     return matrix
 
 
-def is_chain(system: System, matrix: np.ndarray) -> bool:
-    """Whether nobody is born and nobody leaves."""
-    gaps = np.abs(matrix.sum(axis=0) - system.discrete)
-    return bool((gaps <= 1e-12 * np.abs(matrix).sum(axis=0)).all())
+def require_steady(system: Snapshot, linear: bool, reads_time: bool) -> None:
+    if not linear:
+        raise NotApplicable("a growth factor needs a linear model")
+    if reads_time:
+        raise NotApplicable("a growth factor needs rates that do not depend on time")
+    if rates_are_delayed(system.lagged):
+        raise NotApplicable("a growth factor needs rates with no 'delay' in them")
 
 
-def _is_signal(system: System) -> bool:
-    """Whether states are negative, or in continuous time are pulled below zero or switched."""
-    if (system.start < 0).any():
-        return True
-    switched = any(not event.timed for event in system.model.events)
-    return not system.discrete and (switched or bool((system.change(0 * system.start) < 0).any()))
+def require_population(system: Snapshot, matrix: Any, inflows: np.ndarray) -> None:
+    """States are no population if they are negative, or in continuous time are pulled below zero
+    or switched."""
+    model = system.model
+    if inflows.any() and is_chain(system, matrix):
+        raise NotApplicable("there is no growth factor: only the inflows change the total")
+    if not system.discrete and not model.flows and not system.start.any():
+        raise NotApplicable("a growth factor needs a population, and these states all start at 0")
+    driven = any(not event.timed for event in model.events) or (inflows < 0).any()
+    if not model.flows and ((system.start < 0).any() or (driven and not system.discrete)):
+        raise NotApplicable("a growth factor needs a population, and these states look like none")
 
 
 def growth_of(system: System) -> Growth:
     matrix, discrete = population_matrix(system), system.discrete
-    inflow = bool(system.change(0 * system.start).any())
-    if inflow and is_chain(system, matrix):
-        raise NotApplicable("there is no growth factor: only the inflows change the total")
-    if not discrete and not system.model.flows and not system.start.any():
-        raise NotApplicable("a growth factor needs a population, and these states all start at 0")
-    if not system.model.flows and _is_signal(system):
-        raise NotApplicable("a growth factor needs a population, and these states look like none")
+    inflows = system.change(0 * system.start)
+    require_population(system, matrix, inflows)
     members = classes(matrix != 0)
     roots = np.array([_perron_root(block(matrix, own)) for own in members])
     root = float(roots.max())
@@ -86,7 +94,7 @@ def growth_of(system: System) -> Growth:
         if r >= root - _TIED * np.abs(matrix).max()
     ]
     cycle = math.lcm(*(period(block(matrix, own) != 0) for own in leading)) if discrete else 1
-    notes = _notes(len(leading), len(members), cycle, inflow)
+    notes = notes_on(len(leading), len(members), cycle, inflows.any())
     right = left = sensitivities = elasticities = None
     if len(leading) == 1:
         right, left = (_perron_vector(m, leading[0], root) for m in (matrix, matrix.T))
@@ -94,21 +102,39 @@ def growth_of(system: System) -> Growth:
         sensitivities = np.outer(left, right) / (left @ right)
         if root or not discrete:
             elasticities = sensitivities * matrix / (root if discrete else 1.0)
-    rate = (math.log(root) / (system.model.dt or 1.0) if root else -math.inf) if discrete else root
-    net = generation = None
-    try:
-        net, generation = _generations(system, matrix, rate, notes)
-    except NotApplicable as reason:
-        notes.append(f"There is no net reproduction: {reason}.")
+        require_growing(system, right, root)
+    factor, rate = factor_and_rate(system, root)
+    births = _births_in_flows(system) if system.model.flows else None
+    net, generation, warnings = net_reproduction(system, matrix, births, rate, notes)
     return Growth(
-        root if discrete else math.exp(min(root, 709)),
+        factor,
         rate,
         *(right, left, sensitivities, elasticities),
         _damping(matrix, discrete),
         cycle,
         *(net, generation),
-        tuple(notes),
+        (*warnings, *notes),
+        tuple(warnings),
     )
+
+
+def factor_and_rate(system: Snapshot, root: float) -> tuple[float, float]:
+    if system.model.dt is None:
+        return math.exp(min(root, 709)), root
+    return root, math.log(root) / system.model.dt if root > 0 else -math.inf
+
+
+def require_growing(system: Snapshot, structure: np.ndarray, root: float) -> None:
+    """The second route: in the model itself, the stable structure must grow at the root."""
+    change = system.change if isinstance(system, System) else partial(change_of, system)
+    inflows = change(0 * structure)
+    states = structure * max(system.size, np.abs(inflows).sum() / (abs(root) or 1.0))
+    gap = change(states) - inflows - (root - system.discrete) * states
+    turnover = np.abs(change(states * np.resize([0, 1, 1], len(states))) - inflows).sum()
+    if not np.abs(gap).sum() <= _AGREES * (turnover + (abs(root) + 1e-6) * states.sum()):
+        raise Withheld(
+            "the growth factor is withheld: the model does not grow by it from the stable structure"
+        )
 
 
 def _perron_root(matrix: np.ndarray) -> float:
@@ -140,7 +166,7 @@ def _damping(matrix: np.ndarray, discrete: bool) -> float | None:
     return float(abs(values[0]) / abs(values[1])) if values[1] else None
 
 
-def _notes(leading: int, parts: int, cycle: int, inflow: bool) -> list[str]:
+def notes_on(leading: int, parts: int, cycle: int, inflow: bool) -> list[str]:
     notes = []
     if leading > 1:
         notes.append(
@@ -160,34 +186,6 @@ def _notes(leading: int, parts: int, cycle: int, inflow: bool) -> list[str]:
     return notes + ["The growth factor is that of the matrix, without the inflows."] * bool(inflow)
 
 
-def _generations(
-    system: System, matrix: np.ndarray, rate: float, notes: list[str]
-) -> tuple[float, float | None]:
-    """Lifetime offspring, and the time in which the population grows by that factor."""
-    births = (
-        _births_in_flows(system) if system.model.flows else _births_in_row(system, matrix, notes)
-    )
-    if not births.any() or (births < 0).any():
-        raise NotApplicable("the model has no births")
-    survival = matrix - births
-    fertile = downstream(survival.T != 0, births.any(axis=0))
-    leaving = block(system.discrete * np.eye(len(matrix)) - survival, fertile)
-    if _perron_root(-leaving) >= -1e-14:
-        raise NotApplicable("some who give birth never die")
-    lifetimes = np.linalg.inv(leaving)
-    offspring = block(births, fertile) @ lifetimes
-    values, vectors = np.linalg.eig(offspring)
-    net = float(values.real.max())
-    if net <= 0 or not math.isfinite(rate):
-        return 0.0, None
-    if abs(math.log(net)) > 1e-7:
-        return net, math.log(net) / rate
-    # In a population that just replaces itself, the ratio's limit is the mean age of parents.
-    newborn = np.abs(vectors[:, values.real.argmax()])
-    worth = np.abs(np.linalg.svd(offspring - np.eye(len(offspring)))[0][:, -1])
-    return net, float(worth @ lifetimes @ newborn / (worth @ newborn)) * (system.model.dt or 1.0)
-
-
 def _births_in_flows(system: System) -> np.ndarray:
     """Flows that add to a state and take from none."""
     form = system.graphs.form
@@ -198,18 +196,3 @@ def _births_in_flows(system: System) -> np.ndarray:
                 gains[state].append(count * rate)
     births = column(form.algebra.sum(parts) for parts in gains)
     return Compiled(form, form.by_states(births))(system, system.start)
-
-
-def _births_in_row(system: System, matrix: np.ndarray, notes: list[str]) -> np.ndarray:
-    """The first row, if the rest looks like a life cycle in which nobody shrinks."""
-    births = np.zeros(matrix.shape)
-    births[0, 1:] = matrix[0, 1:]
-    by_age = system.discrete and not matrix.diagonal()[1:].any()
-    births[0, 0] = matrix[0, 0] * by_age
-    survival = matrix - births
-    too_many = survival.sum(axis=0) > system.discrete + 1e-9 * np.abs(survival).sum(axis=0)
-    if np.triu(survival, 1).any() or too_many.any() or is_chain(system, matrix):
-        raise NotApplicable("births cannot be told from survival; write the births as flows")
-    if matrix[0, 0] > 0 and not by_age and births.any():
-        notes.append("The first row counts as births, except its first entry, taken as survival.")
-    return births

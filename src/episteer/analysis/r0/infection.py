@@ -1,254 +1,261 @@
-"""Which states are infected, which terms are new infections, and who was susceptible before."""
+"""Which states are infected, and which terms are new infections."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import casadi
 import numpy as np
+import scipy.sparse as sparse
 
-from episteer.analysis.dynamics.casadi_form import column
 from episteer.analysis.dynamics.digraph import Mask, classes, downstream, upstream
-from episteer.analysis.dynamics.system import (
-    Compiled,
-    NotApplicable,
-    System,
-    dependence,
-    depending_rows,
-)
-from episteer.analysis.r0.terms import Term, terms_of
-from episteer.progress import checkpoint
-from episteer.results import chosen
+from episteer.analysis.dynamics.folding import shown_names
+from episteer.analysis.dynamics.system import NotApplicable, Snapshot
+from episteer.analysis.r0.origins import origins_of
+from episteer.analysis.r0.rates import Rates, rates_of
+from episteer.analysis.r0.survey import Survey, any_of
+from episteer.analysis.r0.terms import terms_of
 from episteer.text import abridged
 
-_NEGLIGIBLE = 1e-11
 _DECLARE = "name them in a line such as 'infected E, I'"
+_LINEAR = (
+    "R0 has no meaning here: the model is linear, so infection does not depend on contact with the "
+    "infected"
+)
+INFERRED = "The infected states were inferred; an 'infected' line overrides that."
 
 
 @dataclass(frozen=True)
 class Infection:
-    """`gains` is the part of the change that new infections make.
+    """`infected`, `susceptible` and each of `strains` are masks of states.
 
-    `susceptible[i, s]` says that state i is infected out of s. `transfers[i, j]` says that people
-    move from j to i in another way than by a new infection.
+    `new` marks the entries of `rates` that new infections make, imported ones too. `unhosted`
+    lists the terms that infect although they use up no state in proportion. `owners` has, for each
+    element, the infected state that it empties, or -1. `origin` is that of `origins_of`.
     """
 
+    rates: Rates
     infected: np.ndarray
-    gains: casadi.SX
     susceptible: np.ndarray
-    transfers: np.ndarray
+    new: np.ndarray
+    unhosted: frozenset[int]
+    owners: np.ndarray
+    origin: np.ndarray
+    strains: tuple[np.ndarray, ...]
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def gains(self) -> Any:
+        """The part of the change that new infections make, as a CasADi column."""
+        rates: Any = self.rates
+        counts = casadi.DM(sparse.csc_matrix(rates.counts(self.new)))
+        return casadi.densify(casadi.mtimes(counts, rates.graph))
 
 
-class _Survey:
-    """How each term behaves at typical states, with params that hide nothing by being 0 or 1."""
-
-    def __init__(self, system: System, terms: list[Term]) -> None:
-        form, random = system.graphs.form, np.random.default_rng(0)
-        rates = column(term.rate for term in terms)
-        rates_at, slopes_at = Compiled(form, rates), Compiled(form, form.by_states(rates))
-        self._rates = lambda states: rates_at(system, states)[:, 0]
-        self.point, other = (_typical_states(system, random) for _ in range(2))
-        self.rates, self.slopes = self._rates(self.point), slopes_at(system, self.point)
-        self.counts = np.zeros(self.slopes.shape)
-        for row, term in zip(self.counts, terms, strict=True):
-            row[list(term.counts)] = list(term.counts.values())
-        self.gains, self.losses = self.counts > 0, self.counts < 0
-        self.sourced: Mask = self.losses.any(axis=1)
-        self.in_flow = np.array([term.in_flow for term in terms], dtype=bool)
-        self.remainder = np.array([term.remainder for term in terms], dtype=bool)
-        self.raises = self.slopes * self.point > _NEGLIGIBLE * np.abs(self.rates)[:, None]
-        bend = np.abs(self.slopes - slopes_at(system, other))
-        self.nonlinear = (bend > _NEGLIGIBLE * np.abs(self.slopes)).any(axis=1)
-        with np.errstate(all="ignore"):
-            self.fingerprint = self._rates(other) / self.rates
-        alone = np.eye(len(self.point), dtype=bool)
-        self.needs = np.column_stack([self.vanishes_without(state) for state in alone])
-        self.converts = self._converted(system.jacobian(self.point))
-
-    def vanishes_without(self, states: np.ndarray) -> np.ndarray:
-        checkpoint()
-        return (self._rates(np.where(states, 0.0, self.point)) == 0) & (self.rates != 0)
-
-    def _converted(self, derivatives: np.ndarray) -> np.ndarray:
-        """For each term, the states that it uses up: its sources, or those that contact drains."""
-        drains = derivatives < 0
-        np.fill_diagonal(drains, False)
-        drained = self.raises & _any_of(self.raises, drains.T) & self.nonlinear[:, None]
-        return np.where(self.sourced[:, None], self.losses, drained & ~self.gains)
-
-    def links(self, infected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Who adds to whom, and which terms are contacts. What a contact uses up has no link."""
-        infectious = self.raises & ~self.converts
-        progress = self.converts[:, infected].any(axis=1)
-        contact = self.converts.any(axis=1) & infectious.any(axis=1) & ~progress
-        # In c*S*I, where c is a state too, c scales the contact but is no source of infection.
-        infectious &= ~self.needs | infected | (infectious.sum(axis=1) == 1)[:, None]
-        ordinary = np.where((progress | self.sourced)[:, None], self.converts, self.raises)
-        return _any_of(self.gains.T, np.where(contact[:, None], infectious, ordinary)), contact
-
-
-def _any_of(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The product of two true-or-false matrices."""
-    return left.astype(np.float32) @ right.astype(np.float32) > 0
-
-
-def _typical_states(system: System, random: np.random.Generator) -> np.ndarray:
-    """Near the start, and small elsewhere, so that a factor like 1 - I stays positive."""
-    sizes = np.abs(system.start)
-    small = min(sizes[sizes > 0].min(initial=1.0), 1.0) / len(sizes)
-    small = max(small, min(1e-6 * system.size, 0.1 / len(sizes)))
-    return np.where(sizes > small, sizes, 0.1 * small) * random.uniform(0.5, 0.8, len(sizes))
-
-
-def _generic(system: System) -> System:
-    """Nudge every param and input off its value, unless a condition reads it."""
-    form, random = system.graphs.form, np.random.default_rng(1)
-    moved = []
-    for symbols, numbers in ((form.inputs, system.inputs), (form.params, system.params)):
-        tested = dependence(system.graphs.switches, symbols).any(axis=0)
-        nudged = np.where(numbers == 0, 1e-3, numbers) * random.uniform(0.97, 0.99, len(numbers))
-        moved.append(np.where(tested, numbers, nudged))
-    return replace(system, inputs=moved[0], params=moved[1])
-
-
-def infection_of(system: System) -> Infection:
+def infection_of(system: Snapshot) -> Infection:
     """Read the structure of infection off the model. It holds for any values of the params."""
-    graphs = system.graphs
-    branches = graphs.switches_at(system, system.start) > 0
-    return graphs.kept(("infection", branches.tobytes()), lambda: _read(_generic(system)))
+    model, terms = system.lagged, system.lagged.memo("terms", lambda: terms_of(system.lagged))
+    declared = system.mask(model.infected)
+    if not declared.any() and all(term.degree < 2 for term in terms.terms):
+        raise NotApplicable(_LINEAR)
+    rates = rates_of(system, terms, np.ones(len(declared), dtype=bool))
+    survey, nodes = Survey(system, rates), rates.nodes
+
+    def names(chosen: Mask) -> list[str]:
+        return shown_names(system, chosen[nodes])
+
+    given = np.bincount(nodes, declared) > 0
+    cycles = _Cycles(survey, given)
+    if not given.any() and not cycles.found and survey.contact.any():
+        cycles = _Cycles(survey, given, cautious=True)
+    infected = cycles.infected()
+    infections, new = _new_infections(survey, infected, system.discrete)
+    reading = survey.swells[:, infected].any(axis=1) | (survey.slopes[:, infected] != 0).any(axis=1)
+    if not (new.any(axis=1) & reading).any():
+        raise NotApplicable(_without_transmission(survey, infected, names(infected)))
+    hosts = survey.hosts & infections[:, None] & ~infected
+    strains = () if given.any() else cycles.strains()
+    states, elements, _, _ = rates.entries
+    return Infection(
+        rates,
+        infected[nodes],
+        hosts.any(axis=0)[nodes],
+        new[rates.rows[elements], nodes[states]],
+        frozenset(
+            rates.term_of[_unhosted(survey, infected, infections, hosts)[rates.rows]].tolist()
+        ),
+        _owners(survey, rates, infected),
+        origins_of(survey, infected, infections | cycles.driven_by(infected)),
+        tuple(strain[nodes] for strain in strains),
+        *_remarks(cycles, given, infected, names),
+    )
 
 
-def _read(system: System) -> Infection:
-    form = system.graphs.form
-    declared = system.mask(system.model.infected)
-    if system.graphs.linear and not declared.any():
-        raise NotApplicable(
-            "R0 has no meaning here: the model is linear, so infection does not depend on contact "
-            "with the infected"
-        )
-    terms = system.graphs.kept("terms", lambda: terms_of(form))
-    survey = _Survey(system, terms)
-    infected = _with_routes(survey, declared if declared.any() else _infer(system, survey))
-    new = _new_infections(system, survey, infected)
-    reads = depending_rows(column(t.rate for t in terms), form.states[np.flatnonzero(infected)])
-    if not (new & reads).any():
-        raise NotApplicable(_without_transmission(system, survey, infected, new))
-    if not declared.any() and _is_predation(survey, infected, new & reads):
-        raise NotApplicable(
-            "R0 needs the infected states, and no contact here moves individuals one for one",
-            hint=_DECLARE,
-        )
-    rates = column(term.rate for term, wanted in zip(terms, new, strict=True) if wanted)
-    gains = casadi.densify(casadi.mtimes(casadi.sparsify(casadi.DM(survey.counts[new].T)), rates))
-    used_up = survey.converts & ~infected & (new & reads)[:, None]
-    susceptible = _any_of(survey.gains.T, used_up) & infected[:, None]
-    transfers = _transfers(survey, new, susceptible.any(axis=0))
-    return Infection(infected, gains, susceptible, transfers, _notes(system, declared, infected))
+class _Cycles:
+    """The cycles by which a contact with the susceptible leads to more of those who drive it."""
+
+    def __init__(self, survey: Survey, declared: Mask, cautious: bool = False) -> None:
+        self._survey, self._declared = survey, declared
+        self._contacts = survey.contact & (survey.even | survey.adds[:, declared].any(axis=1))
+        self.hosts = survey.hosts[self._contacts].any(axis=0)
+        self.susceptible = self._susceptible(cautious)
+        hosts, adds = survey.hosts, survey.adds
+        infects = self._contacts & hosts[:, self.susceptible].any(axis=1)
+        inner = survey.contact & ~infects
+        self._spreads = any_of(adds[infects].T, survey.drivers[infects])
+        uneven = inner & ~self._contacts
+        self._links = survey.links | self._spreads
+        self._links |= any_of(adds[inner & ~uneven].T, hosts[inner & ~uneven])
+        self._links |= any_of(adds[uneven].T, survey.drivers[uneven])
+        self._links[:, self.susceptible] = False
+        found = [own for own in classes(self._links) if self._spreads[np.ix_(own, own)].any()]
+        exits = (survey.takes & survey.swells).any(axis=0)
+        self.found = [own for own in found if exits[own].any()] or found
+
+    def _susceptible(self, cautious: bool) -> Mask:
+        """The hosts, less those that are infected already: the latent, or prey of immune cells.
+
+        Those come from infection, and lead back to it without a further contact. So do the
+        susceptible if cases are imported, but they are there without infection too.
+        """
+        survey, contacts = self._survey, self._contacts
+        targets, drivers = (mask[contacts].any(axis=0) for mask in (survey.adds, survey.drivers))
+        returns = upstream(survey.links & ~(self.hosts & ~targets & ~drivers), drivers)
+        returns |= survey.links[returns].any(axis=0)
+        moves = survey.links | any_of(survey.adds[contacts].T, survey.hosts[contacts])
+        largest = np.zeros(len(targets), dtype=bool)
+        for members in classes(moves | moves.T):
+            if (self.hosts & members).any():
+                largest[np.argmax(np.where(self.hosts & members, survey.start, -1.0))] = True
+        sick = (targets | drivers) & ~(largest & cautious) | self._declared
+        roots = self.hosts & ~self._declared & (~returns | ~survey.after)
+        roots |= self.hosts & ~sick & (survey.supplied | largest)
+        return self.hosts & downstream(survey.links & ~sick[:, None], roots)
+
+    def infected(self) -> Mask:
+        """With the states through which infection comes back, as latent or relapsing ones do."""
+        if self._declared.any():
+            seeds = self._declared
+        elif self.found:
+            seeds = np.any(self.found, axis=0)
+        elif (self._survey.contact & ~self._survey.even).any():
+            raise NotApplicable(
+                "R0 needs the infected states, and no contact here moves individuals one for one",
+                hint=_DECLARE,
+            )
+        else:
+            raise NotApplicable(
+                "R0 needs the infected states, and the flows do not show them", hint=_DECLARE
+            )
+        if not self._contacts.any():
+            return seeds
+        return downstream(self._links, seeds) & upstream(self._links, seeds)
+
+    def strains(self) -> list[Mask]:
+        """The separate cycles, unless they only differ in their places along groups."""
+        kinds: dict[frozenset[int], Mask] = {}
+        for own in self.found:
+            kind = frozenset(self._survey.variables[own].tolist())
+            kinds[kind] = kinds.get(kind, False) | own
+        return list(kinds.values()) if len(kinds) > 1 else []
+
+    def driven_by(self, infected: Mask) -> Mask:
+        survey = self._survey
+        taken = survey.hosts[:, self.susceptible].any(axis=1)
+        return self._contacts & taken & survey.drivers[:, infected].any(axis=1)
+
+    def doubtful(self, infected: Mask) -> Mask:
+        """The infected states that a contact with the infected uses up, as it does the healthy."""
+        survey = self._survey
+        rows = self._contacts & survey.drivers[:, infected].any(axis=1)
+        return survey.hosts[rows & survey.adds[:, infected].any(axis=1)].any(axis=0) & infected
 
 
-def _infer(system: System, survey: _Survey) -> np.ndarray:
-    """The states on a cycle that passes through a contact."""
-    links, contact = survey.links(np.zeros(len(system.start), dtype=bool))
-    cycles = []
-    for members in classes(links):
-        inside = survey.gains[:, members].any(axis=1) & survey.raises[:, members].any(axis=1)
-        if (contact & inside & ~survey.converts[:, members].any(axis=1)).any():
-            cycles.append(members)
-    exits = (survey.counts * survey.slopes)[~contact].sum(axis=0) < 0
-    cycles = [members for members in cycles if exits[members].any()] or cycles
-    if not cycles:
-        raise NotApplicable(
-            "R0 needs the infected states, and the flows do not show them", hint=_DECLARE
-        )
-    variables = [
-        {name.partition("[")[0] for name in chosen(system.states, members)} for members in cycles
-    ]
-    if any(found != variables[0] for found in variables):
-        options = abridged(dict.fromkeys(f"({', '.join(sorted(v))})" for v in variables), "or")
-        raise NotApplicable(f"R0 needs the infected states, which may be {options}", hint=_DECLARE)
-    return np.any(cycles, axis=0)
-
-
-def _with_routes(survey: _Survey, infected: np.ndarray) -> np.ndarray:
-    """Add the states through which the infected come back, as latent or relapsing ones do."""
-    while True:
-        links, contact = survey.links(infected)
-        links[:, survey.converts[contact].any(axis=0) & ~infected] = False
-        between = downstream(links, infected) & upstream(links, infected)
-        if not contact.any() or (between == infected).all():
-            return infected
-        infected = between
-
-
-def _new_infections(system: System, survey: _Survey, infected: np.ndarray) -> np.ndarray:
-    enters = survey.gains[:, infected].any(axis=1)
-    driven = survey.raises[:, infected].any(axis=1)
-    unsourced = enters & ~survey.sourced
-    needs_others = survey.needs[:, ~infected].any(axis=1) | survey.vanishes_without(~infected)
-    contact = unsourced & driven & survey.nonlinear & (needs_others | survey.remainder)
-    contact &= ~_mirrors_a_loss(survey, infected)
-    imported = unsourced & ~(survey.slopes[:, infected] != 0).any(axis=1)
-    new = (enters & survey.sourced & ~survey.losses[:, infected].any(axis=1)) | contact
-    births = unsourced & driven & ~survey.nonlinear
-    if (new & driven).any():
+def _new_infections(survey: Survey, infected: Mask, discrete: bool) -> tuple[Mask, Mask]:
+    """The rows that infect by contact, and the entries of all that bring in new cases."""
+    enters = survey.adds[:, infected].any(axis=1)
+    driven = survey.swells[:, infected].any(axis=1)
+    hosted = survey.hosts[:, ~infected].any(axis=1)
+    loose = ~survey.hosts.any(axis=1)
+    needs_others = survey.needs[:, ~infected].any(axis=1)
+    needs_others |= survey.vanishes_without(~infected[:, None])[:, 0]
+    meets = loose & survey.nonlinear & (needs_others | survey.remainder)
+    infections = enters & driven & (hosted | meets)
+    # With a stay of fixed length, those who leave are the new infections of some time ago.
+    echoes = survey.delayed & survey.nonlinear & needs_others & driven & ~enters
+    echoes &= survey.takes[:, infected].any(axis=1)
+    imported = enters & ~driven & (hosted | ~(survey.slopes[:, infected] != 0).any(axis=1))
+    for row in np.flatnonzero(imported):
+        imported[survey.partners.get(row, [])] = True
+    births = enters & driven & loose & ~survey.nonlinear & ~survey.losing
+    if infections.any():
         # Born infected, as opposed to shed into a reservoir that no contact infects.
-        infected_by_contact = survey.gains[new & driven].any(axis=0)
-        births &= survey.in_flow & survey.gains[:, infected_by_contact].any(axis=1)
+        births &= survey.adds[:, survey.adds[infections].any(axis=0)].any(axis=1)
+        written = survey.in_flow & survey.moving.any()
+        hosts = survey.hosts[infections].any(axis=0) & ~infected
+        births &= written | survey.own & (not discrete) | _lost_to(survey, hosts, births)
     else:
-        own = (survey.gains & survey.raises).any(axis=1) & (not system.discrete)
-        births &= survey.in_flow | own
-    return new | imported | births
+        births &= survey.in_flow | survey.own & (not discrete)
+    rows = infections | echoes | imported | births
+    # Free virus that a cell takes up is lost to its own kind, whatever comes of it.
+    spent = survey.takes & survey.needs & infected & ~survey.delayed[:, None]
+    return infections, rows[:, None] & ~spent & (survey.counts != 0)
 
 
-def _mirrors_a_loss(survey: _Survey, infected: np.ndarray) -> np.ndarray:
-    """Terms that are a multiple of what an infected state loses: a move, and no new infection."""
-    lost = (survey.counts[:, infected] * survey.rates[:, None] < 0).any(axis=1) & survey.nonlinear
-    lost &= ~survey.raises[:, infected].any(axis=1) | survey.sourced
-    gaps = np.abs(survey.fingerprint[:, None] - survey.fingerprint[lost])
-    return (gaps < _NEGLIGIBLE).any(axis=1)
+def _lost_to(survey: Survey, hosts: Mask, rows: Mask) -> Mask:
+    """Which of `rows` bring exactly the births that the susceptible lack from the infected."""
+    each = survey.counts.sum(axis=1)[:, None] * survey.slopes / survey.sizes
+    linear = (survey.degree == 1) & ~survey.moving & ~(survey.takes & survey.swells).any(axis=1)
+    linear[list(survey.partners)] = False
+    found = np.zeros(len(rows), dtype=bool)
+    for host in np.flatnonzero(hosts) if rows.any() else ():
+        births = each[linear & (survey.counts[:, host] != 0)].sum(axis=0)
+        lack = births[host] - births
+        matches = np.isclose(each, lack, rtol=1e-9, atol=0) | ~survey.swells
+        found |= matches.all(axis=1)
+    return found
 
 
-def _is_predation(survey: _Survey, infected: np.ndarray, new: np.ndarray) -> bool:
-    """Whether each contact adds more or fewer than it takes, as when predators eat prey."""
-    amounts = survey.counts * survey.rates[:, None]
-    for term in np.flatnonzero(new):
-        alike = np.abs(survey.fingerprint - survey.fingerprint[term]) < _NEGLIGIBLE
-        gained, others = amounts[alike][:, infected].sum(), amounts[alike][:, ~infected]
-        lost = -others[others < 0].sum()
-        moved = survey.counts[term].sum() == 0
-        # Shares that add up to 1 do so only roughly once the params have been nudged.
-        if moved or not lost or abs(gained - lost) <= 0.08 * lost:
-            return False
-    return True
+def _unhosted(survey: Survey, infected: Mask, infections: Mask, hosts: Mask) -> Mask:
+    """Where the infected reproduce beside a true contact, immunity does not touch that."""
+    contacts = hosts.any(axis=1)
+    beside = survey.adds[:, survey.adds[contacts].any(axis=0) & infected].any(axis=1)
+    return infections & ~(hosts & survey.swells).any(axis=1) & (contacts | ~beside)
 
 
-def _transfers(survey: _Survey, new: np.ndarray, susceptible: np.ndarray) -> np.ndarray:
-    moves = _any_of(survey.gains.T, survey.losses & ~new[:, None])
-    # Equations do not say who moves. Take it that people do where no more arrive than leave.
-    loose = ~new & ~survey.nonlinear & ((survey.counts != 0).sum(axis=1) == 1)
-    rates = survey.counts[loose].T @ survey.slopes[loose]
-    rates[susceptible] = 0.0
-    leaving = -rates.diagonal()
-    arriving = np.clip(rates, 0.0, None)
-    np.fill_diagonal(arriving, 0.0)
-    balanced = arriving.sum(axis=0) <= leaving * (1 + _NEGLIGIBLE)
-    written_out = survey.gains[loose & ~survey.in_flow].any(axis=0) | ~moves.any()
-    return moves | ((arriving > 0) & balanced & written_out[:, None])
+def _owners(survey: Survey, rates: Rates, infected: Mask) -> np.ndarray:
+    owned = (survey.hosts | survey.takes) & survey.swells & infected & ~survey.delayed[:, None]
+    owners = np.full(len(rates.rows), -1)
+    if len(infected) == len(rates.nodes) and len(owned) == len(rates.rows):
+        return np.where(owned.any(axis=1), owned.argmax(axis=1), owners)
+    states, elements, _, _ = rates.entries
+    chosen = owned[rates.rows[elements], rates.nodes[states]]
+    owners[elements[chosen]] = states[chosen]
+    return owners
 
 
-def _without_transmission(
-    system: System, survey: _Survey, infected: np.ndarray, new: np.ndarray
-) -> str:
-    names = abridged(chosen(system.states, infected), "or")
-    unread = ~new & survey.nonlinear & ~survey.in_flow & survey.gains[:, infected].any(axis=1)
-    if (unread & survey.raises[:, infected].any(axis=1)).any():
-        return f"R0 needs the new infections in {names}; write them as a flow or as a term apart"
-    return f"R0 has no meaning here: infection does not depend on {names}"
+def _without_transmission(survey: Survey, infected: Mask, names: list[str]) -> str:
+    listed = abridged(names, "or")
+    unread = survey.nonlinear & ~survey.in_flow & survey.adds[:, infected].any(axis=1)
+    if (unread & survey.swells[:, infected].any(axis=1)).any():
+        return f"R0 needs the new infections in {listed}; write them as a flow or as a term apart"
+    return f"R0 has no meaning here: infection does not depend on {listed}"
 
 
-def _notes(system: System, declared: np.ndarray, infected: np.ndarray) -> tuple[str, ...]:
-    if not declared.any():
-        return ("The infected states were inferred; an 'infected' line overrides that.",)
-    added = abridged(chosen(system.states, infected & ~declared))
-    return (f"Infection comes back through {added}, so R0 counts them as infected.",) * bool(added)
+def _remarks(
+    cycles: _Cycles, declared: Mask, infected: Mask, names: Any
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Notes and warnings. An inference is a warning only where it had to choose."""
+    if declared.any():
+        added = abridged(names(infected & ~declared))
+        note = f"Infection comes back through {added}, so R0 counts them as infected."
+        return (note,) * bool(added), ()
+    if doubtful := abridged(names(cycles.doubtful(infected))):
+        return (), (
+            f"The infected states were inferred to be {abridged(names(infected))}, although "
+            f"{doubtful} can be infected again; an 'infected' line overrides that.",
+        )
+    return (INFERRED,), ()

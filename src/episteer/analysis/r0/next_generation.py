@@ -1,173 +1,264 @@
-"""The next-generation matrix, and the disease-free state at which it is taken."""
+"""The next-generation matrix: F and V at a state, and the largest eigenvalue of F/V."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
-import casadi
 import numpy as np
+import scipy.sparse as sparse
 
 from episteer.analysis.dynamics.digraph import block, downstream, upstream
-from episteer.analysis.dynamics.relaxation import Field, settle
-from episteer.analysis.dynamics.system import Compiled, NotApplicable, System, dependence
+from episteer.analysis.dynamics.folding import shown_names
+from episteer.analysis.dynamics.perron import perron
+from episteer.analysis.dynamics.sparse import Chain
+from episteer.analysis.dynamics.system import NotApplicable, Snapshot, System
+from episteer.analysis.r0.immunity import Immunity, discounted
 from episteer.analysis.r0.infection import Infection, infection_of
-from episteer.results import chosen
+from episteer.analysis.r0.invasion import Invasion
+from episteer.analysis.r0.origins import returned
+from episteer.analysis.r0.rates import NO_EXTRAS, Extras, rates_of, tested_names
+from episteer.analysis.r0.terms import Terms
+from episteer.model.arrays import ArrayEvaluator
+from episteer.model.expressions import loops_in
+from episteer.model.parts import Event, Kind
+from episteer.model.structure import vanishing
 from episteer.text import abridged
 
 UNDEFINED = "R0 is undefined"
 _ROUNDING = 1e-10
 _TRACES = (1e-60, 1e-100)
-_UNSETTLED = (
-    "Without infection the population settles nowhere, so R0 is for the population of the start."
-)
-_EMPTIED = (
-    "Without infection nobody stays susceptible in the long run, so R0 is for the population of "
-    "the start."
-)
+_SMALL_MATRIX = 20_000
+# A growth rate so slow that it changes R0 by no more than the rounding that it brings.
+_DISCOUNT = 1e-8
 
 
 @dataclass(frozen=True)
 class Generation:
-    """F, V and K = F/V over the infected states, and the largest eigenvalue of K."""
+    """F, V and K = F/V over the infected states, and the largest eigenvalue of K.
 
-    new: np.ndarray
-    transitions: np.ndarray
-    matrix: np.ndarray
+    For a large model F is a `Chain`, V is sparse and K is None. `cases` is then the eigenvector,
+    as the numbers in each infected state that it leads to.
+    """
+
+    new: Any
+    transitions: Any
+    matrix: np.ndarray | None
     number: float
+    cases: np.ndarray | None = None
+
+
+class Endless(NotApplicable):
+    """Some stay infected for ever."""
 
 
 class NextGeneration:
-    """Prepared once for a model; each method then takes a system with any values."""
+    """Prepared once for a model; each method then takes a system with any values, and no lags.
 
-    def __init__(self, system: System, infection: Infection) -> None:
-        graphs, form = system.graphs, system.graphs.form
-        self.infection, self.infected = infection, infection.infected
-        self.gains_at = Compiled(form, infection.gains)
-        self._gain_slopes_at = Compiled(form, form.by_states(infection.gains))
-        reads = dependence(graphs.change, form.states)
-        self._has_exit = reads.diagonal() & ~self.infected
-        read = reads[self.infected].any(axis=0)
-        self._relevant = upstream(reads & ~self.infected[:, None], read) & ~self.infected
-        own_rows = graphs.change[np.flatnonzero(self.infected)]
-        self.reads_time = bool(casadi.depends_on(own_rows, form.time))
-        self._origins = _origins(infection)
+    `rates` has the terms that touch the infected. `gained` and `moved` are their counts in those
+    states, for new infections and for all else.
+    """
 
-    def cleared(self, system: System, states: np.ndarray, recovered: bool = True) -> np.ndarray:
-        """`states` with the infected, and if asked those who were, back among the susceptible."""
-        moved = np.where(self._origins.any(axis=0) & (recovered | self.infected), states, 0.0)
-        cleared = np.where(self.infected, 0.0, states - moved)
-        if (self._origins.sum(axis=0) <= 1).all():
-            return cleared + self._origins @ moved
-        # People came from the most susceptible of the states that they may have come from.
-        probe = np.where(self.infected, 1e-6 * system.size, np.maximum(states, 1e-6 * system.size))
-        slopes = np.nan_to_num(self._gain_slopes_at(system, probe)[self.infected].sum(axis=0))
-        ranks = np.argsort(np.argsort(slopes)) + 1
-        origin = np.argmax(self._origins * ranks[:, None], axis=0)
-        return cleared + np.bincount(origin, moved, len(states))
-
-    def disease_free(self, system: System, whole: bool = True) -> tuple[np.ndarray, str]:
-        """The state and a caveat. Unless `whole`, states that R0 ignores need not be at rest."""
-        start = self.cleared(system, system.start)
-        choices = (~self.infected, self._relevant | self._has_exit) if whole else ()
-        for moving in (*choices, self._relevant):
-            state = settle(self._without_infection(system, moving), start)
-            if state is not None:
-                emptied = state is not start and not self._transmits(system, state)
-                return (
-                    (start, _EMPTIED) if emptied and self._transmits(system, start) else (state, "")
-                )
-        return start, _UNSETTLED
-
-    def _without_infection(self, system: System, moving: np.ndarray) -> Field:
-        return Field(
-            lambda states: system.change(states) - self.gains_at(system, states)[:, 0],
-            lambda states: system.jacobian(states) - self._gain_slopes_at(system, states),
-            moving,
-            system.counted,
+    def __init__(self, system: Snapshot, infection: Infection) -> None:
+        self.infection, self.infected, every = infection, infection.infected, infection.rates
+        states, elements, _, _ = every.entries
+        self._touching = set(every.term_of[elements[self.infected[states]]].tolist())
+        self.sick, self._hosts = (
+            _variables(system, m) for m in (self.infected, infection.susceptible)
         )
+        self.mixed = bool(self.sick & self._hosts)
+        whole = set(infection.unhosted)
+        if self.mixed:
+            whole |= set(every.term_of[elements[infection.new]].tolist())
+        self.immunity = Immunity(every.terms, self._hosts - self.sick, self._touching, whole)
+        terms, self.lagged = self.immunity.terms, bool(system.lagged.delays)
+        self.rates = rates_of(
+            system, discounted(terms, self.sick) if self.lagged else terms, self.infected
+        )
+        kept = np.isin(every.term_of, list(self._touching))
+        counts = (
+            every.counts(part)[self.infected][:, kept] for part in (infection.new, ~infection.new)
+        )
+        small = isinstance(system, System) and self.infected.sum() * kept.sum() < _SMALL_MATRIX
+        self.gained, self.moved = (matrix.toarray() if small else matrix for matrix in counts)
+        self.owners = infection.owners[kept]
 
-    def _transmits(self, system: System, state: np.ndarray) -> bool:
-        susceptible = self.infection.susceptible.any(axis=0)
-        return bool(state[susceptible].any() if susceptible.any() else True)
+    def disease_free(self, system: System) -> tuple[np.ndarray, Any]:
+        from episteer.analysis.r0.disease_free import disease_free
 
-    def at(self, system: System, state: np.ndarray) -> Generation:
-        new, transitions = self.split(system, state)
-        return self.generation(system, new, transitions)
+        return disease_free(system, self)
 
-    def split(self, system: System, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """F and V. A test such as I > 0 is read as it is with a trace of infection."""
+    def invasion(self, events: Iterable[Event], held: bool, time: float | None = None) -> Invasion:
+        every, new = self.infection.rates, self.infection.new
+        changed = iter(self.immunity.terms.terms)
+        terms = [
+            next(changed) if at in self._touching else term
+            for at, term in enumerate(every.terms.terms)
+        ]
+        _, elements, _, places = every.entries
+        pairs = set(zip(every.term_of[elements[new]].tolist(), places[new].tolist(), strict=True))
+        whole = Terms(self.immunity.terms.model, tuple(terms))
+        return Invasion(whole, self.sick, pairs, events, held, time)
+
+    def cleared(self, system: Snapshot, states: np.ndarray, recovered: bool = True) -> np.ndarray:
+        """`states` with the infected, and if asked those who were, back among the susceptible."""
+        origin = self.infection.origin
+        leaves = (origin >= 0)[self.infection.rates.nodes] & (recovered | self.infected)
+        moved = np.where(leaves, states, 0.0)
+        kept = np.where(self.infected, 0.0, states - moved)
+        return kept + returned(system.model, origin, states, moved)
+
+    def at(self, system: Snapshot, state: np.ndarray, immune: float = 0.0) -> Generation:
+        """With the share `immune` of the susceptible out of reach."""
+
+        def split(extras: Extras) -> tuple[Any, Any]:
+            return self.split(self.slopes(system, state, (immune, extras[1])))
+
+        return self.solved(system, split)
+
+    def solved(self, system: Snapshot, split: Any) -> Generation:
+        """`split` gives F and V for the extras.
+
+        In a stay of fixed length all who enter leave, and both matrices are 0. Their ratio is then
+        its limit for an infection that grows ever more slowly.
+        """
+        try:
+            return _generation(system, self.infected, *split(NO_EXTRAS))
+        except Endless:
+            if not self.lagged:
+                raise
+            arrays = ArrayEvaluator(system.lagged, system.arrays, system.time, at_start=True)
+            lags = (node.args[1] for node in system.lagged.delays)
+            plain = [float(arrays.expression(lag).max()) for lag in lags if not loops_in(lag)]
+            rate = _DISCOUNT / (max(plain, default=0.0) or 1.0)
+            slow, slower = (self._discounted(system, split, rate * k) for k in (2, 1))
+            if slower.number > 1.01 * slow.number:
+                raise
+            return slower
+
+    def _discounted(self, system: Snapshot, split: Any, rate: float) -> Generation:
+        new, transitions = split((0.0, rate))
+        eye = np.eye if isinstance(transitions, np.ndarray) else sparse.eye_array
+        waiting = rate * (system.model.dt or 1.0) * eye(transitions.shape[0])
+        return _generation(system, self.infected, new, transitions + waiting)
+
+    def split(self, slopes: Any) -> tuple[Any, Any]:
+        transitions = -self.moved @ slopes
+        if isinstance(transitions, Chain):
+            transitions = transitions.explicit()
+        return self.gained @ slopes, transitions
+
+    def slopes(self, system: Snapshot, state: np.ndarray, extras: Extras = NO_EXTRAS) -> Any:
+        """A test such as I > 0 is read as it is with a trace of infection."""
+        if not isinstance(system, System):
+            return self.rates.slopes(system, state + _TRACES[1] * self._tested(system), extras)
         if not system.on_switch(state):
-            return self._split(system, state)
+            return self.rates.slopes(system, state, extras)
         seeded = self.infected.copy()
         for _ in range(2):
-            rough, fine = (self._split(system, state + trace * seeded) for trace in _TRACES)
+            rough, fine = (self.rates.slopes(system, state + x * seeded, extras) for x in _TRACES)
             if np.allclose(rough, fine, rtol=1e-6, atol=1e-20):
                 return fine
             # A trace in an empty group would be all of it, but no infection ever gets there.
-            seeded[self.infected] = downstream(fine[1] != 0, fine[0].any(axis=1))
+            new, transitions = self.split(fine)
+            seeded[self.infected] = downstream(transitions != 0, new.any(axis=1))
             if not seeded.any():
                 break
-        return rough[0] * np.nan, rough[1]
+        return rough * np.nan
 
-    def _split(self, system: System, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        new = block(self._gain_slopes_at(system, state), self.infected)
-        with np.errstate(invalid="ignore"):
-            return new, new - block(system.jacobian(state), self.infected)
-
-    def generation(self, system: System, new: np.ndarray, transitions: np.ndarray) -> Generation:
-        if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
-            raise NotApplicable(
-                f"{UNDEFINED}: the rates have no derivative where nobody is infected"
-            )
-        # V is a difference, so it has the rounding errors of F.
-        transitions = np.where(np.abs(transitions) > 4e-16 * np.abs(new), transitions, 0.0)
-        if (new < -_ROUNDING * np.abs(new).max()).any():
-            raise NotApplicable(f"{UNDEFINED}: a rate of new infection is negative")
-        links = transitions != 0
-        visited = downstream(links, new.any(axis=1))
-        matters = visited & upstream(links, new.any(axis=0))
-        if not links[:, visited].any():
-            matters = visited
-        stays = np.zeros(new.shape)
-        stays[np.ix_(matters, matters)] = self._stays(system, transitions, matters)
-        matrix = new @ stays
-        entered = matrix.any(axis=1)
-        values = np.linalg.eigvals(block(matrix, entered)) if entered.any() else [0.0]
-        return Generation(new, transitions, matrix, float(np.abs(values).max()))
-
-    def _stays(self, system: System, transitions: np.ndarray, matters: np.ndarray) -> np.ndarray:
-        """The expected time in each infected state, from each: the inverse of V."""
-        own = block(transitions, matters)
-        names = chosen(chosen(system.states, self.infected), matters)
-        leaves = own.sum(axis=0) > _ROUNDING * np.abs(own.diagonal())
-        if system.discrete and (own.diagonal() > 1 + _ROUNDING).any():
-            fast = abridged(chosen(names, own.diagonal() > 1 + _ROUNDING))
-            raise NotApplicable(f"{UNDEFINED}: more leave {fast} in one step than are there")
-        try:
-            stays = np.linalg.inv(own)
-            rates = np.abs(own.diagonal())[:, None] * stays
-            if (rates >= -_ROUNDING).all() and (rates < 1 / _ROUNDING**1.4).all():
-                return stays
-        except np.linalg.LinAlgError:
-            pass
-        stuck = abridged(chosen(names, ~upstream(own != 0, leaves))) or "the infected states"
-        raise NotApplicable(f"{UNDEFINED}: nobody leaves {stuck} for good")
+    def _tested(self, system: Snapshot) -> np.ndarray:
+        """The infected states that a test reads as they are, and not within a head count."""
+        model, rates = self.rates.terms.model, (term.rate for term in self.rates.terms.terms)
+        zero = vanishing(model, self.sick)
+        return system.mask(model.needs(tested_names(model, rates) & zero) & self.sick)
 
 
-def _origins(infection: Infection) -> np.ndarray:
-    """`[s, j]` is true if s is among the nearest susceptible states that those in j came from."""
-    origins = infection.susceptible.T.copy()
-    closed = origins.any(axis=0) | origins.any(axis=1)
-    fresh = origins.any(axis=0)
-    while fresh.any():
-        ahead = infection.transfers[:, fresh].any(axis=1) & ~closed
-        for state in np.flatnonzero(ahead):
-            origins[:, state] = origins[:, fresh & infection.transfers[state]].any(axis=1)
-        fresh, closed = ahead, closed | ahead
-    return origins
+def _variables(system: Snapshot, chosen: np.ndarray) -> set[str]:
+    variables = system.model.of_kind(Kind.STATE)
+    counts = np.add.reduceat(chosen, np.cumsum([0, *(v.size for v in variables[:-1])]))
+    return {v.name for v, count in zip(variables, counts, strict=True) if count}
 
 
-def next_generation(system: System) -> NextGeneration:
-    infection = infection_of(system)
-    key = ("next generation", id(infection))
-    return system.graphs.kept(key, lambda: NextGeneration(system, infection))
+def _generation(system: Snapshot, infected: np.ndarray, new: Any, transitions: Any) -> Generation:
+    large = isinstance(new, Chain)
+    entries = (
+        (new @ np.ones(transitions.shape[0]), transitions.data) if large else (new, transitions)
+    )
+    if not all(np.isfinite(part).all() for part in entries):
+        raise NotApplicable(f"{UNDEFINED}: the rates have no derivative where nobody is infected")
+    if (entries[0] < -_ROUNDING * np.abs(entries[0]).max()).any():
+        raise NotApplicable(f"{UNDEFINED}: a rate of new infection is negative")
+
+    def names(chosen: np.ndarray) -> str:
+        states = np.zeros(len(infected), dtype=bool)
+        states[np.flatnonzero(infected)[chosen]] = True
+        return abridged(shown_names(system, states)) or "the infected states"
+
+    if system.discrete and (fast := transitions.diagonal() > 1 + _ROUNDING).any():
+        raise NotApplicable(f"{UNDEFINED}: more leave {names(fast)} in one step than are there")
+    if large:
+        return _large_generation(new, transitions, names)
+    links = transitions != 0
+    visited = downstream(links, new.any(axis=1))
+    matters = visited & upstream(links, new.any(axis=0))
+    if not links[:, visited].any():
+        matters = visited if visited.any() or not system.lagged.delays else ~visited
+    stays = np.zeros(new.shape)
+    if (own := _stays(block(transitions, matters))) is None:
+        leaves = matters & (
+            transitions[matters].sum(axis=0) > _ROUNDING * np.abs(transitions.diagonal())
+        )
+        raise Endless(
+            f"{UNDEFINED}: nobody leaves {names(matters & ~upstream(links, leaves))} for good"
+        )
+    stays[np.ix_(matters, matters)] = own
+    matrix = new @ stays
+    return Generation(new, transitions, matrix, radius(matrix))
+
+
+def radius(matrix: np.ndarray) -> float:
+    entered = matrix.any(axis=1)
+    if entered.sum() < 2:
+        return float(np.abs(matrix.diagonal()).max())
+    return float(np.abs(np.linalg.eigvals(block(matrix, entered))).max())
+
+
+def _stays(transitions: np.ndarray) -> np.ndarray | None:
+    """The expected time in each infected state, from each: the inverse of V."""
+    try:
+        stays = np.linalg.inv(transitions)
+    except np.linalg.LinAlgError:
+        return None
+    rates = np.abs(transitions.diagonal())[:, None] * stays
+    return stays if (rates >= -_ROUNDING).all() and (rates < 1 / _ROUNDING**1.4).all() else None
+
+
+def _large_generation(new: Chain, transitions: Any, names: Any) -> Generation:
+    from scipy.sparse.linalg import splu
+
+    stuck = transitions.diagonal() <= 0
+    # A state that nobody leaves and that infects nobody, such as the recovered, does not matter.
+    idle = stuck & (abs(transitions).sum(axis=0) == 0)
+    if not (new @ idle.astype(float)).any():
+        transitions, stuck = transitions + sparse.diags_array(idle.astype(float)), stuck & ~idle
+    try:
+        solve = splu(transitions.tocsc()).solve
+        visits = transitions.diagonal() * solve(np.ones(len(stuck)))
+        stuck |= ~((visits > 0) & (visits < 1 / _ROUNDING**1.4))
+    except RuntimeError:
+        stuck = stuck if stuck.any() else ~stuck
+    if stuck.any():
+        raise Endless(f"{UNDEFINED}: nobody leaves {names(stuck)} for good")
+    number, vector = perron(new, transitions)
+    return Generation(new, transitions, None, number, np.where(idle, 0.0, solve(vector)))
+
+
+def next_generation(system: Snapshot) -> NextGeneration:
+    """`system` must have no memories."""
+    if not isinstance(system, System):
+        return NextGeneration(system, infection_of(system))
+    graphs = system.graphs
+    branches = graphs.switches_at(system, system.start) > 0
+    key = ("next generation", branches.tobytes())
+    return graphs.kept(key, lambda: NextGeneration(system, infection_of(system)))

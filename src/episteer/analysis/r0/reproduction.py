@@ -1,58 +1,71 @@
-"""The basic and the effective reproduction number, and what would bring them to 1."""
+"""The basic reproduction number, with all that is said about it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from episteer.analysis.dynamics.digraph import period
-from episteer.analysis.dynamics.setting import systems_along
-from episteer.analysis.dynamics.system import NotApplicable, System, input_ranges, system_of
-from episteer.analysis.r0.next_generation import Generation, NextGeneration, next_generation
+from episteer.analysis.dynamics.folding import shown_names, shown_state
+from episteer.analysis.dynamics.rhythm import Rhythm, rhythm_of
+from episteer.analysis.dynamics.system import NotApplicable, Snapshot, System, Withheld, system_of
+from episteer.analysis.r0.caveats import FAR_ABOVE, FATES, Caveats
+from episteer.analysis.r0.disease_free import disease_free
+from episteer.analysis.r0.effective import effective_at
+from episteer.analysis.r0.next_generation import (
+    UNDEFINED,
+    Generation,
+    NextGeneration,
+    next_generation,
+)
+from episteer.analysis.r0.periodic import Floquet
+from episteer.analysis.r0.thresholds import Threshold, herd_threshold, input_threshold
+from episteer.analysis.r0.verification import (
+    require_agreement,
+    require_same_side,
+    with_memories_at_rest,
+)
 from episteer.model.model import Model
+from episteer.model.parts import SETTABLE, Kind
 from episteer.model.values import starting_values
 from episteer.progress import checkpoint
-from episteer.results import Record, chosen
-
-if TYPE_CHECKING:
-    from episteer.simulation.run import Run
+from episteer.results import Record
 
 _MOST_INPUTS = 12
-_TRACE = 1e-9
-
-
-@dataclass(frozen=True)
-class Threshold(Record):
-    """The `level` of an input at which R0 is 1, or None, and the least R0 in the range tried."""
-
-    input: str
-    level: float | None
-    lowest: float
-    tried: tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Reproduction(Record):
-    """R0 is the largest eigenvalue of `matrix`, which is F/V over the `infected` states."""
+    """R0 is the largest eigenvalue of `matrix`, which is F/V over the `infected` states.
+
+    With a `period`, R0 is that of the whole cycle, while the state and the matrices are for the
+    rates of the start. A large model has no matrices, and a stay has a row for each stage.
+    `warnings` are the `notes` that must go wherever R0 goes. `state` and `infected_mask` are over
+    all the states of the system.
+    """
 
     r0: float
     infected: tuple[str, ...]
     disease_free: Mapping[str, float]
-    F: np.ndarray
-    V: np.ndarray
-    matrix: np.ndarray
+    F: np.ndarray | None
+    V: np.ndarray | None
+    matrix: np.ndarray | None
     effective_at_start: float
     herd_threshold: float
     thresholds: tuple[Threshold, ...]
     notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
-    period: float | None = None
+    warnings: tuple[str, ...]
+    period: float | None
+    state: np.ndarray
+    infected_mask: np.ndarray
+
+    _hidden = ("state", "infected_mask")
 
 
+@np.errstate(all="ignore")
 def r0(model: Model, values: Mapping[str, Any] | None = None) -> Any:
     """R0 alone, and quickly. Arrays in `values` give an array, with NaN where R0 is undefined.
 
@@ -60,15 +73,18 @@ def r0(model: Model, values: Mapping[str, Any] | None = None) -> Any:
     """
     runs = starting_values(model, values).runs
     if runs is None:
-        return _number(system_of(model, values))
+        return float(_numbers([system_of(model, values).instant], strict=True)[0])
     values = dict(values or {})
-    first = system_of(model, {name: _of_run(model, name, v, 0) for name, v in values.items()})
+    first = system_of(
+        model, {name: _of_run(model, name, v, 0) for name, v in values.items()}
+    ).instant
     next_generation(first)
     if any(model.locate(name)[0].name in first.graphs.form.constants for name in values):
         each = ({n: _of_run(model, n, v, run) for n, v in values.items()} for run in range(runs))
-        return np.array([_number_or_nan(system_of(model, own)) for own in each])
-    systems = first.cases(starting_values(first.model, values).arrays, np.zeros(runs))
-    return np.array([_number_or_nan(system) for system in systems])
+        return np.concatenate([_numbers([system_of(model, own).instant]) for own in each])
+    return _numbers(
+        first.cases(starting_values(first.model, values).arrays, np.full(runs, first.time))
+    )
 
 
 def _of_run(model: Model, name: str, value: Any, run: int) -> Any:
@@ -78,118 +94,145 @@ def _of_run(model: Model, name: str, value: Any, run: int) -> Any:
     )
 
 
-def _number(system: System) -> float:
-    generations = next_generation(system)
-    return generations.at(system, generations.disease_free(system, whole=False)[0]).number
+def _numbers(systems: Sequence[System], frozen: bool = False, strict: bool = False) -> np.ndarray:
+    """For systems that differ only in their values. Their cycles are run as one batch."""
+    numbers = np.full(len(systems), math.nan)
+    for at, system in enumerate(systems):
+        checkpoint()
+        try:
+            generations = next_generation(system)
+            state = disease_free(system, generations, whole=False)[0]
+            numbers[at] = generations.at(system, state).number
+        except NotApplicable:
+            if strict and (frozen or _rhythm(system) is None):
+                raise
+    rhythm = None if frozen else _rhythm(systems[0])
+    if rhythm is None:
+        return numbers
+    if len(systems) > 1 and (last := _rhythm(systems[-1])) and last.period != rhythm.period:
+        return np.concatenate([_numbers([system]) for system in systems])
+    cycle = _cycle(systems, next_generation(systems[0]), rhythm)
+    if cycle is not None and cycle.held and len(systems) > 1 and not cycle.all_held:
+        return np.concatenate([_numbers([system]) for system in systems])
+    numbers = numbers if cycle is None else np.resize(cycle.number(numbers), len(systems))
+    return np.where(np.isfinite(numbers), numbers, math.nan)
 
 
-def _number_or_nan(system: System) -> float:
-    checkpoint()
+def _rhythm(system: Snapshot) -> Rhythm | None:
+    steady = (
+        isinstance(system, System) and not system.graphs.reads_time and not system.lagged.events
+    )
+    return None if steady else rhythm_of(system.lagged, system.arrays_at(system.start))
+
+
+def _cycle(
+    systems: Sequence[Snapshot], generations: NextGeneration, rhythm: Rhythm
+) -> Floquet | None:
+    """None if infection does not feel the cycle, or if its states cannot be told apart by name."""
+    if generations.mixed or any(event.wait is not None for event in rhythm.events):
+        return None
+    each = [s.arrays_at(generations.cleared(s, s.start)) for s in systems]
+    arrays = {}
+    for variable in systems[0].lagged.of_kind(*SETTABLE):
+        own = [arrays_of[variable.name] for arrays_of in each]
+        same = all(array is own[0] or np.array_equal(array, own[0]) for array in own)
+        arrays[variable.name] = own[0] if same else np.concatenate(own, axis=-1)
+    cycle = Floquet(systems[0], generations, rhythm, arrays)
+    return cycle if cycle.varies else None
+
+
+@np.errstate(all="ignore")
+def free_state(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """The disease-free state and the mask of the infected, which are there even if R0 is not."""
+    generations = next_generation(system.instant)
+    return _whole(system, generations, disease_free(system.instant, generations)[0])
+
+
+def _whole(system: Snapshot, generations: NextGeneration, state: np.ndarray) -> tuple[Any, Any]:
+    infected = np.zeros(len(system.start), dtype=bool)
+    infected[system.mask(v.name for v in system.lagged.of_kind(Kind.STATE))] = generations.infected
+    return with_memories_at_rest(system, state), infected
+
+
+@np.errstate(all="ignore")
+def reproduction_of(
+    system: Snapshot, thresholds: bool = True, frozen: bool = False
+) -> Reproduction:
+    """If `frozen`, R0 is for the rates of the system's time even where they repeat."""
+    instant = system.instant if isinstance(system, System) else system
+    generations = next_generation(instant)
+    state, fate = disease_free(instant, generations)
+    rhythm = None if frozen else _rhythm(instant)
+    cycle = rhythm and _cycle([instant], generations, rhythm)
     try:
-        return _number(system)
+        found = generations.at(instant, state)
     except NotApplicable:
-        return math.nan
-
-
-def reproduction_of(system: System, thresholds: bool = True, frozen: bool = False) -> Reproduction:
-    generations = next_generation(system)
-    state, caveat = generations.disease_free(system)
-    found = generations.at(system, state)
-    inputs = system.model.inputs[:_MOST_INPUTS] if thresholds and found.number > 1 else ()
+        if cycle is None:
+            raise
+        found = Generation(None, None, None, math.nan)
+    said = Caveats(instant, generations, state, found)
+    if cycle is None:
+        require_agreement(system, generations, state, found)
+        number = found.number
+        herd = herd_threshold(system, generations, state, number) if number > 1 else 0.0
+        notes, warnings = said.of_population(fate)
+        warnings += [*said.of_size(number), *([] if frozen else said.of_time())]
+    else:
+        number = _periodic(cycle, found.number)
+        herd = cycle.herd_threshold(number) if number > 1 else 0.0
+        notes, warnings = [], [f"{FATES[cycle.fate]}."] if cycle.held else []
+        warnings += said.of_cycle(
+            number, cycle.period, len(rhythm.events) < len(system.lagged.events)
+        )
+    warnings = [*generations.infection.warnings, *said.of_strains(), *warnings]
+    notes += [*generations.infection.notes, *said.notes(number, herd)]
+    try:
+        effective = effective_at(instant, generations)
+    except NotApplicable as reason:
+        effective = math.nan
+        notes.append(
+            f"There is no effective R at the start: {str(reason).replace(UNDEFINED + ': ', '')}."
+        )
+    if number < 1 and effective > FAR_ABOVE and cycle is None and not warnings:
+        warnings.append(
+            "R0 is for a few cases. With those of the start the effective R is above 1, so the "
+            "outbreak can grow."
+        )
+    dense = isinstance(found.new, np.ndarray)
+    wanted = thresholds and number > 1 and isinstance(instant, System)
     return Reproduction(
-        found.number,
-        tuple(chosen(system.states, generations.infected)),
-        system.named(state),
-        found.new,
-        found.transitions,
+        number,
+        tuple(shown_names(instant, generations.infected)),
+        shown_state(instant, state),
+        *((found.new, found.transitions) if dense else (None, None)),
         found.matrix,
-        _effective(generations, system),
-        max(0.0, 1 - 1 / found.number) if found.number else 0.0,
-        tuple(_threshold(system, position) for position in range(len(inputs))),
-        tuple(filter(None, (caveat, *_notes(system, generations, state, found)))),
+        effective,
+        herd,
+        _thresholds(instant, cycle is None) if wanted else (),
+        (*warnings, *notes),
+        tuple(warnings),
+        cycle.period if cycle else None,
+        *_whole(system, generations, state),
     )
 
 
-def _notes(
-    system: System, generations: NextGeneration, state: np.ndarray, found: Generation
-) -> list[str]:
-    notes = list(generations.infection.notes)
-    if generations.reads_time:
-        notes.append(
-            f"The rates depend on time; R0 is for those of t = {system.time:g}, and need not be "
-            "the threshold for a whole run."
-        )
-    if generations.gains_at(system, state)[generations.infected].any():
-        notes.append("Some infections need no infected contact; R0 leaves those out.")
-    entered = found.matrix.any(axis=1)
-    links = found.matrix[np.ix_(entered, entered)] > 0
-    if found.number > 0 and period(links) == 2:
-        cycle = found.number**2
-        share = f", so protecting one side alone takes {1 - 1 / cycle:.1%} of it" * (cycle > 1)
-        notes.append(
-            "Infection alternates between two sides, as with hosts and vectors. R0 counts each "
-            f"passage as a generation; a round trip multiplies cases by {cycle:.6g}{share}."
-        )
-    return notes
+def _periodic(cycle: Floquet, guess: float) -> float:
+    number = float(cycle.number(guess)[0])
+    if math.isnan(number):
+        raise Withheld("R0 is withheld: the search for it over the model's cycle did not end")
+    if math.isinf(number):
+        raise NotApplicable(f"{UNDEFINED}: infection lasts from cycle to cycle without new cases")
+    require_same_side(number, cycle.full_growth(), 1e-3)
+    return number
 
 
-def _threshold(system: System, position: int) -> Threshold:
-    from scipy.optimize import brentq
+def _thresholds(system: System, frozen: bool) -> tuple[Threshold, ...]:
+    def threshold(position: int) -> Threshold:
+        def numbers(levels: np.ndarray) -> np.ndarray:
+            others = np.arange(len(system.inputs)) != position
+            cases = [replace(system, inputs=np.where(others, system.inputs, x)) for x in levels]
+            return _numbers(cases, frozen)
 
-    def excess(level: float) -> float:
-        inputs = system.inputs.copy()
-        inputs[position] = level
-        return _number_or_nan(replace(system, inputs=inputs)) - 1
+        return input_threshold(system, position, numbers)
 
-    name = system.model.inputs[position]
-    levels = _levels(system, position)
-    excesses = np.array([excess(level) for level in levels])
-    crossings = np.flatnonzero(excesses[:-1] * excesses[1:] <= 0)
-    lowest = float(np.min(excesses[np.isfinite(excesses)], initial=np.inf)) + 1
-    tried = (float(levels[0]), float(levels[-1]))
-    for left in sorted(crossings, key=lambda at: abs(levels[at] - system.inputs[position])):
-        try:
-            level = brentq(excess, levels[left], levels[left + 1], xtol=1e-300, rtol=1e-13)
-        except (ValueError, RuntimeError):
-            continue
-        if abs(excess(level)) < 1e-6:
-            return Threshold(name, float(level), lowest, tried)
-    return Threshold(name, None, lowest, tried)
-
-
-def _levels(system: System, position: int) -> np.ndarray:
-    """Levels across an input's range, closer together at its ends. No range means 0 and up."""
-    low, high = input_ranges(system.model, system.inputs)[position]
-    bounds = system.model.locate(system.model.inputs[position])[0].bounds
-    ends = 10.0 ** np.arange(-9, -1, 2)
-    shares = np.unique([*np.linspace(0, 1, 9), *ends, *(1 - ends)])
-    if bounds is None or not math.isfinite(bounds[1]):
-        shares = np.concatenate([shares, 10.0 ** np.arange(1, 10)])
-    return low + (high - low) * shares
-
-
-def _effective(generations: NextGeneration, system: System) -> float:
-    """R at the system's start, from the new infections that really happen there."""
-    checkpoint()
-    infected = generations.infected
-    states = np.where(infected, np.maximum(system.start, 0.0), system.start)
-    # With the infected counted back among the susceptible, totals such as N keep their value.
-    cleared = generations.cleared(system, states, recovered=False)
-    new, transitions = generations.split(system, cleared)
-    if states[infected].sum() > _TRACE * system.size:
-        gains = generations.gains_at(system, states) - generations.gains_at(
-            system, states * ~infected
-        )
-        expected = new @ states[infected]
-        shares = np.divide(gains[infected, 0], expected, np.ones(len(new)), where=expected > 0)
-        new = new * np.where(np.isfinite(shares), np.maximum(shares, 0.0), 1.0)[:, None]
-    try:
-        return generations.generation(system, new, transitions).number
-    except NotApplicable:
-        return math.nan
-
-
-def effective_along(system: System, run: Run) -> np.ndarray:
-    """The effective reproduction number at each time of a run of the system's model."""
-    generations = next_generation(system)
-    return np.array([_effective(generations, case) for case in systems_along(system, run)])
+    return tuple(map(threshold, range(min(len(system.inputs), _MOST_INPUTS))))

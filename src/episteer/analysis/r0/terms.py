@@ -2,184 +2,250 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-from episteer.analysis.dynamics.casadi_form import CasadiAlgebra, CasadiForm
-from episteer.analysis.dynamics.long_sums import is_long_sum
-from episteer.model.expressions import Call, Expr, Sum, turns
-from episteer.model.parts import Flow, Kind, Variable
-from episteer.model.scalars import Expansion
+from episteer.model import parts
+from episteer.model.expressions import (
+    Call,
+    Expr,
+    Loop,
+    Number,
+    Ref,
+    Sum,
+    add_all,
+    call,
+    names_in,
+    walk,
+)
+from episteer.model.model import Model
+from episteer.model.partials import ONE, ZERO, negative
+from episteer.model.parts import COMPUTED, Kind, Variable
 
 _MOST_PARTS = 64
 
 
 @dataclass(frozen=True)
 class Term:
-    """Adds `rate` times each of `counts` to the change of the states that it numbers.
+    """On each turn of `loops`, `rate` times each of `changes` is added to the change of a state.
 
-    A `remainder` has a factor like N - I - R, which counts people who have no state of their own.
+    `degree` is 0 if no state enters the rate, 1 for a multiple of states, and 2 beyond that. A
+    `remainder` has a factor like N - I - R, which counts people who have no state of their own.
+    An equation's term is `own` if it reads the very element that it changes.
     """
 
-    rate: Any
-    counts: dict[int, float]
+    rate: Expr
+    loops: tuple[Loop, ...]
+    changes: tuple[parts.Term, ...]
     in_flow: bool
+    degree: int = 1
     remainder: bool = False
+    delayed: bool = False
+    own: bool = False
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`model` declares all that the terms read, and has no dynamics of its own."""
+
+    model: Model
+    terms: tuple[Term, ...]
+
+    def declaring(self, variables: Iterable[Variable], terms: Sequence[Term]) -> Terms:
+        model = replace(self.model, variables=(*self.model.variables, *variables))
+        return Terms(model, tuple(terms))
 
 
 @dataclass(frozen=True)
 class _Part:
-    """`degree` is 0 for what no state enters, 1 for a multiple of states, and 2 beyond that."""
+    """A `bare` part is a state or a plain sum of states. `rest` marks the parts of N - I - R."""
 
-    value: Any
+    value: Expr
     degree: int = 0
-    negative: bool = False
+    bare: bool = False
+    rest: bool = False
     remainder: bool = False
+    delayed: bool = False
 
 
 _Parts = tuple[_Part, ...]
 
 
 class _Splitting:
-    """Keeps a value as the parts that add up to it."""
+    """Writes an expression as the parts that add up to it. A `let` becomes one for each part."""
 
-    def __init__(self) -> None:
-        self._plain = CasadiAlgebra()
+    def __init__(self, model: Model) -> None:
+        self.added: list[Variable] = []
+        self._parts: dict[str, _Parts] = {}
+        for variable in model.order:
+            self._parts[variable.name] = self._declare(variable)
 
-    def number(self, value: float) -> _Parts:
-        return (_Part(float(value), negative=value < 0),)
-
-    def call(self, function: str, args: list[_Parts]) -> _Parts:
-        if not any(part.degree for arg in args for part in arg):
-            value = self._plain.call(function, [self._whole(arg).value for arg in args])
-            return (_Part(value, negative=function == "neg"),)
-        if function == "add":
-            return self._bounded((*args[0], *args[1]))
-        if function == "sub":
-            return self._bounded((*args[0], *self.call("neg", args[1:])))
-        if function == "neg":
-            return tuple(self._combined("mul", self.number(-1.0)[0], part) for part in args[0])
-        if function == "div":
-            divisor = replace(self._whole(args[1]), negative=False, remainder=False)
-            divisor = replace(divisor, degree=2 * bool(divisor.degree))
-            return tuple(self._combined("div", part, divisor) for part in args[0])
-        if function == "mul":
-            if all(any(part.degree for part in arg) for arg in args):
-                args = [self._factor(arg) for arg in args]
-            return self._bounded(
-                tuple(self._combined("mul", a, b) for a in args[0] for b in args[1])
+    def _declare(self, variable: Variable) -> _Parts:
+        name = Ref(variable.name)
+        if variable.kind not in COMPUTED:
+            moves = variable.kind is Kind.STATE
+            return (_Part(name, int(moves), bare=moves),)
+        pieces = variable.definition
+        found = [(at, part) for at, piece in enumerate(pieces) for part in self.of(piece.value)]
+        every = tuple(part for _, part in found)
+        constant = not any(part.degree for part in every)
+        if len(found) == len(pieces) or len(found) > _MOST_PARTS or constant or _bare(every):
+            return (replace(_whole(every), value=name),)
+        named = []
+        for number, (own, part) in enumerate(found):
+            label = f"{variable.name}#{number}"
+            definition = tuple(
+                replace(
+                    piece,
+                    target=replace(piece.target, name=label),
+                    value=part.value if at == own else ZERO,
+                )
+                for at, piece in enumerate(pieces)
             )
-        if function == "if":
-            return self._branches(self._whole(args[0]).value, *args[1:])
-        if function == "max" and self.number(0.0) in (arg for arg in args if _is_number(arg)):
-            inner = args[1] if _is_number(args[0]) else args[0]
-            if len(inner) > 1:
-                return self._branches(self._whole(inner).value >= 0, inner, ())
-        wholes = [self._whole(arg) for arg in args]
-        value = self._plain.call(function, [whole.value for whole in wholes])
-        return (_Part(value, 2, remainder=any(whole.remainder for whole in wholes)),)
+            self.added.append(Variable(label, Kind.LET, definition, variable.axes))
+            named.append(replace(part, value=Ref(label)))
+        return tuple(named)
 
-    def sum(self, terms: list[_Parts]) -> _Parts:
-        if len({len(term) for term in terms}) > 1:
-            return (self._whole(tuple(part for term in terms for part in term)),)
-        return tuple(self._whole(alike) for alike in zip(*terms, strict=True))
-
-    def _branches(self, test: Any, taken: _Parts, other: _Parts) -> _Parts:
-        choose = self._plain.call
-        return (
-            *(replace(part, value=choose("if", [test, part.value, 0.0])) for part in taken),
-            *(replace(part, value=choose("if", [test, 0.0, part.value])) for part in other),
-        )
-
-    def _factor(self, parts: _Parts) -> _Parts:
-        """A bracket such as (beta*S - gamma) is multiplied out; (S + V) and (N - I) are not."""
-        whole = self._whole(parts)
-        mixed = any(not part.degree for part in parts) and not _is_remainder(parts)
-        return parts if mixed else (whole,)
-
-    def _combined(self, function: str, first: _Part, second: _Part) -> _Part:
-        return _Part(
-            self._plain.call(function, [first.value, second.value]),
-            min(2, first.degree + second.degree),
-            first.negative != second.negative,
-            first.remainder or second.remainder,
-        )
-
-    def _bounded(self, parts: _Parts) -> _Parts:
-        return parts if len(parts) <= _MOST_PARTS else (self._whole(parts),)
-
-    def _whole(self, parts: _Parts) -> _Part:
-        if len(parts) == 1:
-            return parts[0]
-        return _Part(
-            self._plain.sum([part.value for part in parts]),
-            max(part.degree for part in parts),
-            all(part.negative for part in parts),
-            _is_remainder(parts) or any(part.remainder for part in parts),
-        )
+    def of(self, expr: Expr) -> _Parts:
+        if isinstance(expr, Ref):
+            return tuple(
+                replace(part, value=replace(part.value, indices=expr.indices))  # type: ignore[call-arg]
+                for part in self._parts[expr.name]
+            )
+        if isinstance(expr, Sum):
+            inner = self.of(expr.body)
+            return tuple(replace(part, value=Sum(expr.loop, part.value)) for part in inner)
+        if not isinstance(expr, Call):
+            return (_Part(expr),)
+        args = [self.of(arg) for arg in expr.args]
+        if not any(part.degree for arg in args for part in arg):
+            return (_Part(expr),)
+        found = _split(expr, args)
+        if 1 < len(found) <= _MOST_PARTS:
+            return found
+        whole = _whole(found or [_Part(expr, 2), *(part for arg in args for part in arg)])
+        return (replace(whole, value=expr),)
 
 
-def _is_number(parts: _Parts) -> bool:
-    return len(parts) == 1 and isinstance(parts[0].value, float)
+def _split(expr: Call, args: list[_Parts]) -> _Parts:
+    """No parts, for a function that cannot be split."""
+    match expr.function:
+        case "add":
+            return (*args[0], *args[1])
+        case "neg":
+            return _negated(args[0])
+        case "sub":
+            rest = _is_rest(expr.args[0], *args)
+            return tuple(replace(part, rest=rest) for part in (*args[0], *_negated(args[1])))
+        case "div":
+            below = _whole(args[1])
+            below = _Part(expr.args[1], 2 * bool(below.degree), delayed=below.delayed)
+            return tuple(_combined("div", part, below) for part in args[0])
+        case "mul":
+            both = all(any(part.degree for part in arg) for arg in args)
+            left, right = (_factor(*pair, both) for pair in zip(expr.args, args, strict=True))
+            return tuple(_combined("mul", a, b) for a in left for b in right)
+        case "if":
+            return _branches(expr.args[0], args[1], args[2])
+        case "max" if ZERO in expr.args and len(args[0]) + len(args[1]) > 2:
+            at = 1 - expr.args.index(ZERO)
+            return _branches(call("ge", expr.args[at], 0), args[at], ())
+        case "delay":
+            return tuple(
+                replace(p, value=call("delay", p.value, expr.args[1]), bare=False, delayed=True)
+                for p in args[0]
+            )
+    return ()
 
 
-def _is_remainder(parts: _Parts) -> bool:
-    """Whether the parts are a constant less something of the states."""
-    varying = [part for part in parts if part.degree]
-    constant = any(not part.degree and not part.negative for part in parts)
-    return constant and bool(varying) and all(part.negative for part in varying)
+def _is_rest(whole: Expr, left: _Parts, right: _Parts) -> bool:
+    """Whether a difference is what is left of a whole: N - I and 1 - x/K are, r - a*y is not."""
+    if not all(part.degree for part in right):
+        return False
+    if whole == ONE or all(part.rest for part in left):
+        return True
+    return len(left) == 1 and (left[0].bare or not left[0].degree) and _bare(right)
 
 
-class _SplitExpansion(Expansion[_Parts]):
-    def __init__(self, form: CasadiForm) -> None:
-        self._form = form
-        super().__init__(form.model, _Splitting(), self._elements, (_Part(form.time),))
-
-    def _elements(self, variable: Variable) -> list[_Parts] | None:
-        elements = self._form.elements(variable)
-        degree = int(variable.kind is Kind.STATE)
-        return None if elements is None else [(_Part(value, degree),) for value in elements]
-
-    def _evaluate(self, expr: Expr, bound: Mapping[str, int]) -> _Parts:
-        """The terms of a long sum all have the form of the first."""
-        if isinstance(expr, Sum) and is_long_sum(expr):
-            first = self._evaluate(expr.body, {**bound, expr.loop.name: expr.loop.start})
-            if len(first) == 1:
-                return (replace(first[0], value=self._form.expansion.expression(expr, bound)),)
-        return super()._evaluate(expr, bound)
+def _bare(found: Iterable[_Part]) -> bool:
+    return all(part.bare for part in found)
 
 
-def terms_of(form: CasadiForm) -> list[Term]:
+def _negated(found: _Parts) -> _Parts:
+    return tuple(replace(part, value=negative(part.value), bare=False) for part in found)
+
+
+def _branches(test: Expr, taken: _Parts, other: _Parts) -> _Parts:
+    sides = [(part, (part.value, ZERO)) for part in taken]
+    sides += [(part, (ZERO, part.value)) for part in other]
+    return tuple(
+        replace(part, value=call("if", test, *values), bare=False)
+        for part, values in sides
+        if part.value != ZERO
+    )
+
+
+def _factor(expr: Expr, found: _Parts, by_states: bool) -> _Parts:
+    """A bracket such as (beta*S - gamma) is multiplied out; (S + V) and (N - I) are not."""
+    remainder = by_states and all(part.rest for part in found)
+    if not (remainder or _bare(found)):
+        return found
+    whole = _whole(found)
+    return (replace(whole, value=expr, remainder=remainder or whole.remainder),)
+
+
+def _combined(function: str, first: _Part, second: _Part) -> _Part:
+    return _Part(
+        call(function, first.value, second.value),
+        min(2, first.degree + second.degree),
+        rest=first.rest or second.rest,
+        remainder=first.remainder or second.remainder,
+        delayed=first.delayed or second.delayed,
+    )
+
+
+def _whole(found: Sequence[_Part]) -> _Part:
+    rest = len(found) > 1 and all(part.rest for part in found)
+    return _Part(
+        add_all([part.value for part in found]),
+        max(part.degree for part in found),
+        bare=_bare(found),
+        remainder=rest or any(part.remainder for part in found),
+        delayed=any(part.delayed for part in found),
+    )
+
+
+def terms_of(model: Model) -> Terms:
     """Terms that add up to the derivative or, in discrete time, to next x - x."""
-    model, split = form.model, _SplitExpansion(form)
-    whole = form.expansion.flows()
-    terms = [term for flow in model.flows for term in _flow_terms(form, flow, whole, split)]
+    split, terms = _Splitting(model), []
+    for flow in model.flows:
+        terms += [_term(part, flow.loops, flow.changes, True) for part in split.of(flow.rate)]
     for equation in model.equations:
-        for bound in turns(equation.loops):
-            state = split.state_number(equation.target, bound)
-            parts = split.expression(equation.value, bound)
-            terms += [Term(part.value, {state: 1.0}, False, part.remainder) for part in parts]
-            if model.discrete:
-                terms.append(Term(-form.states[state], {state: 1.0}, False))
-    return terms
+        target, changes = equation.target, (parts.Term(equation.target),)
+        left = (_Part(negative(target), 1),) * model.discrete
+        for part in (*split.of(equation.value), *left):
+            own = target in walk(part.value)
+            terms.append(replace(_term(part, equation.loops, changes, False), own=own))
+    still = replace(
+        model,
+        variables=(*model.variables, *split.added),
+        flows=(),
+        equations=(),
+        events=(),
+        limits=(),
+        text="",
+    )
+    return Terms(still, tuple(term for term in terms if term.rate != Number(0.0)))
 
 
-def _flow_terms(
-    form: CasadiForm, flow: Flow, whole: Iterator[Any], split: Expansion[_Parts]
-) -> Iterator[Term]:
-    variable = form.model.by_name[flow.name]
-    rates = (piece.value for piece in variable.definition)
-    net = any(isinstance(rate, Call) and rate.function == "sub" for rate in rates)
-    for element in range(variable.size):
-        _, rate, counts = next(whole)
-        if not flow.sources:
-            parts = split.variable(flow.name)[element]
-            yield from (Term(part.value, counts, True, part.remainder) for part in parts)
-            continue
-        # A net flow, such as S -> I = beta*S*I - gamma*I, hides one that runs backwards.
-        for part in split.variable(flow.name)[element] if net else ():
-            if part.negative and part.degree == 1:
-                yield Term(-part.value, {state: -count for state, count in counts.items()}, True)
-                rate = rate - part.value
-        yield Term(rate, counts, True)
+def _term(
+    part: _Part, loops: tuple[Loop, ...], changes: tuple[parts.Term, ...], in_flow: bool
+) -> Term:
+    return Term(part.value, loops, changes, in_flow, part.degree, part.remainder, part.delayed)
+
+
+def params_in(terms: Terms, term: Term) -> frozenset[str]:
+    """The params that a term reads, directly or through others."""
+    model = terms.model
+    used = model.needs(names_in(term.rate), through=(*COMPUTED, Kind.PARAM))
+    return frozenset(name for name in used if model.by_name[name].kind is Kind.PARAM)

@@ -2,53 +2,73 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
-from episteer.analysis.r0.reproduction import Threshold
+import numpy as np
+
+from episteer.analysis.r0.caveats import FAR_ABOVE
+from episteer.analysis.r0.reproduction import Reproduction
+from episteer.analysis.r0.thresholds import Threshold
 from episteer.analysis.result import Analysis
-from episteer.text import abridged, percent
+from episteer.model.model import Model
+from episteer.text import abridged, date, percent
 from episteer.views.documents.blocks import Block, Heading, paragraph
 from episteer.views.words.analysis import growth, phrases
 from episteer.views.words.analysis.phrases import duration, point, short
 
-_FAR_ABOVE = 1.05
+_NO_HERD = "No share of immune stops it: infection lasts without them."
 
 
 def findings(analysis: Analysis) -> tuple[str, ...]:
     """What a reader who wants one sentence should be told."""
     found = analysis.reproduction
-    if found is not None and found.effective_at_start > _FAR_ABOVE * found.r0:
-        return (
-            f"At the start a case causes {short(found.effective_at_start, 3)} more. R0 is only "
-            f"{short(found.r0, 3)}, since it is for the population as it would settle without "
-            "the disease.",
-        )
-    if found is not None:
-        opening = f"R0 is {short(found.r0, 3)}: a first case causes that many more."
-        if found.r0 > 1:
-            herd = percent(found.herd_threshold, 1)
-            return (f"{opening} With {herd} immune, spread evenly, an outbreak cannot grow.",)
-        return (opening + " A small outbreak fades." * (found.r0 < 1 - 1e-9),)
-    return growth.findings(analysis)
+    if found is None:
+        return growth.findings(analysis)
+    r0, caveats = short(found.r0, 3), "".join(f" {warning}" for warning in found.warnings)
+    if found.effective_at_start > FAR_ABOVE * found.r0 and not found.period:
+        now = short(found.effective_at_start, 3)
+        return (f"At the start a case causes {now} more, although R0 is only {r0}.{caveats}",)
+    opening = f"R0 is {r0}{over_cycle(analysis.model, found)}: a first case causes that many more."
+    if found.r0 > 1:
+        herd = _NO_HERD
+        if not math.isnan(found.herd_threshold):
+            share, verb = percent(found.herd_threshold, 1), "last" if found.period else "grow"
+            herd = f"With {share} immune, spread evenly, an outbreak cannot {verb}."
+        return (f"{opening} {herd}{caveats}",)
+    return (opening + " A small outbreak fades." * _fades(analysis, found) + caveats,)
+
+
+def _fades(analysis: Analysis, found: Reproduction) -> bool:
+    """Not if R0 has a caveat, or if the model's own later changes let infection grow."""
+    effective = analysis.effective_r
+    later = effective is not None and not found.period and bool(np.any(effective.values > 1))
+    return found.r0 < 1 - 1e-9 and not found.warnings and not later
+
+
+def over_cycle(model: Model, found: Reproduction) -> str:
+    return f" over the cycle of {duration(model, found.period, 6)}" if found.period else ""
 
 
 def blocks(analysis: Analysis) -> Iterator[Block]:
-    found, effective = analysis.reproduction, analysis.effective_r
+    found, effective, model = analysis.reproduction, analysis.effective_r, analysis.model
     if found is None:
         return
     yield Heading("Reproduction number", "r0")
-    yield paragraph(
-        f"R0 = {short(found.r0)}, at the disease-free state {point(found.disease_free)}. "
-        f"Infected: {abridged(found.infected)}."
-    )
+    where = over_cycle(model, found) or f", at the disease-free state {point(found.disease_free)}"
+    yield paragraph(f"R0 = {short(found.r0)}{where}. Infected: {abridged(found.infected)}.")
     yield from phrases.formulas(analysis.formulas.get("r0", ()))
-    if found.r0 > 1:
+    if math.isnan(found.herd_threshold):
+        yield paragraph(_NO_HERD)
+    elif found.r0 > 1:
         herd = percent(found.herd_threshold, 1)
         yield paragraph(f"Herd threshold: {herd} of the susceptible immune, spread evenly.")
     course = ""
-    if effective is not None and effective.below_one_at is not None:
-        course = f"; it falls below 1 after {duration(analysis.model, effective.below_one_at, 3)}"
-    yield paragraph(f"Effective R: {short(found.effective_at_start)} at the start{course}.")
+    if effective is not None and (fall := effective.below_one_at) is not None:
+        day, wait = date(model.time_unit, fall), duration(model, fall - model.start, 3)
+        course = f"; it falls below 1 {f'on {day}' if day else f'after {wait}'}"
+    if not math.isnan(found.effective_at_start):
+        yield paragraph(f"Effective R: {short(found.effective_at_start)} at the start{course}.")
     yield from map(_threshold, found.thresholds)
     yield from phrases.remarks(found.notes)
 

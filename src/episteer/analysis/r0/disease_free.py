@@ -1,0 +1,110 @@
+"""The state that a population comes to without infection."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+import numpy as np
+
+from episteer.analysis.dynamics.digraph import block, upstream
+from episteer.analysis.dynamics.relaxation import Field, settle
+from episteer.analysis.dynamics.spectra import spectrum, verdict
+from episteer.analysis.dynamics.system import Compiled, Snapshot, System, dependence
+from episteer.analysis.r0.next_generation import NextGeneration
+from episteer.model.arrays import flatten
+from episteer.model.parts import Kind
+
+_MOST_FOR_STABILITY = 300
+_LONGEST = 4**14
+
+
+class Fate(Enum):
+    """If the population does not rest with somebody susceptible, that of the start is used."""
+
+    RESTS = auto()
+    UNSETTLED = auto()
+    EMPTIED = auto()
+
+
+class _Healthy:
+    """The dynamics without new infections. `relevant` states are those that the infected feel."""
+
+    def __init__(self, system: System, generations: NextGeneration) -> None:
+        graphs, form, infected = system.graphs, system.graphs.form, generations.infected
+        self._gains_at = Compiled(form, generations.infection.gains)
+        self._slopes_at = Compiled(form, form.by_states(generations.infection.gains))
+        reads = dependence(graphs.change, form.states)
+        self.has_exit = reads.diagonal() & ~infected
+        read = reads[infected].any(axis=0)
+        self.relevant = upstream(reads & ~infected[:, None], read) & ~infected
+
+    def field(self, system: System, moving: np.ndarray) -> Field:
+        return Field(
+            lambda states: system.change(states) - self._gains_at(system, states)[:, 0],
+            lambda states: system.jacobian(states) - self._slopes_at(system, states),
+            moving,
+            system.counted,
+        )
+
+
+def _healthy(system: System, generations: NextGeneration) -> _Healthy:
+    return system.graphs.kept(("healthy", id(generations)), lambda: _Healthy(system, generations))
+
+
+def drift(system: Snapshot, generations: NextGeneration, state: np.ndarray) -> np.ndarray:
+    """How the states change without infection."""
+    rates = generations.infection.rates
+    change = rates.counts(~generations.infection.new) @ np.nan_to_num(rates.values(system, state))
+    return np.where(generations.infected, 0.0, change)
+
+
+def disease_free(
+    system: Snapshot, generations: NextGeneration, whole: bool = True
+) -> tuple[np.ndarray, Fate]:
+    """Unless `whole`, the states that R0 ignores need not be at rest."""
+    start = generations.cleared(system, system.start)
+    find = _by_steps if isinstance(system, System) else _by_a_run
+    state, hosts = find(system, generations, start, whole), generations.infection.susceptible  # type: ignore[arg-type]
+    if state is None:
+        return start, Fate.UNSETTLED
+    emptied = start[hosts].any() and np.abs(state[hosts]).sum() <= 1e-11 * start[hosts].sum()
+    return (start, Fate.EMPTIED) if emptied else (state, Fate.RESTS)
+
+
+def _by_steps(
+    system: System, generations: NextGeneration, start: np.ndarray, whole: bool
+) -> np.ndarray | None:
+    healthy = _healthy(system, generations)
+    choices = (~generations.infected, healthy.relevant | healthy.has_exit) if whole else ()
+    found = (
+        settle(healthy.field(system, moving), start) for moving in (*choices, healthy.relevant)
+    )
+    return next((state for state in found if state is not None), None)
+
+
+def _by_a_run(
+    system: Snapshot, generations: NextGeneration, start: np.ndarray, whole: bool
+) -> np.ndarray | None:
+    rates, new = generations.infection.rates, generations.infection.new
+    turnover = abs(rates.counts(~new)) @ np.abs(np.nan_to_num(rates.values(system, start)))
+    change = np.abs(drift(system, generations, start))
+    if (change <= 1e-12 * turnover).all():
+        return start
+    invasion = generations.invasion((), False, system.time)
+    span = system.model.dt or np.abs(start).sum() / turnover.sum()
+    arrays, rests = invasion.settled(system.arrays_at(start), system.model.start, span, _LONGEST)
+    return flatten(system.model, arrays, Kind.STATE)[:, 0] if rests.all() else None
+
+
+def is_unstable(system: Snapshot, generations: NextGeneration, state: np.ndarray) -> bool:
+    """Whether those who are there would leave the state, as hosts that cycle do."""
+    if not isinstance(system, System):
+        return False
+    healthy = _healthy(system, generations)
+    present = healthy.relevant & (state != 0)
+    if not 0 < present.sum() <= _MOST_FOR_STABILITY:
+        return False
+    slopes = block(healthy.field(system, present).jacobian(state), present)
+    if not np.isfinite(slopes).all() or not slopes.any():
+        return False
+    return verdict(*spectrum(slopes, system.discrete), system.discrete) == "unstable"
