@@ -67,7 +67,7 @@ def analyze(
     channel = None if transfer is None else Channel(system, steady.point, transfer)
     requests = Requests(steady, channel, symbolic)
     with Worker(requests.jobs, budget) as worker:
-        linear = steady.attempt("linear", lambda: linear_form(system, steady.point))
+        linear = steady.attempt("linear", lambda: linear_form(system, steady.point, steady.frozen))
         effective, comparison = _along_run(steady, linear)
         long_run = steady.attempt("limit", lambda: long_run_of(setting))
         growth = steady.attempt("growth", lambda: growth_of(system))
@@ -79,6 +79,7 @@ def analyze(
     found, exact = certified(steady, answers), answers.get(EXACT_TRANSFER)
     conserved = conserved_totals(system)
     warnings = steady.caveats() + clamp_warnings(system, conserved) + _shortfalls(answers)
+    warnings += long_run.warnings if long_run else ()
     if linear and at is not None and not linear.is_equilibrium and not system.graphs.linear:
         warnings.append("the point of the linear form is no equilibrium")
     return Analysis(
@@ -103,6 +104,7 @@ def analyze(
         declined=steady.declined,
         warnings=tuple(warnings),
         horizon=setting.horizon,
+        frozen=steady.frozen,
     )
 
 

@@ -27,7 +27,8 @@ class Analysis(Record, Result):
     """A part that does not apply is None or empty, and `declined` gives the reason.
 
     `partial_equilibria` are equilibria of the other states while those in `accumulating` grow.
-    `formulas` has the symbolic results of each part.
+    `formulas` has the symbolic results of each part. `frozen` says for which moment the equilibria
+    are, if the model changes later.
     """
 
     model: Model
@@ -51,8 +52,9 @@ class Analysis(Record, Result):
     declined: Mapping[str, str]
     warnings: tuple[str, ...]
     horizon: float
+    frozen: str = ""
 
-    _hidden = ("model", "profile", "horizon")
+    _hidden = ("model", "profile", "horizon", "frozen")
 
     @property
     def r0(self) -> float | None:

@@ -1,8 +1,8 @@
 """The roots of the characteristic equation of a linear system with delays.
 
-The history of each delayed value is held at Chebyshev points, which gives a matrix whose rightmost
-eigenvalues are the roots to rounding (Breda, Maset and Vermiglio 2005). In discrete time the history
-is the last steps, and the matrix is exact.
+The history of each delayed value is held at Chebyshev points (pseudospectral collocation), which
+gives a matrix whose rightmost eigenvalues are the roots. In discrete time the history is the last
+steps, and the matrix is exact.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.linalg
 
@@ -57,3 +59,11 @@ def verdict(values: np.ndarray, errors: np.ndarray, discrete: bool) -> str:
     if (growth > errors).any():
         return "unstable"
     return "marginal" if (growth >= -errors).any() else "stable"
+
+
+def transition(change: np.ndarray, dt: float | None, time: float) -> np.ndarray:
+    """The matrix that takes the states `time` ahead: a power, or an exponential."""
+    with np.errstate(all="ignore"):
+        if dt is None:
+            return scipy.linalg.expm(change * time)
+        return np.linalg.matrix_power(change + np.eye(len(change)), math.floor(time / dt + 1e-9))

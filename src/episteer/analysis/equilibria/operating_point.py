@@ -33,7 +33,9 @@ def point_of(setting: Setting, at: Any) -> tuple[Setting, np.ndarray | None]:
     setting = replace(setting, values={**setting.values, **levels}) if levels else setting
     model = setting.system.model
     given = {name: value for name, value in at.items() if name not in levels}
-    start = starting_values(model, {v.name: 0.0 for v in model.of_kind(Kind.STATE)} | given)
+    named = (v.name for v in setting.model.of_kind(Kind.STATE))
+    totals = (v.name for v in model.of_kind(Kind.STATE) if v.name.isidentifier())
+    start = starting_values(model, dict.fromkeys((*named, *totals), 0.0) | given)
     if start.runs is not None:
         raise UsageError("at takes one value for each state")
     return setting, flatten(model, start.arrays, Kind.STATE)[:, 0]
@@ -56,7 +58,7 @@ def named_point(system: System, name: str) -> np.ndarray:
     endemic = [e for e in (*found.whole, *found.partial) if e.kind == "endemic"]
     if not endemic:
         raise NotApplicable("no endemic equilibrium was found")
-    return _states(system, min(endemic, key=lambda e: e.stability != "stable"))
+    return min(endemic, key=lambda e: e.stability != "stable").point
 
 
 def default_point(system: System, equilibria: Sequence[Equilibrium]) -> np.ndarray:
@@ -65,7 +67,7 @@ def default_point(system: System, equilibria: Sequence[Equilibrium]) -> np.ndarr
     It is the nearest to the start of those in which the fewest populations have died out.
     """
     start = system.start
-    points = [_states(system, equilibrium) for equilibrium in equilibria]
+    points = [equilibrium.point for equilibrium in equilibria]
     if len(points) < 2:
         return points[0] if points else start
     typical = system.size * np.linspace(0.31, 0.73, len(start))
@@ -73,7 +75,3 @@ def default_point(system: System, equilibria: Sequence[Equilibrium]) -> np.ndarr
     stays_zero = np.array([not system.change(typical * ~own)[own].any() for own in alone])
     living = (start > 0) & (stays_zero | system.counted)
     return min(points, key=lambda x: ((x[living] <= 0).sum(), np.linalg.norm(x - start)))
-
-
-def _states(system: System, equilibrium: Equilibrium) -> np.ndarray:
-    return np.array(list((system.named(system.start) | dict(equilibrium.state)).values()))

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from episteer.analysis.conservation.laws import conserved_weights, overdrawn
-from episteer.analysis.dynamics.digraph import Mask, block
+from episteer.analysis.dynamics.digraph import Mask
 from episteer.analysis.dynamics.relaxation import AT_REST
-from episteer.analysis.dynamics.spectra import EPSILON, margins, spectrum, verdict, without_neutral
+from episteer.analysis.dynamics.setting import Shown
 from episteer.analysis.dynamics.system import System
+from episteer.analysis.equilibria.modes import family_attracts, stability_of
+from episteer.analysis.equilibria.multiple_roots import Root, located
 from episteer.analysis.equilibria.search import Search
 from episteer.model.expressions import Call, names_in, walk
 from episteer.model.parts import COMPUTED, Kind
-from episteer.results import Record, chosen
-from episteer.text import abridged
+from episteer.results import Record
 
 MOST_LISTED = 24
 _MOST_IF_PERIODIC = 8
@@ -31,7 +32,8 @@ class Equilibrium(Record):
 
     `stability` is "stable", "unstable" or "marginal", among starts with the same conserved totals.
     `eigenvalues` leaves out one neutral value for each conserved total. `attracting` says whether
-    the states around it are drawn in: to the point itself, or else to its family.
+    the states around it are drawn in: to the point itself, or else to its family. `point` and
+    `varying` are `state` and `free` for all the states of the system, hidden ones included.
     """
 
     state: Mapping[str, float]
@@ -43,6 +45,10 @@ class Equilibrium(Record):
     dimension: int = 0
     attracting: bool = False
     note: str = ""
+    point: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
+    varying: Mask = field(default=None, repr=False)
+
+    _hidden = ("point", "varying")
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,7 @@ class _Found:
     members: tuple[np.ndarray, ...]
     free: Mask
     dimension: int
+    root: Root | None = None
 
 
 def searches_of(system: System, free_of_disease: np.ndarray | None = None) -> list[Search]:
@@ -97,7 +104,7 @@ def equilibria_of(
             if gains.any():
                 partial.append(_describe(search, found, infected))
                 growing |= gains
-    accumulating = tuple(chosen(system.states, growing))
+    accumulating = Shown(system).among(growing)
     return Equilibria(_ordered(whole), _ordered(partial), accumulating, exact)
 
 
@@ -139,6 +146,11 @@ def _catalogue(
     for states in [search.linear_solution(hints)] if exact else search.candidates(hints, tries):
         if states is not None and not any(_belongs(search, states, found) for found in known):
             fresh = _explore(search, states)
+            if not (fresh.dimension or exact):
+                root = located(search, states)
+                if root is None or any(_belongs(search, root.point, found) for found in known):
+                    continue
+                fresh = _Found((root.point,), fresh.free, 0, root)
             kept = [old for old in known if not _is_part(search, old, fresh)]
             if not any(_is_part(search, fresh, old) for old in kept):
                 known = [*kept, fresh]
@@ -203,15 +215,16 @@ def _explore(search: Search, states: np.ndarray) -> _Found:
 
 
 def _describe(search: Search, found: _Found, infected: np.ndarray | None) -> Equilibrium:
-    system, states = search.system, found.members[0]
-    values, stability, note = _stability(search, states)
-    attracting = stability == "stable" or _attracts(search, states, found.dimension)
-    state = dict(chosen(system.named(states).items(), search.moving))
-    free = tuple(chosen(system.states, found.free))
+    states, shown = found.members[0], Shown(search.system)
+    values, stability, note = stability_of(search, states, found.root)
+    attracting = stability == "stable" or family_attracts(search, states, found.dimension)
+    numbers = shown.named(states)
+    state = {name: numbers[name] for name in shown.among(search.moving)}
     present = ((states != 0) | found.free) & search.moving
     kind = "" if infected is None or (states < 0).any() else _kind(present, infected)
+    family = (shown.among(found.free), found.dimension, attracting)
     return Equilibrium(
-        state, stability, found.dimension > 0, kind, values, free, found.dimension, attracting, note
+        state, stability, found.dimension > 0, kind, values, *family, note, states, found.free
     )
 
 
@@ -219,74 +232,3 @@ def _kind(present: np.ndarray, infected: np.ndarray) -> str:
     if present[infected].any():
         return "endemic"
     return "disease-free" if present.any() or infected.all() else "empty"
-
-
-def _reduced_spectrum(search: Search, states: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    system = search.system
-    active = search.moving & ~search.held(states)
-    slopes = block(system.jacobian(system.just_inside(states)), active)
-    if not np.isfinite(slopes).all():
-        return None
-    values, errors = spectrum(slopes, system.discrete)
-    kept = without_neutral(values, int(search.totals[:, active].any(axis=1).sum()), system.discrete)
-    return values[kept], errors[kept]
-
-
-def _attracts(search: Search, states: np.ndarray, dimension: int) -> bool:
-    found = _reduced_spectrum(search, states) if dimension else None
-    if found is None:
-        return False
-    across = without_neutral(found[0], dimension, search.system.discrete)
-    return verdict(found[0][across], found[1][across], search.system.discrete) == "stable"
-
-
-def stability_at(search: Search, states: np.ndarray) -> str:
-    return _stability(search, states)[1]
-
-
-def _stability(search: Search, states: np.ndarray) -> tuple[np.ndarray, str, str]:
-    system = search.system
-    found = _reduced_spectrum(search, states)
-    if found is None:
-        return np.empty(0, dtype=complex), "undetermined", "The rates have no derivative here."
-    values, errors = found
-    stability, note = verdict(values, errors, system.discrete), ""
-    held = search.held(states) & search.moving
-    if held.any():
-        note = f"The clamp holds {abridged(chosen(system.states, held))} at zero."
-    if system.graphs.linear:
-        if stability == "marginal" and _drifts(search, values, errors):
-            return values, "unstable", "A repeated neutral mode makes disturbances grow steadily."
-        return values, stability, note
-    if system.on_switch(states):
-        note = "The rates change branch here; stability is for the side of larger states."
-    return values, "marginal" if _is_borderline(search, states, stability) else stability, note
-
-
-def _is_borderline(search: Search, states: np.ndarray, stability: str) -> bool:
-    """Whether the rounding error in the point's position is enough to change the verdict."""
-    if stability == "marginal" or not states.any() or len(states) > 100:
-        return False
-    slopes = search.system.jacobian(states)
-    noise = 50 * EPSILON * search.field.magnitude(states, slopes)
-    shift = np.abs(np.linalg.pinv(np.nan_to_num(slopes), rcond=1e-13)) @ noise
-    shift = np.minimum(shift, 1e-4 * np.abs(states))
-    nearby = (_reduced_spectrum(search, states + side * shift) for side in (-1, 1))
-    return any(found and verdict(*found, search.system.discrete) != stability for found in nearby)
-
-
-def _drifts(search: Search, values: np.ndarray, errors: np.ndarray) -> bool:
-    """Whether a neutral eigenvalue of a linear system has fewer eigenvectors than copies."""
-    system = search.system
-    slopes = block(system.jacobian(system.start), search.moving)
-    neutral = values[np.abs(margins(values, system.discrete)) <= errors] - system.discrete
-    size = np.abs(slopes).max() or 1.0
-    for value in np.unique(np.round(neutral / size, 5)):
-        alike = neutral[np.abs(neutral / size - value) < 1e-4]
-        if len(alike) > 1:
-            shifted = slopes - alike.mean() * np.eye(len(slopes))
-            if abs(value) == 0:
-                shifted = np.vstack([shifted, size * search.totals[:, search.moving]])
-            if len(slopes) - np.linalg.matrix_rank(shifted, tol=1e-9 * size) < len(alike):
-                return True
-    return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ import numpy as np
 from episteer.analysis.dynamics.setting import Setting
 from episteer.analysis.dynamics.system import NotApplicable
 from episteer.analysis.dynamics.time_limit import OutOfTime, time_limit
+from episteer.analysis.equilibria.nudges import confirmed
 from episteer.analysis.equilibria.operating_point import default_point, named_point
 from episteer.analysis.equilibria.search import Search
 from episteer.analysis.equilibria.stability import Equilibria, equilibria_of, searches_of
@@ -18,18 +20,26 @@ from episteer.analysis.r0.next_generation import UNDEFINED
 from episteer.analysis.r0.reproduction import Reproduction, reproduction_of
 from episteer.errors import NumericalError
 from episteer.progress import announce
+from episteer.text import date
 
 T = TypeVar("T")
 _PART_SECONDS = 40.0
 
 
 class SteadyStates:
-    """If `quick`, it searches less, and leaves out the inputs' thresholds."""
+    """If `quick`, it searches less, and leaves out the inputs' thresholds. If `confirm`, the
+    stability of each equilibrium is held against runs."""
 
-    def __init__(self, setting: Setting, at: np.ndarray | None = None, quick: bool = False) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        at: np.ndarray | None = None,
+        quick: bool = False,
+        confirm: bool = True,
+    ) -> None:
         self.setting, self.system = setting, setting.system
         self.declined: dict[str, str] = {}
-        self._at, self._quick = at, quick
+        self._at, self._quick, self._confirm = at, quick, confirm
 
     def attempt(self, part: str, find: Callable[[], T]) -> T | None:
         announce(f"analysing: {part}")
@@ -38,7 +48,9 @@ class SteadyStates:
                 return find()
         except OutOfTime:
             what = part.replace("_", " ").replace("r0", "R0")
-            self.declined[part] = f"the work on '{what}' was stopped after {_PART_SECONDS:g} s"
+            self.declined[part] = (
+                f"the work on '{what}' was stopped after {_PART_SECONDS:g} s of CPU time"
+            )
         except NotApplicable as reason:
             self.declined[part] = str(reason)
         except NumericalError as error:
@@ -80,7 +92,17 @@ class SteadyStates:
                 hint="analyze --at-time T freezes the rates",
             )
         hints = [*([] if self.disease_free is None else [self.disease_free]), *more_hints]
-        return equilibria_of(self.searches, self.infected, hints, 0.2 if self._quick else 1.0)
+        found = equilibria_of(self.searches, self.infected, hints, 0.2 if self._quick else 1.0)
+        if not self._confirm:
+            return found
+        whole, partial = (
+            tuple(confirmed(self.setting, search, equilibrium) for equilibrium in listed)
+            for search, listed in (
+                (self.searches[0], found.whole),
+                (self.searches[-1], found.partial),
+            )
+        )
+        return replace(found, whole=whole, partial=partial)
 
     @cached_property
     def point(self) -> np.ndarray:
@@ -89,7 +111,7 @@ class SteadyStates:
             return self._at
         free, model = self.disease_free, self.setting.model
         # Hosts that grow without bound, and have parasitoids written as equations, are no epidemic.
-        if free is not None and (model.infected or model.flows or self._rests(free)):
+        if free is not None and (model.infected or model.flows or self.rests(free)):
             return free
         found = self.equilibria
         rests = (*found.whole, *found.partial) if found else ()
@@ -97,10 +119,12 @@ class SteadyStates:
             return free
         return default_point(self.system, rests)
 
-    def _rests(self, states: np.ndarray) -> bool:
+    def rests(self, states: np.ndarray) -> bool:
         return any(search.field.rests(states) for search in self.searches)
 
-    def caveats(self) -> list[str]:
+    @cached_property
+    def frozen(self) -> str:
+        """What the model does later, and the rates of one moment leave out; if there is any."""
         setting, system = self.setting, self.system
         moving = {
             "schedules": any(s.times.max() > system.time for s in setting.schedules.values()),
@@ -108,8 +132,14 @@ class SteadyStates:
             "changes of rate": system.graphs.reads_time,
         }
         later = " and ".join(what for what, present in moving.items() if present)
-        caveat = (
-            f"R0, equilibria and the linear form are for the rates at t = {system.time:g}, "
+        when = date(setting.model.time_unit, system.time)
+        return (
+            f"for the rates {f'of {when}' if when else f'at t = {system.time:g}'}, "
             f"without the model's {'later ' * (not moving['events'])}{later}"
-        )
-        return [*setting.model.warnings, *[caveat] * bool(later)]
+        ) * bool(later)
+
+    def caveats(self) -> list[str]:
+        found = self.reproduction
+        parts = "R0, " * (found is not None) + "equilibria and the linear form"
+        frozen = [f"{parts} are {self.frozen}"] * bool(self.frozen)
+        return [*self.setting.model.warnings, *frozen]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from episteer.analysis.conservation.laws import overdrawn
+from episteer.analysis.delays.memory import memories_of
 from episteer.analysis.dynamics.casadi_form import jacobian
 from episteer.analysis.dynamics.system import NotApplicable
 from episteer.analysis.equilibria.search import Search
@@ -37,6 +38,11 @@ class Requests:
         self.refused: dict[str, Failure] = {}
         if channel is not None and len(channel.numbers) <= MOST_EXACT_STATES + 1:
             self._add(EXACT_TRANSFER, self._exact_transfer)
+        if symbolic and memories_of(steady.system.model):
+            self.refused, symbolic = (
+                dict.fromkeys(FORMULAS, Failure("the model has a delay")),
+                False,
+            )
         makers = (self._equations, self._jacobian, self._r0, self._linear, self._transfer)
         for part, make in zip(FORMULAS, makers, strict=False) if symbolic else ():
             self._add(part, make, for_formulas=True)
@@ -176,14 +182,13 @@ def _is_meaningful(steady: SteadyStates, branch: Branch) -> bool:
 
 
 def _is_listed(steady: SteadyStates, branch: Branch, found: Equilibria) -> bool:
-    listed = (*found.whole, *found.partial)
-    return any(_covers(steady.system.states, equilibrium, branch) for equilibrium in listed)
+    lists = zip(steady.searches, (found.whole, found.partial), strict=False)
+    return any(_covers(e, search.moving, branch) for search, listed in lists for e in listed)
 
 
-def _covers(names: Sequence[str], equilibrium: Equilibrium, branch: Branch) -> bool:
+def _covers(equilibrium: Equilibrium, moving: np.ndarray, branch: Branch) -> bool:
     """Whether the branch has the equilibrium's value wherever that has a single one."""
-    given = [at for at in branch.solved if names[at] in equilibrium.state]
-    single = [at for at in given if names[at] not in equilibrium.free]
+    single = [at for at in branch.solved if moving[at] and not equilibrium.varying[at]]
     theirs = [branch.fixed.get(at, np.nan) for at in single]
-    ours = [equilibrium.state[names[at]] for at in single]
+    ours = equilibrium.point[single]
     return branch.dimension <= equilibrium.dimension and np.allclose(theirs, ours, 1e-6, 0.0)

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from episteer.model.expressions import Data, Number
 from episteer.model.linear import linear
@@ -49,7 +48,8 @@ class Affine(Record):
             built,
             variables=tuple(one if v.name == constant else self._like(v) for v in built.variables),
             time_unit=self.like.time_unit,
-            until=whole_steps(self.like.until, self.dt),
+            start=self.like.start,
+            until=whole_steps(self.like, self.dt),
             title=f"{self.like.title or self.like.name}: {title}",
             name=self.like.name,
         )
@@ -64,22 +64,15 @@ class Affine(Record):
         return with_default(variable, np.array([self.levels[name] for name in variable.elements]))
 
 
-def whole_steps(until: float | None, dt: float | None) -> float | None:
-    """A horizon at which a model in steps of `dt` has a value."""
-    if until is None or dt is None or math.isclose(until / dt, round(until / dt)):
-        return until
-    return dt * math.ceil(until / dt)
+def whole_steps(model: Model, dt: float | None) -> float | None:
+    """The model's horizon, or the next at which a model in steps of `dt` has a value."""
+    if model.until is None or dt is None:
+        return model.until
+    steps = (model.until - model.start) / dt
+    return model.until if math.isclose(steps, round(steps)) else model.start + dt * math.ceil(steps)
 
 
 def with_default(variable: Variable, numbers: np.ndarray) -> Variable:
     loops, element = variable.over_all()
     value = Data(numbers, element.indices) if loops else Number(numbers.item())
     return replace(variable, definition=(Assignment(element, value, loops),))
-
-
-def transition(change: np.ndarray, dt: float | None, time: float) -> np.ndarray:
-    """The matrix that takes the states `time` ahead: a power, or an exponential."""
-    with np.errstate(all="ignore"):
-        if dt is None:
-            return scipy.linalg.expm(change * time)
-        return np.linalg.matrix_power(change + np.eye(len(change)), math.floor(time / dt + 1e-9))

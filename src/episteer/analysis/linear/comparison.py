@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from episteer.analysis.dynamics.setting import MOST_ZOOMS, Setting, crossing, series_of
-from episteer.analysis.linear.affine import Affine, transition
+from episteer.analysis.dynamics.spectra import transition
+from episteer.analysis.linear.affine import Affine
 from episteer.model.parts import Kind
 from episteer.progress import checkpoint
 from episteer.results import Record
@@ -76,10 +77,10 @@ def against_linear(setting: Setting, run: Run, affine: Affine) -> Comparison:
     """
     found = _against_linear(setting, run, affine)
     for _ in range(MOST_ZOOMS):
-        row = np.searchsorted(run.time, found.parts_at or np.inf)
+        row = np.searchsorted(run.time, np.inf if found.parts_at is None else found.parts_at)
         if row >= min(_ROWS_BEFORE_PARTING, len(run.time)):
             break
-        end = min(4 * run.time[row], run.time[-1])
+        end = min(run.time[0] + 4 * (run.time[row] - run.time[0]), run.time[-1])
         early = setting.grid(8 * _ROWS_BEFORE_PARTING, end)
         times = np.union1d(early, run.time[run.time > end])
         if len(times) <= len(run.time):

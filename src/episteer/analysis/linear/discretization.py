@@ -14,10 +14,10 @@ import scipy.linalg
 from episteer.analysis.conservation.laws import overdrawn
 from episteer.analysis.dynamics.casadi_form import jacobian
 from episteer.analysis.dynamics.digraph import downstream
-from episteer.analysis.dynamics.spectra import spectrum
+from episteer.analysis.dynamics.spectra import spectrum, transition
 from episteer.analysis.dynamics.system import NotApplicable, System, system_of
 from episteer.analysis.dynamics.totals import rewritten
-from episteer.analysis.linear.affine import Affine, transition, whole_steps, with_default
+from episteer.analysis.linear.affine import Affine, whole_steps, with_default
 from episteer.analysis.linear.linearization import affine_at, reported_outputs
 from episteer.errors import UsageError, did_you_mean
 from episteer.model.expressions import Expr, Ref, call
@@ -81,6 +81,10 @@ def _require(model: Model, method: str, known: tuple[str, str], discrete: bool) 
     if model.discrete != discrete:
         raise UsageError(
             f"the model is already in {'discrete' if model.discrete else 'continuous'} time"
+        )
+    if model.delays:
+        raise NotApplicable(
+            "a model with a delay cannot be converted: its state is a whole history"
         )
     if method not in known:
         hint = did_you_mean(str(method), known) or f"use {abridged(known, 'or')}"
@@ -199,6 +203,6 @@ def _by_euler(model: Model, dt: float | None) -> Model:
         variables=tuple(flow(v) if v.kind is Kind.FLOW else v for v in model.variables),
         equations=tuple(map(equation, model.equations)),
         dt=dt,
-        until=whole_steps(model.until, dt),
+        until=whole_steps(model, dt),
         title=f"{model.title or model.name}: Euler's method",
     )

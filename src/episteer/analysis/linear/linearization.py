@@ -11,16 +11,18 @@ import casadi
 import numpy as np
 import scipy.linalg
 
+from episteer.analysis.delays.memory import memories_of
 from episteer.analysis.dynamics.casadi_form import column, jacobian
 from episteer.analysis.dynamics.relaxation import Field
 from episteer.analysis.dynamics.spectra import spectrum
 from episteer.analysis.dynamics.system import Compiled, NotApplicable, System
 from episteer.analysis.dynamics.totals import totals_in
+from episteer.analysis.equilibria.modes import spectrum_at
 from episteer.analysis.linear.affine import Affine
 from episteer.analysis.linear.krylov import reachable_basis
-from episteer.model.expressions import Ref
+from episteer.model.expressions import Ref, is_delay, walk
 from episteer.model.model import Model
-from episteer.model.parts import Kind
+from episteer.model.parts import Assignment, Kind
 from episteer.results import Record, chosen
 from episteer.text import abridged
 
@@ -64,24 +66,36 @@ class LinearForm(Record):
     observable_rank: int
     notes: tuple[str, ...]
     affine: Affine = field(repr=False)
+    frozen: str = field(default="", repr=False)
 
-    _hidden = ("affine",)
+    _hidden = ("affine", "frozen")
 
     @cached_property
     def model(self) -> Model:
         """The linear form as a model in the original states, from the original start."""
-        return self.affine.to_model("linear form")
+        return self.affine.to_model(f"linear form {self.frozen}".strip())
 
 
 def reported_outputs(model: Model) -> tuple[list[str], list[str]]:
-    """The output variables that the states determine, and those that read a running total."""
+    """The output variables that the states determine, and those that read the past."""
     names = [variable.name for variable in model.of_kind(Kind.OUTPUT)]
-    apart = [name for name in names if totals_in(model, [Ref(name)])]
+    past = {v.name for v in model.variables if any(map(_reads_past, v.definition))}
+    apart = [n for n in names if totals_in(model, [Ref(n)]) or past & model.needs([n])]
     return [name for name in names if name not in apart], apart
+
+
+def _reads_past(piece: Assignment) -> bool:
+    return any(map(is_delay, walk(piece.value)))
+
+
+def require_no_delay(system: System, what: str) -> None:
+    if memories_of(system.model):
+        raise NotApplicable(f"there is no {what}: with a delay, the state is a whole history")
 
 
 def affine_at(system: System, point: np.ndarray) -> Affine:
     """The tangent to the dynamics and the outputs at `point`."""
+    require_no_delay(system, "linear form with a finite matrix A")
     model, size = system.model, len(point)
     names = reported_outputs(model)[0]
     by_inputs, readout_at = system.graphs.kept("linear form", lambda: _compile(system, names))
@@ -117,7 +131,8 @@ def _compile(system: System, outputs: list[str]) -> tuple[Compiled, Compiled]:
     return Compiled(form, jacobian(system.graphs.change, form.inputs)), Compiled(form, readout)
 
 
-def linear_form(system: System, point: np.ndarray) -> LinearForm:
+def linear_form(system: System, point: np.ndarray, frozen: str = "") -> LinearForm:
+    """`frozen` says which later changes of the model the system leaves out."""
     affine, size = affine_at(system, point), len(point)
     a, b = affine.dynamics[:, :size], affine.dynamics[:, size:-1]
     c, d = affine.readout[:, :size], affine.readout[:, size:-1]
@@ -139,8 +154,9 @@ def linear_form(system: System, point: np.ndarray) -> LinearForm:
         system.graphs.linear and not system.graphs.reads_time and not _scales_with_inputs(system),
         rests,
         *(steered == size, steered, seen == size, seen),
-        tuple(_notes(system, point, b, rests)),
+        tuple(_notes(system, point, b, rests, frozen)),
         affine,
+        frozen,
     )
 
 
@@ -149,7 +165,10 @@ def _scales_with_inputs(system: System) -> bool:
 
 
 def poles_at(system: System, point: np.ndarray) -> np.ndarray:
+    """With a delay they are without number, and these are the rightmost."""
     slopes = system.jacobian(system.just_inside(point))
+    if memories_of(system.model) and (found := spectrum_at(system, point, np.isfinite(point))):
+        return found[0]
     if not np.isfinite(slopes).all():
         raise NotApplicable(
             "there is no linear form at this point: a rate has no finite derivative"
@@ -180,7 +199,7 @@ def _modes(system: System, matrix: np.ndarray, values: np.ndarray) -> tuple[Mode
     return tuple(modes)
 
 
-def _notes(system: System, point: np.ndarray, b: np.ndarray, rests: bool) -> list[str]:
+def _notes(system: System, point: np.ndarray, b: np.ndarray, rests: bool, frozen: str) -> list[str]:
     model, notes = system.model, []
     if b.size and not b.any():
         notes.append(
@@ -202,10 +221,10 @@ def _notes(system: System, point: np.ndarray, b: np.ndarray, rests: bool) -> lis
         notes.append(
             "The rates change branch here; the derivatives are for the side of larger states."
         )
-    if system.graphs.reads_time:
-        notes.append(
-            f"The rates depend on time; the linear form is for those of t = {system.time:g}."
-        )
+    if frozen := frozen or (f"for the rates at t = {system.time:g}" * system.graphs.reads_time):
+        notes.append(f"The linear form is {frozen}.")
     if apart := reported_outputs(model)[1]:
-        notes.append(f"C and D leave out {abridged(apart)}, since a running total is not a state.")
+        notes.append(
+            f"C and D leave out {abridged(apart)}, since a running total or a delay is no state."
+        )
     return notes

@@ -13,11 +13,11 @@ import scipy.linalg
 
 from episteer.analysis.dynamics.casadi_form import jacobian
 from episteer.analysis.dynamics.digraph import block, downstream, upstream
-from episteer.analysis.dynamics.spectra import margins, spectrum
+from episteer.analysis.dynamics.spectra import margins, spectrum, transition
 from episteer.analysis.dynamics.system import Compiled, NotApplicable, System, system_of
 from episteer.analysis.dynamics.totals import totals_in
-from episteer.analysis.linear.affine import transition
 from episteer.analysis.linear.krylov import reachable_basis
+from episteer.analysis.linear.linearization import require_no_delay
 from episteer.analysis.linear.ratio import Ratio
 from episteer.errors import UsageError
 from episteer.language.fragments import parse_expression
@@ -92,6 +92,7 @@ class Channel:
     """The states between a source and a target, as the matrix [[A, b], [c, d]]."""
 
     def __init__(self, system: System, point: np.ndarray, route: Any) -> None:
+        require_no_delay(system, "transfer function that is a ratio of polynomials")
         self.source, self.target = _ends(route)
         started = re.fullmatch(r"(.*?)\s*\(\s*0\s*\)", self.source)
         self.source = f"{started[1]}(0)" if started else self.source

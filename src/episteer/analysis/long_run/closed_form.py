@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from episteer.analysis.dynamics.digraph import block, classes, downstream
-from episteer.analysis.dynamics.spectra import margins, spectrum
+from episteer.analysis.dynamics.setting import Shown
+from episteer.analysis.dynamics.spectra import margins, spectrum, transition
 from episteer.analysis.dynamics.system import NotApplicable, System
 from episteer.analysis.growth.projection_matrix import is_chain, population_matrix
-from episteer.analysis.linear.affine import transition
 from episteer.analysis.long_run.asymptote import Asymptote
 from episteer.results import Record, chosen
 
@@ -220,6 +220,8 @@ def absorption_of(system: System) -> Absorption | None:
     try:
         matrix = population_matrix(system)
     except NotApplicable:
+        return None
+    if not Shown(system).plain:
         return None
     if not is_chain(system, matrix) or system.change(0 * system.start).any():
         return None

@@ -1,4 +1,8 @@
-"""The period and the range of a lasting cycle, and whether it really lasts."""
+"""The least period and the range of a lasting cycle, and whether it really lasts.
+
+A length of time is a period if the run, shifted by it, lies on itself. The lengths to try are the
+model's own periods, and the times between passes near the top.
+"""
 
 from __future__ import annotations
 
@@ -7,35 +11,159 @@ from dataclasses import replace
 
 import numpy as np
 
-from episteer.analysis.dynamics.setting import Setting
 from episteer.analysis.long_run.asymptote import UNDETERMINED, Asymptote
+from episteer.analysis.long_run.course import RTOL, Course
 
-_SAMPLES = 4000
+_SAMPLES, _PROBES = 4000, 150
+# It has many divisors, so that whole shares of a turn are whole numbers of samples.
+_TURN = 5040
+_MOST_STEPS = 12_000
+_MOST_PASSES, _MOST_MULTIPLES, _MOST_LEADS = 16, 8, 3
+# No run is called irregular before it has made so many passes.
+_ENOUGH_PASSES = 40
+# Mismatches after a shift, as shares of the usual swing.
+_REPEATS, _REPEATS_IN_STEPS, _NEARLY = 1e-5, 1e-8, 5e-3
 _SAME_RANGE = 1e-4
 
 
-def with_cycles(setting: Setting, asymptotes: Sequence[Asymptote], end: float) -> list[Asymptote]:
-    """A regular cycle must have at `end` the range that it had at half that time.
-
-    Otherwise it is a swing that fades or builds up slowly, and its asymptote is still open.
-    """
-    cycling = np.flatnonzero([asymptote.kind == "cycles" for asymptote in asymptotes])
+def with_cycles(course: Course, asymptotes: Sequence[Asymptote], end: float) -> list[Asymptote]:
+    """Each cycle with its period, or with none if it is irregular, or open if it still changes."""
     found = list(asymptotes)
-    if not len(cycling):
-        return found
-    periods = _periods(setting, cycling, end)
-    longest = max(filter(None, periods), default=None)
-    if longest is None:
-        return found
-    early, late = _turns(setting, longest, end)
-    for state, period in zip(cycling.tolist(), periods, strict=True):
-        if period:
-            low, high = float(late[:, state].min()), float(late[:, state].max())
-            slack = _SAME_RANGE * (high - low) + _missed(late[:, state], setting.model.discrete)
-            lasts = abs(np.ptp(early[:, state]) - (high - low)) <= slack
-            cycle = replace(asymptotes[state], period=period, low=low, high=high)
-            found[state] = cycle if lasts else UNDETERMINED
+    left = [at for at in range(course.columns) if found[at].kind == "cycles"]
+    for _ in range(_MOST_LEADS):
+        if not left:
+            break
+        shifts, seasoned = _shifts(course, left[0], end)
+        early, late = _mismatches(course, shifts, end)
+        repeats = late < (_REPEATS_IN_STEPS if course.system.discrete else _REPEATS)
+        periodic = [at for at in left if repeats[:, at].any()]
+        for period in {shifts[repeats[:, at].argmax()] for at in periodic}:
+            own = [at for at in periodic if shifts[repeats[:, at].argmax()] == period]
+            turns = _turns(course, period, end)
+            for at in own:
+                found[at] = _regular(course, found[at], period, *turns[..., at])
+        if left[0] not in periodic:
+            best, at = late[:, left[0]].argmin() if len(shifts) else None, left[0]
+            if not seasoned or (
+                best is not None
+                and late[best, at] < _NEARLY
+                and _fades(course, shifts[best], end, at, early[best, at], late[best, at])
+            ):
+                found[at] = UNDETERMINED
+        rest = [at for at in left[1:] if at not in periodic]
+        # What keeps moving along with an irregular state shares its verdict, in the end.
+        lead, left = left[0], rest
+    for at in left:
+        found[at] = (
+            found[at] if found[lead].kind == "cycles" and not found[lead].period else UNDETERMINED
+        )
     return found
+
+
+def _mismatch(first: np.ndarray, second: np.ndarray, swing: np.ndarray, axis: int) -> np.ndarray:
+    return np.abs(first - second).mean(axis=axis) / np.maximum(swing, 1e-300)
+
+
+def _swing(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - values.mean(axis=0)).mean(axis=0)
+
+
+def _mismatches(course: Course, shifts: np.ndarray, end: float) -> np.ndarray:
+    """For the times before half of `end`, and before `end`: shape (2, shifts, columns)."""
+    shares = (np.arange(_PROBES) + np.random.default_rng(0).random(_PROBES)) / _PROBES
+    times = np.array([end / 2, end])[:, None, None] - shares * shifts.max(initial=0.0)
+    times = course.on_steps(times)
+    values = course.at(times - np.append(0.0, shifts)[:, None])
+    return _mismatch(values[:, :1], values[:, 1:], _swing(values[1, 0]), axis=2)
+
+
+def _shifts(course: Course, column: int, end: float) -> tuple[np.ndarray, bool]:
+    """What may be periods of `column`, from the least; and whether it has made many turns."""
+    dt = course.setting.model.dt
+    times, values = _resolved(course, column, end)
+    level = 0.8 * values.max() + 0.2 * values.min()
+    ups = np.flatnonzero((values[:-1] < level) & (values[1:] >= level))
+    seasoned = len(ups) * end / 2 >= _ENOUGH_PASSES * np.ptp(times)
+    forced = np.outer(course.clock.periods, np.arange(1, _MOST_MULTIPLES + 1)).ravel()
+    if dt:
+        last = values[-1 - np.arange(0, min(_PROBES, len(values) // 2))]
+        lags = np.arange(1, len(values) // 2 + 1)
+        gaps = _mismatch(values[-1 - np.arange(len(last)) - lags[:, None]], last, _swing(values), 1)
+        seen = dt * np.append(lags[gaps < _REPEATS_IN_STEPS][:2], lags[gaps.argmin()])
+        forced = forced[np.isclose(forced / dt, np.round(forced / dt), rtol=1e-12)]
+    else:
+        ups = ups[-_MOST_PASSES - 1 :]
+        passes = _crossings(course, column, level, times[ups], times[ups + 1])
+        seen = passes[-1:] - passes[-2::-1]
+    seen = seen[~np.isclose(seen[:, None], forced, rtol=_REPEATS, atol=0).any(axis=1)]
+    shifts = np.union1d(seen, forced)
+    return shifts[shifts <= end / 4], seasoned
+
+
+def _resolved(course: Course, column: int, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """The longest stretch before `end` on which the samples follow the column's turns."""
+    if dt := course.setting.model.dt:
+        last = round(end / dt)
+        times = dt * np.arange(max(last // 2, last - _MOST_STEPS), last + 1)
+        return times, course.at(times)[:, column]
+    spans = end / 2 / 4.0 ** np.arange(9)
+    jitter = np.random.default_rng(0).uniform(0, 0.9, _SAMPLES)
+    stretches = end - spans[:, None] * (np.arange(_SAMPLES) + jitter)[::-1] / _SAMPLES
+    if course.columns * stretches.size > 1e7:
+        stretches = stretches[:, ::4]
+    values = course.at(stretches)[..., column]
+    smooth = np.abs(np.diff(values)).mean(axis=1) < 0.05 * _swing(values.T)
+    chosen = smooth.argmax() if smooth.any() else -1
+    return stretches[chosen], values[chosen]
+
+
+def _crossings(
+    course: Course, column: int, level: float, before: np.ndarray, after: np.ndarray
+) -> np.ndarray:
+    """When `column` rises to `level`, by ever closer samples, which also suits a jump."""
+    for _ in range(3 if len(before) else 0):
+        times = np.linspace(before, after, 129, axis=1)
+        rises = np.maximum((course.at(times)[..., column] >= level).argmax(axis=1), 1)
+        before, after = (times[np.arange(len(times)), at] for at in (rises - 1, rises))
+    return after
+
+
+def _turns(course: Course, period: float, end: float) -> np.ndarray:
+    """One turn before half of `end`, and one before `end`: shape (2, samples, columns).
+
+    This run has another tolerance, so a cycle that the solver's errors make does not last.
+    """
+    dt = course.setting.model.dt
+    back = dt * np.arange(round(period / dt)) if dt else period * (np.arange(_TURN) + 0.3) / _TURN
+    return course.at(np.array([[end / 2], [end]]) - back[::-1], RTOL / 10)
+
+
+def _regular(
+    course: Course, cycle: Asymptote, period: float, early: np.ndarray, late: np.ndarray
+) -> Asymptote:
+    """A turn may hold several alike. If they differ, that must last as the range does."""
+    discrete = course.system.discrete
+    slack = _SAME_RANGE * np.ptp(late) + _missed(late, discrete)
+    if abs(np.ptp(early) - np.ptp(late)) > slack:
+        return UNDETERMINED
+    parts = 1
+    for count in (count for count in range(2, 61) if not len(late) % count):
+        before, now = (
+            _mismatch(turn, np.roll(turn, len(turn) // count), _swing(late), 0)
+            for turn in (early, late)
+        )
+        if now < (_REPEATS_IN_STEPS if discrete else _REPEATS):
+            parts = count
+        elif now < 0.1 and now < 0.9 * before:
+            return UNDETERMINED
+    return replace(cycle, period=period / parts, low=float(late.min()), high=float(late.max()))
+
+
+def _fades(course: Course, shift: float, end: float, at: int, before: float, now: float) -> bool:
+    """Whether a run that nearly repeats is still closing in on a cycle, or on rest."""
+    early, late = _turns(course, shift, end)[..., at]
+    slack = max(_SAME_RANGE, 3 * now) * np.ptp(late) + _missed(late, course.system.discrete)
+    return bool(now < 0.7 * before or abs(np.ptp(early) - np.ptp(late)) > slack)
 
 
 def _missed(turn: np.ndarray, discrete: bool) -> float:
@@ -43,52 +171,3 @@ def _missed(turn: np.ndarray, discrete: bool) -> float:
     steps = np.abs(np.diff(turn, prepend=turn[0], append=turn[-1]))
     beside = sum(steps[at : at + 2].max() for at in (turn.argmin(), turn.argmax()))
     return 0.0 if discrete else float(min(beside, 0.01 * np.ptp(turn)))
-
-
-def _turns(setting: Setting, period: float, end: float) -> list[np.ndarray]:
-    """The states over one turn before half of `end`, and over one before `end`."""
-    dt = setting.model.dt
-    back = np.arange(round(period / dt), -1, -1) * dt if dt else np.linspace(period, 0, _SAMPLES)
-    times = setting.on_steps(np.concatenate([end / 2 - back, end - back]))
-    return np.split(setting.states_of(setting.run(times, rtol=1e-10)), 2)
-
-
-def _periods(setting: Setting, states: np.ndarray, end: float) -> list[float | None]:
-    dt = setting.model.dt
-    if dt:
-        last = round(end / dt)
-        run = setting.run(dt * np.arange(max(last // 2, last - _SAMPLES), last))
-        return [_lag(values, dt) for values in setting.states_of(run)[:, states].T]
-    found: list[float | None] = [None] * len(states)
-    for span in end / 2 / 8.0 ** np.arange(6):
-        times = np.linspace(end - span, end, _SAMPLES)
-        columns = setting.states_of(setting.run(times, rtol=1e-10))[:, states].T
-        found = [known or _period(times, own) for known, own in zip(found, columns, strict=True)]
-        resolved = np.abs(np.diff(columns)).mean(axis=1) < 0.002 * np.ptp(columns, axis=1)
-        if all(found) or resolved.all():
-            break
-    return found
-
-
-def _lag(values: np.ndarray, dt: float) -> float | None:
-    for lag in range(1, len(values) // 2):
-        if np.abs(values[lag:] - values[:-lag]).max() < 1e-6 * np.ptp(values):
-            return lag * dt
-    return None
-
-
-def _period(times: np.ndarray, values: np.ndarray) -> float | None:
-    """The time between passes near the top, if they are well sampled and all alike.
-
-    A cycle may come near the top more than once in a turn, as a doubled one does.
-    """
-    level = values - (0.8 * values.max() + 0.2 * values.min())
-    ups = np.flatnonzero((level[:-1] < 0) & (level[1:] >= 0))
-    if len(ups) > len(times) / 50:
-        return None
-    passes = times[ups] - level[ups] / (level[ups + 1] - level[ups]) * (times[1] - times[0])
-    for lag in range(1, min(9, len(passes) // 2)):
-        gaps = passes[lag:] - passes[:-lag]
-        if np.ptp(gaps) < 0.005 * gaps.mean():
-            return float(gaps.mean())
-    return None

@@ -18,9 +18,9 @@ _STEADY = 1e-7
 
 @dataclass(frozen=True)
 class Window:
-    """The second half of a run. `values` has shape (times, states).
+    """The second half of a run. `values` has shape (times, columns); see `Course`.
 
-    `largest` is each state's size over the whole run, and `system` starts where the run ends.
+    `largest` is each column's size over the whole run, and `system` starts where the run ends.
     """
 
     times: np.ndarray
@@ -50,6 +50,8 @@ def _asymptote(windows: Sequence[Window], state: int, largest: float) -> Asympto
     falling = all(b.max() < a.min() for a, b in itertools.pairwise(series))
     if rising or falling:
         return _trend(windows, series, largest)
+    if (np.diff(last) >= 0).all() or (np.diff(last) <= 0).all():
+        return UNDETERMINED
     first, second, third = (float(np.ptp(values)) for values in series[-3:])
     if abs(third - second) < 0.1 * third and abs(third - first) < 0.2 * third:
         return Asymptote("cycles", math.nan, low=float(last.min()), high=float(last.max()))

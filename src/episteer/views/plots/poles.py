@@ -164,7 +164,9 @@ def _duration(transfer: Transfer, horizon: float) -> float:
 
 
 def _draw_step(ax: Axes, analysis: Analysis, found: Transfer) -> None:
-    time, values = found.response(max(_duration(found, analysis.horizon), 10 * (found.dt or 0)))
+    time, values = found.response(
+        max(_duration(found, analysis.horizon - analysis.model.start), 10 * (found.dt or 0))
+    )
     marker = "o" if len(time) <= 60 else ""
     ax.plot(time, values, color=style.BLUE, linewidth=1.8, marker=marker, markersize=3)
     if found.stable and not found.from_start:

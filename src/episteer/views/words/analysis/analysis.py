@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 
 from episteer.analysis.equilibria.stability import MOST_LISTED, Equilibrium
 from episteer.analysis.quick import QuickAnalysis
-from episteer.analysis.r0.reproduction import Threshold
 from episteer.analysis.result import Analysis
 from episteer.formats.latex import equations
 from episteer.model.model import Model
-from episteer.text import abridged, percent
+from episteer.text import abridged
 from episteer.views.documents.blocks import (
     Block,
     Formula,
@@ -21,16 +19,13 @@ from episteer.views.documents.blocks import (
     paragraph,
 )
 from episteer.views.documents.latex import as_latex
-from episteer.views.words.analysis import linear, long_run, phrases
+from episteer.views.words.analysis import growth, linear, long_run, phrases, reproduction
 from episteer.views.words.analysis.check import conserved_blocks
 from episteer.views.words.analysis.phrases import (
-    duration,
     point,
-    short,
 )
 
 _MOST_EQUATIONS = 40
-_FAR_ABOVE = 1.05
 _OPENINGS = {"run": "Nothing is followed over time: ", "profile": "There is no profile over time: "}
 
 
@@ -48,12 +43,12 @@ def summary(analysis: Analysis, typeset: bool = False) -> list[Block]:
     return [
         Heading(phrases.overview(analysis.model), level=1),
         *_equations(analysis, typeset),
-        *conserved_blocks(analysis.conserved),
-        *_reproduction(analysis),
+        *(() if "conserved" in analysis.declined else conserved_blocks(analysis.conserved)),
+        *reproduction.blocks(analysis),
         *_equilibria(analysis),
         *linear.linear_form(analysis),
         *long_run.limit(analysis),
-        *long_run.growth(analysis),
+        *growth.blocks(analysis),
         *_declined(analysis),
         *linear.transfer(analysis),
         *linear.pole_path(analysis),
@@ -77,54 +72,19 @@ def _written_equations(model: Model) -> list[Block]:
 
 def findings(analysis: Analysis) -> tuple[str, ...]:
     """What a reader who wants one sentence should be told."""
-    found = analysis.reproduction
-    if found is not None and found.effective_at_start > _FAR_ABOVE * found.r0:
-        return (
-            f"At the start a case causes {short(found.effective_at_start, 3)} more. R0 is only "
-            f"{short(found.r0, 3)}, since it is for the population as it would settle without "
-            "the disease.",
-        )
-    if found is not None:
-        opening = f"R0 is {short(found.r0, 3)}: a first case causes that many more."
-        if found.r0 > 1:
-            herd = percent(found.herd_threshold, 1)
-            return (f"{opening} With {herd} immune, spread evenly, an outbreak cannot grow.",)
-        return (opening + " A small outbreak fades." * (found.r0 < 1 - 1e-9),)
-    said = (
-        block.sentences[0] for block in long_run.growth(analysis) if isinstance(block, Paragraph)
-    )
-    return tuple(itertools.islice(said, 1))
+    return (*reproduction.findings(analysis), *_bistable(analysis))
 
 
-def _reproduction(analysis: Analysis) -> Iterator[Block]:
-    found, effective = analysis.reproduction, analysis.effective_r
-    if found is None:
-        return
-    yield Heading("Reproduction number", "r0")
-    yield paragraph(
-        f"R0 = {short(found.r0)}, at the disease-free state {point(found.disease_free)}. "
-        f"Infected: {abridged(found.infected)}."
-    )
-    yield from phrases.formulas(analysis.formulas.get("r0", ()))
-    if found.r0 > 1:
-        herd = percent(found.herd_threshold, 1)
-        yield paragraph(f"Herd threshold: {herd} of the susceptible immune, spread evenly.")
-    course = ""
-    if effective is not None and effective.below_one_at is not None:
-        course = f"; it falls below 1 after {duration(analysis.model, effective.below_one_at, 3)}"
-    yield paragraph(f"Effective R: {short(found.effective_at_start)} at the start{course}.")
-    yield from map(_threshold, found.thresholds)
-    yield from phrases.remarks(found.notes)
-
-
-def _threshold(threshold: Threshold) -> Block:
-    if threshold.level is not None:
-        return paragraph(f"{threshold.input} = {short(threshold.level)} brings R0 to 1.")
-    low, high = (f"{end:.6g}" for end in threshold.tried)
-    return paragraph(
-        f"No level of {threshold.input} from {low} to {high} brings R0 to 1; the least it gives is "
-        f"{short(threshold.lowest)}."
-    )
+def _bistable(analysis: Analysis | QuickAnalysis) -> list[str]:
+    rests = (*analysis.equilibria, *analysis.partial_equilibria)
+    lasts = any(rest.kind == "endemic" and rest.stability == "stable" for rest in rests)
+    fades = any(rest.kind == "disease-free" and rest.attracting for rest in rests)
+    if not (lasts and fades and analysis.r0 is not None and analysis.r0 < 1):
+        return []
+    return [
+        "R0 below 1 is not enough here: an endemic equilibrium is stable too, as after a backward "
+        "bifurcation, so an infection that is widespread can stay."
+    ]
 
 
 def _equilibria(analysis: Analysis) -> Iterator[Block]:
@@ -136,6 +96,7 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
         "equilibria",
     )
     yield from _equilibrium_list(analysis, complete)
+    yield from [aside(f"They are {analysis.frozen}.")] * bool(analysis.frozen)
     if analysis.formulas.get("equilibria"):
         yield aside("For params in general, where a state that stands for itself is free:")
         yield from phrases.formulas(analysis.formulas["equilibria"])
@@ -162,6 +123,7 @@ def _equilibrium_list(analysis: Analysis | QuickAnalysis, complete: bool) -> Ite
             yield from _equilibrium(equilibrium)
     elif not whole:
         yield paragraph("There is none." if complete else "None was found.")
+    yield from map(paragraph, _bistable(analysis))
     if len(whole) >= MOST_LISTED:
         yield aside("The search stopped here; there may be many more.")
 
@@ -186,4 +148,4 @@ def _declined(analysis: Analysis) -> Iterator[Block]:
     if analysis.declined:
         yield Heading("Does not apply", "declined")
         reasons = (_OPENINGS.get(part, "") + why for part, why in analysis.declined.items())
-        yield from (paragraph(phrases.sentence(reason)) for reason in reasons)
+        yield from (paragraph(phrases.sentence(reason)) for reason in dict.fromkeys(reasons))

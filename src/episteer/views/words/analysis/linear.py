@@ -94,7 +94,7 @@ def _ranks(form: LinearForm, size: int) -> Iterator[Block]:
 def _parting(model: Model, comparison: Comparison, other: str, reference: str) -> str:
     if comparison.parts_at is None:
         return f"{other} stays within {percent(PARTING, 0)} of {reference} up to the horizon."
-    after = duration(model, comparison.parts_at, 3)
+    after = duration(model, comparison.parts_at - model.start, 3)
     state = comparison.parts_in
     return (
         f"{other} parts from {reference} by {percent(PARTING, 0)} after {after}, first in {state}."

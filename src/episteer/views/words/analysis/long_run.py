@@ -5,13 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from episteer.analysis.long_run.asymptote import Asymptote
 from episteer.analysis.long_run.closed_form import Absorption
 from episteer.analysis.result import Analysis
 from episteer.model.model import Model
-from episteer.text import abridged
+from episteer.text import abridged, moment
 from episteer.views.documents.blocks import (
     Block,
     Heading,
@@ -24,8 +22,6 @@ from episteer.views.words.analysis.phrases import (
     short,
 )
 
-_MOST_ELASTICITIES = 5
-
 
 def limit(analysis: Analysis) -> Iterator[Block]:
     found, model = analysis.long_run, analysis.model
@@ -34,7 +30,7 @@ def limit(analysis: Analysis) -> Iterator[Block]:
     how = (
         "closed form"
         if found.run_until is None
-        else f"by runs of up to {duration(model, found.run_until)}"
+        else f"by runs of up to {duration(model, found.run_until - model.start)}"
     )
     yield Heading(f"In the long run, from this start ({how})", "limit")
     words = {name: _asymptote(model, asymptote) for name, asymptote in found.fates.items()}
@@ -44,7 +40,11 @@ def limit(analysis: Analysis) -> Iterator[Block]:
             f"Every state {'tends to ' * (only.kind == 'settles')}{_asymptote(model, only)}."
         )
     elif found.projection:
-        header = ("state", f"after {duration(model, analysis.horizon, 6)}", "in the end")
+        header = (
+            "state",
+            f"after {duration(model, analysis.horizon - model.start, 6)}",
+            "in the end",
+        )
         yield from phrases.table(
             header, [(n, short(found.projection[n]), w) for n, w in words.items()]
         )
@@ -61,7 +61,7 @@ def _asymptote(model: Model, asymptote: Asymptote) -> str:
     if asymptote.kind == "settles":
         return short(asymptote.value)
     if asymptote.kind == "cycles":
-        span = f" between {short(asymptote.low, 4)} and {short(asymptote.high, 4)}" * (
+        span = f" between {short(asymptote.low)} and {short(asymptote.high)}" * (
             asymptote.low is not None
         )
         return (
@@ -71,6 +71,8 @@ def _asymptote(model: Model, asymptote: Asymptote) -> str:
         )
     if asymptote.kind == "undetermined":
         return "has not settled"
+    if asymptote.zero_at is not None:
+        return f"collapses: it reaches 0 {moment(model.time_unit, asymptote.zero_at, 6)}"
     verb = (
         "swings ever wider"
         if math.isnan(asymptote.value)
@@ -93,47 +95,3 @@ def _absorption(model: Model, chain: Absorption) -> Iterator[Block]:
         for name, shares in chain.shares.items()
     ]
     yield from phrases.table(("from", *(f"ends in {end}" for end in ends), "expected time"), rows)
-
-
-def growth(analysis: Analysis) -> Iterator[Block]:
-    found, model, states = analysis.growth, analysis.model, analysis.states
-    if found is None or (analysis.long_run and analysis.long_run.absorption):
-        return
-    yield Heading("Growth", "growth")
-    span = "step" if model.dt not in (None, 1) else model.time_unit or "unit of time"
-    pace = ""
-    if found.rate and math.isfinite(found.rate) and abs(found.factor - 1) > 1e-12:
-        verb = "doubles" if found.rate > 0 else "halves"
-        wait = duration(model, math.log(2) / abs(found.rate))
-        pace = f": in the long run the population {verb} in {wait}"
-    yield paragraph(f"Growth factor {short(found.factor)} per {span}{pace}.")
-    if found.net_reproduction is not None:
-        time = found.generation_time
-        generation = f"; generation time {duration(model, time)}" if time else ""
-        yield paragraph(f"Net reproduction {short(found.net_reproduction)}{generation}.")
-    if found.damping_ratio is not None:
-        yield paragraph(f"Damping ratio {short(found.damping_ratio)}.")
-    if found.stable_structure is not None and found.reproductive_value is not None:
-        columns = (
-            map(short, v.tolist()) for v in (found.stable_structure, found.reproductive_value)
-        )
-        header = ("state", "stable share", "reproductive value")
-        yield from phrases.table(header, list(zip(states, *columns, strict=True)))
-    if found.elasticities is not None and found.sensitivities is not None:
-        order = np.argsort(-np.abs(found.elasticities), axis=None, kind="stable")[
-            :_MOST_ELASTICITIES
-        ]
-        places = zip(*np.unravel_index(order, found.elasticities.shape), strict=True)
-        rows = [
-            (
-                states[j],
-                states[i],
-                short(found.elasticities[i, j], 4),
-                short(found.sensitivities[i, j], 4),
-            )
-            for i, j in places
-            if found.elasticities[i, j]
-        ]
-        yield paragraph("The entries of the matrix that matter most:")
-        yield from phrases.table(("from", "to", "elasticity", "sensitivity"), rows)
-    yield from phrases.remarks(found.notes)

@@ -69,7 +69,7 @@ def remarks(notes: Sequence[str]) -> list[Block]:
 def sentence(text: str) -> str:
     """A reason, which begins in lower case and has no full stop, as a sentence."""
     first, gap, rest = text.partition(" ")
-    first = first.capitalize() if first in ("a", "the", "there", "no", "it") else first
+    first = first.capitalize() if first in ("a", "the", "there", "no", "it", "longer") else first
     return f"{first}{gap}{rest}".removesuffix(".") + "."
 
 
