@@ -11,6 +11,7 @@ from episteer.formats.loading import SBML_SUFFIXES
 from episteer.language.reader import parse
 from episteer.language.writer import write_model
 from episteer.model.model import Model, require_model
+from episteer.model.stays import with_stages
 
 SUFFIXES = (".epi", *SBML_SUFFIXES, ".tex", *SHEET_SUFFIXES)
 
@@ -27,7 +28,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
     if suffix in SBML_SUFFIXES:
         from episteer.formats.sbml.writer import write_sbml
 
-        text, warnings = write_sbml(model)
+        text, warnings = write_sbml(with_stages(model))
         write_whole(path, text)
         return warnings
     if suffix == ".epi":

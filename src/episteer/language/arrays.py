@@ -20,20 +20,31 @@ def is_table(node: Node) -> bool:
     return node.kind == "call" and node.parts[0].text == "table"
 
 
+def listed_numbers(lowering: Lowering, node: Node) -> np.ndarray:
+    """The entries of one list."""
+    if node.kind == "NUMBERS":
+        numbers = [float(text) for text in node.text.split(",")]
+    else:
+        numbers = [lowering.number(entry, "an entry") for entry in node.parts[0].parts]
+    if not np.isfinite(numbers).all():
+        raise lowering.source.error(node, "a number here is too large", "the largest is 1.8e308")
+    return np.array(numbers)
+
+
 class Tables:
     """The files that a model names. With `confine`, only those under `folder` are read."""
 
     def __init__(self, source: Source, folder: Path | None, confine: bool) -> None:
         self._source = source
-        self._folder = folder
-        self._confine = confine
+        self.folder = folder
+        self.confine = confine
         self.warnings: list[str] = []
 
     def labels(self, node: Node) -> tuple[str, ...]:
         from episteer.tables.lookup import read_labels
 
-        with self._reading(node, most=1) as (path, _):
-            labels, warnings = read_labels(path)
+        with self._reading(node, most=2) as (path, column):
+            labels, warnings = read_labels(path, column)
         self.warnings.extend(warnings)
         return labels
 
@@ -44,6 +55,14 @@ class Tables:
             values, warnings = read_array(path, axes, column)
         self.warnings.extend(warnings)
         return values
+
+    def series(self, node: Node, even: bool) -> tuple[np.ndarray, np.ndarray]:
+        from episteer.tables.drivers import read_series
+
+        with self._reading(node, most=2) as (path, column):
+            times, values, warnings = read_series(path, column or "", even)
+        self.warnings.extend(warnings)
+        return times, values
 
     @contextmanager
     def _reading(self, node: Node, most: int) -> Iterator[tuple[Path, str | None]]:
@@ -59,13 +78,13 @@ class Tables:
 
     def _path(self, node: Node) -> Path:
         # A model written on Windows should open anywhere.
-        path = (self._folder or Path()) / node.text.replace("\\", "/")
-        if self._confine and self._folder is None:
+        path = (self.folder or Path()) / node.text.replace("\\", "/")
+        if self.confine and self.folder is None:
             hint = "write the numbers as a list, such as [1, 2]"
             raise self._source.error(node, "this model has no folder to read tables from", hint)
         try:
-            outside = self._confine and not path.resolve().is_relative_to(
-                (self._folder or Path()).resolve()
+            outside = self.confine and not path.resolve().is_relative_to(
+                (self.folder or Path()).resolve()
             )
             special = path.exists() and not path.is_file()
         except (OSError, RuntimeError, ValueError) as error:

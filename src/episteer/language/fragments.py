@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
+from episteer.dates import calendar_of
 from episteer.errors import ModelError, UsageError, did_you_mean
-from episteer.language.indexing import Indexer, unbracketed
+from episteer.language.forms.amounts import define_new
+from episteer.language.forms.functions import define_functions
+from episteer.language.indexing import Indexer, Scope, unbracketed
 from episteer.language.keeping import read_limits
 from episteer.language.lowering import Lowering, start_name
-from episteer.language.syntax.parser import parse_fragment
+from episteer.language.syntax.parser import parse_fragment, parse_text
 from episteer.language.syntax.source import Node, Source, plain_lines
-from episteer.model.checks import ExpressionChecker
+from episteer.model.checks import ExpressionChecker, refuse_rows
 from episteer.model.expressions import Call, Expr
 from episteer.model.model import Model
 from episteer.model.parts import Limit, Measure, Reduction
@@ -32,7 +36,9 @@ def parse_limits(model: Model, text: str) -> tuple[Limit, ...]:
 
 def parse_measure(model: Model, text: str) -> Measure:
     """One number from a whole run, such as `peak(J)`, `integral(u)` or `onset(I > 0.1)`."""
-    return _read(model, text, "measure", _measure)
+    measure = _read(model, text, "measure", _measure)
+    refuse_rows(model, measure.value)
+    return measure
 
 
 def _read(model: Model, text: str, what: str, read: Callable[[Model, Lowering], T]) -> T:
@@ -40,12 +46,25 @@ def _read(model: Model, text: str, what: str, read: Callable[[Model, Lowering], 
         raise UsageError(f"the {what} must be text, not {text!r:.60}")
 
     def make() -> T:
-        source = Source(plain_lines(text).strip(), what)
+        source = Source(plain_lines(text).strip(), what, dated=True)
         axes = {axis.name: axis for variable in model.variables for axis in variable.axes}
         groups = axes | {group.name: group for group in model.groups}
-        return read(model, Lowering(source, model.by_name, Indexer(source, groups)))
+        lines = Source("\n".join(model.functions), model.name, bool(calendar_of(model.time_unit)))
+        lowering = Lowering(lines, model.by_name, Indexer(lines, groups))
+        lowering.unit = model.time_unit
+        define_new(lowering)
+        define_functions(lowering, parse_text(lines))
+        lowering.source, lowering.indexer = source, Indexer(source, groups)
+        lowering.started.clear()
+        lowering.forms |= dict.fromkeys(("series", "steps"), partial(_only_in_the_model, source))
+        return read(model, lowering)
 
     return model.memo((what, text), make)
+
+
+def _only_in_the_model(source: Source, node: Node, scope: Scope) -> Expr:
+    message = f"'{node.parts[0].text}' works only in the model's own text"
+    raise source.error(node, message, "name it there with 'let', and use that name")
 
 
 def _checked(model: Model, lowering: Lowering, expr: Expr) -> Expr:
@@ -76,7 +95,7 @@ def _expression(model: Model, lowering: Lowering) -> Expr:
 def _limits(model: Model, lowering: Lowering) -> tuple[Limit, ...]:
     limits = tuple(read_limits(lowering, parse_fragment(lowering.source, "keep")))
     for limit in limits:
-        _checked(model, lowering, limit.excess)
+        refuse_rows(model, _checked(model, lowering, limit.excess))
     return limits
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from episteer.errors import ModelError
+from episteer.dates import as_time
+from episteer.errors import ModelError, UsageError
 from episteer.language import guesses, sugar
 from episteer.language.constants import constant_value
 from episteer.language.indexing import (
@@ -38,7 +39,7 @@ from episteer.model.expressions import (
     call,
     walk,
 )
-from episteer.model.parts import Group, Kind, Variable, total_name
+from episteer.model.parts import Group, Kind, Variable, leaving_name, total_name
 from episteer.model.substitution import as_number
 from episteer.progress import checkpoint
 
@@ -53,7 +54,8 @@ _WITHOUT_MOVING = {
     "min": "take the whole group, and use if({} <= ..., ..., inf)",
     "max": "take the whole group, and use if({} <= ..., ..., -inf)",
 }
-_SPECIAL = ("total", "start", "position", "table")
+OF_A_NAME = {"total": "infection", "start": "S", "leaving": "I"}
+SPECIAL = (*_REDUCERS, *OF_A_NAME, "position", "table")
 
 
 def start_name(name: str) -> str:
@@ -65,7 +67,8 @@ class Lowering:
     """Needs only the name, kind and axes of each of `variables`.
 
     `array` gives the meaning of a list or a table, where a statement allows one. `started` collects
-    the variables of which `start(...)` is used.
+    the variables of which `start(...)` is used. `forms` gives the meaning of further functions, and
+    `unit` that of dates.
     """
 
     def __init__(self, source: Source, variables: Mapping[str, Variable], indexer: Indexer) -> None:
@@ -74,6 +77,9 @@ class Lowering:
         self.indexer = indexer
         self.array: Callable[[Node, Scope], Expr] | None = None
         self.started: dict[str, Node] = {}
+        self.forms: dict[str, Callable[[Node, Scope], Expr]] = {}
+        self.arguments: Mapping[str, Expr] = {}
+        self.unit = "day"
         self._size = 0
 
     def lower(self, node: Node, scope: Scope) -> Expr:
@@ -83,6 +89,8 @@ class Lowering:
         match node.kind:
             case "NUMBER":
                 return Number(float(node.text), span)
+            case "DATE":
+                return Number(self.time_of(node), span)
             case "NAME":
                 return self._name(node, scope)
             case "element":
@@ -106,6 +114,12 @@ class Lowering:
                 raise self._not_a_value(node)
         return replace(result, span=span)
 
+    def time_of(self, date: Node) -> float:
+        try:
+            return as_time(date.text, self.unit, "this")
+        except UsageError as error:
+            raise self.source.error(date, error.message, error.hint) from None
+
     def number(self, node: Node, what: str) -> float:
         text = self.source.excerpt(node)
         # A flow is often named inf, which cannot be meant here.
@@ -126,7 +140,11 @@ class Lowering:
             raise self.source.error(node, message, "use a smaller range, a sum, a table or 'let'")
 
     def _count_repeats(self, node: Node, parts: Sequence[Expr]) -> None:
-        self._size += sum(1 for part in parts for _ in walk(part))
+        self.grow(node, sum(1 for part in parts for _ in walk(part)))
+
+    def grow(self, node: Node, operations: int) -> None:
+        """Count what writing out `node` adds to the model."""
+        self._size += operations
         self._require_room(node, 0)
 
     def _weight(self, node: Node) -> int:
@@ -153,6 +171,8 @@ class Lowering:
                 message = f"'{name}' is both an index and a {self.variables[name].kind}"
                 raise self.source.error(node, message, "give the index another name")
             return replace(self._label_value(node, scope[name]), span=span)
+        if name in self.arguments:
+            return self.arguments[name]
         if _is_time(node):
             return Time(span)
         if name in CONSTANTS and name not in self.variables:
@@ -181,6 +201,9 @@ class Lowering:
         if node.kind != "NAME":
             raise self.source.error(node, "a name must stand here")
         name = node.text
+        if name in self.arguments:
+            hint = "pass the function one number, such as I[a] or total(infection)"
+            raise self.source.error(node, f"'{name}' stands for one number here", hint)
         found = self.variables.get(name) or self._by_look.get(unicodedata.normalize("NFKC", name))
         if found is None:
             hint = guesses.for_name(name, self.variables, self.indexer.groups)
@@ -219,16 +242,21 @@ class Lowering:
             named = self.variable(node)
             return named.name, named.axes, ()
         function, args = node.parts[0].text, node.parts[1].parts
-        if function not in ("total", "start"):
+        if function not in OF_A_NAME:
             raise self.source.error(node, "only a declared name can take an index")
         if len(args) != 1 or not _is_reference(args[0]) or _is_time(args[0]):
-            example = "total(infection)" if function == "total" else "start(S)"
+            example = f"{function}({OF_A_NAME[function]})"
             raise self.source.error(node, f"'{function}' takes one name", f"such as {example}")
         name, axes, subscripts = self._array_named(args[0])
         variable = self.variables.get(name)
         if function == "start" and variable is not None:
             self.started.setdefault(name, node)
             return start_name(name), axes, subscripts
+        if function == "leaving":
+            if leaving_name(name) not in self.variables:
+                hint = f"give it one, as in: stay {name} = 5 in 3 stages"
+                raise self.source.error(args[0], f"'{name}' has no stay", hint)
+            return leaving_name(name), axes, subscripts
         if variable is None or variable.kind is not Kind.FLOW:
             hint = (
                 f"to add up a group, write sum({name})" if axes else "name a flow: flow name: ..."
@@ -260,7 +288,9 @@ class Lowering:
 
     def _call(self, node: Node, scope: Scope) -> Expr:
         name, args = node.parts[0].text, node.parts[1].parts
-        if name in ("total", "start"):
+        if name in self.forms:
+            return self.forms[name](node, scope)
+        if name in OF_A_NAME:
             return self.element(node, scope)
         if name == "table":
             return self._array(node, scope)
@@ -277,16 +307,16 @@ class Lowering:
 
     def check_lag(self, node: Node, lag: Expr, what: str) -> None:
         value = constant_value(lag)
-        if value is not None and not 0 <= value < math.inf:
-            hint = "write how long ago, as a positive number; a model cannot see its future"
-            raise self.source.error(node, f"{what} must be finite and not negative", hint)
+        if node.kind == "DATE" or (value is not None and not 0 <= value < math.inf):
+            hint = "write how long, as a positive number; a model cannot see its future"
+            raise self.source.error(node, f"{what} must be a length of time, not negative", hint)
 
     def _form(self, node: Node) -> sugar.Form:
         head, count = node.parts[0], len(node.parts[1].parts)
         name = head.text
         form = sugar.FORMS.get(name)
         if form is None:
-            hint = guesses.for_function(name, self.variables, [*_REDUCERS, *_SPECIAL])
+            hint = guesses.for_function(name, self.variables, [*SPECIAL, *self.forms])
             raise self.source.error(head, f"unknown function '{name}'", hint)
         if name == "if" and (count < 3 or count % 2 == 0):
             hint = "write if(test, a, b), or if(test, a, test, b, otherwise)"
@@ -308,6 +338,12 @@ class Lowering:
     def _reduction(self, node: Node, scope: Scope) -> Expr:
         """`sum(a in age, b in age, ...)`, `sum(I)`, and the same with mean, prod, min or max."""
         name, (*heads, body) = node.parts[0].text, node.parts[1].parts
+        if name == "sum" and not heads and body.kind == "call" and body.parts[0].text == "new":
+            # sum(new(f, 7)) is new(sum(f), 7).
+            flow, *window = body.parts[1].parts
+            summed = replace(node, parts=(node.parts[0], replace(node.parts[1], parts=(flow,))))
+            args = replace(body.parts[1], parts=(summed, *window))
+            return self.lower(replace(body, parts=(body.parts[0], args)), scope)
         inner, tests = dict(scope), []
         for head in heads:
             if not self.indexer.binds(head, {}):
@@ -375,7 +411,7 @@ def _is_time(node: Node) -> bool:
 
 def _is_reference(node: Node) -> bool:
     if node.kind == "call":
-        return node.parts[0].text in ("total", "start")
+        return node.parts[0].text in OF_A_NAME
     return node.kind in ("NAME", "element")
 
 

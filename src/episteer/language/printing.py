@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from episteer.language.lowering import OPERATORS, start_name
 from episteer.language.spelling import Counters, Speller, affine, spell_name, spell_number
+from episteer.model.declarations import Declarations
 from episteer.model.expressions import Call, Data, Expr, Loop, LoopValue, Number, Ref, Sum, Time
 from episteer.model.functions import COMPARISONS
 from episteer.model.labels import whole_number
-from episteer.model.model import Model
-from episteer.model.parts import Kind
+from episteer.model.parts import Kind, Series, Variable, total_name
 
 OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGNED, POWER, ATOM = range(9)
 LEVELS = {"or": OR, "and": AND, "add": SUM, "sub": SUM, "mul": PRODUCT, "div": PRODUCT}
@@ -29,7 +30,42 @@ def operand_levels(function: str) -> tuple[int, int]:
     return level + (level == COMPARISON), level + 1
 
 
-def started_by(model: Model, name: str) -> str | None:
+def stayed_in(model: Declarations, name: str) -> str | None:
+    """The state whose stay the let `name` completes, if it is a `leaving(...)`."""
+    return next((state for state, let in model.stays.items() if let.name == name), None)
+
+
+def is_hidden(model: Declarations, variable: Variable) -> bool:
+    """Whether `variable` stands for a part of an expression, and has no line of its own."""
+    name = variable.name
+    return bool(variable.series or started_by(model, name) or stayed_in(model, name))
+
+
+def as_window(expr: Call) -> tuple[Expr, ...] | None:
+    """The values of `new(flow)` or `new(flow, W)`, if `expr` is one of those."""
+    match expr:
+        case Call("new", (total,)):
+            window: tuple[Expr, ...] = ()
+        case Call("sub", (total, Call("delay", (same, length, Number(0))))) if same == total:
+            window = (length,)
+        case _:
+            return None
+    flows = _flows_of(total)
+    return None if flows is None else (flows, *window)
+
+
+def _flows_of(total: Expr) -> Expr | None:
+    match total:
+        case Ref(name=name) if name == total_name(flow := name[len("total(") : -1]):
+            return replace(total, name=flow)
+        case Sum() if (body := _flows_of(total.body)) is not None:
+            return replace(total, body=body)
+        case Call("add" | "sub") if None not in (args := [*map(_flows_of, total.args)]):
+            return replace(total, args=tuple(filter(None, args)))
+    return None
+
+
+def started_by(model: Declarations, name: str) -> str | None:
     """The variable whose starting value the param `name` holds, if `start(...)` made it."""
     inner = name[len("start(") : -1]
     return inner if start_name(inner) == name and inner in model.by_name else None
@@ -56,10 +92,13 @@ def flat_args(expr: Call) -> tuple[Expr, ...]:
 
 
 class Printer:
-    """`loops` are those of the statement being written, over which a list or table is laid out."""
+    """`loops` are those of the statement being written, over which a list or table is laid out.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    If `standalone`, a series is written as lists, and not by the name of its file.
+    """
+
+    def __init__(self, model: Declarations, standalone: bool = False) -> None:
+        self._model, self._standalone = model, standalone
         self.speller = Speller(model)
         self.loops: Sequence[Loop] = ()
 
@@ -84,6 +123,8 @@ class Printer:
                 counter = self.speller.counter(expr.loop, counters, [expr.body], None)
                 body = self.text(expr.body, {**counters, expr.loop.name: counter})
                 return f"sum({self.speller.binder(counter)}, {body})"
+            case Call() if (window := as_window(expr)) is not None:
+                return f"new({', '.join(self.text(part, counters) for part in window)})"
             case Call():
                 text, level = self._call(expr, counters), LEVELS.get(expr.function, ATOM)
         return text if level >= least else f"({text})"
@@ -102,9 +143,20 @@ class Printer:
         brackets = f"[{', '.join(subscripts)}]" if subscripts else ""
         if variable.kind is Kind.TOTAL:
             return f"total({spell_name(ref.name[len('total(') : -1])}{brackets})"
+        if variable.series is not None:
+            return self._series(variable.name, variable.series)
+        if (state := stayed_in(self._model, ref.name)) is not None:
+            return f"leaving({spell_name(state)}{brackets})"
         if (started := started_by(self._model, ref.name)) is not None:
             return f"start({spell_name(started)}{brackets})"
         return spell_name(ref.name) + brackets
+
+    def _series(self, name: str, series: Series) -> str:
+        if not self._standalone and (name.endswith(")") or len(series.times) > 4):
+            return name
+        columns = ([*map(spell_number, x.tolist())] for x in (series.times, series.values))
+        lists = ", ".join(nested_list(column, [len(column)]) for column in columns)
+        return f"{'steps' if series.held else 'series'}({lists})"
 
     def _data(self, data: Data) -> str:
         grids = np.ix_(*(np.arange(loop.start, loop.stop) for loop in self.loops))

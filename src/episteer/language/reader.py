@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from episteer.errors import ModelError, UsageError
 from episteer.files import explaining_garbled_text
@@ -18,22 +19,30 @@ from episteer.language.declarations import (
     flow_sides,
     split_reference,
 )
-from episteer.language.events import read_events
+from episteer.language.forms import stays
+from episteer.language.forms.amounts import define_new
+from episteer.language.forms.events import read_events
+from episteer.language.forms.functions import define_functions
+from episteer.language.forms.series import SeriesReader
+from episteer.language.forms.sizes import Sizes
 from episteer.language.indexing import Binding, Scope, over
 from episteer.language.keeping import each_scope, read_limits
 from episteer.language.lowering import Lowering, element_at, start_name
 from episteer.language.settings import read_settings
+from episteer.language.spelling import spell_number
 from episteer.language.syntax.parser import parse_text
 from episteer.language.syntax.source import Node, Source, plain_lines
 from episteer.model import limits
 from episteer.model.expressions import Index, Ref
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Assignment, Event, Flow, Kind, Term, Variable
+from episteer.model.values import as_numbers, starting_values
 from episteer.progress import checkpoint
 
 MAX_LINES = 1_000_000
 # Each event is compiled on its own.
 MAX_EVENTS = 5_000
+_NO_INDICES: Scope = {}
 
 
 @explaining_garbled_text()
@@ -62,6 +71,28 @@ def parse(
     return _Reader(source, tables).model(os.path.basename(name).removesuffix(".epi"))
 
 
+def resized(model: Model, values: Mapping[str, Any] | None) -> Model:
+    """`model`, or its text read again if `values` gives one of its `sizes` another value."""
+    if not model.sizes or not model.text or not isinstance(values, Mapping):
+        return model
+    given = {n: as_numbers(values[n], f"the value of '{n}'") for n in model.sizes if n in values}
+    defaults = starting_values(model).arrays
+    if any(x.ndim for x in given.values()) or all(x == defaults[n] for n, x in given.items()):
+        return model
+    sizes = tuple((name, float(value)) for name, value in given.items())
+    return model.memo(("resized", sizes), lambda: _read_again(model, dict(sizes)))
+
+
+def _read_again(model: Model, sizes: Mapping[str, float]) -> Model:
+    span = model.by_name[model.sizes[0]].span
+    source = Source(model.text, span.file if span else model.name)
+    params, text = Sizes(source, parse_text(source)).params, model.text
+    for name in sorted(sizes, key=lambda name: -params[name].start):
+        text = text[: params[name].start] + spell_number(sizes[name]) + text[params[name].end :]
+    again = parse(text, name=source.file, folder=model.folder, confine=model.confined)
+    return replace(again, name=model.name)
+
+
 def snapshot(variable: Variable) -> Variable:
     """The param that holds the value of `variable` at the start."""
     loops, element = variable.over_all()
@@ -75,10 +106,13 @@ class _Reader:
         self._source = source
         self._tables = tables
         self._statements = parse_text(source)
+        self._sizes = Sizes(source, self._statements)
+        self._sizes.fill_in()
         self._declared = Declarations(source, self._statements, tables)
         self._variables = self._declared.variables
         self._indexer = self._declared.indexer
         self._lowering = Lowering(source, self._variables, self._indexer)
+        self._series = SeriesReader(self._lowering, tables)
 
     def _all(self, kind: str) -> list[Node]:
         return [statement for statement in self._statements if statement.kind == kind]
@@ -89,6 +123,12 @@ class _Reader:
             raise ModelError(f"{self._source.file} declares nothing", hint=hint)
         settings = read_settings(self._lowering, self._all("setting"))
         start = settings.get("start", 0.0)
+        self._variables |= stays.declare_stays(self._lowering, self._all("stay"))
+        define_new(self._lowering)
+        define_functions(self._lowering, self._all("function"))
+        for statement in self._all("stay"):
+            leaving = stays.read_stay(self._lowering, self._sizes, statement, self._assign)
+            self._variables[leaving.name] = leaving
         for variable, pieces in self._declared.pieces.items():
             self._define(self._variables[variable], pieces)
         flows = tuple(map(self._flow, self._all("flow")))
@@ -100,9 +140,9 @@ class _Reader:
             raise ModelError(
                 f"the model has more than {MAX_EVENTS:,} events", events[-1].span, hint
             )
-        self._add_snapshots()
+        self._add_hidden()
         kept = [limit for s in self._all("limit") for limit in read_limits(self._lowering, s)]
-        self._add_snapshots()
+        self._add_hidden()
         model = Model(
             variables=tuple(self._variables.values()),
             flows=flows,
@@ -114,13 +154,25 @@ class _Reader:
             infected=self._marked("infected"),
             name=name,
             text=self._source.text,
-            warnings=(*dict.fromkeys(self._tables.warnings), *traps.outside_range(self._variables)),
+            warnings=(
+                *dict.fromkeys(self._tables.warnings),
+                *traps.outside_range(self._variables),
+                *traps.undated(self._source, self._lowering.unit),
+                *traps.chained_events(events),
+                *dict.fromkeys(traps.fleeting_tests(() if "dt" in settings else events)),
+            ),
+            functions=tuple(self._source.text[s.start : s.end] for s in self._all("function")),
+            sizes=tuple(self._sizes.values),
+            folder=self._tables.folder and self._tables.folder.absolute(),
+            confined=self._tables.confine,
             **settings,
         )
         traps.refuse_varying_params(model, set(map(start_name, self._lowering.started)))
+        stays.check_stays(model)
         return model
 
-    def _add_snapshots(self) -> None:
+    def _add_hidden(self) -> None:
+        self._variables |= self._series.variables
         for name in self._lowering.started:
             self._variables.setdefault(start_name(name), snapshot(self._variables[name]))
 
@@ -129,7 +181,7 @@ class _Reader:
         bounds = None
         for piece in pieces:
             target, value = piece.parts[:2]
-            definition += self._assign(target, value, {}, as_data=variable.kind in SETTABLE)
+            definition += self._assign(target, value, as_data=variable.kind in SETTABLE)
             if (node := piece.part("bounds")) is not None:
                 earlier, bounds = bounds, self._bounds(node, variable)
                 if earlier not in (None, bounds):
@@ -152,7 +204,7 @@ class _Reader:
         return low, high
 
     def _assign(
-        self, target: Node, value: Node, outer: Scope, as_data: bool = False
+        self, target: Node, value: Node, outer: Scope = _NO_INDICES, as_data: bool = False
     ) -> list[Assignment]:
         """`target = value`, as one assignment, or one an element if a list calls for that."""
         checkpoint()
@@ -210,7 +262,7 @@ class _Reader:
                 f"write '{right}', or declare 'time {other}'",
             )
         target, value = statement.parts[0].parts
-        return self._assign(target, value, {})
+        return self._assign(target, value)
 
     def _flow(self, statement: Node) -> Flow:
         checkpoint()

@@ -6,7 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from episteer.errors import did_you_mean
+from episteer.dates import Calendar
+from episteer.errors import UsageError, did_you_mean
 from episteer.language.lowering import Lowering
 from episteer.language.syntax.source import Node
 
@@ -29,13 +30,29 @@ def read_settings(lowering: Lowering, statements: Sequence[Node]) -> dict[str, A
         elif keyword == "time":
             fields |= _time(lowering, *(part for part in statement.parts if part.kind != "first"))
             if (origin := statement.part("first")) is not None:
-                fields["start"] = lowering.number(origin.parts[0], "the first time")
+                fields |= _origin(lowering, origin.parts[0], fields["time_unit"])
+            lowering.unit = fields.get("time_unit", lowering.unit)
     if "until" in seen:
         fields["until"] = _horizon(lowering, seen["until"].parts[0], fields.get("start", 0.0))
     return fields
 
 
+def _origin(lowering: Lowering, node: Node, unit: str) -> dict[str, Any]:
+    if node.kind == "DATE":
+        try:
+            return {"time_unit": Calendar(unit, node.text)}
+        except UsageError as error:
+            raise lowering.source.error(node, error.message, error.hint) from None
+    if node.kind != "NUMBER" and [part.kind for part in node.parts] != ["NUMBER"]:
+        hint = "write it like: from 2020-02-24, or: from 1950"
+        raise lowering.source.error(node, "time runs from a whole date or a plain number", hint)
+    return {"start": lowering.number(node, "the first time")}
+
+
 def _horizon(lowering: Lowering, node: Node, start: float) -> float:
+    if node.kind == "DATE" and lowering.time_of(node) <= 0:
+        hint = "write a date after the one in the 'time' line"
+        raise lowering.source.error(node, "the horizon must be after the start", hint)
     if not start:
         return _duration(lowering, node, "the horizon")
     end = lowering.number(node, "the horizon")

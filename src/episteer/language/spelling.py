@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from episteer.errors import ModelError
 from episteer.language.indexing import Binding, over, shift
 from episteer.language.syntax.tokens import is_plain_name
+from episteer.model.declarations import Declarations
 from episteer.model.expressions import Expr, Index, Loop, Ref, walk
 from episteer.model.labels import whole_number
-from episteer.model.model import Model
 from episteer.model.parts import Group, Kind
 
 _RESERVED = ("t", "not")
@@ -51,7 +51,7 @@ Counters = Mapping[str, Counter]
 class Speller:
     """`groups` has each group that the text must declare, under the name that it has there."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Declarations) -> None:
         self._model = model
         self.groups: dict[str, Group] = {}
         axes = (axis for v in model.variables if v.kind is not Kind.FLOW for axis in v.axes)
@@ -98,7 +98,7 @@ class Speller:
         self, loop: Loop, outer: Counters, uses: Iterable[Expr], lead: Ref | None
     ) -> Counter:
         """The way to write `loop` that suits `uses`. Its index is a whole subscript of `lead`."""
-        name = self._index_name(loop.name.rstrip("#"), outer)
+        name = self._index_name(loop.name.partition("#")[0], outer)
         subscripts = list(self._subscripts(loop, uses))
         forced = [
             self._along(name, loop, *use) for use in self._subscripts(loop, [lead] if lead else [])

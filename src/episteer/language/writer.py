@@ -7,9 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from episteer.dates import calendar_of
 from episteer.errors import ModelError, UsageError
 from episteer.language.declarations import split_reference, unnamed_flow
-from episteer.language.printing import PRODUCT, SUM, Printer, nested_list, packed, started_by
+from episteer.language.printing import (
+    PRODUCT,
+    SUM,
+    Printer,
+    as_window,
+    is_hidden,
+    nested_list,
+    packed,
+)
+from episteer.language.reader import resized
 from episteer.language.spelling import Counters, spell_name, spell_number, spell_text
 from episteer.language.syntax.parser import parse_text
 from episteer.language.syntax.source import Node, Source
@@ -19,6 +29,7 @@ from episteer.model.expressions import (
     Data,
     Expr,
     Number,
+    Ref,
     call,
     loops_in,
     rewrite,
@@ -26,6 +37,7 @@ from episteer.model.expressions import (
 )
 from episteer.model.model import Model
 from episteer.model.parts import Assignment, Event, Flow, Group, Kind, Limit, Term, Variable
+from episteer.model.stays import mean_of, stage_count
 from episteer.model.substitution import on_turn
 from episteer.model.values import starting_values
 
@@ -44,6 +56,7 @@ def write_expression(model: Model, expr: Expr) -> str:
 
 def with_values(model: Model, values: Mapping[str, Any]) -> str:
     """The model's own text, comments and all, with these params and starting values replaced."""
+    model = resized(model, values)
     start = starting_values(model, values)
     if start.runs is not None:
         raise UsageError("a model's text holds one value for each name, not a batch")
@@ -74,7 +87,7 @@ def _described(line: str, description: str) -> str:
 class _Writer:
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._printer = Printer(model)
+        self._printer = Printer(model, standalone=True)
         self._speller = self._printer.speller
 
     def text(self) -> str:
@@ -83,6 +96,8 @@ class _Writer:
         body = [
             self._declarations(Kind.PARAM, Kind.INPUT),
             self._declarations(Kind.STATE),
+            [line for name in model.stays for line in self._stay(name)],
+            list(model.functions),
             self._declarations(Kind.LET),
             [self._flow(flow) for flow in model.flows],
             [self._assignment(f"{equation} ", piece) for piece in model.equations],
@@ -106,6 +121,8 @@ class _Writer:
         )
         step = f" step {spell_number(model.dt)}" if model.dt not in (None, 1) else ""
         first = f" from {spell_number(model.start)}" if model.start else ""
+        if (calendar := calendar_of(model.time_unit)) is not None:
+            first = f" from {calendar.written(0.0)}"
         yield f"time {'discrete' if model.discrete else 'continuous'} {unit}{step}{first}"
         if model.until is not None:
             yield f"until {spell_number(model.until)}"
@@ -120,12 +137,20 @@ class _Writer:
     def _declarations(self, *kinds: Kind) -> list[str]:
         lines = []
         for variable in self._model.of_kind(*kinds):
-            if started_by(self._model, variable.name) is None:
+            if not is_hidden(self._model, variable):
                 first, *rest = (
                     self._assignment(f"{variable.kind} ", p) for p in variable.definition
                 )
                 lines += [_described(first + self._bounds(variable), variable.description), *rest]
         return lines
+
+    def _stay(self, name: str) -> Iterator[str]:
+        leaving = self._model.stays[name]
+        for piece in leaving.definition:
+            mean = Assignment(Ref(name, piece.target.indices), mean_of(piece), piece.loops)
+            count = spell_number(stage_count(leaving))
+            line = f"{self._assignment('stay ', mean)} in {count} stage{'s' * (count != '1')}"
+            yield _described(line, leaving.description * (piece is leaving.definition[0]))
 
     def _bounds(self, variable: Variable) -> str:
         ends = ", ".join(map(spell_number, variable.bounds or ()))
@@ -157,7 +182,7 @@ class _Writer:
         if len(line) <= _WIDTH or "\n" in line:
             return line
         terms = []
-        while isinstance(value, Call) and value.function in ("add", "sub"):
+        while isinstance(value, Call) and value.function in ("add", "sub") and not as_window(value):
             sign = "+" if value.function == "add" else "-"
             terms.append(f"{sign} {self._printer.text(value.args[1], counters, PRODUCT)}")
             value = value.args[0]

@@ -25,7 +25,7 @@ from episteer.model.expressions import (
     Time,
     names_in,
 )
-from episteer.model.functions import FUNCTIONS
+from episteer.model.functions import FUNCTIONS, WITH_MEMORY
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Variable
 
@@ -35,7 +35,8 @@ _LARGEST_TEMPORARY = 4_000_000
 class ArrayEvaluator:
     """Computes whatever `known` lacks from its definition, and remembers it.
 
-    It has no history, so it knows the value of a `delay` only `at_start`.
+    It has no history, so it knows the value of a `delay` only `at_start`. It knows `new(flow)` if
+    its cases are one run after another, each at so many `rows`.
     """
 
     def __init__(
@@ -44,10 +45,11 @@ class ArrayEvaluator:
         known: Mapping[str, np.ndarray],
         time: Any = None,
         at_start: bool = False,
+        rows: int = 0,
     ) -> None:
         self._model = model
         self._time = model.start if time is None else time
-        self._at_start = at_start
+        self._at_start, self._rows = at_start, rows
         self.known = dict(known)
 
     def variable(self, name: str) -> np.ndarray:
@@ -64,6 +66,8 @@ class ArrayEvaluator:
 
     def define(self, variable: Variable) -> np.ndarray:
         """A variable's definition, whether or not `known` has a value for it."""
+        if variable.series is not None:
+            return variable.series.at(np.atleast_1d(self._time))
         values = [self.expression(piece.value, piece.loops) for piece in variable.definition]
         result = np.empty((*variable.shape, max(value.shape[-1] for value in values)))
         for piece, value in zip(variable.definition, values, strict=True):
@@ -94,16 +98,28 @@ class ArrayEvaluator:
                 return expr.values[..., None][tuple(index.at(bound) for index in expr.indices)]
             case LoopValue():
                 return np.asarray(bound[expr.name], dtype=float)[..., None]
-            case Call(function="delay"):
-                if not self._at_start:
-                    raise ModelError("'delay' needs a run's history, and has none here", expr.span)
-                value, lag, *before = (self._evaluate(arg, bound) for arg in expr.args)
-                return np.where(lag > 0, before[0] if before else value, value)
+            case Call() if expr.function in WITH_MEMORY:
+                return self._remembered(expr, *(self._evaluate(arg, bound) for arg in expr.args))
             case Call():
                 args = [self._evaluate(arg, bound) for arg in expr.args]
                 return FUNCTIONS[expr.function].apply(*args)
             case Sum():
                 return self._sum(expr, bound)
+
+    def _remembered(self, expr: Call, value: Any, *others: Any) -> Any:
+        if expr.function == "new" and self._rows:
+            runs = value.reshape(*value.shape[:-1], -1, self._rows)
+            return np.diff(runs, prepend=0.0).reshape(value.shape)
+        if not self._at_start:
+            message = f"'{expr.function}' needs a run's history, and has none here"
+            raise ModelError(message, expr.span)
+        if expr.function == "delay":
+            lag, *before = others
+            return np.where(lag > 0, before[0] if before else value, value)
+        if expr.function == "leaving":
+            mean, stages = others
+            return np.where(stages == 1, value / mean, 0.0)
+        return value
 
     def _sum(self, expr: Sum, bound: dict[str, Any]) -> Any:
         loop = expr.loop

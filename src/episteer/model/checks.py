@@ -21,11 +21,12 @@ from episteer.model.expressions import (
     Ref,
     Sum,
     children,
+    is_delay,
     names_in,
     reads_clock,
     walk,
 )
-from episteer.model.functions import FUNCTIONS
+from episteer.model.functions import FUNCTIONS, WITH_MEMORY
 from episteer.model.parts import COMPUTED, SETTABLE, Assignment, Event, Kind, Variable
 
 
@@ -35,7 +36,7 @@ def check(model: Declarations) -> tuple[Variable, ...]:
     checker = ExpressionChecker(model)
     for variable in model.variables:
         for piece in variable.definition:
-            checker.assignment(piece, allow_data=variable.kind in SETTABLE)
+            checker.assignment(piece, variable.kind in SETTABLE or variable.series is not None)
         _check_coverage(variable, variable.definition, "defined", whole=True)
     for piece in model.equations:
         checker.assignment(piece)
@@ -54,7 +55,31 @@ def check(model: Declarations) -> tuple[Variable, ...]:
     order = definition_order(model)
     _check_dynamics(model)
     _check_events(model)
+    _check_rows(model)
     return order
+
+
+def _check_rows(model: Declarations) -> None:
+    reported = {id(p.value) for v in model.of_kind(Kind.LET, Kind.OUTPUT) for p in v.definition}
+    for expr in (*model.expressions(), *model.delays):
+        if id(expr) not in reported or is_delay(expr):
+            refuse_rows(model, expr)
+    for name in model.by_row:
+        nodes = (node for piece in model.by_name[name].definition for node in walk(piece.value))
+        if (delay := next(filter(is_delay, nodes), None)) is not None:
+            message = "new(flow) cannot share a line with a delay or a window"
+            raise ModelError(message, delay.span, "give this part a name with 'let'")
+
+
+def refuse_rows(model: Declarations, expr: Expr) -> None:
+    """What a run does, and what is measured of it, cannot depend on how often it is reported."""
+    if (node := model.first_by_row(expr)) is not None:
+        what = f"'{node.name}' uses new(flow), which" if isinstance(node, Ref) else "new(flow)"
+        raise ModelError(
+            f"{what} counts from one reported row to the next, so only an output can use it",
+            node.span or expr.span,
+            "say over how long, as in new(infection, 7)",
+        )
 
 
 def _check_declarations(model: Declarations) -> None:
@@ -142,9 +167,9 @@ class ExpressionChecker:
                 raise ModelError(f"the index '{loop.name}' is already in use", span, "rename it")
             case Sum(loop=loop) if loop.size <= 0:
                 raise ModelError("this sum has no terms", span)
-            case Call(function="delay"):
-                if len(node.args) not in (2, 3):
-                    raise ModelError(f"'delay' takes 2 or 3, not {len(node.args)}, values", span)
+            case Call(function=function) if function in WITH_MEMORY:
+                if len(node.args) not in WITH_MEMORY[function]:
+                    raise ModelError(f"'{function}' cannot take {len(node.args)} values", span)
             case Call(function=function) if function not in FUNCTIONS:
                 hint = did_you_mean(function, FUNCTIONS)
                 raise ModelError(f"unknown function '{function}'", span, hint)
@@ -256,6 +281,9 @@ def _check_events(model: Declarations) -> None:
                     pieces[0].target.span or event.span,
                     "an event sets states, params and inputs",
                 )
+            if name in model.sizes:
+                message = f"an event cannot set '{name}', which decides the size of the model"
+                raise ModelError(message, pieces[0].target.span, "give the event another param")
             _check_coverage(variable, pieces, "set by this event")
         _check_timing(model, event)
     for limit in model.limits:

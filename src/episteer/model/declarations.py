@@ -6,8 +6,9 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
-from episteer.model.expressions import Call, Expr, Number, Ref, is_delay, names_in, walk
+from episteer.model.expressions import Call, Expr, Number, Ref, is_call, is_delay, names_in, walk
 from episteer.model.parts import (
     COMPUTED,
     Assignment,
@@ -17,6 +18,7 @@ from episteer.model.parts import (
     Kind,
     Limit,
     Variable,
+    leaving_name,
     total_name,
 )
 
@@ -39,6 +41,10 @@ class Declarations:
     text: str = ""
     warnings: tuple[str, ...] = ()
     start: float = 0.0
+    functions: tuple[str, ...] = ()  # their lines, for expressions that are given later
+    sizes: tuple[str, ...] = ()  # the params that decide how many elements or stages there are
+    folder: Path | None = None  # with `confined`, how to read `text` again for other sizes
+    confined: bool = False
 
     @property
     def discrete(self) -> bool:
@@ -112,6 +118,37 @@ class Declarations:
     def delays(self) -> tuple[Call, ...]:
         """Every use of `delay`."""
         return tuple(node for expr in self.expressions() for node in walk(expr) if is_delay(node))
+
+    @cached_property
+    def stays(self) -> Mapping[str, Variable]:
+        """For each state that has a stay, the let of those who complete it."""
+        lets = ((v.name, self.by_name.get(leaving_name(v.name))) for v in self.of_kind(Kind.STATE))
+        return {name: v for name, v in lets if v and is_call(v.definition[0].value, "leaving")}
+
+    @cached_property
+    def series(self) -> tuple[Variable, ...]:
+        """The lets that follow a series."""
+        return tuple(variable for variable in self.variables if variable.series is not None)
+
+    @cached_property
+    def by_row(self) -> frozenset[str]:
+        """The names that use `new(flow)`, and so have a value only at reported rows."""
+        found = {
+            variable.name
+            for variable in self.variables
+            for piece in variable.definition
+            if any(is_call(node, "new") for node in walk(piece.value))
+        }
+        while found and (more := {n for n, used in self.reads.items() if used & found} - found):
+            found |= more
+        return frozenset(found)
+
+    def first_by_row(self, expr: Expr) -> Expr | None:
+        """The part of `expr` that has a value only at reported rows, if there is one."""
+        for node in walk(expr):
+            if is_call(node, "new") or (isinstance(node, Ref) and node.name in self.by_row):
+                return node
+        return None
 
 
 def _total_of(flow: Variable) -> Variable:

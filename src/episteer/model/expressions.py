@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -25,12 +25,31 @@ class Loop:
         return self.stop - self.start
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Lookup:
+    """A list of positions, such as the column of each pair in a long table."""
+
+    values: np.ndarray
+
+    def at(self, place: Any) -> Any:
+        if isinstance(place, np.ndarray):
+            return self.values[place]
+        if isinstance(place, int | np.integer):
+            return int(self.values[place])
+        return place.looked_up(self.values.tolist())  # a number in a kernel being written
+
+
 @dataclass(frozen=True, slots=True)
 class Index:
-    """A position along an axis, from 0: `offset` plus each (loop name, factor) of `terms`."""
+    """A position along an axis, from 0: `offset` plus each (loop name, factor) of `terms`.
+
+    With a `lookup`, it is the entry at that place in it. Only what is read, and the states that a
+    flow moves, are found in that way.
+    """
 
     offset: int = 0
     terms: tuple[tuple[str, int], ...] = ()
+    lookup: Lookup | None = None
 
     @staticmethod
     def along(loop: Loop) -> Index:
@@ -38,7 +57,8 @@ class Index:
         return Index(-loop.start, ((loop.name, 1),))
 
     def at(self, bound: Mapping[str, int]) -> int:
-        return self.offset + sum(factor * bound[name] for name, factor in self.terms)
+        place = self.offset + sum(factor * bound[name] for name, factor in self.terms)
+        return place if self.lookup is None else self.lookup.at(place)
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,10 +100,11 @@ class Data:
 
 @dataclass(frozen=True, slots=True)
 class Call:
-    """An operator or function of `functions.FUNCTIONS`, or `delay`.
+    """An operator or function of `functions.FUNCTIONS`, or one of these.
 
     `delay(value, lag, before)` is `value` as it was `lag` ago. If that is before the start, it is
-    `before`, or without one the value at the start.
+    `before`, or without one the value at the start. `new(total)` is the rise of `total` since the
+    previous reported row. `leaving(state, mean, stages)` is the flow that completes a stay.
     """
 
     function: str
@@ -135,8 +156,12 @@ def names_in(expr: Expr) -> set[str]:
     return {node.name for node in walk(expr) if isinstance(node, Ref)}
 
 
+def is_call(expr: Expr, function: str) -> TypeGuard[Call]:
+    return isinstance(expr, Call) and expr.function == function
+
+
 def is_delay(expr: Expr) -> TypeGuard[Call]:
-    return isinstance(expr, Call) and expr.function == "delay"
+    return is_call(expr, "delay")
 
 
 def reads_clock(expr: Expr) -> bool:

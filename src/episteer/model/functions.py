@@ -33,6 +33,9 @@ def _factorial(x: float) -> float:
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
+# Calls that the present values alone do not decide, and how many values each may take.
+WITH_MEMORY = {"delay": (2, 3), "new": (1,), "leaving": (3,)}
+
 FUNCTIONS: dict[str, Function] = {
     "add": Function(2, np.add),
     "sub": Function(2, np.subtract),

@@ -8,7 +8,7 @@ from dataclasses import replace
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.model.parts import Kind
-from episteer.model.values import as_numbers
+from episteer.model.values import as_numbers, fixed_size
 
 
 def as_input(model: Model, name: str, bounds: Sequence[float]) -> Model:
@@ -20,6 +20,8 @@ def as_input(model: Model, name: str, bounds: Sequence[float]) -> Model:
         raise UsageError(
             f"'{name}' is {what}, so cannot be an input", hint=f"the params are {params}"
         )
+    if name in model.sizes:
+        raise fixed_size(name)
     if position is not None:
         raise UsageError(f"'{name}' is one element", hint=f"name all of '{variable.name}'")
     ends = as_numbers(bounds, f"the range of '{name}'")

@@ -9,6 +9,7 @@ from episteer.errors import ModelError
 from episteer.model.expressions import Data, reads_clock, walk
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind, Variable
+from episteer.model.stays import with_stages
 
 
 def set_by_events(model: Model) -> set[str]:
@@ -18,11 +19,11 @@ def set_by_events(model: Model) -> set[str]:
 def with_moving(
     model: Model, scheduled: Iterable[str] = (), overridden: Iterable[str] = ()
 ) -> Model:
-    """The model in which each param that is written in terms of a moving one is a `let`.
+    """The model `with_stages`, in which each param that follows a moving one is a `let`.
 
     A param does not follow if it is given a value of its own, or is a value taken at the start.
     """
-    scheduled, overridden = tuple(scheduled), tuple(overridden)
+    model, scheduled, overridden = with_stages(model), tuple(scheduled), tuple(overridden)
     if not scheduled and not model.events:
         return model
     return model.memo(

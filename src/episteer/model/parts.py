@@ -7,6 +7,8 @@ import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+import numpy as np
+
 from episteer.errors import Span
 from episteer.model.expressions import Expr, Index, Loop, Ref, call
 
@@ -45,12 +47,33 @@ class Assignment:
     span: Span | None = field(default=None, compare=False, repr=False)
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Series:
+    """`values` at rising `times`: `held` until the next, or else joined by straight lines."""
+
+    times: np.ndarray
+    values: np.ndarray
+    held: bool
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """From each time on."""
+        rises = np.diff(self.values) * (not self.held)
+        return np.append(rises / np.diff(self.times), 0.0)
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        if self.held:
+            return self.values[np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)]
+        return np.interp(times, self.times, self.values)
+
+
 @dataclass(frozen=True, slots=True)
 class Variable:
     """A named number, or an array of them over `axes`.
 
     `definition` gives every element once. For a param, an input or a state it is the value at the
-    start, and each name in it means that name's value at the start.
+    start, and each name in it means that name's value at the start. A let that follows a
+    `series` has a definition that says the same, only more slowly.
     """
 
     name: str
@@ -60,6 +83,7 @@ class Variable:
     bounds: tuple[float, float] | None = None
     description: str = ""
     span: Span | None = field(default=None, compare=False, repr=False)
+    series: Series | None = None
 
     @staticmethod
     def scalar(
@@ -214,3 +238,11 @@ class Measure:
 
 def total_name(flow: str) -> str:
     return f"total({flow})"
+
+
+def leaving_name(state: str) -> str:
+    return f"leaving({state})"
+
+
+def stages_name(state: str) -> str:
+    return f"stages({state})"

@@ -30,6 +30,8 @@ def vanishes(expr: Expr, zero: set[str]) -> bool:
             return vanishes(expr.body, zero)
         case Call(function="delay"):
             return all(vanishes(arg, zero) for arg in expr.args[::2])
+        case Call(function="leaving"):
+            return vanishes(expr.args[0], zero)
         case Call(function="mul"):
             return vanishes(expr.args[0], zero) or vanishes(expr.args[1], zero)
         case Call(function="add" | "sub" | "min" | "max" | "if"):

@@ -12,10 +12,12 @@ from episteer.model.expressions import (
     LoopValue,
     Number,
     Ref,
+    Sum,
     add_all,
     call,
     rewrite,
 )
+from episteer.model.parts import Variable
 
 
 def substitute(expr: Expr, loops: Mapping[str, Index]) -> Expr:
@@ -37,6 +39,33 @@ def substitute(expr: Expr, loops: Mapping[str, Index]) -> Expr:
         return node
 
     return rewrite(expr, rule)
+
+
+def with_own_loops(expr: Expr, mark: str) -> Expr:
+    """`expr` with `mark` in the names of its sums' loops, so that it can stand within any other."""
+
+    def rule(node: Expr) -> Expr:
+        if not isinstance(node, Sum):
+            return node
+        loop = replace(node.loop, name=f"{node.loop.name}#{mark}")
+        body = substitute(node.body, {node.loop.name: Index(0, ((loop.name, 1),))})
+        return replace(node, loop=loop, body=body)
+
+    return rewrite(expr, rule)
+
+
+def written_out(variable: Variable, ref: Ref, mark: str) -> Expr | None:
+    """The definition of the element `ref`, if one formula serves all elements of `variable`."""
+    piece, *others = variable.definition
+    places = piece.target.indices
+    if others or any([factor for _, factor in place.terms] not in ([], [1]) for place in places):
+        return None
+    loops = {
+        place.terms[0][0]: combine(index, Index(place.offset), -1)
+        for place, index in zip(places, ref.indices, strict=True)
+        if place.terms
+    }
+    return substitute(with_own_loops(piece.value, mark), loops)
 
 
 def on_turn(expr: Expr, turn: Mapping[str, int]) -> Expr:

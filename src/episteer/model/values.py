@@ -12,7 +12,7 @@ from episteer.errors import ModelError, UsageError
 from episteer.model.aligning import aligned
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.model import Model
-from episteer.model.parts import SETTABLE, Kind, Variable
+from episteer.model.parts import SETTABLE, Kind, Variable, stages_name
 
 _STORED = (*SETTABLE, Kind.TOTAL)
 _MOST_SOURCES_NAMED = 6
@@ -34,6 +34,9 @@ def starting_values(
     if values is None:
         return Start(defaults)
     overrides, runs = _read_overrides(model, values)
+    for name in model.sizes:
+        if name in overrides and (overrides[name][None] != defaults[name]).any():
+            raise fixed_size(name)
     stale = model.memo(("stale", *overrides), lambda: _stale(model, overrides))
     evaluator = ArrayEvaluator(model, defaults, time, at_start=True)
     for variable in stale:
@@ -46,6 +49,13 @@ def starting_values(
                 array[position] = element
         evaluator.known[variable.name] = array
     return Start(evaluator.known, runs)
+
+
+def fixed_size(name: str) -> UsageError:
+    return UsageError(
+        f"'{name}' decides how many elements or stages the model has, so it cannot vary here",
+        hint="give it one value, or change it in the model's text",
+    )
 
 
 def _defaults(model: Model) -> dict[str, np.ndarray]:
@@ -71,7 +81,8 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
     batches: dict[str, int] = {}
     for name, value in values.items():
         variable, position = model.locate(name)
-        if variable.kind not in _STORED:
+        stages = model.by_name.get(stages_name(variable.name))
+        if variable.kind not in _STORED and stages is None:
             raise UsageError(
                 f"'{name}' is computed, so it cannot be set", hint=_set_instead(model, variable)
             )
@@ -90,6 +101,12 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
                 f"the value of '{name}' has shape {array.shape}",
                 hint=f"give one number, {wanted}or one of shape {('runs', *shape)} for a batch",
             )
+        if stages is not None and variable.kind not in _STORED:
+            # Those who are there at the start are in the first stage of their stay.
+            if position is None:
+                first = np.arange(stages.shape[-1]) == 0
+                array = array[..., None, :] * first[:, None]
+            variable, position = stages, position and (*position, 0)
         overrides.setdefault(variable.name, {})[position] = array
     return overrides, batch_size(batches)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from episteer.dates import as_time
 from episteer.errors import UsageError
 from episteer.kernels.discrete import step_ratio
 from episteer.kernels.loop.events import GRID_SLACK
@@ -17,8 +18,10 @@ from episteer.model.arrays import ArrayEvaluator
 from episteer.model.model import Model, require_model
 from episteer.model.moving import with_moving
 from episteer.model.parts import SETTABLE, Kind
+from episteer.model.stays import with_stages
 from episteer.model.values import as_numbers, batch_size, starting_values
-from episteer.simulation.schedules import Schedule, read_schedules
+from episteer.simulation.schedules import Schedule, as_times, read_schedules
+from episteer.text import moment
 
 DEFAULT_RTOL = 1e-9
 DEFAULT_STEPS = 100
@@ -28,7 +31,7 @@ _OFF_GRID = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`model` is `declared` with the followers of moving params turned into lets.
+    """`model` is `declared` with stays in stages, and the followers of moving params as lets.
 
     `arrays` has the values at `start`, laid out for `ArrayEvaluator`. `runs` is None for a
     single run, and `atol` is None where it follows the model's scale.
@@ -45,6 +48,21 @@ class Experiment:
     rtol: float
     atol: float | None
     threads: int | None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the model, and one for each series that the run outlasts."""
+        found, unit = list(self.model.warnings), self.model.time_unit
+        for variable in self.model.series:
+            assert variable.series is not None
+            first, last = variable.series.times[[0, -1]]
+            if self.start < first:
+                when = moment(unit, first)
+                found.append(f"{variable.name} begins {when}; its first value holds before that")
+            if self.end > last:
+                when = moment(unit, last)
+                found.append(f"{variable.name} ends {when}; its last value holds after that")
+        return tuple(found)
 
     def only(self, runs: int | slice) -> Experiment:
         """One run of a batch as a single run, or a slice of it as a smaller batch."""
@@ -76,7 +94,7 @@ class Experiment:
                 if array.shape[-2:] != (1, 1):
                     array = np.broadcast_to(array, (*variable.shape, runs, len(times)))
                 known[name] = array.reshape(*variable.shape, -1)
-        return ArrayEvaluator(model, known, np.tile(times, runs))
+        return ArrayEvaluator(model, known, np.tile(times, runs), rows=len(times))
 
     def _held(self, name: str, times: np.ndarray) -> np.ndarray:
         array = self.arrays[name][..., None]
@@ -99,13 +117,17 @@ def prepare(
     rtol: float | None = None,
     atol: float | None = None,
     threads: int | None = None,
-    start: float = 0.0,
+    start: float | None = None,
 ) -> Experiment:
     """Check the arguments that all ways of running a model share."""
     require_model(model)
-    start = one_number(start, "start")
+    if model.sizes:
+        from episteer.language.reader import resized
+
+        model = resized(model, values)
+    start, staged = first_time(model, start), with_stages(model)
     schedules = read_schedules(model, inputs)
-    begun = starting_values(model, values, start)
+    begun = starting_values(staged, values, start)
     overridden = tuple(values) if values is not None else ()
     runs = begun.runs
     if schedules:
@@ -119,7 +141,11 @@ def prepare(
             level = schedule.at(_due(model, np.array([start])), before[:, None])[:, 0]
             if np.isfinite(level).all():
                 opening[name] = level[0] if len(level) == 1 else level
-        begun = starting_values(model, {**(values or {}), **opening}, start)
+        begun = starting_values(staged, {**(values or {}), **opening}, start)
+    if model.stays and (overridden or schedules):
+        from episteer.language.forms.stays import check_values
+
+        check_values(model, begun.arrays, schedules)
     return Experiment(
         model,
         with_moving(model, schedules, overridden),
@@ -132,6 +158,18 @@ def prepare(
         DEFAULT_RTOL if rtol is None else _checked_rtol(rtol),
         None if atol is None else _checked_atol(atol),
         None if threads is None else whole_number(threads, "threads"),
+    )
+
+
+def first_time(model: Model, start: Any) -> float:
+    """`start`, or else the model's own."""
+    return model.start if start is None else one_time(model, start, "start")
+
+
+def one_time(model: Model, value: Any, name: str) -> float:
+    """A number, or a date if the model has a calendar."""
+    return one_number(
+        value if type(value) is float else as_time(value, model.time_unit, name), name
     )
 
 
@@ -170,13 +208,18 @@ def _due(model: Model, times: np.ndarray) -> np.ndarray:
     return times if model.dt is None else times + model.dt * GRID_SLACK
 
 
-def horizon(model: Model, until: float | None, start: float = 0.0) -> float:
+def horizon(model: Model, until: Any, start: float | None = None) -> float:
     """`until`, or else the model's own horizon."""
+    start = model.start if start is None else start
     if until is None:
         until = start + DEFAULT_STEPS * (model.dt or 1.0) if model.until is None else model.until
-    end = one_number(until, "until")
+    end = one_time(model, until, "until")
     if end < start:
-        raise UsageError(f"the horizon, {end:g}, is before the start, {start:g}")
+        hint = f"it is a time, not a length: for {end:g} units, give {start + end:g}"
+        raise UsageError(
+            f"the horizon, {end:g}, is before the start, {start:g}",
+            hint=hint if model.start and end > 0 else "",
+        )
     if model.dt is None:
         return end
     if (end - start) / model.dt > limits.MAX_STEPS:
@@ -200,7 +243,7 @@ def given_times(model: Model, times: Any, start: float, end: float = math.inf) -
         check_result_size(max(0, (times.stop - times.start) // times.step))
         array = np.arange(times.start, times.stop, times.step, dtype=float)
     else:
-        array = as_numbers(times, "times")
+        array = as_numbers(as_times(times, model.time_unit, "a time"), "times")
         array = array if array.ndim else array[None]
     if array.ndim != 1 or not array.size:
         raise UsageError("times must be a list of at least one number")

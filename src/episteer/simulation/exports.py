@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from episteer.dates import calendar_of
 from episteer.extras import require
 from episteer.model.model import Model
 from episteer.model.parts import Kind
@@ -43,12 +44,21 @@ def columns(run: Series, *kinds: Kind) -> dict[str, np.ndarray]:
     return found
 
 
+def dates(run: Series) -> dict[str, list[str | None]]:
+    """The reported times as ISO dates under "date", if the model has a calendar."""
+    calendar = calendar_of(run.model.time_unit)
+    return {} if calendar is None else {"date": calendar.written(run.time)}
+
+
 def to_pandas(run: Series) -> Any:
     pandas = require("pandas", "frames", "to_pandas")
     index = pandas.Index(run.time, name="time")
-    if run.runs is not None:
-        index = pandas.MultiIndex.from_product([range(run.runs), run.time], names=["run", "time"])
     flat = {name: x.ravel() for name, x in columns(run, Kind.STATE, Kind.OUTPUT).items()}
+    if (calendar := calendar_of(run.model.time_unit)) is not None:
+        index = pandas.DatetimeIndex(calendar.date_of(run.time), name="date")
+        flat = {"time": np.tile(run.time, run.runs or 1)} | flat
+    if run.runs is not None:
+        index = pandas.MultiIndex.from_product([range(run.runs), index], names=["run", index.name])
     return pandas.DataFrame(flat, index=index)
 
 
@@ -62,12 +72,18 @@ def to_xarray(run: Series) -> Any:
 
     leading = [free(name, []) for name in (["time"] if run.runs is None else ["run", "time"])]
     coordinates: dict[str, Any] = {leading[-1]: run.time}
+    if (calendar := calendar_of(run.model.time_unit)) is not None:
+        coordinates[free("date", [])] = (leading[-1], calendar.date_of(run.time))
     data = {}
     for variable in variables:
         dimensions = list(leading)
         for axis in variable.axes:
             labels: list[Any] = list(axis.labels if axis.first is None else map(int, axis.labels))
-            clashing = [name for name, known in coordinates.items() if list(known) != labels]
+            clashing = [
+                name
+                for name, known in coordinates.items()
+                if isinstance(known, tuple) or list(known) != labels
+            ]
             dimensions.append(free(axis.name, dimensions + clashing))
             coordinates[dimensions[-1]] = labels
         data[variable.name] = (dimensions, run[variable.name], {"long_name": variable.description})

@@ -11,9 +11,10 @@ import numpy as np
 
 from episteer.errors import NumericalError
 from episteer.kernels.system import Probe, Request
+from episteer.model.arrays import flatten
 from episteer.model.expressions import call
 from episteer.model.model import Model
-from episteer.model.parts import Measure, Reduction
+from episteer.model.parts import Kind, Measure, Reduction, stages_name
 from episteer.simulation.cautions import cautions
 from episteer.simulation.experiment import Experiment, prepare
 from episteer.simulation.failures import explain_failure
@@ -44,7 +45,10 @@ class Measured:
     @property
     def final(self) -> np.ndarray:
         """The states at the horizon, with shape (runs, states)."""
-        states = self.solution.last_slots()[: len(self.experiment.model.states)].T
+        model, carried = self.experiment.declared, self.solution.unpack(self.solution.last_slots())
+        for name in model.stays.keys() - carried.keys():
+            carried[name] = carried[stages_name(name)].sum(axis=-2)
+        states = flatten(model, carried, Kind.STATE).T
         return np.where(self.failed[:, None], np.nan, states)
 
     @cached_property
@@ -66,7 +70,7 @@ def measure(
     rtol: float | None = None,
     atol: float | None = None,
     threads: int | None = None,
-    start: float = 0.0,
+    start: float | None = None,
 ) -> Measured:
     """A failed run is marked and never raises, even when it is the only one."""
     experiment = prepare(

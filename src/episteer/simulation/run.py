@@ -12,9 +12,11 @@ import numpy as np
 from episteer.errors import UsageError
 from episteer.kernels.lowering import delayed_variables, has_delay
 from episteer.kernels.system import Probe, Request, row_name
+from episteer.model.checks import refuse_rows
 from episteer.model.expressions import Index, Ref, names_in
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Limit
+from episteer.model.stays import with_stages
 from episteer.results import Result, plain
 from episteer.simulation import aftermath, exports
 from episteer.simulation.cautions import cautions, line_of, roughness
@@ -105,7 +107,11 @@ class Run(Result):
         return True
 
     def _probe(self, name: str) -> Probe:
-        return self.model.memo(("probe", name), lambda: probe_for(self.model, name))
+        model = self.model
+        if model.stays and isinstance(name, str) and name.partition("[")[0] not in model.by_name:
+            staged = with_stages(model)
+            model = staged if name.partition("[")[0] in staged.by_name else model
+        return model.memo(("probe", name), lambda: probe_for(model, name))
 
     def _series(self, probe: Probe) -> np.ndarray:
         """Shape (*group, runs, times)."""
@@ -114,6 +120,7 @@ class Run(Result):
             array = solution.part(solution.trajectory, value.name)
             return array if probe.loops else array[tuple(index.offset for index in value.indices)]
         if has_delay(value):
+            refuse_rows(model, value)
             solution = self._solve(Request(rows=(probe,)), self.time)
             return solution.part(solution.trajectory, row_name(0))
         needed = model.needs(names_in(value))
@@ -136,16 +143,30 @@ class Run(Result):
         return solution
 
     def peak(self, name: str) -> Peak:
-        """The largest value up to the horizon and its time, also between the reported times."""
+        """The largest value up to the horizon and its time, also between the reported times.
+
+        What uses `new(flow)` has values only at the reported times.
+        """
         return self._find_peaks([self._probe(name)])[0]
 
     def _find_peaks(self, probes: Sequence[Probe]) -> list[Peak]:
         if self._watched and not self._peaks:
             self._keep_peaks(self._watched, self._solution)
+        for probe in probes:
+            if self.model.first_by_row(probe.value) is not None:
+                self._peaks[probe] = self._highest_row(probe)
         missing = tuple(dict.fromkeys(probe for probe in probes if probe not in self._peaks))
         if missing:
             self._keep_peaks(missing, self._solve(Request(peaks=missing)))
         return [self._peaks[probe] for probe in probes]
+
+    def _highest_row(self, probe: Probe) -> Peak:
+        recorded = self._solution.trajectory.shape[-1] == len(self.time)
+        rows = np.moveaxis((self if recorded else self.resampled(self.time))._series(probe), -2, 0)
+        known = np.where(np.isnan(rows), -np.inf, rows)
+        value = np.take_along_axis(rows, known.argmax(axis=-1)[..., None], -1)[..., 0]
+        time = np.where(np.isnan(value), np.nan, self.time[known.argmax(axis=-1)])
+        return Peak(self._per_run(value), self._per_run(time))
 
     def _keep_peaks(self, probes: Sequence[Probe], solution: Solution) -> None:
         self._peak_warnings.extend(roughness(self._experiment, solution))
@@ -221,6 +242,7 @@ class Run(Result):
     def to_dict(self) -> dict[str, Any]:
         result = {
             "time": plain(self.time),
+            **exports.dates(self),
             "values": {
                 name: plain(x) for name, x in exports.columns(self, Kind.STATE, Kind.OUTPUT).items()
             },
@@ -239,12 +261,14 @@ class Run(Result):
         series = exports.columns(self, Kind.STATE, Kind.OUTPUT, Kind.INPUT)
         series |= {name: self[name] for name in self.schedules if name not in series}
         leading = {"t" if "time" in series else "time": np.tile(self.time, self.runs or 1)}
+        for name, dates in exports.dates(self).items():
+            leading[f"calendar {name}" if name in series else name] = np.tile(dates, self.runs or 1)
         if self.runs is not None:
             leading["run number"] = np.repeat(np.arange(self.runs), len(self.time))
         return leading | {name: column.ravel() for name, column in series.items()}
 
     def to_pandas(self) -> Any:
-        """A column for each of `names`, indexed by time, or by run and time."""
+        """A column for each of `names`, indexed by time or date, after the run in a batch."""
         return exports.to_pandas(self)
 
     def to_xarray(self) -> Any:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from episteer.dates import as_time
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.model.parts import Kind
-from episteer.model.values import as_numbers, batch_size
+from episteer.model.values import as_numbers, batch_size, fixed_size
 
 _FORMS = "give a schedule such as {0: 0.8, 65: 0.7, 90: 0}"
 
@@ -80,7 +81,9 @@ def read_schedules(model: Model, inputs: Mapping[str, Any] | None) -> dict[str, 
                 f"'{name}' is declared with '{variable.kind}', so it cannot follow a schedule",
                 hint="a schedule moves an input or a param; an event can set a state",
             )
-        schedule = _as_schedule(name, given)
+        if variable.name in model.sizes:
+            raise fixed_size(variable.name)
+        schedule = _as_schedule(model, name, given)
         if position is None:
             whole.update(dict.fromkeys(variable.elements, schedule))
         else:
@@ -88,23 +91,38 @@ def read_schedules(model: Model, inputs: Mapping[str, Any] | None) -> dict[str, 
     return whole | single
 
 
-def _as_schedule(name: str, given: Any) -> Schedule:
+def as_times(given: Any, unit: str, what: str) -> Any:
+    """`given`, which is one thing or a sequence, with each date in it as a time."""
+    if isinstance(given, np.ndarray) and given.dtype.kind in "fiu":
+        return given
+    if isinstance(given, list | tuple) or np.ndim(given) == 1:
+        return [
+            as_times(each, unit, what)
+            if isinstance(each, list | tuple)
+            else as_time(each, unit, what)
+            for each in given
+        ]
+    return as_time(given, unit, what)
+
+
+def _as_schedule(model: Model, name: str, given: Any) -> Schedule:
     if isinstance(given, Schedule):
         return given
     what = f"the schedule of '{name}'"
     if callable(given):
         raise UsageError(f"{what} is a function", hint=f"{_FORMS}, or use t in the model")
     if hasattr(given, "items"):
-        times = as_numbers([time for time, _ in given.items()], f"each time in {what}")
+        keys = as_times([time for time, _ in given.items()], model.time_unit, f"a time in {what}")
+        times = as_numbers(keys, f"each time in {what}")
         each = [as_numbers(level, f"each level in {what}") for _, level in given.items()]
         if not each or times.ndim != 1 or any(level.ndim > 1 for level in each):
             raise UsageError(f"{what} needs a level for each of its times", hint=_FORMS)
         batch_size({f"{name} at {t:g}": len(x) for t, x in zip(times, each, strict=True) if x.ndim})
         levels = np.stack(np.broadcast_arrays(*each), axis=-1)
     else:
-        pairs = as_numbers(given, what)
+        pairs = as_numbers(as_times(given, model.time_unit, f"a time in {what}"), what)
         if pairs.ndim == 0:
-            return Schedule([0.0], [pairs])
+            return Schedule([model.start], [pairs])
         if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
             raise UsageError(f"{what} must be pairs of a time and a level", hint=_FORMS)
         times, levels = pairs.T

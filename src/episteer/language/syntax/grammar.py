@@ -8,6 +8,8 @@ GRAMMAR = r"""
     | _kind reference "=" any bounds? note?                     -> declaration
     | ("deriv" | "next") assignment note?                       -> equation
     | "flow" header? sides "=" any note?                        -> flow
+    | "stay" reference "=" any "in" any ("stages" | "stage") note?  -> stay
+    | "function" call "=" any note?                             -> function
     | ("clamp" | "infected") items                              -> marking
     | "keep" each? items note?                                  -> limit
     | _moment _option* ":" assignments note?                    -> event
@@ -46,12 +48,12 @@ _compare: "<" | "<=" | ">" | ">=" | "==" | "!="
 ?product: signed (("*" | "/") signed)*
 ?signed: power | ("-" | "+") signed
 ?power: atom | atom "^" signed
-?atom: NUMBER | NUMBERS | TEXT | list | reference | call
+?atom: NUMBER | NUMBERS | DATE | TEXT | list | reference | call
     | call "[" items "]"                                        -> element
     | "(" any ")"                                               -> bracketed
 ?reference: NAME | NAME "[" items "]"                           -> element
 call: NAME "(" items ")"
 list: "[" items "]"
 
-%declare NAME NUMBER NUMBERS TEXT
+%declare NAME NUMBER NUMBERS DATE TEXT
 """

@@ -20,6 +20,8 @@ FORMS = {
     "deriv": "deriv x = -x",
     "next": "next x = 0.5*x",
     "flow": "flow name: S -> I = beta*S*I",
+    "stay": "stay I = 5 in 3 stages",
+    "function": "function hill(x, k) = x^2/(k^2 + x^2)",
     "clamp": "clamp S, I",
     "infected": "infected E, I",
     "keep": "keep I <= 0.1",
@@ -31,15 +33,18 @@ _SYNONYMS = {
     **dict.fromkeys(("parameter", "const", "constant"), "param"),
     **dict.fromkeys(("compartment", "var", "variable", "init", "initial", "species"), "state"),
     **dict.fromkeys(("reaction", "transition"), "flow"),
+    **dict.fromkeys(("def", "func", "fun"), "function"),
     "update": "next",
     "if": "when",
 }
 _OPERATORS = frozenset(("+", "-", "*", "/", "^"))
 
 # Patterns over a statement's tokens, with spaces between them and @ before the one that is wrong.
-_STAND_INS = {"NUMBER": "0", "TEXT": '"'}
+_STAND_INS = {"NUMBER": "0", "DATE": "0", "TEXT": '"'}
 _SLIPS = (
-    (r"^(group|time) ", ""),
+    (r"^time \w+ from @ ", "name the unit first, as in: time continuous day from 2020-02-24"),
+    (r"^(group|time|stay|function) ", ""),
+    (r"^(every [^:]*|when [^:]*wait \w+ )@ (?!then)\w+ :", "write the number alone, with no unit"),
     (r"^(param|input|state) [^=]*\] = [^[(]*@ ,", "put the values in a list, such as [1, 2]"),
     (r"0 @ , 0", "write numbers with a decimal point and no other marks, such as 1234.5"),
     (r"^(param|input|state) .*@ ,", "declare one name a line"),
@@ -93,7 +98,7 @@ def _known_slip(tokens: list[Node], at: int) -> str:
 
 def _missing_sign(source: Source, tokens: list[Node], at: int, expected: set[str]) -> str:
     before, token = tokens[at - 1], tokens[at]
-    if "^" not in expected or tokens[0].text in ("group", "time"):
+    if "^" not in expected or tokens[0].text in ("group", "time", "stay"):
         return ""
     if token.text == "=":
         return "compare with ==, <= or >=, and write one statement a line"

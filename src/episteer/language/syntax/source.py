@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from episteer.errors import ModelError, Span
+
+_CALENDAR = re.compile(r"^[^\w\n#]*+time\b[^\n#]*\bfrom[^\S\n]++\d{1,4}[^\w\s.#]\d", re.MULTILINE)
 
 
 @dataclass(slots=True, eq=False)
 class Node:
     """A token or a rule of the grammar, which covers the text from `start` up to `end`.
 
-    A token's `kind` is NAME, NUMBER, NUMBERS, TEXT or SIGN, and `text` is what it says. A rule's
-    `kind` is its name, `parts` are its operands and `signs` its keywords and punctuation.
+    A token's `kind` is NAME, NUMBER, NUMBERS, DATE, TEXT or SIGN, and `text` is what it says. A
+    rule's `kind` is its name, `parts` its operands and `signs` its keywords and punctuation.
     """
 
     kind: str
@@ -43,8 +46,12 @@ class Node:
 
 
 class Source:
-    def __init__(self, text: str, file: str) -> None:
+    """Only if it is `dated` is 2020-03-10 a date. Otherwise `undated` collects its like."""
+
+    def __init__(self, text: str, file: str, dated: bool | None = None) -> None:
         self.text = text
+        self.dated = bool(_CALENDAR.search(text)) if dated is None else dated
+        self.undated: list[Node] = []
         self.file = file
         self._lines = text.split("\n")
         self._starts = [0, *itertools.accumulate(len(line) + 1 for line in self._lines[:-1])]

@@ -49,6 +49,13 @@ _TOKEN = re.compile(
     rf"|(?P<SIGN>{'|'.join(map(re.escape, _SIGNS))})|(?P<NAME>[^\W\d])|(?P<TEXT>{_TEXT})"
     r"|(?P<QUOTED>`(?:[^`\n]|``)++`)|(?P<STRAY>.))"
 )
+_DASH = f"[-{_MINUSES}]"
+_DATE = re.compile(
+    rf"([0-9]{{4}}){_DASH}([0-9][0-9]?){_DASH}([0-9][0-9]?)(T[0-9:]{{5}}(?::[0-9][0-9])?)?(?!\w|\.[0-9])"
+)
+_OTHER_DATE = re.compile(
+    rf"(?:[0-9]{{4}}([/.])[0-9][0-9]?\1[0-9][0-9]?|[0-9][0-9]?([/.]|{_DASH})[0-9][0-9]?\2(?:19|20)[0-9][0-9])\b"
+)
 _ASCII_WORD = re.compile(r"[A-Za-z0-9_]*")
 _PLAIN_NUMBER = r"\s*+-?[0-9]++(?:\.[0-9]++)?+(?:[eE][-+]?[0-9]++)?+\s*+"
 _NUMBERS = re.compile(rf"\[(?:{_PLAIN_NUMBER},){{8,}}+{_PLAIN_NUMBER}\]")
@@ -160,6 +167,7 @@ class _Scanner:
                 token.text = _upright(self._source.text[token.start : token.end])
             case "NUMBER":
                 self._number(token)
+                self._date(token)
             case "RAISED":
                 self._tokens.append(Node("SIGN", token.start, token.end, "^"))
                 token.kind = "NUMBER"
@@ -193,6 +201,20 @@ class _Scanner:
         if math.isinf(float(token.text)):
             raise self._source.error(token, "this number is too large", "the largest is 1.8e308")
 
+    def _date(self, token: Node) -> None:
+        source = self._source
+        if source.dated and (other := _OTHER_DATE.match(source.text, token.start)):
+            token.end = other.end()
+            hint = "write year-month-day, as in 2020-03-10; for arithmetic, add spaces"
+            raise source.error(token, "a date cannot be written this way", hint)
+        if date := _DATE.match(source.text, token.start):
+            year, month, day = map(int, date.group(1, 2, 3))
+            text = f"{year:04}-{month:02}-{day:02}{date[4] or ''}"
+            if source.dated:
+                token.kind, token.end, token.text = "DATE", date.end(), text
+            elif 0 < month <= 12 and 0 < day <= 31:
+                source.undated.append(Node("DATE", token.start, date.end(), text))
+
     def _sign(self, token: Node) -> None:
         token.text = sign = _PLAIN.get(token.text, token.text)
         if sign == "[" and (row := self._row_of_numbers(token)):
@@ -212,7 +234,7 @@ class _Scanner:
 
     def _row_of_numbers(self, bracket: Node) -> re.Match[str] | None:
         """A long row of plain numbers is one token, so that large matrices read quickly."""
-        if self._tokens and self._tokens[-1].text in ("=", "[", ","):
+        if self._tokens and self._tokens[-1].text in ("=", "[", ",", "("):
             return _NUMBERS.match(self._source.text, bracket.start)
         return None
 

@@ -30,9 +30,8 @@ def read_events(
             what, hint = "period", "write a line for each"
         raise source.error(moments[1], f"'{keyword}' takes one {what}", hint)
     given = {k: lowering.lower(parts[k].parts[0], scope) for k in _WITH_VALUE if k in parts}
-    if "wait" in given and not 0 <= _plain(given["wait"], 0) < math.inf:
-        message = "a wait must be finite and not negative"
-        raise source.error(parts["wait"].parts[0], message, "write how long after, as in: wait 3")
+    if "wait" in given:
+        lowering.check_lag(parts["wait"].parts[0], given["wait"], "a wait")
     for moment in moments:
         trigger, period = _trigger(lowering, moment, scope, keyword), None
         if keyword == "every":
@@ -76,7 +75,10 @@ def _trigger(lowering: Lowering, node: Node, scope: Scope, keyword: str) -> Expr
     if keyword != "when" and isinstance(trigger, Call) and trigger.function in COMPARISONS:
         hint = "for a condition, write 'when'"
         raise lowering.source.error(node, f"'{keyword}' takes a time", hint)
-    if keyword == "when" and node.kind == "NUMBER":
+    if keyword == "every" and node.kind == "DATE":
+        hint = f"write the period first, as in: every 7 from {node.text}"
+        raise lowering.source.error(node, "'every' takes a period, not a date", hint)
+    if keyword == "when" and node.kind in ("NUMBER", "DATE"):
         raise lowering.source.error(node, "'when' takes a condition", "for a time, write 'at'")
     return trigger
 

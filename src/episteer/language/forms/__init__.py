@@ -1,0 +1,1 @@
+"""One module for each form of the language that needs more than a translation of its syntax."""
