@@ -111,7 +111,9 @@ class _Lowering:
         ]
         for event in model.events:
             roots += [*event.timing, *(piece.value for piece in event.assignments)]
-        names = {flow.name for flow in model.flows} | set(request.totals) | set_by_events(model)
+        names = (
+            {flow.rate.name for flow in model.flows} | set(request.totals) | set_by_events(model)
+        )
         return model.needs(names.union(*map(names_in, roots)))
 
     def _declare_stored(self, needed: set[str]) -> None:

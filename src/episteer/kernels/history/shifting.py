@@ -10,7 +10,7 @@ lag has a latch with the era that it looks into, so what it sees is smooth durin
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Set
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,26 +55,17 @@ class Shifter:
         self, model: Model, system: System, rewriter: Rewriter, changing: Collection[str]
     ) -> None:
         self._model, self._system, self._rewriter = model, system, rewriter
-        self._changing = set(changing)
-        for variable in model.order:
-            if variable.kind in COMPUTED and any(
-                self.changes(p.value) for p in variable.definition
-            ):
-                self._changing.add(variable.name)
+        self._changing, self._unfolder = with_computed(model, changing), Unfolder(model)
         self._moments: dict[Probe, _Moment] = {}
         self._blocks: dict[tuple[str, _Moment], str] = {}
         self._elements: dict[tuple[Probe, _Moment], Expr] = {}
-        self._renamings = 0
-
-    def changes(self, expr: Expr) -> bool:
-        return any(map(reads_clock, walk(expr))) or not self._changing.isdisjoint(names_in(expr))
 
     def delay(self, expr: Call, loops: tuple[Loop, ...], outer: _Moment | None = None) -> Expr:
         """The delay `expr` at the moment `outer`, or at present."""
         value, lag, *before = expr.args
         own = self._computed(self._at(lag, loops, outer), loops)
         self._system.lags[over(own, loops)] = None
-        self._system.keeps_all |= self.changes(lag)
+        self._system.keeps_all |= changes(lag, self._changing)
         total = own if outer is None else self._computed(call("add", outer.lag, own), loops)
         moment = self._moment(over(total, loops))
         past = self._at(value, loops, moment)
@@ -140,21 +131,17 @@ class Shifter:
 
     def _recomputed(self, ref: Ref, loops: tuple[Loop, ...], moment: _Moment) -> Expr:
         variable = self._model.by_name[ref.name]
-        if moment.loops and _is_plain(variable.definition, ref):
-            # With a lag for each element, the whole group at each lag would be far too much.
-            key = over(ref, loops), moment
-            if key not in self._elements:
-                piece = self._renamed(variable.definition[0])
-                pairs = zip(piece.target.indices, ref.indices, strict=True)
-                turn = {a.terms[0][0]: combine(b, Index(-a.offset)) for a, b in pairs}
-                value = self._at(substitute(piece.value, turn), loops, moment)
-                self._elements[key] = self._computed(value, loops)
+        key = over(ref, loops), moment
+        # With a lag for each element, the whole group at each lag would be far too much.
+        if moment.loops and key not in self._elements and (value := self._unfolder.unfolded(ref)):
+            self._elements[key] = self._computed(self._at(value, loops, moment), loops)
+        if key in self._elements:
             return self._elements[key]
         leading = tuple(map(Index.along, moment.loops))
         if (ref.name, moment) not in self._blocks:
             name = self._blocks[ref.name, moment] = f"#earlier {len(self._blocks)}"
             pieces = []
-            for piece in map(self._renamed, variable.definition):
+            for piece in map(self._unfolder.renamed, variable.definition):
                 inner = (*moment.loops, *piece.loops)
                 value = self._rewriter.expression(self._at(piece.value, inner, moment), inner)
                 pieces.append(Assignment(Ref(name, leading + piece.target.indices), value, inner))
@@ -162,11 +149,31 @@ class Shifter:
             self._rewriter.add(Block(name, Role.COMPUTED, shape, tuple(pieces)))
         return Ref(self._blocks[ref.name, moment], leading + ref.indices)
 
-    def _renamed(self, piece: Assignment) -> Assignment:
+
+class Unfolder:
+    """Puts definitions in the place of names. Their loops get `mark` and a number."""
+
+    def __init__(self, model: Model, mark: str = "'") -> None:
+        self._model, self._mark, self._renamings = model, mark, 0
+
+    def unfolded(self, ref: Ref) -> Expr | None:
+        """None unless it is computed, by one formula for all its elements."""
+        variable = self._model.by_name[ref.name]
+        if variable.kind not in COMPUTED or not _is_plain(variable.definition, ref):
+            return None
+        piece = self.renamed(variable.definition[0])
+        pairs = zip(piece.target.indices, ref.indices, strict=True)
+        return substitute(
+            piece.value, {a.terms[0][0]: combine(b, Index(-a.offset)) for a, b in pairs}
+        )
+
+    def renamed(self, piece: Assignment) -> Assignment:
         """With loops whose names are in use nowhere else."""
         self._renamings += 1
         sums = [node.loop for node in walk(piece.value) if isinstance(node, Sum)]
-        names = {loop.name: f"{loop.name}'{self._renamings}" for loop in (*piece.loops, *sums)}
+        names = {
+            loop.name: f"{loop.name}{self._mark}{self._renamings}" for loop in (*piece.loops, *sums)
+        }
         turn = {old: Index(0, ((new, 1),)) for old, new in names.items()}
 
         def renamed(loop: Loop) -> Loop:
@@ -178,6 +185,19 @@ class Shifter:
             value, lambda x: replace(x, loop=renamed(x.loop)) if isinstance(x, Sum) else x
         )
         return Assignment(target, value, tuple(map(renamed, piece.loops)))
+
+
+def changes(expr: Expr, changing: Set[str]) -> bool:
+    return any(map(reads_clock, walk(expr))) or not changing.isdisjoint(names_in(expr))
+
+
+def with_computed(model: Model, changing: Collection[str]) -> set[str]:
+    """Those stored names, and the computed ones that change with them or with time."""
+    found = set(changing)
+    for variable in model.order:
+        if variable.kind in COMPUTED and any(changes(p.value, found) for p in variable.definition):
+            found.add(variable.name)
+    return found
 
 
 def _then(moment: _Moment) -> Expr:

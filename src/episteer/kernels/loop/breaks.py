@@ -106,15 +106,19 @@ def _highest_order(looks: list[Look]) -> int:
     return max((k for k in orders if math.comb(lags + k + 1, k + 1) <= _MOST_ECHOES), default=1)
 
 
+def is_usable(system: System, lag: Value) -> Value:
+    usable = (lag >= 0.0) & (lag < math.inf)
+    if system.dt is None:
+        return usable
+    steps = lag / system.dt
+    whole = (steps + 0.5).intrinsic("floor")
+    return usable & (abs(steps - whole) <= reading.OFF_GRID) & ((whole > 0.0) | lag.equals(0.0))
+
+
 def _check_lags(frame: Frame, scope: Scope) -> None:
     system, longest = frame.system, frame.code.cell(0.0, frame.real)
     for _, lag in scope.probes(list(system.lags)):
-        usable = (lag >= 0.0) & (lag < math.inf)
-        if system.dt is not None:
-            steps = lag / system.dt
-            whole = (steps + 0.5).intrinsic("floor")
-            usable &= (abs(steps - whole) <= reading.OFF_GRID) & ((whole > 0.0) | lag.equals(0.0))
-        frame.status.set(Refusal.LAG, frame.running() & ~usable)
+        frame.status.set(Refusal.LAG, frame.running() & ~is_usable(system, lag))
     if not system.keeps_all:
         for _, _, lag in each_lag(scope, system.looks):
             longest.set(longest.get().at_least(lag))

@@ -11,7 +11,7 @@ from episteer.kernels.frame import Frame, Note
 from episteer.kernels.llvm.code import Position, Value
 from episteer.kernels.loop.events import GRID_SLACK
 from episteer.kernels.scope import Scope
-from episteer.kernels.stochastic import counts, driving, following, samplers
+from episteer.kernels.stochastic import counts, driving, following, queues, samplers
 from episteer.kernels.stochastic.counts import Channel
 from episteer.kernels.stochastic.network import COARSE, SHORT, STEP, Network
 
@@ -22,6 +22,8 @@ _ROW_SLACK = 1e-5
 
 
 class Binomial:
+    singly = False
+
     def __init__(self, frame: Frame, network: Network) -> None:
         self._frame, self._network = frame, network
         # For each channel: the events to expect at the present rate, and then those drawn.
@@ -52,9 +54,13 @@ class Binomial:
             for channel in counts.each_channel(network, scope):
                 self._amounts[channel.number] = self._draw(channel, turn)
             running = frame.running()
+            queues.before_moving(frame, network)
             driving.wait(frame, network, running, end, step[0] / step[1] * _ROW_SLACK)
             for channel in counts.each_channel(network, scope):
-                counts.move(frame, channel, running.choose(self._amounts[channel.number], 0.0))
+                queues.move(
+                    frame, network, channel, running.choose(self._amounts[channel.number], 0.0)
+                )
+            queues.after_moving(frame, network, running, self.singly)
             self._whole_steps.set(self._whole_steps.get() + 1, running & whole)
             self._cuts.set(whole.choose(0, self._cuts.get() + 1), running)
             if frame.system.dt is None:
@@ -76,7 +82,7 @@ class Binomial:
         length = end - now if frame.system.dt is None else 1.0
         if network.timed_rates:
             following.add_up_rates(frame, network, running, end, self._amounts)
-        scope.require(each.flow.name for each in network.channels if not each.enclosed)
+        scope.require(each.flow.rate.name for each in network.channels if not each.enclosed)
         for channel in counts.each_channel(network, scope):
             if channel.of.enclosed:
                 rate = self._amounts[channel.number] / length

@@ -7,14 +7,16 @@ from typing import Protocol
 
 from episteer.kernels.frame import Frame, Layout, Status
 from episteer.kernels.llvm.code import INTEGER, Operand, Value
-from episteer.kernels.loop import events, lanes
-from episteer.kernels.stochastic import counts, following
+from episteer.kernels.loop import breaks, delayed_rows, events, lanes
+from episteer.kernels.stochastic import counts, following, queues
 from episteer.kernels.stochastic.network import Network
 
 _MOST_ROUNDINGS = 100
 
 
 class Method(Protocol):
+    singly: bool  # it moves one individual at a time, each at its very moment
+
     def __init__(self, frame: Frame, network: Network) -> None: ...
 
     def begin(self, fresh: Value) -> None:
@@ -39,14 +41,19 @@ def emit_runner(layout: Layout, network: Network, kind: type[Method]) -> None:
             frame.integers("roundings").set(0, fresh)
             following.begin(frame, network, fresh)
             method.begin(fresh)
+            breaks.look_again(frame)
+            queues.begin(frame, network, fresh, method.singly)
             finished.set((~frame.running().any()).to_integer())
         loop.leave_if(finished.get().equals(1) | (fuel.get() <= 0))
         fuel.set(fuel.get() - 1)
         unsettled = frame.running()
-        if frame.system.dt is None and all(event.timed for event in frame.system.events):
+        remembers = bool(frame.system.looks or network.lines)
+        if frame.system.dt is None and not remembers and all(e.timed for e in frame.system.events):
             unsettled &= frame.time.get() >= frame.reals("stop").get()
         with code.when(unsettled):
             _settle(frame, network)
+            if method.singly:
+                _stop_for_delays(frame, network)
         method.advance()
         steps = frame.reals("steps")
         steps.set(steps.get() + 1.0, frame.running())
@@ -74,6 +81,29 @@ def _settle(frame: Frame, network: Network) -> None:
     frame.status.set(Status.DONE, done)
 
 
+def _stop_for_delays(frame: Frame, network: Network) -> None:
+    stop = frame.reals("stop")
+    if network.driving_looks:
+        stop.set(breaks.next_echo(frame, network.driving_looks).at_most(stop.get()))
+    if network.lines:
+        stop.set(queues.next_exit(frame).get().at_most(stop.get()))
+
+
+def pass_echoes(frame: Frame, network: Network, moving: Value, end: Value) -> None:
+    """Wait for each change before `end` in a delayed value that is only watched.
+
+    These are no stops, since what is watched must not change the run.
+    """
+    watched = [look for look in frame.system.looks if look not in network.driving_looks]
+    if watched:
+        with frame.code.forever() as loop:
+            echo = breaks.next_echo(frame, watched)
+            going = moving & frame.running() & (echo < end)
+            loop.leave_if(~going.any())
+            wait(frame, network, going, echo)
+            following.observe(frame, going)
+
+
 def wait(frame: Frame, network: Network, moving: Value, end: Value, slack: Operand = 0.0) -> None:
     """Let the time of the `moving` lanes pass up to `end`, with their counts as they are.
 
@@ -82,6 +112,7 @@ def wait(frame: Frame, network: Network, moving: Value, end: Value, slack: Opera
     following.stand_still(frame, network, moving, end)
     _record(frame, moving, end - slack)
     frame.time.set(end, moving)
+    breaks.look_again(frame)
 
 
 def _record(frame: Frame, chosen: Value, before: Operand) -> None:
@@ -99,3 +130,4 @@ def _record(frame: Frame, chosen: Value, before: Operand) -> None:
             row.set(current + 1)
             loop.leave_if(times[current + 1] >= limit)
         row_time.lane(lane).set(times[row.get()])
+    delayed_rows.write(frame, chosen, before)

@@ -12,11 +12,12 @@ from __future__ import annotations
 
 import math
 
+from episteer.errors import UsageError
 from episteer.kernels.enclosing import UNTIL
 from episteer.kernels.frame import Frame, Status
 from episteer.kernels.llvm.code import Value
 from episteer.kernels.scope import Scope
-from episteer.kernels.stochastic import counts, driving, following
+from episteer.kernels.stochastic import counts, driving, following, queues
 from episteer.kernels.stochastic.network import Network
 from episteer.kernels.stochastic.samplers import exponential
 from episteer.model.expressions import names_in
@@ -29,7 +30,12 @@ _MOST_STALLS = 1000.0
 
 
 class Exact:
+    singly = True
+
     def __init__(self, frame: Frame, network: Network) -> None:
+        if any(look.glides for look in frame.system.looks):
+            hint = "use the method binomial, or change the lag by events or a schedule"
+            raise UsageError("the exact method cannot follow a lag that depends on t", hint=hint)
         self._frame, self._network = frame, network
         self._rates, self._clocks, self._spares = (
             frame.reals(name, network.size) for name in ("rates", "clocks", "spare clocks")
@@ -64,15 +70,18 @@ class Exact:
         if stalled is not None:
             chosen = self._thin(chosen, verdict, moving, stalled.choose(now, end))
             moving &= frame.running()
+        driving.pass_echoes(frame, network, moving, end)
         driving.wait(frame, network, moving, end)
+        queues.before_moving(frame, network)
         for channel in counts.each_channel(network, scope):
-            counts.move(frame, channel, chosen.equals(channel.number).to_real())
+            queues.move(frame, network, channel, chosen.equals(channel.number).to_real())
+        queues.after_moving(frame, network, moving, self.singly)
         following.observe(frame, moving)
 
     def _set_steady_rates(self, scope: Scope) -> None:
         frame, network = self._frame, self._network
         running, now = frame.running(), frame.time.get()
-        scope.require(each.flow.name for each in network.channels if not each.enclosed)
+        scope.require(each.flow.rate.name for each in network.channels if not each.enclosed)
         for channel in counts.each_channel(network, scope):
             if not channel.of.enclosed:
                 rate = frame.code.constant(
@@ -156,7 +165,7 @@ class Exact:
         """`chosen`, or -1 where the event does not count."""
         frame, network = self._frame, self._network
         scope, kept = Scope(frame, time, frame.slots), frame.code.cell(chosen)
-        scope.require(each.flow.name for each in network.channels if each.enclosed)
+        scope.require(each.flow.rate.name for each in network.channels if each.enclosed)
         for channel in counts.each_channel(network, scope):
             if channel.of.enclosed:
                 rate = scope.value(channel.of.flow.rate, channel.bound)

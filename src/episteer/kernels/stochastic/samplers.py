@@ -56,7 +56,7 @@ def chance_within(hazard: Value) -> Value:
 
 def _call(name: str, body: Callable[..., Value], luck: Luck, *numbers: Value) -> Value:
     code, args = luck.keys.code, (*luck, *numbers)
-    name = f"episteer.{name}"
+    name = f"episteer.{name}.{numbers[0].type.suffix}"
     if name not in code.module:
         callee = code.module.function(name, numbers[0].type, [arg.type for arg in args])
         callee.give(body(Luck(*callee.args[: len(luck)]), *callee.args[len(luck) :]))

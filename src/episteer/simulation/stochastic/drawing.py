@@ -21,9 +21,11 @@ from episteer.kernels.llvm import jit
 from episteer.kernels.stochastic.binomial import Binomial
 from episteer.kernels.stochastic.driving import emit_runner
 from episteer.kernels.stochastic.exact import Exact
+from episteer.kernels.stochastic.lines import Lines
 from episteer.kernels.stochastic.network import KEYS, STEP, STREAM, Network
 from episteer.kernels.stochastic.streams import round_keys
 from episteer.kernels.system import Request, System
+from episteer.model.arrays import ArrayEvaluator
 from episteer.model.expressions import add_all
 from episteer.model.parts import Measure, Reduction
 from episteer.simulation.jobs import carried_places, launch, make_job, with_varying
@@ -55,8 +57,8 @@ def draw(
     stage: str | None = None,
 ) -> Solution:
     """If `strict`, a failed run raises, and else its results are NaN. `stage` is announced."""
-    kernel, system = _kernel(trial, with_varying(trial.experiment, request))
-    job = _job(trial, system, times)
+    kernel, system, lines = _kernel(trial, with_varying(trial.experiment, request))
+    job = _job(trial, system, lines, times)
     status = job.results[:, Results.STATUS]
     status[:] = Status.EMPTY
     solution = Solution(job.trajectory, job.results, kernel.layout.results, carried_places(system))
@@ -76,23 +78,23 @@ def draw(
     return solution
 
 
-def _kernel(trial: Trial, request: Request) -> tuple[Kernel, System]:
+def _kernel(trial: Trial, request: Request) -> tuple[Kernel, System, Lines | None]:
     model = trial.experiment.model
     width = max(_NARROWEST, jit.batch_width()) if trial.runs > _NARROWEST else _NARROWEST
 
-    def compiled() -> tuple[Kernel, System]:
+    def compiled() -> tuple[Kernel, System, Lines | None]:
         network = Network(model, request)
         large = max(network.size, network.system.slots) > _MOST_CHANNELS_IF_WIDE
         kind = Exact if trial.method == "exact" else Binomial
         emit = partial(emit_runner, network=network, kind=kind)
         kernel = Kernel(network.system, _NARROWEST if large else width, emit)
         # Each lane keeps its own time, so its rows are laid out as in continuous time.
-        return kernel, replace(network.system, dt=None)
+        return kernel, replace(network.system, dt=None), network.lines
 
     return model.memo((trial.method, request, width), compiled)
 
 
-def _job(trial: Trial, system: System, times: np.ndarray | None) -> Job:
+def _job(trial: Trial, system: System, lines: Lines | None, times: np.ndarray | None) -> Job:
     streams = trial.streams
     if isinstance(streams, range):
         streams = np.arange(streams.start, streams.stop)
@@ -102,6 +104,9 @@ def _job(trial: Trial, system: System, times: np.ndarray | None) -> Job:
         STREAM: streams.astype(float),
         STEP: np.array(step_ratio(trial.dt or 1.0))[:, None],
     }
+    if lines:
+        experiment = trial.experiment
+        arrays |= lines.arrays(ArrayEvaluator(experiment.model, arrays, experiment.start, True))
     return make_job(replace(trial.experiment, arrays=arrays), system, times)
 
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.kernels.lowering import delayed_variables
 from episteer.kernels.system import Request
+from episteer.model.parts import Kind
 from episteer.progress import announce
 from episteer.simulation.cluster import in_order, part_size, stretches
 from episteer.simulation.experiment import Experiment, regular_times
@@ -55,7 +57,12 @@ def simulate_with_chance(
         times = regular_times(experiment.model, experiment.start, experiment.end, step)
     require_on_steps(trial, times)
     times.flags.writeable = False
-    agenda = full_agenda(trial, totals)
+    # The rate of a delayed flow takes a history that the run itself has no use for.
+    model = experiment.model
+    shown = model.needs(output.name for output in model.of_kind(Kind.OUTPUT))
+    agenda = full_agenda(
+        trial, tuple(x for x in totals if x in shown or x not in delayed_variables(model))
+    )
     if count is not None and count * agenda.cells(len(times)) > MOST_NUMBERS_KEPT:
         tally = tally_runs(trial, agenda, times, scheduler)
         return Ensemble(
