@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
+from simulation.stochastic.chance_tools import SIR, assert_follows, assert_mean
 
 import episteer as es
-
-from .chance_tools import SIR, assert_follows, assert_mean
 
 METHODS = [{"method": "exact"}, {"method": "binomial", "dt": 0.25}]
 ARRIVALS = "state I = 0\nstate R = 0\nstate D = 0\nflow arrive: -> I = 3\n"
@@ -37,14 +36,14 @@ def test_a_delayed_flow_moves_the_very_individuals(method):
 @each_method
 def test_shares_split_the_individuals_and_lose_none(method):
     text = """state S = 40\nstate I = 0\nstate R = 0\nstate D = 0\nstate seen = 0
-        flow ill: S -> I = S
+        flow ill: S -> I = 0.5*S
         flow I -> R = 0.5*delay(ill, 5, 0) + delay(0.2*ill, 2, 0)
         flow I -> D = delay(ill, 5, 0)*0.3
         flow -> seen = 0.9*delay(ill, 1, 0)"""
-    runs = draw(text, method, times=[4, 40])
+    runs = draw(text, method, times=[4, 60])
     assert (runs["I"][:, -1] == 0).all()
     assert_follows(runs["D"][:, -1], stats.binom(40, 0.3))
-    assert_follows(runs["R"][:, 0], stats.binom(40, 0.2 * -np.expm1(-2)))
+    assert_follows(runs["R"][:, 0], stats.binom(40, 0.2 * -np.expm1(-1)))
     assert_follows(runs["seen"][:, -1], stats.binom(40, 0.9))
     assert not runs.warnings
 
@@ -101,7 +100,7 @@ def test_a_fixed_stay_dies_out_with_the_chance_of_poisson_offspring():
 def test_groups_with_their_own_lags(method):
     text = """group g = a, b\nparam lag[g] = [1, 3]\nstate I[g] = 0\nstate R[g] = 0
         flow arrive[i in g, j in g]: -> I[i] = 2
-        flow I[k in g] -> R[k] = delay(sum(j in g, arrive[k, j]), lag[k], 0)"""
+        flow leave[k in g]: I[k] -> R[k] = delay(sum(j in g, arrive[k, j]), lag[k], 0)"""
     runs = draw(text, method, runs=20, until=10)
     entered = runs["I"] + runs["R"]
     for at, lag in enumerate([1, 3]):

@@ -43,7 +43,7 @@ def emit_runner(layout: Layout, network: Network, kind: type[Method]) -> None:
             method.begin(fresh)
             breaks.look_again(frame)
             queues.begin(frame, network, fresh, method.singly)
-            finished.set((~frame.running().any()).to_integer())
+            finished.set((~frame.status.get().differs(Status.EMPTY).any()).to_integer())
         loop.leave_if(finished.get().equals(1) | (fuel.get() <= 0))
         fuel.set(fuel.get() - 1)
         unsettled = frame.running()

@@ -307,7 +307,7 @@ class _Lane:
     def _picked(self, count: Value, these: Value, others: Value) -> Value:
         """How many of `count`, picked at random from `these` and `others`, are of these.
 
-        All toss one coin. The picks are among the heads if there are enough, else they include them.
+        All toss one coin. The picks are among the heads if they suffice, or else include them.
         """
         code = self._code
         found, left = code.cell(0.0), code.cell(count)
