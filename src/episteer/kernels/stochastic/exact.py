@@ -17,7 +17,7 @@ from episteer.kernels.enclosing import UNTIL
 from episteer.kernels.frame import Frame, Status
 from episteer.kernels.llvm.code import Value
 from episteer.kernels.scope import Scope
-from episteer.kernels.stochastic import counts, driving, following, queues
+from episteer.kernels.stochastic import counts, driving, following, queues, sprint
 from episteer.kernels.stochastic.network import Network
 from episteer.kernels.stochastic.samplers import exponential
 from episteer.model.expressions import names_in
@@ -52,6 +52,8 @@ class Exact:
                 clocks.after(channel).set(exponential(uniform), fresh)
             self._fired.after(channel).set(0, fresh)
         self._window.set(frame.span() / _FEWEST_WINDOWS, fresh)
+        if sprint.suits(frame, self._network):
+            sprint.begin(frame, self._network)
 
     def advance(self) -> None:
         frame, network = self._frame, self._network
@@ -77,6 +79,8 @@ class Exact:
             queues.move(frame, network, channel, chosen.equals(channel.number).to_real())
         queues.after_moving(frame, network, moving, self.singly)
         following.observe(frame, moving)
+        if sprint.suits(frame, network):
+            sprint.emit(frame, network, self._clocks, self._spares, self._fired)
 
     def _set_steady_rates(self, scope: Scope) -> None:
         frame, network = self._frame, self._network

@@ -23,6 +23,7 @@ from episteer.kernels.stochastic.driving import emit_runner
 from episteer.kernels.stochastic.exact import Exact
 from episteer.kernels.stochastic.lines import Lines
 from episteer.kernels.stochastic.network import KEYS, STEP, STREAM, Network
+from episteer.kernels.stochastic.sprint import NARROWEST
 from episteer.kernels.stochastic.streams import round_keys
 from episteer.kernels.system import Request, System
 from episteer.model.arrays import ArrayEvaluator
@@ -38,8 +39,6 @@ from episteer.simulation.stochastic.troubles import explain_failure
 MAX_EVENTS = 1_000_000_000
 # After this many events in one run, the deterministic model is asked how many to expect in all.
 _PATIENCE = 30_000_000
-# One lane alone would sum over groups in another order, and so give other bits.
-_NARROWEST = 2
 _MOST_CHANNELS_IF_WIDE = 20_000
 _LOOK_SECONDS = 0.1
 
@@ -80,14 +79,14 @@ def draw(
 
 def _kernel(trial: Trial, request: Request) -> tuple[Kernel, System, Lines | None]:
     model = trial.experiment.model
-    width = max(_NARROWEST, jit.batch_width()) if trial.runs > _NARROWEST else _NARROWEST
+    width = max(NARROWEST, jit.batch_width()) if trial.runs > NARROWEST else NARROWEST
 
     def compiled() -> tuple[Kernel, System, Lines | None]:
         network = Network(model, request)
         large = max(network.size, network.system.slots) > _MOST_CHANNELS_IF_WIDE
         kind = Exact if trial.method == "exact" else Binomial
         emit = partial(emit_runner, network=network, kind=kind)
-        kernel = Kernel(network.system, _NARROWEST if large else width, emit)
+        kernel = Kernel(network.system, NARROWEST if large else width, emit)
         # Each lane keeps its own time, so its rows are laid out as in continuous time.
         return kernel, replace(network.system, dt=None), network.lines
 
