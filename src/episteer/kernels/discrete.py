@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
+from functools import lru_cache
 
 from episteer.kernels.frame import Frame, Layout, Status
 from episteer.kernels.llvm.code import INTEGER
@@ -12,6 +13,7 @@ from episteer.kernels.rates import rates_in_place
 from episteer.kernels.scope import Scope, temporary
 
 
+@lru_cache(maxsize=64)
 def step_ratio(dt: float) -> tuple[float, float]:
     """dt as a quotient, so that 3 steps of 0.1 end at 0.3 and not at 0.30000000000000004."""
     ratio = Fraction(dt).limit_denominator(1_000_000)

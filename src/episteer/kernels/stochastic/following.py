@@ -35,22 +35,27 @@ def shortest_window(frame: Frame, time: Value) -> Value:
     return (abs(time) * (0.75 * 2.0**-52)).at_least(frame.span() * 2.0**-64)
 
 
-def observe(frame: Frame, lanes: Value) -> None:
-    """Count the present values. A ratio of counts is often 0/0 for a while, which is skipped."""
+def observe(frame: Frame, lanes: Value | None) -> None:
+    """Count the present values, in all lanes if None.
+
+    A ratio of counts is often 0/0 for a while, which is skipped.
+    """
     system, now = frame.system, frame.time.get()
     scope = Scope(frame, now, frame.slots)
     for at, value in scope.probes(system.peaks):
         _offer_peak(frame, at, value, now, lanes)
     for at, value in scope.probes(system.onsets):
-        _onset(frame, at).set(now, lanes & (value > 0.0) & _onset(frame, at).get().equals(math.inf))
+        first = (value > 0.0) & _onset(frame, at).get().equals(math.inf)
+        _onset(frame, at).set(now, first if lanes is None else lanes & first)
 
 
-def _offer_peak(frame: Frame, at: Position, value: Value, time: Value, lanes: Value) -> None:
+def _offer_peak(frame: Frame, at: Position, value: Value, time: Value, lanes: Value | None) -> None:
     size = total_size(frame.system.peaks)
     peak, peak_time = (frame.reals(name, size).after(at) for name in ("peaks", "peak times"))
-    higher = lanes & (value > peak.get())
-    peak.set(value, higher)
-    peak_time.set(time, higher)
+    offered = value if lanes is None else lanes.choose(value, -math.inf)
+    peak_time.set(time, offered > peak.get())
+    # Bits that look new make this a whole store, which the next load need not wait for.
+    peak.set(offered.at_least(peak.get()) + 0.0)
 
 
 def _onset(frame: Frame, at: Position) -> Array:

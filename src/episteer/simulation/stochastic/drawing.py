@@ -65,6 +65,8 @@ def draw(
         [Status.BROKE_DOWN, Status.CHATTERING, Status.ENDLESS_EVENTS, *Refusal] if strict else []
     )
     _launch(trial, kernel, job, None, _PATIENCE, [Status.SLOW, *fatal], stage)
+    if not solution.failed.any():
+        return solution
     if (status == Status.SLOW).any() and not np.isin(status, fatal).any():
         _require_finishable(trial, int((status == Status.SLOW).argmax()))
         unfinished = np.flatnonzero(np.isin(status, (Status.EMPTY, Status.SLOW)))
