@@ -10,7 +10,7 @@ GROUPS = """
 group g = 1..20
 state S[g] = 60
 state I[g] = 1
-flow infection[a in g]: S[a] -> I[a] = 0.0004*S[a]*sum(b in g, I[b]/(1 + abs(a - b)))
+flow infection[a in g]: S[a] -> I[a] = 0.001*S[a]*sum(b in g, I[b]/(1 + abs(a - b)))
 flow recovery[a in g]: I[a] -> = 0.05*I[a]
 until 40
 """
