@@ -23,7 +23,7 @@ from episteer.simulation.step_rounding import misrounded_times
 def cautions(experiment: Experiment, solution: Solution) -> tuple[str, ...]:
     model = experiment.model
     return (
-        *model.warnings,
+        *experiment.warnings,
         *model.memo("test cautions", lambda: (*_equalities(model), *misrounded_times(model))),
         *out_of_range(experiment),
         *_failures(experiment, solution),
@@ -96,7 +96,8 @@ def _equalities(model: Model) -> Iterator[str]:
                 if not rounded and (timed or model.needs(names_in(node)) & changing):
                     yield (
                         f"the event{line_of(event.span)} tests a continuously changing value "
-                        "with ==, which a run can pass unseen; use >= or <="
+                        "with ==, which a run can pass unseen; "
+                        + ("to repeat an event, write 'every'" if timed else "use >= or <=")
                     )
 
 

@@ -8,6 +8,7 @@ from episteer.kernels.frame import Results, Status
 from episteer.kernels.job import Job
 from episteer.kernels.kernel import Kernel, TooWideError
 from episteer.kernels.system import Request, System
+from episteer.model.series import schedules_of
 from episteer.simulation.experiment import Experiment, check_result_size
 
 # A run that is on course for more steps than this may be following round-off. See `reruns`.
@@ -41,7 +42,12 @@ def make_job(experiment: Experiment, system: System, times: np.ndarray | None) -
             within = int(np.ravel_multi_index(position, variable.shape)) if position else 0
             slot = system.blocks[variable.name].offset + within
             schedules.append((slot, schedule.times, schedule.levels))
-    job = Job(system, runs, columns, experiment.arrays, schedules, times)
+    arrays = experiment.arrays
+    for name, switches, levels in schedules_of(experiment.model):
+        if name in system.blocks:
+            arrays = {**arrays, name: levels[:1]}
+            schedules.append((system.blocks[name].offset, switches, levels))
+    job = Job(system, runs, columns, arrays, schedules, times)
     atol = -1.0 if experiment.atol is None else experiment.atol
     job.set_reals(start=experiment.start, end=experiment.end, rtol=experiment.rtol, atol=atol)
     return job

@@ -11,8 +11,8 @@ from episteer.kernels.system import Request
 from episteer.model.model import Model, require_model
 from episteer.model.parts import Kind, total_name
 from episteer.simulation.experiment import (
+    first_time,
     given_times,
-    one_number,
     prepare,
     regular_times,
 )
@@ -94,7 +94,7 @@ def simulate(
     on the Dask cluster at `scheduler`.
     """
     require_model(model)
-    start = model.start if start is None else start
+    start = first_time(model, start)
     with_chance = False
     if not (type(method) is str and method == "ode" and dt is runs is seed is scheduler is None):
         from episteer.simulation.stochastic.trial import is_stochastic
@@ -103,7 +103,7 @@ def simulate(
     if times is not None:
         if step is not None:
             raise UsageError("give either times or step, not both")
-        times = given_times(model, times, one_number(start, "start"))
+        times = given_times(model, times, start)
         until = times.item(-1) if until is None else until
     experiment = prepare(
         model,
@@ -119,7 +119,7 @@ def simulate(
         raise UsageError(f"times go on to {times[-1]:g}, past the horizon, {experiment.end:g}")
     if times is None and not (with_chance and step is None):
         times = regular_times(model, experiment.start, experiment.end, step)
-    single = experiment.runs is None
+    model, single = experiment.declared, experiment.runs is None
     request = model.memo(("request", single), lambda: _request(model, single))
     if with_chance:
         from episteer.simulation.stochastic.simulate import simulate_with_chance
