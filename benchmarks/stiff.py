@@ -120,7 +120,10 @@ class Contest:
     def lone(self):
         """The ratio of speeds, and a row of the table."""
         theirs, ours, default = least_times(self.theirs, lambda: self.ours(self.rtol), self.ours)
-        errors = self.their_error, *(self.error(self.table(self.ours(x))) for x in (self.rtol, None))
+        errors = (
+            self.their_error,
+            *(self.error(self.table(self.ours(x))) for x in (self.rtol, None)),
+        )
         figures = theirs * 1e6, ours * 1e6, theirs / ours, theirs / default
         listed = ", ".join(f"{error:.0e}" for error in errors)
         return theirs / ours, [len(self.model.states), *map(figure, figures), listed]
