@@ -11,6 +11,7 @@ import numpy as np
 
 from episteer.analysis.dynamics.casadi_form import CasadiAlgebra, CasadiForm, column, jacobian
 from episteer.analysis.dynamics.digraph import classes
+from episteer.analysis.dynamics.folding import folding, shown_variables
 from episteer.analysis.dynamics.system import Compiled, Graphs, System
 from episteer.model.expressions import turns
 from episteer.model.functions import COMPARISONS
@@ -219,8 +220,14 @@ def _in_small_numbers(row: np.ndarray) -> np.ndarray:
 
 def conserved_totals(system: System) -> tuple[Conserved, ...]:
     totals = []
+    names, places = folding(system)
     for row in conserved_weights(system, events=True):
-        weights = {name: weight for name, weight in system.named(row).items() if weight}
+        shown = np.zeros(len(names) + 1)
+        shown[places] = row
+        # A total with a memory in it, or with unlike stages, is none of the user's states.
+        if row[places < 0].any() or (shown[places] != row).any():
+            continue
+        weights = {name: x for name, x in zip(names, shown.tolist(), strict=False) if x}
         totals.append(Conserved(weighted_sum(system, weights), weights, float(row @ system.start)))
     return tuple(totals)
 
@@ -228,7 +235,7 @@ def conserved_totals(system: System) -> tuple[Conserved, ...]:
 def weighted_sum(system: System, weights: Mapping[str, float]) -> str:
     """Text such as S + 2*I + sum(R), where a whole group with one weight is a sum."""
     terms: list[tuple[float, str]] = []
-    for variable in system.model.of_kind(Kind.STATE):
+    for variable in shown_variables(system):
         own = [(weights[name], name) for name in variable.elements if name in weights]
         whole = len(own) == variable.size > 1 and len({weight for weight, _ in own}) == 1
         terms += [(own[0][0], f"sum({variable.name})")] if whole else own

@@ -5,7 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from episteer.analysis.dynamics.system import Snapshot
-from episteer.model.parts import Kind
+from episteer.model.parts import Kind, Variable
+
+
+def _shown(system: Snapshot, variable: Variable) -> Variable | None:
+    if variable.name not in system.lagged.by_name:
+        return None
+    known, staged = system.source.by_name, variable.name.removeprefix("stages(").removesuffix(")")
+    return variable if variable.name in known else known.get(staged, variable)
+
+
+def shown_variables(system: Snapshot) -> list[Variable]:
+    return list(filter(None, (_shown(system, v) for v in system.model.of_kind(Kind.STATE))))
 
 
 def folding(system: Snapshot) -> tuple[tuple[str, ...], np.ndarray]:
@@ -15,17 +26,14 @@ def folding(system: Snapshot) -> tuple[tuple[str, ...], np.ndarray]:
         names: list[str] = []
         places = []
         for variable in system.model.of_kind(Kind.STATE):
-            staged = variable.name.removeprefix("stages(").removesuffix(")")
-            shown = system.source.by_name.get(variable.name) or system.source.by_name.get(staged)
-            if variable.name not in system.lagged.by_name:
+            if (shown := _shown(system, variable)) is None:
                 places.append(np.full(variable.size, -1))
                 continue
-            elements = (shown or variable).elements
-            places.append(len(names) + np.arange(variable.size) // (variable.size // len(elements)))
-            names += elements
+            places.append(len(names) + np.arange(variable.size) // (variable.size // shown.size))
+            names += shown.elements
         return tuple(names), np.concatenate(places)
 
-    return system.model.memo(("folding", id(system.source)), make)
+    return system.model.memo("folding", make)
 
 
 def shown_names(system: Snapshot, chosen: np.ndarray) -> list[str]:

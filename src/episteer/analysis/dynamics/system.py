@@ -13,6 +13,7 @@ import numpy as np
 
 from episteer.analysis.dynamics.casadi_form import CasadiForm, column
 from episteer.analysis.dynamics.digraph import Mask
+from episteer.analysis.dynamics.memory import memories_of, with_memories
 from episteer.analysis.dynamics.totals import (
     rewritten,
     totals_in,
@@ -197,11 +198,19 @@ class System(Snapshot):
     @cached_property
     def instant(self) -> System:
         """The system in which every lag is 0. It has no memories among its states."""
-        if not self.lagged.delays:
+        if not memories_of(self.model):
             return self
         model = self.lagged.memo("instant", lambda: rewritten(self.lagged, without_delay))
-        start = self.start[self.mask(v.name for v in model.of_kind(Kind.STATE))]
+        start = flatten(model, self.arrays_at(self.start), Kind.STATE)[:, 0]
         return replace(self, graphs=_graphs(model, self.arrays), start=start)
+
+    def from_instant(self, numbers: np.ndarray) -> np.ndarray:
+        """Numbers for the states of `instant`, in the places of this one's. A memory gets 0."""
+        if self.instant is self:
+            return numbers
+        found = np.zeros(len(self.start), dtype=numbers.dtype)
+        found[self.mask(self.lagged.by_name)] = numbers[self.instant.mask(self.model.by_name)]
+        return found
 
     @cached_property
     def sinks(self) -> Mask:
@@ -262,8 +271,10 @@ def system_of(
     values, totals = _one_set(model, values), frozenset(totals)
     lagged = _prepared(model, values, totals)
     lagged.memo("tractable", lambda: _require_tractable(lagged))
-    prepared = lagged
+    prepared = _prepared(model, values, totals, memories=True) if lagged.delays else lagged
     arrays = _finite_start(prepared, values)
+    if prepared is not lagged:
+        arrays = {**_finite_start(lagged, values), **arrays}
     graphs = _graphs(prepared, arrays)
     states, inputs, params = (graphs.form.vector(arrays, kind)[:, 0] for kind in SETTABLE[::-1])
     time = model.start if time is None else float(time)
@@ -293,15 +304,20 @@ def _finite_start(model: Model, values: Mapping[str, Any]) -> Mapping[str, np.nd
     return start.arrays
 
 
-def _prepared(model: Model, values: Iterable[str], totals: frozenset[str]) -> Model:
-    given = frozenset(values)
-    return model.memo(("prepared", given, totals), lambda: _prepare(model, given, totals))
+def _prepared(
+    model: Model, values: Iterable[str], totals: frozenset[str], memories: bool = False
+) -> Model:
+    key = (frozenset(values), totals, memories)
+    return model.memo(("prepared", *key), lambda: _prepare(model, *key))
 
 
-def _prepare(model: Model, overridden: frozenset[str], totals: frozenset[str]) -> Model:
+def _prepare(
+    model: Model, overridden: frozenset[str], totals: frozenset[str], memories: bool
+) -> Model:
     moving = with_moving(
         model, [v.name for v in model.of_kind(Kind.INPUT)], _params(model, overridden)
     )
+    moving = with_memories(moving) if memories else moving
     rates = [piece.value for piece in moving.equations] + [flow.rate for flow in moving.flows]
     wanted = totals | totals_in(moving, rates)
     return moving.memo(("totals as states", wanted), lambda: with_totals_as_states(moving, wanted))

@@ -14,6 +14,7 @@ from episteer.analysis.dynamics.folding import shown_names
 from episteer.analysis.dynamics.perron import perron
 from episteer.analysis.dynamics.sparse import Chain
 from episteer.analysis.dynamics.system import NotApplicable, Snapshot, System
+from episteer.analysis.dynamics.totals import rates_are_delayed
 from episteer.analysis.r0.immunity import Immunity, discounted
 from episteer.analysis.r0.infection import Infection, infection_of
 from episteer.analysis.r0.invasion import Invasion
@@ -72,7 +73,7 @@ class NextGeneration:
         if self.mixed:
             whole |= set(every.term_of[elements[infection.new]].tolist())
         self.immunity = Immunity(every.terms, self._hosts - self.sick, self._touching, whole)
-        terms, self.lagged = self.immunity.terms, bool(system.lagged.delays)
+        terms, self.lagged = self.immunity.terms, rates_are_delayed(system.lagged)
         self.rates = rates_of(
             system, discounted(terms, self.sick) if self.lagged else terms, self.infected
         )

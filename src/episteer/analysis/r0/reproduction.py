@@ -29,7 +29,7 @@ from episteer.analysis.r0.verification import (
     with_memories_at_rest,
 )
 from episteer.model.model import Model
-from episteer.model.parts import SETTABLE, Kind
+from episteer.model.parts import SETTABLE
 from episteer.model.values import starting_values
 from episteer.progress import checkpoint
 from episteer.results import Record
@@ -149,9 +149,9 @@ def free_state(system: System) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _whole(system: Snapshot, generations: NextGeneration, state: np.ndarray) -> tuple[Any, Any]:
-    infected = np.zeros(len(system.start), dtype=bool)
-    infected[system.mask(v.name for v in system.lagged.of_kind(Kind.STATE))] = generations.infected
-    return with_memories_at_rest(system, state), infected
+    if not isinstance(system, System):
+        return state, generations.infected
+    return with_memories_at_rest(system, state), system.from_instant(generations.infected)
 
 
 @np.errstate(all="ignore")

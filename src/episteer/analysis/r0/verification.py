@@ -10,24 +10,20 @@ from episteer.analysis.dynamics.digraph import block, downstream, upstream
 from episteer.analysis.dynamics.sparse import change_of
 from episteer.analysis.dynamics.system import Snapshot, System, Withheld
 from episteer.analysis.r0.next_generation import Generation, NextGeneration
-from episteer.model.parts import Kind
 
 NEAR_ONE = 1e-5
 _TRACE = 1e-7
 
 
-def with_memories_at_rest(system: Snapshot, state: np.ndarray) -> np.ndarray:
+def with_memories_at_rest(system: System, state: np.ndarray) -> np.ndarray:
     """A state of the system without lags, as one of the system itself."""
-    if not isinstance(system, System) or system.instant is system:
+    if system.instant is system:
         return state
-    own = system.mask(v.name for v in system.lagged.of_kind(Kind.STATE))
-    whole = system.start.copy()
-    whole[own] = state
-    # The memories do not read themselves, so each round settles one more level of nesting.
-    for _ in range(len(system.lagged.delays)):
-        slopes = system.jacobian(whole).diagonal()
-        whole[~own] -= system.change(whole)[~own] / slopes[~own]
-    return np.where(own | (np.abs(whole) > 1e-14 * np.abs(system.start)), whole, 0.0)
+    whole, memories = system.from_instant(state), ~system.mask(system.lagged.by_name)
+    # No memory reads itself, so each round settles one more level of nesting.
+    for _ in system.lagged.delays:
+        whole[memories] -= (system.change(whole) / system.jacobian(whole).diagonal())[memories]
+    return whole
 
 
 def growth_rate(system: System, generations: NextGeneration, state: np.ndarray) -> float:
@@ -36,12 +32,12 @@ def growth_rate(system: System, generations: NextGeneration, state: np.ndarray) 
     It is relative to the fastest rate among them, and NaN if the Jacobian cannot tell. Delays are
     there as their memories, which cross from decay to growth exactly where they do.
     """
-    own = system.mask(v.name for v in system.lagged.of_kind(Kind.STATE))
-    infected, susceptible = np.zeros((2, len(own)), dtype=bool)
-    infected[own], susceptible[own] = generations.infected, generations.infection.susceptible
+    infected, susceptible = map(
+        system.from_instant, (generations.infected, generations.infection.susceptible)
+    )
     whole = with_memories_at_rest(system, state)
     slopes = system.jacobian(whole + 1e-100 * infected * system.on_switch(whole))
-    links = (np.abs(slopes) > 1e-50) & ~susceptible & ((whole == 0) | infected)
+    links = (np.abs(slopes) > 1e-50) & ~susceptible & (whole == 0)
     slopes = block(slopes, downstream(links, infected) & upstream(links, infected))
     if not np.isfinite(slopes).all() or not np.abs(slopes).max() < 1e50:
         return math.nan
