@@ -11,14 +11,14 @@ import numpy as np
 
 from episteer.analysis.dynamics.casadi_form import CasadiAlgebra, CasadiForm, column, jacobian
 from episteer.analysis.dynamics.digraph import classes
-from episteer.analysis.dynamics.folding import folding, shown_variables
+from episteer.analysis.dynamics.folding import folding, shown_names, shown_variables
 from episteer.analysis.dynamics.system import Compiled, Graphs, System
 from episteer.model.expressions import turns
 from episteer.model.functions import COMPARISONS
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Kind
 from episteer.progress import checkpoint
-from episteer.results import Record, chosen
+from episteer.results import Record
 from episteer.text import abridged
 
 CANCELLED = 1e-10
@@ -101,8 +101,8 @@ def probes(system: System, events: bool) -> Iterator[Probe]:
 
 
 def _moved_at_random(system: System, random: np.random.Generator) -> System:
-    horizon = system.model.until or 100.0
-    return replace(system.with_random_inputs(random), time=random.uniform(0.0, horizon))
+    first, last = system.model.start, system.model.until or system.model.start + 100.0
+    return replace(system.with_random_inputs(random), time=random.uniform(first, last))
 
 
 def _on_every_branch(system: System, events: bool) -> System:
@@ -248,7 +248,7 @@ def weighted_sum(system: System, weights: Mapping[str, float]) -> str:
 
 def clamp_warnings(system: System, totals: Sequence[Conserved]) -> list[str]:
     counted = {name for total in totals for name in total.weights}
-    names = [name for name in chosen(system.states, overdrawn(system)) if name in counted]
+    names = [name for name in shown_names(system, overdrawn(system)) if name in counted]
     return [f"the totals hold only until the clamp on {abridged(names, 'or')} acts"] * bool(names)
 
 

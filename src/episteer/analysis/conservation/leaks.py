@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from episteer.analysis.conservation.laws import CANCELLED, overdrawn, probes
+from episteer.analysis.dynamics.folding import folding, shown_names
 from episteer.analysis.dynamics.system import System
 from episteer.model.parts import Kind
-from episteer.results import Record, chosen
+from episteer.results import Record
 from episteer.simulation.cautions import line_of
 from episteer.text import abridged
 
@@ -26,7 +27,8 @@ class Leak(Record):
 
 
 def leaks_of(system: System) -> tuple[Leak, ...]:
-    weights = np.isin(system.states, system.source.states).astype(float)[None]
+    own = (v.name for v in system.source.of_kind(Kind.STATE))
+    weights = system.mask(n for name in own for n in (name, f"stages({name})")).astype(float)[None]
     samples = list(_remainders(system, weights))
     by_rates = np.array([row for event, row in samples if event is None])
     leaking = by_rates[:, :-1].any(axis=0)
@@ -45,9 +47,9 @@ def leaks_of(system: System) -> tuple[Leak, ...]:
     for span in (system.model.events[number].span for number in sorted(events)):
         found.append(Leak(None, None, f"the event{line_of(span)} changes the total"))
     if (clamped := overdrawn(system)).any() and system.graphs.linear:
-        for name in chosen(system.states, clamped):
+        for name in shown_names(system, clamped):
             found.append(Leak(name, None, f"the clamp adds to the total when {name} is overdrawn"))
-    return tuple(found)
+    return tuple({leak.message: leak for leak in found}.values())
 
 
 def _remainders(system: System, weights: np.ndarray) -> Iterator[tuple[int | None, np.ndarray]]:
@@ -72,10 +74,13 @@ def _holds_from_start(system: System, weights: np.ndarray, by_rates: np.ndarray)
 
 
 def _from_state(system: System, state: int, slopes: np.ndarray) -> Leak:
-    name, unit = system.states[state], _unit(system)
+    (names, places), unit = folding(system), _unit(system)
     flows = _open_flows(system, state)
     through = f" (see {abridged(flows)})" if flows else ""
-    if np.ptp(slopes) > 1e-9 * np.abs(slopes).max():
+    if places[state] < 0:
+        return Leak(None, None, f"the total's change depends on a delayed value{through}")
+    name = names[places[state]]
+    if (places == places[state]).sum() > 1 or np.ptp(slopes) > 1e-9 * np.abs(slopes).max():
         return Leak(
             name, None, f"{name} is a source of the leak: the total's change depends on it{through}"
         )

@@ -33,7 +33,8 @@ class Infection:
 
     `new` marks the entries of `rates` that new infections make, imported ones too. `unhosted`
     lists the terms that infect although they use up no state in proportion. `owners` has, for each
-    element, the infected state that it empties, or -1. `origin` is that of `origins_of`.
+    element, the infected state that it empties, or -1. `origin` is that of `origins_of`. With
+    `fixed_stays`, some leave an infected state a set time after they entered.
     """
 
     rates: Rates
@@ -44,6 +45,7 @@ class Infection:
     owners: np.ndarray
     origin: np.ndarray
     strains: tuple[np.ndarray, ...]
+    fixed_stays: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -90,6 +92,7 @@ def infection_of(system: Snapshot) -> Infection:
         _owners(survey, rates, infected),
         origins_of(survey, infected, infections | cycles.driven_by(infected)),
         tuple(strain[nodes] for strain in strains),
+        bool(survey.takes[survey.delayed][:, infected].any()),
         *_remarks(cycles, given, infected, names),
     )
 

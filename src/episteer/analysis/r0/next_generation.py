@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,8 @@ UNDEFINED = "R0 is undefined"
 _ROUNDING = 1e-10
 _TRACES = (1e-60, 1e-100)
 _SMALL_MATRIX = 20_000
-# A growth rate so slow that it changes R0 by no more than the rounding that it brings.
-_DISCOUNT = 1e-8
+# A growth, over the longest lag, whose square is as small as the rounding that it brings.
+_DISCOUNT = 3e-6
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class NextGeneration:
             slow, slower = (self._discounted(system, split, rate * k) for k in (2, 1))
             if slower.number > 1.01 * slow.number:
                 raise
-            return slower
+            return replace(slower, number=2 * slower.number - slow.number)
 
     def _discounted(self, system: Snapshot, split: Any, rate: float) -> Generation:
         new, transitions = split((0.0, rate))

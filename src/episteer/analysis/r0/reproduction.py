@@ -128,8 +128,10 @@ def _rhythm(system: Snapshot) -> Rhythm | None:
 def _cycle(
     systems: Sequence[Snapshot], generations: NextGeneration, rhythm: Rhythm
 ) -> Floquet | None:
-    """None if infection does not feel the cycle, or if its states cannot be told apart by name."""
-    if generations.mixed or any(event.wait is not None for event in rhythm.events):
+    """None if infection does not feel the cycle, or if runs from a trace cannot measure it."""
+    if generations.mixed or generations.infection.fixed_stays:
+        return None
+    if any(event.wait is not None for event in rhythm.events):
         return None
     each = [s.arrays_at(generations.cleared(s, s.start)) for s in systems]
     arrays = {}
