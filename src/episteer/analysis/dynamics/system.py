@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import casadi
 import numpy as np
 
+from episteer.analysis.delays.memory import memories_of, with_memories
 from episteer.analysis.dynamics.casadi_form import CasadiForm, column
 from episteer.analysis.dynamics.digraph import Mask
-from episteer.analysis.dynamics.memory import memories_of, with_memories
 from episteer.analysis.dynamics.totals import (
     rewritten,
     totals_in,
