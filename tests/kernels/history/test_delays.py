@@ -12,7 +12,6 @@ from scipy.special import lambertw
 import episteer as es
 from episteer.kernels.frame import Results
 
-WEEK = "(total(infection) - delay(total(infection), 7, 0))"
 DECAY = "param lag = 1\nstate x = 1\nderiv x = -delay(x, lag)\n"
 SIR = """
 param beta = 0.5
@@ -165,12 +164,12 @@ def test_lags_that_vary_with_time_state_or_schedule():
 
 
 def test_incidence_over_a_window_in_rows_peaks_limits_and_conditions():
-    text = SIR + f"output week = {WEEK}\nkeep {WEEK} <= 0.2\n"
+    text = SIR + "output week = new(infection, 7)\nkeep new(infection, 7) <= 0.2\n"
     run = simulate(text, step=0.01)
     total = run["total(infection)"]
     week = total - np.concatenate([np.zeros(700), total[:-700]])
     assert_allclose(run["week"], week, atol=1e-9)
-    assert_allclose(run[f"2*{WEEK}"], 2 * week, atol=1e-8)
+    assert_allclose(run["2*new(infection, 7)"], 2 * week, atol=1e-8)
     assert_allclose([run.peak("week").value, run.limits[0].worst], week.max(), rtol=1e-6)
     assert not run.warnings
 

@@ -133,7 +133,7 @@ def test_incidence_in_rows_limits_and_conditions_leaves_the_run_as_it_was(method
     assert between.max() <= (10 if method["method"] == "exact" else 0)
     assert runs.limits[1].chance == np.mean(runs.peak("week").value > 80)
 
-    text += "state day = -1\nwhen new(infection, 7) > 30 and day < 0 wait 3: day = t"
+    text += "state day = -1\nwhen new(infection, 7) > 30 wait 3: day = if(day < 0, t, day)"
     day = draw(text, method, runs=50)["day"][:, -1]
     passed = (week > 30).any(axis=1) & (day > 0)
     lead = runs.time[(week > 30).argmax(axis=1)] - (day - 3)

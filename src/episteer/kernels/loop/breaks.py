@@ -95,8 +95,8 @@ def after_settling(frame: Frame) -> None:
             changed = frame.slots[slot].bits().differs(noted.get().bits())
             order.set(order.get().at_most(jumping), changed)
             noted.set(frame.slots[slot])
-    # A rough job may slide along a switch, which would make a break of every step.
-    highest = frame.job("rough").equals(1).choose(0.0, float(_highest_order(looks)))
+    # Along a switch that a run slides on, every step would make a break.
+    highest = 0.0 if frame.layout.sliding else float(_highest_order(looks))
     _add(frame, frame.running() & (order.get() <= highest), order.get())
 
 

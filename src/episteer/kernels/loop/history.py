@@ -38,19 +38,12 @@ def limited(frame: Frame, wanted: Value) -> Value:
     return (size < lag * _LEAST_OVERLAP).choose(size.at_most(lag), size)
 
 
-def _shortest_lag(frame: Frame, of_rates: bool = True) -> Value:
+def _shortest_lag(frame: Frame) -> Value:
     system, shortest = frame.system, frame.code.cell(math.inf, frame.real)
-    looks = system.looks_for(system.rates.values()) if of_rates else system.looks
+    looks = system.looks_for(system.rates.values())
     for _, _, lag in breaks.each_lag(Scope(frame, frame.time.get(), frame.slots), looks):
         shortest.set(lag, (lag < shortest.get()) & (lag > 0.0))
     return shortest.get()
-
-
-def stop_within_lag(frame: Frame) -> None:
-    """For an outside solver, which knows nothing of drafts."""
-    if frame.system.smooth:
-        stop, lag = frame.reals("stop"), _shortest_lag(frame, of_rates=False)
-        stop.set((frame.time.get() + lag).at_most(stop.get()))
 
 
 def draft(frame: Frame, lanes: Value, size: Value) -> Value:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from episteer.kernels.lowering import delayed_variables
 from episteer.model import structure
 from episteer.model.expressions import Expr, Sum, add_all
 from episteer.model.model import Model
-from episteer.model.parts import Kind
+from episteer.model.parts import Flow, Kind
 
 _MOST_STATES_SEARCHED = 24
 
@@ -35,7 +36,8 @@ def sum_of(model: Model, name: str) -> Expr:
 
 
 def _smallest_lineages(model: Model) -> list[set[str]]:
-    largest = _never_refilled(model, structure.self_feeding(model))
+    waiting = {term.state.name for flow in _delayed(model) for term in flow.sources}
+    largest = _never_refilled(model, structure.self_feeding(model) | waiting)
     if len(largest) > _MOST_STATES_SEARCHED:
         return [largest]
     found: list[set[str]] = []
@@ -49,10 +51,19 @@ def _smallest_lineages(model: Model) -> list[set[str]]:
     return [names for names in found if not any(other < names for other in found)]
 
 
+def _delayed(model: Model) -> list[Flow]:
+    delayed = delayed_variables(model)
+    return [flow for flow in model.flows if delayed and delayed & model.needs([flow.name])]
+
+
 def _never_refilled(model: Model, names: set[str]) -> set[str]:
     """The largest part of `names` that stays empty once it is."""
     while True:
         still = structure.vanishing(model, names)
+        # A delayed flow goes on after its cause has ended, for as long as it has anybody to move.
+        for flow in _delayed(model):
+            if names.isdisjoint(term.state.name for term in flow.sources):
+                still.discard(flow.name)
         active = (flow for flow in model.flows if flow.name not in still)
         refilled = {term.state.name for flow in active for term in flow.changes if term.count > 0}
         if names.isdisjoint(refilled):

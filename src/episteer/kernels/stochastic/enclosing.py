@@ -1,3 +1,0 @@
-"""The former place of `kernels.enclosing`."""
-
-from episteer.kernels.enclosing import *  # noqa: F403
