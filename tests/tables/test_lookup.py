@@ -113,6 +113,7 @@ def test_columns_for_scenarios(file):
         "beta": [0.2, 0.4],
         "C[a,b]": [1.125, 200],
     }
+    assert list(read_columns(file("name,beta\n,0.2\n,0.3\n"))[0]) == ["beta"]
     assert read_columns(file("beta\n0,25\n0,3\n"))[0]["beta"].tolist() == [0.25, 0.3]
 
 

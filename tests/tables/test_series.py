@@ -159,6 +159,7 @@ def test_hours_are_kept_only_if_they_are_the_rule(read):
         ("from,to,n\n2021-03-01,2021-03-07,1\n2021-03-08,2021-03-14,2\n", "--time"),
         ("date,cases\n", "no rows"),
         ("", "is empty"),
+        ("day,n,où\n1,2,Köln\n".encode() + b"2,3,K\xf6ln\n", "line 3: a byte is not UTF-8"),
         (b"\xd0\xcf\x11\xe0 and so on", "old or password-protected Excel"),
         (b"PK\x03\x04 cut short", "cannot read .* as an Excel workbook"),
     ],
@@ -205,6 +206,10 @@ def test_a_long_file(read):
     assert read(LONG, add_up=True).to_dict()["values"]["cases"] == [1007, None]
     with pytest.raises(es.DataError, match="did you mean 'Köln'"):
         read(LONG, where={"region": "Koln"})
+
+
+def test_a_label_with_stray_spaces_is_the_same_label(read):
+    assert read("day,area,n\n1,a ,5\n2,a,6\n3,a  ,7\n", by="area")["n[a]"].tolist() == [5, 6, 7]
 
 
 def test_a_label_written_once_for_a_block_is_flagged(read):

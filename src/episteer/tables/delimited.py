@@ -48,6 +48,7 @@ def read_text(content: bytes, name: str, encoding: str | None, separator: str | 
         raise DataError(error.message, hint=_AS_UNICODE) from None
     account = Account({"format": "text", "encoding": found_encoding})
     if encoding is None and found_encoding == "cp1252":
+        _refuse_stray_bytes(content, name)
         account.warn(
             f"{name} is not Unicode, so it was read as Windows-1252; if its letters look wrong, "
             + _AS_UNICODE
@@ -68,6 +69,16 @@ def read_text(content: bytes, name: str, encoding: str | None, separator: str | 
     if '"' in text:
         _check_quotes(grid, mark)
     return grid
+
+
+def _refuse_stray_bytes(content: bytes, name: str) -> None:
+    """One stray byte would garble all other letters of UTF-8, and split one label into two."""
+    text = content.decode(errors="replace")
+    bad = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * bad:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        problem = f"{name}, line {line}: a byte is not UTF-8, though most of the file is"
+        raise DataError(problem, hint=f"retype that line, or {_AS_UNICODE}")
 
 
 def _fields(mark: str, line: str) -> list[str]:

@@ -81,7 +81,13 @@ def collect(
         coded = map(vocabulary.__getitem__, itertools.chain.from_iterable(fields))
         flat.append(np.fromiter(coded, np.int32))
     cells = list(map(clean, vocabulary))
-    recoded = np.where([cell == "" for cell in cells], 0, np.arange(len(cells), dtype=np.int32))
+    # Cells that are the same once cleaned must have one code.
+    recoded, cleaned = np.arange(len(cells), dtype=np.int32), dict[Cell, int]()
+    for code, (raw, cell) in enumerate(zip(vocabulary, cells, strict=True)):
+        if cell != raw:
+            recoded[code] = (
+                vocabulary[cell] if cell in vocabulary else cleaned.setdefault(cell, code)
+            )
     width = np.concatenate(widths)
     codes = np.zeros((count, widest), np.int32)
     codes[np.arange(widest) < width[:, None]] = recoded[np.concatenate(flat)]

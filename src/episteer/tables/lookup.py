@@ -33,6 +33,7 @@ from episteer.tables.totals import (
 
 Labels = tuple[str, ...]
 Warnings = tuple[str, ...]
+_FOR_WORDS = re.compile("note|remark|comment|description|name|label|scenario", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"-?\d+[.,]\d+ \S+")
 
 
@@ -176,7 +177,7 @@ def _holds_values(table: Table, column: int) -> bool:
     """Whether the column is meant to hold numbers, even if it fails to."""
     cells, _ = table.distinct(column)
     if all(map(table.is_missing, cells)):
-        return not re.search("note|remark|comment", table.names[column], re.IGNORECASE)
+        return not _FOR_WORDS.search(table.names[column])
     return table.kind(column) is not Holds.DATE and any(
         holds(cell) is Holds.NUMBER or _WITH_UNIT.fullmatch(as_text(cell)) for cell in cells
     )
