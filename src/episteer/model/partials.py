@@ -59,7 +59,7 @@ def chain(expr: Call, position: int, change: Expr) -> Expr:
 
 
 def tangent(expr: Expr, change: Callable[[Ref | Time], Expr]) -> Expr:
-    """How `expr` changes, given how each variable in it and the time change."""
+    """How `expr` changes, given how each variable in it and the time change. Lags stay put."""
     if isinstance(expr, Ref | Time):
         return change(expr)
     if isinstance(expr, Sum):
@@ -67,6 +67,9 @@ def tangent(expr: Expr, change: Callable[[Ref | Time], Expr]) -> Expr:
         return ZERO if body == ZERO else Sum(expr.loop, body)
     if not isinstance(expr, Call) or expr.function in FLAT:
         return ZERO
+    if expr.function == "delay":
+        value, *before = (tangent(arg, change) for arg in expr.args[::2])
+        return ZERO if {value, *before} == {ZERO} else call("delay", value, expr.args[1], *before)
     if (branches := _branches(expr)) is not None:
         return choose(branches[0], *(tangent(expr.args[at], change) for at in branches[1:]))
     terms = (chain(expr, at, tangent(arg, change)) for at, arg in enumerate(expr.args))
