@@ -9,7 +9,7 @@ from itertools import groupby
 from typing import Any
 
 from episteer.kernels.history.shifting import Shifter
-from episteer.kernels.rewriting import CURVED, Motion, Rewriter
+from episteer.kernels.rewriting import CURVED, Motion, Rewriter, factors_of
 from episteer.kernels.system import (
     Block,
     Probe,
@@ -22,6 +22,7 @@ from episteer.kernels.system import (
 )
 from episteer.model import structure
 from episteer.model.expressions import (
+    Call,
     Expr,
     Index,
     Loop,
@@ -54,6 +55,27 @@ def delayed_variables(model: Model) -> frozenset[str]:
                 yield variable.name
 
     return model.memo("delayed variables", lambda: frozenset(found()))
+
+
+def drained_states(model: Model) -> list[str]:
+    """The states with a loss that reads the past, and does not dwindle with the state itself."""
+    losses = [
+        (term.state.name, piece.value)
+        for flow in model.flows
+        for term in flow.changes
+        for piece in (model.by_name[flow.name].definition if term.count < 0 else ())
+    ]
+    for equation in model.equations:
+        terms = equation.value
+        while isinstance(terms, Call) and terms.function in ("add", "sub"):
+            losses += [(equation.target.name, terms.args[1])] if terms.function == "sub" else []
+            terms = terms.args[0]
+    found = set()
+    for state, loss in losses:
+        by_head = any(isinstance(x, Ref) and x.name == state for _, x in factors_of(loss))
+        delayed = has_delay(loss) or model.needs(names_in(loss)) & delayed_variables(model)
+        found |= {state} if delayed and not by_head else set()
+    return sorted(found)
 
 
 def has_delay(expr: Expr) -> bool:
@@ -225,6 +247,8 @@ class _Lowering:
             system.traits[name] = Traits(
                 name in read, name in counts, name in model.clamped, name in self_feeding
             )
+        if system.smooth:
+            system.drained = drained_states(model)
         pieces = [piece for name in read for piece in system.blocks[name].pieces]
         system.work = sum(Probe(p.value, p.loops).size * _operations(p.value) for p in pieces)
 

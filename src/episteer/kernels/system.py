@@ -150,6 +150,7 @@ class System:
     # The first column of each remembered block, among those that move smoothly or only jump.
     smooth: dict[str, int] = field(default_factory=dict)
     held: dict[str, int] = field(default_factory=dict)
+    drained: list[str] = field(default_factory=list)  # states that a delayed flow can empty
     rows: dict[str, Probe] = field(default_factory=dict)
     moving: int = 0
     carried: int = 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from episteer.errors import NumericalError, Span
 from episteer.kernels.history.refusals import MAX_HISTORY, MAX_REPEATS, MAX_WAITING, Refusal
+from episteer.kernels.lowering import drained_states
 from episteer.model.expressions import Number
 from episteer.model.model import Model
 
@@ -49,6 +50,17 @@ def explain_refusal(model: Model, status: float, moment: str) -> NumericalError 
         ),
     }[Refusal(int(status))]
     return NumericalError(f"the run fails at {moment}: {what}", span, hint)
+
+
+def advice_on_delays(model: Model, state: str | None = None) -> str:
+    """For a run in which `state`, or any state, may have been overdrawn by a delayed flow."""
+    drained = drained_states(model) if model.delays else []
+    if not drained or (state is not None and state not in drained):
+        return ""
+    return (
+        f"a delayed flow out of '{state or drained[0]}' also takes those who it supposes entered "
+        "before the start; say how many did in a unit of time, as in delay(infection, 5, 0)"
+    )
 
 
 def _only(spans: list[Span | None]) -> Span | None:

@@ -230,3 +230,10 @@ def test_history_is_let_go_or_refused_but_never_overwritten():
     assert_allclose(simulate(text, times=[40])["old"], np.sin(30 * 39) / 30, rtol=1e-6)
     with pytest.raises(es.NumericalError, match="16,777,216 numbers"):
         simulate(text, times=[400], values={"lag": 390})
+
+
+def test_a_rise_from_the_errors_that_a_delayed_flow_leaves_is_warned_of():
+    text = SIR.replace("0.2*I", "delay(infection, 5, 0.01/5)").replace("until 80", "until 900")
+    assert "unreliable" in simulate(text + "at 400: beta = 3").warnings[0]
+    assert not simulate(text + "at 400: beta = 3\nat 380: I = 0.001\nat 405: beta = 0").warnings
+    assert not simulate(text + "at 30: beta = 3").warnings

@@ -215,5 +215,5 @@ def _is_plain(definition: tuple[Assignment, ...], ref: Ref) -> bool:
     """Whether there is one piece, with a loop for each axis, and no index is looked up."""
     piece, indices = definition[0], definition[0].target.indices
     along = sorted(index.terms for index in indices) == sorted(((x.name, 1),) for x in piece.loops)
-    direct = all(index == Index(index.offset, index.terms) for index in (*indices, *ref.indices))
+    direct = all(index.lookup is None for index in ref.indices)
     return len(definition) == 1 and along and direct

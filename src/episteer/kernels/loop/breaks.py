@@ -16,7 +16,7 @@ from episteer.kernels.history.refusals import Refusal
 from episteer.kernels.history.rings import later
 from episteer.kernels.history.shifting import SLACK
 from episteer.kernels.llvm.code import Array, Position, Value
-from episteer.kernels.loop import delayed_rows, dense
+from episteer.kernels.loop import delayed_rows, dense, remainders
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import Look, Probe, Role, System
 from episteer.model.expressions import names_in
@@ -43,6 +43,7 @@ def begin(frame: Frame, fresh: Value) -> None:
     frame.reals("unbroken").set(1.0, fresh)
     reading.has_draft(frame).set(0.0, fresh)
     _add(frame, fresh, frame.code.constant(0.0, frame.real))
+    remainders.begin(frame, fresh)
     delayed_rows.begin(frame, fresh)
 
 

@@ -12,7 +12,7 @@ from episteer.kernels.frame import Frame
 from episteer.kernels.history import reading
 from episteer.kernels.history.reading import CALLS
 from episteer.kernels.llvm.code import Array, Position, Value
-from episteer.kernels.loop import breaks, delayed_rows, dense, tolerance
+from episteer.kernels.loop import breaks, delayed_rows, dense, remainders, tolerance
 from episteer.kernels.scope import Scope
 
 # A step that reads from within itself takes several attempts, so it must be this many lags long.
@@ -100,6 +100,7 @@ def accept(frame: Frame, lanes: Value, size: Value, before: Value) -> None:
     system, drafted = frame.system, reading.has_draft
     if system.smooth:
         _write(frame, lanes & drafted(frame).get().equals(0.0), size)
+        remainders.follow(frame, lanes, size)
     delayed_rows.write(frame, lanes, before, size)
     if system.smooth:
         reading.pieces(system).take_draft(frame, lanes & (drafted(frame).get() > 0.0))
