@@ -37,6 +37,7 @@ from episteer.model.expressions import (
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import COMPUTED, Assignment, Kind, total_name
+from episteer.model.series import for_kernel, schedules_of
 
 _MOST_MERGED = 16
 
@@ -84,11 +85,13 @@ def has_delay(expr: Expr) -> bool:
 
 class _Lowering:
     def __init__(self, model: Model, request: Request, latching: bool) -> None:
+        scheduled = {*request.scheduled, *(name for name, _, _ in schedules_of(model))}
+        model = for_kernel(model)
         self._model, self._request = model, request
         self.system = System(model.dt, stepwise=not latching)
         self._rewriter = Rewriter(self.system, latching, model.clamped)
         self._changes = self._collect_changes()
-        changing = {*self._changes, *set_by_events(model), *request.scheduled}
+        changing = {*self._changes, *set_by_events(model), *scheduled}
         self._rewriter.shift = Shifter(model, self.system, self._rewriter, changing).delay
         needed = self._needed_names()
         self._declare_stored(needed)

@@ -62,7 +62,7 @@ def troubles_in(trial: Trial, solution: Solution, first: int = 0) -> Troubles:
 def warnings_of(trial: Trial, troubles: Troubles, runs: int | None) -> Iterator[str]:
     """`runs` is None for a single run."""
     experiment = trial.experiment
-    yield from experiment.model.warnings
+    yield from experiment.warnings
     yield from misrounded_times(experiment.model)
     yield from out_of_range(experiment)
     if _is_one_individual(trial):
