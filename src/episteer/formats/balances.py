@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from episteer.model.checks import positions
+from episteer.model.declarations import Declarations
 from episteer.model.expressions import Expr, Index, Loop, Ref, Sum, turns
-from episteer.model.model import Model
 from episteer.model.parts import Flow, Term, Variable
 from episteer.model.substitution import on_turn, substitute
 
@@ -22,7 +22,7 @@ class Balance:
     gains: list[tuple[float, Expr]]
 
 
-def balances(model: Model, state: Variable) -> Iterator[Balance]:
+def balances(model: Declarations, state: Variable) -> Iterator[Balance]:
     """One balance for each block of `state` whose elements the flows treat alike."""
     moves = [(f, term) for f in model.flows for term in f.changes if term.state.name == state.name]
     names = _index_names(moves, len(state.axes))
@@ -75,7 +75,7 @@ def _last(loop: Loop) -> int:
 
 
 def _rates(
-    model: Model, flow: Flow, term: Term, state: Variable, block: list[Loop], at: list[Index]
+    model: Declarations, flow: Flow, term: Term, state: Variable, block: list[Loop], at: list[Index]
 ) -> Iterator[Expr]:
     """The rates at which `flow` moves the element `at` of `block`."""
     rate = flow.rate if flow.loops and flow.named else model.by_name[flow.name].definition[0].value

@@ -7,14 +7,17 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
+from episteer.dates import calendar_of
 from episteer.formats.balances import balances
 from episteer.language import printing
 from episteer.language.printing import ATOM, LEVELS, OR, POWER, PRODUCT, SIGNED, SUM
 from episteer.language.spelling import Counter, Counters, Speller, spell_number
+from episteer.model.declarations import Declarations
 from episteer.model.expressions import (
     Call,
     Data,
     Expr,
+    LongData,
     LoopValue,
     Number,
     Ref,
@@ -24,6 +27,7 @@ from episteer.model.expressions import (
 )
 from episteer.model.model import Model
 from episteer.model.parts import Assignment, Event, Kind, Variable, total_name
+from episteer.model.stays import mean_of, stage_count
 
 _GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|[tT]heta|eta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i"
@@ -149,9 +153,10 @@ def _joined(terms: Sequence[Signed], wrap: bool) -> str:
 
 
 class _Formulas:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Declarations) -> None:
         self._model = model
         self.speller = Speller(model)
+        self.at_start = f"({_number(model.start)})"
 
     def text(self, expr: Expr, counters: Counters, least: int = OR) -> str:
         match expr:
@@ -168,12 +173,16 @@ class _Formulas:
                 text = rf"\operatorname{{position}}({text})" if counter.binding.group else text
                 text += f" {-counter.ahead:+}" if counter.ahead else ""
                 level = SUM if counter.ahead else ATOM
+            case LongData():
+                return rf"\text{{a table of {len(expr.values):,} pairs}}"
             case Data():
                 return _listed(expr)
             case Sum():
                 counter = self.speller.counter(expr.loop, counters, [expr.body], None)
                 body = self.text(expr.body, {**counters, expr.loop.name: counter}, PRODUCT)
                 text, level = rf"\sum_{{{self.domain(counter)}}} {body}", SUM
+            case Call() if (window := printing.as_window(expr)) is not None:
+                text, level = _applied("new", [self.text(part, counters) for part in window])
             case Call():
                 text, level = self._call(expr, counters)
         return text if level >= least else _bracketed(text)
@@ -186,7 +195,9 @@ class _Formulas:
         return self.text(expr, counters, SUM if isinstance(expr, Sum) else PRODUCT)
 
     def terms(self, expr: Expr, counters: Counters) -> list[Signed]:
-        if not (isinstance(expr, Call) and expr.function in ("add", "sub")):
+        if not (isinstance(expr, Call) and expr.function in ("add", "sub")) or printing.as_window(
+            expr
+        ):
             return [(False, self.text(expr, counters, SUM))]
         left, right = expr.args
         return [*self.terms(left, counters), (expr.function == "sub", self.factor(right, counters))]
@@ -202,8 +213,12 @@ class _Formulas:
                 subscripts.append(_word(axis.labels[index.offset]))
         if variable.kind is Kind.TOTAL:
             return rf"\operatorname{{total}}({_symbol(ref.name[len('total(') : -1], subscripts)})"
+        if variable.series is not None:
+            return rf"z_{{{self._model.series.index(variable) + 1}}}(t)"
+        if (state := printing.stayed_in(self._model, ref.name)) is not None:
+            return rf"\operatorname{{leaving}}({_symbol(state, subscripts)})"
         started = printing.started_by(self._model, ref.name)
-        return _symbol(started or ref.name, subscripts) + "(0)" * bool(started)
+        return _symbol(started or ref.name, subscripts) + self.at_start * bool(started)
 
     def domain(self, counter: Counter) -> str:
         binding, name = counter.binding, _word(counter.name)
@@ -271,8 +286,8 @@ def _listed(data: Data) -> str:
 
 class _Typesetter:
     def __init__(self, model: Model) -> None:
-        self._model = model
-        self._formulas = _Formulas(model)
+        self._model = model.as_written
+        self._formulas = _Formulas(self._model)
 
     def equations(self, wrap: bool) -> Iterator[tuple[str, str]]:
         model = self._model
@@ -284,6 +299,8 @@ class _Typesetter:
             yield from self._balances(state, wrap, constant=not own)
         used = model.needs(_names_used(model)) | {f.name for f in model.flows if f.loops}
         for variable in model.of_kind(Kind.LET, Kind.FLOW, Kind.OUTPUT):
+            if printing.is_hidden(model, variable):
+                continue
             if variable.kind is not Kind.FLOW or (
                 variable.name in used and variable.name.isidentifier()
             ):
@@ -320,14 +337,35 @@ class _Typesetter:
         if model.clamped:
             names = ", ".join(f"${name_to_latex(name)}$" for name in model.clamped)
             yield f"Held at zero rather than let go below it: {names}."
+        if (calendar := calendar_of(model.time_unit)) is not None:
+            yield f"$t = 0$ is {calendar.spoken(0.0)}."
+        for name, leaving in model.stays.items():
+            yield from (self._stay(name, leaving, piece) for piece in leaving.definition)
+        for variable in model.series:
+            yield f"${formulas.ref(Ref(variable.name), {})}$ is {escape(variable.name)}."
         yield from map(self._event, model.events)
         for limit in model.limits:
             value, bound = (formulas.text(side, {}, SUM) for side in (limit.value, limit.bound))
             yield f"Limit: ${value} {_INFIX['le' if limit.upper else 'ge']} {bound}$."
 
+    def _stay(self, name: str, leaving: Variable, piece: Assignment) -> str:
+        counters = self._formulas.speller.counters(piece.loops, piece.target, [piece.value])
+        parts = (Ref(name, piece.target.indices), mean_of(piece), piece.target)
+        state, mean, flow = (self._formulas.text(part, counters) for part in parts)
+        return (
+            f"A stay in ${state}$ follows a gamma distribution of shape {stage_count(leaving):g} "
+            f"and mean ${mean}{self._for_each(counters)}$; ${flow}$ is the flow that completes it."
+        )
+
     def _event(self, event: Event) -> str:
-        trigger = self._formulas.text(event.trigger, {})
-        opening = f"At $t = {trigger}$" if event.timed else f"When ${trigger}$ turns true"
+        def said(words: str, value: Expr | None) -> str:
+            return "" if value is None else words.format(self._formulas.text(value, {}))
+
+        opening = said("At $t = {}$" if event.timed else "When ${}$ turns true", event.trigger)
+        opening += said(" and then every ${}$", event.period) + said(" up to $t = {}$", event.last)
+        opening += said(", after a wait of ${}$", event.wait)
+        opening += ", if it has stayed true" * (not event.persistent)
+        opening += said(", with priority ${}$", event.priority)
         changes = (r"${} \leftarrow {}$".format(*self._sides(p)) for p in event.assignments)
         return f"{opening}: {'; '.join(changes)}."
 
@@ -337,16 +375,14 @@ class _Typesetter:
             if printing.started_by(self._model, variable.name) is None:
                 for piece in variable.definition:
                     left, right = self._sides(piece)
-                    left += "(0)" * (variable.kind is Kind.STATE)
+                    left += self._formulas.at_start * (variable.kind is Kind.STATE)
                     rows.append(f"${left}$ & ${right}$ & {escape(variable.description)} \\\\\n")
         heading = f"Symbol & Value & Meaning (time unit: {escape(self._model.time_unit)})"
         opening = f"\\begin{{longtable}}{{llp{{6.5cm}}}}\n{heading} \\\\\n\\hline\n"
         return f"{opening}{''.join(rows)}\\end{{longtable}}"
 
 
-def _names_used(model: Model) -> set[str]:
+def _names_used(model: Declarations) -> set[str]:
     """The names that formulas use, and the flows whose totals they use."""
-    triggers = (event.trigger for event in model.events)
-    values = (piece.value for piece in model.assignments())
-    names = set().union(*map(names_in, (*values, *triggers, *(k.value for k in model.limits))))
+    names = set().union(*map(names_in, model.expressions()))
     return names | {flow.name for flow in model.flows if total_name(flow.name) in names}

@@ -2,18 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from episteer.errors import DataError, ModelError
 from episteer.language.constants import constant_value
-from episteer.language.indexing import Binding, Scope, unbracketed
+from episteer.language.indexing import Binding, Scope, label_of, unbracketed
 from episteer.language.lowering import Lowering
 from episteer.language.syntax.source import Node, Source
-from episteer.model.expressions import Data, Expr, Index, Number
+from episteer.model.expressions import Data, Expr, Index, LongData, Number
+
+_TABLE_FORMS = (
+    'write table("file.csv"), table("file.csv", "column") '
+    'or table("file.csv", "row", "column", "value")'
+)
+# A long table that is this small, or this full, is quicker as a whole matrix.
+_SMALL, _FULL = 10_000, 0.25
+
+
+def is_long_table(node: Node) -> bool:
+    """Whether `node` is a table of a file and three columns, or of three lists."""
+    args = node.parts[1].parts if is_table(node) else ()
+    return len(args) == 4 or (len(args) == 3 and args[0].kind != "TEXT")
 
 
 def is_table(node: Node) -> bool:
@@ -24,6 +39,8 @@ def listed_numbers(lowering: Lowering, node: Node) -> np.ndarray:
     """The entries of one list."""
     if node.kind == "NUMBERS":
         numbers = [float(text) for text in node.text.split(",")]
+    elif node.kind != "list":
+        raise lowering.source.error(node, "a list must stand here", "write it like: [1, 2]")
     else:
         numbers = [lowering.number(entry, "an entry") for entry in node.parts[0].parts]
     if not np.isfinite(numbers).all():
@@ -43,7 +60,7 @@ class Tables:
     def labels(self, node: Node) -> tuple[str, ...]:
         from episteer.tables.lookup import read_labels
 
-        with self._reading(node, most=2) as (path, column):
+        with self._reading(node, most=2) as (path, column, *_):
             labels, warnings = read_labels(path, column)
         self.warnings.extend(warnings)
         return labels
@@ -51,7 +68,7 @@ class Tables:
     def array(self, node: Node, axes: Sequence[Sequence[str]]) -> np.ndarray:
         from episteer.tables.lookup import read_array
 
-        with self._reading(node, most=2) as (path, column):
+        with self._reading(node, most=2) as (path, column, *_):
             values, warnings = read_array(path, axes, column)
         self.warnings.extend(warnings)
         return values
@@ -59,19 +76,28 @@ class Tables:
     def series(self, node: Node, even: bool) -> tuple[np.ndarray, np.ndarray]:
         from episteer.tables.drivers import read_series
 
-        with self._reading(node, most=2) as (path, column):
+        with self._reading(node, most=2) as (path, column, *_):
             times, values, warnings = read_series(path, column or "", even)
         self.warnings.extend(warnings)
         return times, values
 
+    def pairs(self, node: Node, axes: Sequence[Sequence[str]]) -> list[np.ndarray]:
+        """The row, the column and the value of each entry."""
+        from episteer.tables.lookup import read_pairs
+
+        with self._reading(node, most=4) as (path, *columns):
+            *found, warnings = read_pairs(path, *columns, *axes)
+        self.warnings.extend(warnings)
+        return found
+
     @contextmanager
-    def _reading(self, node: Node, most: int) -> Iterator[tuple[Path, str | None]]:
+    def _reading(self, node: Node, most: int) -> Iterator[tuple[Any, ...]]:
+        """The path, and the names of the columns or else None."""
         args = node.parts[1].parts
         if len(args) > most or any(arg.kind != "TEXT" for arg in args):
-            form = 'table("file.csv")' + (' or table("file.csv", "column")' if most > 1 else "")
-            raise self._source.error(node, "'table' takes quoted text", f"write {form}")
+            raise self._source.error(node, "'table' takes quoted text", _TABLE_FORMS)
         try:
-            yield self._path(args[0]), args[1].text if len(args) > 1 else None
+            yield self._path(args[0]), *([arg.text for arg in args[1:]] or [None])
         except DataError as error:
             message = str(error) if error.span else error.message
             raise self._source.error(node, message, "" if error.span else error.hint) from None
@@ -125,15 +151,54 @@ class Arrays:
             return self._entry(node, position, scope)
         if not self._as_data:
             raise NeedsUnrolling
+        if is_long_table(node):
+            long = self._long_table(node)
+            size = math.prod(map(len, long.labels))
+            return long.dense() if size <= max(_SMALL, len(long.values) / _FULL) else long
         values = self._table(node) if is_table(node) else np.array(self._numbers(node, 0, scope))
         values.flags.writeable = False
         return Data(values, tuple(Index.along(binding.loop) for binding in self._bindings))
 
     def _table(self, node: Node) -> np.ndarray:
+        if node not in self._read and is_long_table(node):
+            self._read[node] = self._long_table(node).dense().values
         if node not in self._read:
             axes = [binding.labels for binding in self._bindings]
             self._read[node] = np.array(self._tables.array(node, axes), dtype=float)
         return self._read[node]
+
+    def _long_table(self, node: Node) -> LongData:
+        if len(self._bindings) != 2:
+            hint = "give the name two groups, as in: param C[region, region] = ..."
+            raise self._source.error(node, "a table of pairs is a matrix", hint)
+        down, across = (binding.labels for binding in self._bindings)
+        if len(args := node.parts[1].parts) == 4:
+            rows, columns, values = self._tables.pairs(node, (down, across))
+        else:
+            rows, columns = self._places(args[0], down), self._places(args[1], across)
+            values = listed_numbers(self._lowering, args[2])
+            if (
+                not len(rows)
+                == len(columns)
+                == len(values)
+                == len({*zip(rows, columns, strict=False)})
+            ):
+                hint = "give a row, a column and a value for each pair, once"
+                raise self._source.error(node, "these lists do not make a table of pairs", hint)
+        indices = tuple(Index.along(binding.loop) for binding in self._bindings)
+        return LongData(values, indices, rows=rows, columns=columns, labels=(down, across))
+
+    def _places(self, node: Node, labels: Sequence[str]) -> np.ndarray:
+        places = {label: at for at, label in enumerate(labels)}
+        if node.kind == "NUMBERS":
+            given: list[str | None] = [text.strip() for text in node.text.split(",")]
+        else:
+            given = [*map(label_of, node.parts[0].parts)] if node.kind == "list" else [None]
+        if not places.keys() >= set(given):
+            raise self._source.error(
+                node, "this must be a list of the group's labels", _TABLE_FORMS
+            )
+        return np.array([places[label or ""] for label in given])
 
     def _entry(self, node: Node, position: Sequence[int], scope: Scope) -> Expr:
         if is_table(node):

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from episteer.errors import ModelError, did_you_mean
-from episteer.language.arrays import Tables, is_table
+from episteer.language.arrays import Tables, is_long_table, is_table
 from episteer.language.indexing import MAX_LABELS, Binding, Indexer, label_of
 from episteer.language.syntax.source import Node, Source
 from episteer.model import limits
@@ -57,6 +57,9 @@ class Declarations:
         self.pieces: dict[str, list[Node]] = {}
         self.flows: dict[Node, tuple[str, list[Binding]]] = {}
         self._unnamed: dict[str, int] = {}
+        self.has_long_table = "table" in source.text and any(
+            is_long_table(node) for statement in statements for node in statement.walk()
+        )
         for statement in statements:
             if statement.kind == "group":
                 self._group(statement)
@@ -141,7 +144,7 @@ class Declarations:
         most = limits.MAX_STATES if kind is Kind.STATE else limits.MAX_ELEMENTS
         if len(axes) > MAX_AXES:
             raise self._source.error(node, f"'{name}' has more than {MAX_AXES} indices")
-        if size > most:
+        if size > most and (kind is Kind.STATE or not self.has_long_table):
             raise self._source.error(node, f"'{name}' has {size:,} elements; the limit is {most:,}")
         span = self._source.span(node)
         self.variables[name] = Variable(name, kind, (), tuple(axes), None, note, span)

@@ -11,7 +11,18 @@ import numpy as np
 from episteer.language.lowering import OPERATORS, start_name
 from episteer.language.spelling import Counters, Speller, affine, spell_name, spell_number
 from episteer.model.declarations import Declarations
-from episteer.model.expressions import Call, Data, Expr, Loop, LoopValue, Number, Ref, Sum, Time
+from episteer.model.expressions import (
+    Call,
+    Data,
+    Expr,
+    LongData,
+    Loop,
+    LoopValue,
+    Number,
+    Ref,
+    Sum,
+    Time,
+)
 from episteer.model.functions import COMPARISONS
 from episteer.model.labels import whole_number
 from episteer.model.parts import Kind, Series, Variable, total_name
@@ -98,7 +109,7 @@ class Printer:
     """
 
     def __init__(self, model: Declarations, standalone: bool = False) -> None:
-        self._model, self._standalone = model, standalone
+        self._model, self._standalone = model.as_written, standalone
         self.speller = Speller(model)
         self.loops: Sequence[Loop] = ()
 
@@ -117,6 +128,8 @@ class Printer:
                     counter.name if counter.binding.group is None else f"position({counter.name})"
                 )
                 text, level = affine([(name, 1)], -counter.ahead), SUM if counter.ahead else ATOM
+            case LongData():
+                return self._pairs(expr)
             case Data():
                 return self._data(expr)
             case Sum():
@@ -157,6 +170,12 @@ class Printer:
         columns = ([*map(spell_number, x.tolist())] for x in (series.times, series.values))
         lists = ", ".join(nested_list(column, [len(column)]) for column in columns)
         return f"{'steps' if series.held else 'series'}({lists})"
+
+    def _pairs(self, table: LongData) -> str:
+        sides = zip(table.labels, (table.rows, table.columns), strict=True)
+        lists = [[self.speller.label(labels[at]) for at in side.tolist()] for labels, side in sides]
+        lists.append([self.number(value) for value in table.values.tolist()])
+        return f"table({', '.join(nested_list(entries, [len(entries)]) for entries in lists)})"
 
     def _data(self, data: Data) -> str:
         grids = np.ix_(*(np.arange(loop.start, loop.stop) for loop in self.loops))

@@ -23,6 +23,7 @@ from episteer.language.forms import stays
 from episteer.language.forms.amounts import define_new
 from episteer.language.forms.events import read_events
 from episteer.language.forms.functions import define_functions
+from episteer.language.forms.pairs import without_absent_pairs
 from episteer.language.forms.series import SeriesReader
 from episteer.language.forms.sizes import Sizes
 from episteer.language.indexing import Binding, Scope, over
@@ -33,6 +34,7 @@ from episteer.language.spelling import spell_number
 from episteer.language.syntax.parser import parse_text
 from episteer.language.syntax.source import Node, Source, plain_lines
 from episteer.model import limits
+from episteer.model.declarations import Declarations as Written
 from episteer.model.expressions import Index, Ref
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Assignment, Event, Flow, Kind, Term, Variable
@@ -143,7 +145,7 @@ class _Reader:
         self._add_hidden()
         kept = [limit for s in self._all("limit") for limit in read_limits(self._lowering, s)]
         self._add_hidden()
-        model = Model(
+        parts: dict[str, Any] = dict(
             variables=tuple(self._variables.values()),
             flows=flows,
             equations=tuple(equations),
@@ -167,6 +169,9 @@ class _Reader:
             confined=self._tables.confine,
             **settings,
         )
+        if self._declared.has_long_table:
+            parts |= without_absent_pairs(Written(**parts))
+        model = Model(**parts)
         traps.refuse_varying_params(model, set(map(start_name, self._lowering.started)))
         stays.check_stays(model)
         return model

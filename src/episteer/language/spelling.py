@@ -52,7 +52,7 @@ class Speller:
     """`groups` has each group that the text must declare, under the name that it has there."""
 
     def __init__(self, model: Declarations) -> None:
-        self._model = model
+        self._model = model = model.as_written
         self.groups: dict[str, Group] = {}
         axes = (axis for v in model.variables if v.kind is not Kind.FLOW for axis in v.axes)
         self._names: dict[Group, str] = {}
@@ -154,6 +154,8 @@ class Speller:
         return Counter(binding, binding.loop.start - loop.start)
 
     def subscript(self, index: Index, axis: Group, counters: Counters) -> str:
+        if index.lookup is not None:
+            raise ModelError("an index that is looked up in a long table cannot be written")
         if not index.terms:
             return self.label(axis.labels[index.offset])
         used = [counters[name].binding for name, _ in index.terms]

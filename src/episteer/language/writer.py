@@ -73,7 +73,10 @@ def with_values(model: Model, values: Mapping[str, Any]) -> str:
     for name, mask in changed.items():
         if name not in pieces:
             raise UsageError(f"'{name}' has no line of its own in the model's text")
-        edits += writer.edits(model.by_name[name], pieces[name], start.arrays[name][..., 0], mask)
+        if name in model.originals and model.originals[name].axes != model.by_name[name].axes:
+            raise UsageError(f"'{name}' comes from a long table", hint="change the table's file")
+        variable = model.as_written.by_name[name]
+        edits += writer.edits(variable, pieces[name], start.arrays[name][..., 0], mask)
     text = source.text
     for first, end, replacement in sorted(edits, reverse=True):
         text = text[:first] + replacement + text[end:]
@@ -86,7 +89,7 @@ def _described(line: str, description: str) -> str:
 
 class _Writer:
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self._model = model.as_written
         self._printer = Printer(model, standalone=True)
         self._speller = self._printer.speller
 

@@ -194,6 +194,10 @@ def _check_indices(
                 raise ModelError(f"unknown index '{name}'", span)
             ends = (factor * scope[name].start, factor * (scope[name].stop - 1))
             lowest, highest = lowest + min(ends), highest + max(ends)
+        if index.lookup is not None:
+            entries = index.lookup.values
+            inside = lowest >= 0 and highest < len(entries)
+            lowest, highest = (entries.min(), entries.max()) if inside else (0, size)
         if lowest < 0 or highest >= size:
             side = "before its first" if lowest < 0 else "past its last"
             raise ModelError(

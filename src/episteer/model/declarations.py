@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from episteer.model.expressions import Call, Expr, Number, Ref, is_call, is_delay, names_in, walk
 from episteer.model.parts import (
@@ -45,6 +46,24 @@ class Declarations:
     sizes: tuple[str, ...] = ()  # the params that decide how many elements or stages there are
     folder: Path | None = None  # with `confined`, how to read `text` again for other sizes
     confined: bool = False
+    # How each part that a long table has changed was written: a variable by its name (None if
+    # it was added), and any other part by itself.
+    originals: Mapping[Hashable, Any] = field(default_factory=dict)
+
+    @cached_property
+    def as_written(self) -> Declarations:
+        """With each long table as a whole matrix. To be shown; it may be far too large to run."""
+        if not (originals := self.originals):
+            return self
+        parts = {each.name: getattr(self, each.name) for each in fields(Declarations)}
+        for name in ("flows", "equations", "events", "limits"):
+            parts[name] = tuple(originals.get(part, part) for part in parts[name])
+        parts["variables"] = tuple(
+            replace(written, kind=variable.kind, bounds=variable.bounds)
+            for variable in self.variables
+            if (written := originals.get(variable.name, variable)) is not None
+        )
+        return Declarations(**parts | {"originals": {}})
 
     @property
     def discrete(self) -> bool:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -25,11 +27,22 @@ class Loop:
         return self.stop - self.start
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Lookup:
     """A list of positions, such as the column of each pair in a long table."""
 
     values: np.ndarray
+
+    def __eq__(self, other: object) -> bool:
+        alike = isinstance(other, Lookup) and np.array_equal(self.values, other.values)
+        return self is other or alike
+
+    def __hash__(self) -> int:
+        return self._checksum
+
+    @cached_property
+    def _checksum(self) -> int:
+        return zlib.crc32(self.values.astype(np.int64).tobytes())
 
     def at(self, place: Any) -> Any:
         if isinstance(place, np.ndarray):
@@ -96,6 +109,21 @@ class Data:
     values: np.ndarray
     indices: tuple[Index, ...]
     span: Span | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class LongData(Data):
+    """A matrix that is 0 but for `values`, at `rows` and `columns`. Only in a model as written."""
+
+    rows: np.ndarray = field(kw_only=True)
+    columns: np.ndarray = field(kw_only=True)
+    labels: tuple[Sequence[str], Sequence[str]] = field(kw_only=True)
+
+    def dense(self) -> Data:
+        matrix = np.zeros([len(labels) for labels in self.labels])
+        matrix[self.rows, self.columns] = self.values
+        matrix.flags.writeable = False
+        return Data(matrix, self.indices, self.span)
 
 
 @dataclass(frozen=True, slots=True)

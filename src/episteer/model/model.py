@@ -73,6 +73,8 @@ class Model(Declarations, Displayed):
             ("positions", id(axis)), lambda: {text: at for at, text in enumerate(axis.labels)}
         )
         label = label.strip().strip("\"'")
+        if label not in positions and label.replace(", ", ",") in positions:
+            label = label.replace(", ", ",")
         if label not in positions:
             hint = did_you_mean(label, axis.labels) or f"it has {', '.join(axis.labels[:12])}"
             raise UsageError(f"the group '{axis.name}' has no '{label}'", hint=hint)

@@ -110,7 +110,7 @@ class _Stager:
         model = self._model
         if self._size == 1:
             self._define_leaving(lambda element: element)
-            return replace(model, variables=tuple(self._variables.values()), text="")
+            return replace(model, variables=tuple(self._variables.values()), text="", originals={})
         self._define_leaving(lambda element: self._at(element, Index(self._size - 1)))
         flows = [*map(self._flow, model.flows), self._advance()]
         loops, element = self._state.over_all()
@@ -125,6 +125,7 @@ class _Stager:
             clamped=self._renamed(model.clamped),
             infected=self._renamed(model.infected),
             text="",
+            originals={},
         )
 
     def _renamed(self, names: Sequence[str]) -> tuple[str, ...]:

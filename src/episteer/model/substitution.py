@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from episteer.model.expressions import (
     Data,
     Expr,
     Index,
+    Lookup,
     LoopValue,
     Number,
     Ref,
@@ -20,6 +23,21 @@ from episteer.model.expressions import (
 from episteer.model.parts import Variable
 
 
+class IrregularError(Exception):
+    """An index that is looked up cannot serve as a number, or be added to another index."""
+
+
+def looked_up(values: np.ndarray, place: Index) -> Index:
+    """The entry of `values` at `place`, with no lookup if none is needed."""
+    if place.lookup is not None:
+        values, place = values[place.lookup.values], replace(place, lookup=None)
+    if not place.terms:
+        return Index(int(values[place.offset]))
+    if (np.diff(values) == 1).all():
+        return replace(place, offset=place.offset + int(values[0]))
+    return replace(place, lookup=Lookup(values))
+
+
 def substitute(expr: Expr, loops: Mapping[str, Index]) -> Expr:
     """`expr` with each of `loops` given that value. A fixed entry of a table becomes a number."""
 
@@ -27,7 +45,7 @@ def substitute(expr: Expr, loops: Mapping[str, Index]) -> Expr:
         result = Index(index.offset)
         for name, factor in index.terms:
             result = combine(result, loops.get(name, Index(0, ((name, 1),))), factor)
-        return result
+        return result if index.lookup is None else looked_up(index.lookup.values, result)
 
     def rule(node: Expr) -> Expr:
         if isinstance(node, LoopValue) and node.name in loops:
@@ -65,7 +83,10 @@ def written_out(variable: Variable, ref: Ref, mark: str) -> Expr | None:
         for place, index in zip(places, ref.indices, strict=True)
         if place.terms
     }
-    return substitute(with_own_loops(piece.value, mark), loops)
+    try:
+        return substitute(with_own_loops(piece.value, mark), loops)
+    except IrregularError:
+        return None
 
 
 def on_turn(expr: Expr, turn: Mapping[str, int]) -> Expr:
@@ -74,6 +95,12 @@ def on_turn(expr: Expr, turn: Mapping[str, int]) -> Expr:
 
 def combine(left: Index, right: Index, factor: int = 1) -> Index:
     """`left` plus `factor` times `right`."""
+    if left.lookup is not None and not right.terms:
+        return replace(left, lookup=Lookup(left.lookup.values + factor * right.offset))
+    if right.lookup is not None and not left.terms:
+        return replace(right, lookup=Lookup(left.offset + factor * right.lookup.values))
+    if left.lookup or right.lookup:
+        raise IrregularError
     terms = dict(left.terms)
     for name, weight in right.terms:
         terms[name] = terms.get(name, 0) + factor * weight
@@ -81,6 +108,8 @@ def combine(left: Index, right: Index, factor: int = 1) -> Index:
 
 
 def as_number(index: Index) -> Expr:
+    if index.lookup is not None:
+        raise IrregularError
     terms: list[Expr] = [
         LoopValue(name) if factor == 1 else call("mul", factor, LoopValue(name))
         for name, factor in index.terms

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import episteer as es
-from episteer.analysis.r0.reproduction import reproduction_number
+from episteer.analysis.r0.reproduction import r0
 from episteer.language import examples
 from episteer.language.writer import write_model
 
@@ -48,13 +48,13 @@ def test_the_peak_and_r0_of_an_epidemic():
     model = es.parse(SIR)
     peak = es.simulate(model).peak("I")
     assert (peak.value, peak.time) == (pytest.approx(0.4334327), pytest.approx(31.122, abs=1e-3))
-    assert reproduction_number(model) == pytest.approx(3)
+    assert r0(model) == pytest.approx(3)
 
 
-@pytest.mark.parametrize("rate", ["0.1*I", "min(0.1*I, 0.01)", "1 - exp(-0.1*I)", "cure"])
+@pytest.mark.parametrize("rate", ["0.1*I", "min(0.1*I, 0.01)", "tanh(0.1*I)", "cure"])
 def test_r0_counts_other_exits_from_every_stage(rate):
     model = es.parse(f"{SIR}\nlet cure = I/(10 + I)\nflow I -> R = {rate}")
-    assert reproduction_number(model) == pytest.approx(0.3 * (1 - 0.75**3) / 0.1)
+    assert r0(model) == pytest.approx(0.3 * (1 - 0.75**3) / 0.1)
 
 
 def test_values_and_batches_speak_of_the_whole_state():

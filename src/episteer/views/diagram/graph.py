@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from episteer.language.printing import Printer
+from episteer.language.printing import Printer, is_hidden
+from episteer.model.declarations import Declarations
 from episteer.model.expressions import Expr, names_in
 from episteer.model.model import Model
 from episteer.model.parts import Assignment, Flow, Kind, Variable
-from episteer.text import number
+from episteer.model.stays import mean_of, stage_count
+from episteer.text import abridged, number
 from episteer.views.plots import style
 
 _MOST_EQUATIONS = 3
@@ -50,7 +52,11 @@ class Graph:
 
 
 def flow_graph(model: Model) -> Graph:
-    printer, places = Printer(model), style.palette_places(model)
+    return _graph(model.as_written, style.palette_places(model))
+
+
+def _graph(model: Declarations, places: Mapping[str, int]) -> Graph:
+    printer = Printer(model)
     equations: dict[str, list[Assignment]] = {}
     for equation in model.equations:
         equations.setdefault(equation.target.name, []).append(equation)
@@ -69,21 +75,26 @@ def flow_graph(model: Model) -> Graph:
     return Graph(tuple(nodes), _merged(arrows))
 
 
-def definitions(model: Model) -> list[str]:
+def definitions(checked: Model) -> list[str]:
     """The lets that the arrows and equations use, each as in "force = beta·I"."""
+    model = checked.as_written
     used = {name for equation in model.equations for name in names_in(equation.value)}
     used = model.needs(used | {flow.name for flow in model.flows})
     printer = Printer(model)
     return [
         f"{_text(printer, piece, piece.target)} = {_text(printer, piece, piece.value)}"
         for variable in model.of_kind(Kind.LET)
-        if variable.name in used
+        if variable.name in used and not is_hidden(model, variable)
         for piece in variable.definition
     ]
 
 
 def _node(
-    variable: Variable, colour: str, printer: Printer, own: Sequence[Assignment], model: Model
+    variable: Variable,
+    colour: str,
+    printer: Printer,
+    own: Sequence[Assignment],
+    model: Declarations,
 ) -> Node:
     axes = f"[{', '.join(axis.name for axis in variable.axes)}]" if variable.axes else ""
     keyword = "next" if model.discrete else "deriv"
@@ -93,6 +104,10 @@ def _node(
         for each in own[:_MOST_EQUATIONS]
     ]
     equations += [f"and {len(own) - _MOST_EQUATIONS} more"] * (len(own) > _MOST_EQUATIONS)
+    if (leaving := model.stays.get(variable.name)) is not None:
+        means = dict.fromkeys(_text(printer, each, mean_of(each)) for each in leaving.definition)
+        count = stage_count(leaving)
+        equations.append(f"stay {abridged(means, 'or')} in {count:g} stage{'s' * (count != 1)}")
     name, description = variable.name, variable.description
     return Node(name, variable.kind, name + axes, description, (*equations,), colour, bool(axes))
 
@@ -111,7 +126,7 @@ def _text(printer: Printer, piece: Assignment, expr: Expr) -> str:
     return re.sub(r"(?<![^ (\[^])-", "−", text)
 
 
-def _flow_arrows(model: Model, printer: Printer, flow: Flow) -> Iterator[Arrow]:
+def _flow_arrows(model: Declarations, printer: Printer, flow: Flow) -> Iterator[Arrow]:
     """By the net changes, so `S + I -> 2 I` is an arrow from S to I."""
     rate = model.by_name[flow.name].definition[0]
     steered = any(model.by_name[name].kind is Kind.INPUT for name in model.needs([flow.name]))
@@ -138,7 +153,7 @@ def _count(count: float) -> tuple[str, ...]:
     return () if abs(count) == 1 else (f"×{number(abs(count), 4)}",)
 
 
-def _influences(model: Model, name: str, own: Sequence[Assignment]) -> Iterator[Arrow]:
+def _influences(model: Declarations, name: str, own: Sequence[Assignment]) -> Iterator[Arrow]:
     used = model.needs(used for equation in own for used in names_in(equation.value))
     for variable in model.of_kind(Kind.STATE, Kind.INPUT):
         if variable.name in used:
