@@ -32,6 +32,7 @@ class Type(NamedTuple):
 
 REAL, INTEGER, TRUTH, POINTER = Type("double"), Type("i64"), Type("i1"), Type("ptr")
 VOID = Type("void")
+ANY_ORDER = " reassoc contract"
 
 
 def _binary(real: str, integer: str, swap: bool = False) -> Callable[[Value, Operand], Value]:
@@ -65,8 +66,8 @@ class Value:
     __lt__, __le__ = _binary("fcmp olt", "icmp slt"), _binary("fcmp ole", "icmp sle")
     __gt__, __ge__ = _binary("fcmp ogt", "icmp sgt"), _binary("fcmp oge", "icmp sge")
     equals, differs = _binary("fcmp oeq", "icmp eq"), _binary("fcmp une", "icmp ne")
-    add_in_any_order = _binary("fadd reassoc contract", "add")
-    times_in_any_order = _binary("fmul reassoc contract", "mul")
+    add_in_any_order = _binary("fadd" + ANY_ORDER, "add")
+    times_in_any_order = _binary("fmul" + ANY_ORDER, "mul")
 
     def __neg__(self) -> Value:
         if self.type.element == "double":
@@ -233,37 +234,52 @@ class Exit:
     """The way out of a `Code.forever` loop."""
 
     def __init__(self, code: Code, label: str) -> None:
-        self._code, self._label = code, label
+        self._code, self._label, self._start = code, label, len(code.lines) - 1
 
     def leave_if(self, condition: Value) -> None:
         stay = self._code.label()
+        self._code.exits[len(self._code.lines)] = self._start
         self._code.line(f"br {condition}, label %{self._label}, label %{stay}\n{stay}:")
+
+
+class Function(NamedTuple):
+    name: str
+    signature: str
+    body: str
+    exported: bool = False
 
 
 class Code:
     """The body of one function. Pointer arguments must not reach the same memory."""
 
-    def __init__(self, module: Module, header: str, params: Sequence[Type]) -> None:
-        self.module = module
+    def __init__(self, module: Module, head: Function, params: Sequence[Type]) -> None:
+        self.module, self.name, self._head = module, head.name, head
         self.args = [Value(self, kind, f"%a{number}") for number, kind in enumerate(params)]
-        self._header = header
-        self._cells: list[str] = []
-        self._lines: list[str] = []
+        self.lines: list[str] = []
+        self.cells: dict[str, Type] = {}
+        self.types: dict[str, Type] = {}
+        # By line: the last line of the branch or loop that starts there, and the first line of
+        # the loop that is left there, which is -1 for the whole function.
+        self.blocks: dict[int, int] = {}
+        self.exits: dict[int, int] = {}
         self._names = 0
 
-    def __str__(self) -> str:
-        return "\n".join([self._header + " {", *self._cells, *self._lines, "}"])
+    def finished(self) -> Function:
+        cells = [f"{name} = alloca {kind}, align 8" for name, kind in self.cells.items()]
+        return self._head._replace(body="\n".join([*cells, *self.lines]))
 
     def line(self, text: str) -> None:
-        self._lines.append(text)
+        self.lines.append(text)
 
     def label(self) -> str:
         self._names += 1
         return f"v{self._names}"
 
     def emit(self, kind: Type, instruction: str) -> Value:
-        name = "%" + self.label()
-        self._lines.append(f"{name} = {instruction}")
+        self._names += 1
+        name = f"%v{self._names}"
+        self.lines.append(f"{name} = {instruction}")
+        self.types[name] = kind
         return Value(self, kind, name)
 
     def constant(self, value: Operand, kind: Type) -> Value:
@@ -310,13 +326,14 @@ class Code:
 
     def give(self, value: Value | None = None) -> None:
         """End the function."""
+        self.exits[len(self.lines)] = -1
         self.line("ret void" if value is None else f"ret {value}")
 
     def cell(self, initial: Operand, kind: Type | None = None) -> Array:
         """A local variable, which ends up in a register."""
         kind = kind or self.unify(initial)[0].type
         name = "%" + self.label()
-        self._cells.append(f"{name} = alloca {kind}, align 8")
+        self.cells[name] = kind
         cell = Array(Value(self, POINTER, name), kind)
         cell.set(initial)
         return cell
@@ -327,14 +344,18 @@ class Code:
         body, after = self.label(), self.label()
         weights = ', !prof !{!"branch_weights", i32 1, i32 200}' if rarely else ""
         self.line(f"br {condition.any()}, label %{body}, label %{after}{weights}\n{body}:")
+        start = len(self.lines) - 1
         yield
+        self.blocks[start] = len(self.lines)
         self.line(f"br label %{after}\n{after}:")
 
     @contextmanager
     def forever(self) -> Iterator[Exit]:
         top, after = self.label(), self.label()
         self.line(f"br label %{top}\n{top}:")
+        start = len(self.lines) - 1
         yield Exit(self, after)
+        self.blocks[start] = len(self.lines)
         self.line(f"br label %{top}\n{after}:")
 
     def loop(self, start: Position, stop: Position, step: int = 1) -> Iterator[Value]:
@@ -351,6 +372,13 @@ class Code:
         if unrolled or stop - start <= 1:
             return iter(range(start, stop))
         return self.loop(start, stop)
+
+    def among(self, positions: Sequence[int]) -> Iterator[Value]:
+        """Like `loop`, over a list."""
+        listed = ", ".join(f"i64 {position}" for position in positions)
+        name = self.module.constant(f"[{len(positions)} x i64] [{listed}]")
+        for at in self.loop(0, len(positions)):
+            yield Array(Value(self, POINTER, name), INTEGER)[at]
 
     def lanes_of(self, mask: Value) -> Iterator[Position]:
         """Loop over the lanes in which `mask` holds."""
@@ -372,24 +400,22 @@ class Code:
 
 class Module:
     def __init__(self) -> None:
-        self._functions: dict[str, Code] = {}
-        self._declared: dict[str, str] = {}
-        self._constants: dict[str, str] = {}
+        self.functions: dict[str, Code] = {}
+        self.declared: dict[str, str] = {}
+        self.constants: dict[str, str] = {}
 
     def __contains__(self, name: str) -> bool:
-        return name in self._functions
+        return name in self.functions
 
     def __str__(self) -> str:
-        foreign = [text for name, text in self._declared.items() if name not in self]
-        constants = [f"{name} = private constant {text}" for text, name in self._constants.items()]
-        return "\n".join([*foreign, *constants, *map(str, self._functions.values())])
+        return "\n".join(code.finished().body for code in self.functions.values())
 
     def constant(self, text: str) -> str:
-        return self._constants.setdefault(text, f"@constant{len(self._constants)}")
+        return self.constants.setdefault(text, f"@constant{len(self.constants)}")
 
     def declare(self, name: str, returns: Type, params: Sequence[Type]) -> None:
-        if name not in self._declared:
-            self._declared[name] = f"declare {returns} @{name}({', '.join(map(str, params))})"
+        if name not in self.declared:
+            self.declared[name] = f"declare {returns} @{name}({', '.join(map(str, params))})"
 
     def function(
         self,
@@ -407,10 +433,9 @@ class Module:
             f"{kind}{' noalias' if kind == POINTER else ''} %a{number}"
             for number, kind in enumerate(params)
         )
-        linkage = "" if exported else "internal "
-        header = f"define {linkage}{returns} @{name}({listed}) noinline nounwind"
-        header += " willreturn memory(none)" * pure
-        code = self._functions[name] = Code(self, header, params)
+        signature = f"{returns} @{name}({listed}) noinline nounwind"
+        signature += " willreturn memory(none)" * pure
+        code = self.functions[name] = Code(self, Function(name, signature, "", exported), params)
         return code
 
 

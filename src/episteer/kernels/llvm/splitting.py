@@ -1,0 +1,166 @@
+"""Cuts a long function into short ones.
+
+LLVM's time grows faster than a function's length, and so does its stack frame. So stretches of
+lines become functions of their own, and the values that pass between them go through the heap.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from episteer.kernels.llvm.code import INTEGER, POINTER, VOID, Code, Function, Type
+
+_MOST_LINES, _FEWEST_LINES = 600, 20
+_VALUE = re.compile(r"%v\d+")
+_FIXED_ADDRESS = re.compile(r"%v\d+ = getelementptr inbounds i64, ptr %a\d+, i64 \d+")
+
+
+class _Item(NamedTuple):
+    """A line, or a branch or loop from `start` to `stop`, of which `size` lines stay in place."""
+
+    start: int
+    stop: int
+    size: int
+    reach: int  # the start of the outermost loop that it leaves, or -1 if it returns
+
+
+def split(code: Code) -> list[Function]:
+    """The function itself comes first."""
+    if len(code.lines) <= 2 * _MOST_LINES:
+        return [code.finished()]
+    return _Splitter(code).functions()
+
+
+class _Splitter:
+    def __init__(self, code: Code) -> None:
+        self._code = code
+        # The function that each line ends up in, and for each part the lines that it replaces.
+        self._owners = [0] * len(code.lines)
+        self._parts: list[tuple[int, int]] = []
+        self._shrink(0, len(code.lines))
+        self._offsets: dict[str, int] = {}
+        self._bytes = 0
+
+    def _shrink(self, start: int, stop: int) -> tuple[int, int]:
+        """Move out parts until few lines remain. Gives how many, and the reach of them all."""
+        items, at = [], start
+        while at < stop:
+            if at in self._code.blocks:
+                last = self._code.blocks[at]
+                size, reach = self._shrink(at + 1, last)
+                items.append(_Item(at, last + 1, size + 2, reach))
+            else:
+                items.append(_Item(at, at + 1, 1, self._code.exits.get(at, at)))
+            at = items[-1].stop
+        size = sum(item.size for item in items)
+        for run in _runs(items) if size > _MOST_LINES else ():
+            moved = sum(item.size for item in run)
+            if moved >= _FEWEST_LINES:
+                self._move(run[0].start, run[-1].stop)
+                size -= moved - 1
+        return size, min((item.reach for item in items), default=start)
+
+    def _move(self, start: int, stop: int) -> None:
+        self._parts.append((start, stop))
+        for at in range(start, stop):
+            self._owners[at] = self._owners[at] or len(self._parts)
+
+    def _place(self, value: str, kind: Type) -> int:
+        if value not in self._offsets:
+            self._offsets[value] = self._bytes
+            self._bytes += 8 * kind.width
+        return self._offsets[value]
+
+    def functions(self) -> list[Function]:
+        code, lines, owners = self._code, self._code.lines, self._owners
+        made = {line[: line.index(" ")]: at for at, line in enumerate(lines) if line[0] == "%"}
+        bodies: list[list[str]] = [[] for _ in range(len(self._parts) + 1)]
+        cells: list[dict[str, None]] = [{} for _ in bodies]
+        homes: dict[str, int] = {}
+        rewritten = list(lines)
+        for at, line in enumerate(lines):
+            owner, fetches = owners[at], ""
+            for value in dict.fromkeys(_VALUE.findall(line)):
+                if value in code.cells:
+                    cells[owner][value] = None
+                    if homes.setdefault(value, owner) != owner or "getelementptr" in line:
+                        self._place(value, code.cells[value])
+                elif value in made and owners[made[value]] != owner:
+                    copy = f"%u{at}.{value[2:]}"
+                    fetches += self._fetch(value, copy, lines[made[value]])
+                    line = re.sub(value + r"\b", copy, line)
+            rewritten[at] = fetches + line
+        for value, offset in self._offsets.items():
+            if value in made:
+                rewritten[made[value]] += f"\n{_address(f'%s{value[2:]}', offset)}"
+                rewritten[made[value]] += f"\nstore {code.types[value]} {value}, ptr %s{value[2:]}"
+                rewritten[made[value]] += ", align 8"
+        self._distribute(rewritten, bodies)
+        for body, used in zip(bodies, cells, strict=True):
+            body[:0] = map(self._cell, used)
+        return self._wrapped(bodies)
+
+    def _fetch(self, value: str, copy: str, definition: str) -> str:
+        if _FIXED_ADDRESS.fullmatch(definition):
+            return f"{copy}{definition[len(value) :]}\n"
+        kind = self._code.types[value]
+        address = _address(f"{copy}.at", self._place(value, kind))
+        return f"{address}\n{copy} = load {kind}, ptr {copy}.at, align 8\n"
+
+    def _cell(self, name: str) -> str:
+        if name in self._offsets:
+            return _address(name, self._offsets[name])
+        return f"{name} = alloca {self._code.cells[name]}, align 8"
+
+    def _distribute(self, lines: list[str], bodies: list[list[str]]) -> None:
+        """Each part is called from the one around it, which was made after it."""
+        args = ", ".join([*map(str, self._code.args), "ptr %heap"])
+        opening: dict[int, list[int]] = {}
+        for number, (start, _) in enumerate(self._parts, 1):
+            opening.setdefault(start, []).insert(0, number)
+        inside = [0]
+        for at, line in enumerate(lines):
+            while inside[-1] and self._parts[inside[-1] - 1][1] <= at:
+                inside.pop()
+            for number in opening.get(at, ()):
+                bodies[inside[-1]].append(f"call void @{self._code.name}.part{number}({args})")
+                inside.append(number)
+            if self._code.exits.get(at) == -1:
+                bodies[0].append("call void @free(ptr %heap)")
+            bodies[inside[-1]].append(line)
+
+    def _wrapped(self, bodies: list[list[str]]) -> list[Function]:
+        code = self._code
+        code.module.declare("malloc", POINTER, [INTEGER])
+        code.module.declare("free", VOID, [POINTER])
+        room = f"%heap = call ptr @malloc(i64 {self._bytes + 8})"
+        functions = [code.finished()._replace(body="\n".join([room, *bodies[0]]))]
+        # A pointer that comes through the heap may reach what an argument does.
+        params = ", ".join([*map(str, code.args), "ptr %heap"])
+        for number, body in enumerate(bodies[1:], 1):
+            name = f"{code.name}.part{number}"
+            signature = f"void @{name}({params}) noinline nounwind"
+            functions.append(Function(name, signature, "\n".join([*body, "ret void"])))
+        return functions
+
+
+def _address(name: str, offset: int) -> str:
+    return f"{name} = getelementptr inbounds i8, ptr %heap, i64 {offset}"
+
+
+def _runs(items: list[_Item]) -> Iterator[list[_Item]]:
+    """Short stretches of items that are entered at the top and left at the bottom."""
+    run: list[_Item] = []
+    size = 0
+    for item in items:
+        stays = item.reach < item.start
+        if run and (stays or size + item.size > _MOST_LINES):
+            yield run
+            run, size = [], 0
+        if not stays:
+            run.append(item)
+            size += item.size
+    if run:
+        yield run
