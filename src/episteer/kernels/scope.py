@@ -270,6 +270,6 @@ def _is_partial(expr: Expr) -> bool:
 def _fills(target: Ref, loops: tuple[Loop, ...], size: int) -> bool:
     """Whether a piece visits each element of its block exactly once."""
     used = [name for index in target.indices for name, factor in index.terms if factor]
-    single = all(len(index.terms) <= 1 for index in target.indices)
+    single = all(len(index.terms) <= 1 and not index.lookup for index in target.indices)
     distinct = sorted(used) == sorted(loop.name for loop in loops)
     return single and distinct and Probe(target, loops).size == size

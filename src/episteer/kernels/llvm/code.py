@@ -8,7 +8,7 @@ No instruction may be reordered or fused unless asked, so every width gives the 
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -123,6 +123,12 @@ class Value:
 
     def from_bits(self) -> Value:
         return self._cast("bitcast", self.type.of("double"))
+
+    def looked_up(self, entries: Collection[int]) -> Value:
+        """The entry at this place."""
+        listed = ", ".join(f"i64 {entry}" for entry in entries)
+        name = self.code.module.constant(f"[{len(entries)} x i64] [{listed}]")
+        return Array(Value(self.code, POINTER, name), INTEGER)[self]
 
     def lane(self, lane: Position) -> Value:
         if self.type.width == 1:
