@@ -77,7 +77,7 @@ class SeriesAttempt:
             worst.set(worst.get().at_least_size_of(terms[slot + ORDER * self._count] / allowed))
         if self._recurrences.functions:
             # Shorter steps do not cure an overflow within a function. DOP853 takes the run again.
-            frame.status.set(Status.BROKE_DOWN, frame.running() & worst.get().is_nan())
+            frame.status.set(Status.BROKE_DOWN, (self._unit > 0.0) & worst.get().is_nan())
         excess = (worst.get() / _LAST_TERM_SHARE).at_most(1e100).at_least(1.0)
         return wanted * elementary.constant_power(excess, -1 / ORDER)
 
