@@ -143,6 +143,30 @@ def test_events_that_wait():
     check(model, early=1 * (T > 2.5), late=2.5 * (T > 2.5), dropped=0, count=np.maximum(T - 2, 0))
 
 
+def test_before_the_start_a_delay_reads_rules_and_initial_assignments():
+    model = read(
+        *(parameter(name, 1) for name in ("x", "wave", "ramp", "a", "b", "c", "d", "first")),
+        rule("rateRule", "x", "-delay(x, 4)"),
+        rule("assignmentRule", "wave", "x + sin(time)"),
+        rule("initialAssignment", "ramp", "2*time"),
+        rule("assignmentRule", "a", "delay(wave, 1.5)"),
+        rule("assignmentRule", "b", "delay(ramp, 1.5)"),
+        rule("assignmentRule", "c", "delay(rateOf(x), 1.5)"),
+        rule("assignmentRule", "d", "delay(a, 1)"),
+        rule("initialAssignment", "first", "delay(wave, 2)"),
+    )
+
+    def wave(time):
+        return 1 - np.maximum(time, 0) + np.sin(time)
+
+    expected = {"a": wave(T - 1.5), "b": np.minimum(2 * T - 3, 0), "c": -1 * (T > 1.5)}
+    expected |= {"d": wave(T - 2.5), "first": wave(0 * T - 2), "x": 1 - T}
+    for form in (model, es.parse(write_model(model))):
+        run = es.simulate(form, times=T)
+        for name, values in expected.items():
+            assert run[name] == pytest.approx(values, abs=1e-7), name
+
+
 def test_algebraic_rules_are_solved_in_turn():
     model = read(
         *map(parameter, "xyz"),

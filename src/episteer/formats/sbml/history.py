@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from episteer.errors import ModelError
@@ -16,16 +16,17 @@ from episteer.model.parts import Assignment, Event, Kind
 
 
 class Past:
-    """`moved` has the names that events set."""
+    """`moved` has the names that events set, and `rates` the id behind each let for a rateOf."""
 
-    def __init__(self, model: Model, moved: Iterable[str]) -> None:
+    def __init__(self, model: Model, moved: Iterable[str], rates: Mapping[str, str]) -> None:
+        self._rates = rates
         self._model = model
         self._changing = varying_names(model, moved)
         self._started: dict[str, None] = {}
         self._budget = limits.MAX_NODES
         self._timed: set[str] = set()
         for variable in model.order if model.delays else ():
-            if self._has_time(variable.definition[0].value):
+            if variable.name in rates or self._has_time(variable.definition[0].value):
                 self._timed.add(variable.name)
 
     def applied(self, events: tuple[Event, ...]) -> Model:
@@ -88,6 +89,13 @@ class Past:
             raise ModelError("written out, the history of a delay is too large", expr.span)
         if isinstance(expr, Time):
             return time
+        if isinstance(expr, Ref) and inline and expr.name in self._rates:
+            if self._rates[expr.name] in self._timed:
+                what = (
+                    f"the delayed rateOf '{self._rates[expr.name]}', whose start follows the time,"
+                )
+                raise ModelError(f"{what} is not supported", self._model.by_name[expr.name].span)
+            return call("if", call("lt", time, 0), 0, self._at(expr, time, False, depth))
         if isinstance(expr, Ref) and inline and expr.name in self._timed:
             definition = self._model.by_name[expr.name].definition[0].value
             return self._at(definition, time, inline, depth + 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from episteer.model.functions import COMPARISONS
@@ -29,9 +29,11 @@ class Markup(NamedTuple):
         return self.xml if self.is_test else _apply("neq", [self.xml, "<cn>0</cn>"])
 
 
-TIME = Markup(
-    '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
-)
+def _symbol(name: str) -> str:
+    return f'<csymbol definitionURL="http://www.sbml.org/sbml/symbols/{name}">{name}</csymbol>'
+
+
+TIME = Markup(_symbol("time"))
 
 
 def identifier(name: str) -> Markup:
@@ -51,7 +53,20 @@ def _piecewise(value: str, test: str, otherwise: str) -> str:
 
 
 class MathML:
-    """The algebra in which `Expansion` writes a formula as markup."""
+    """The algebra in which `Expansion` writes a formula as markup.
+
+    `at_start` gives a name for a formula's first value, if a delay's history needs one.
+    """
+
+    def __init__(self, at_start: Callable[[Markup], Markup] | None = None) -> None:
+        self._at_start = at_start
+
+    def _delay(self, value: Markup, lag: Markup, before: Markup | None = None) -> Markup:
+        delayed = Markup(f"<apply>{_symbol('delay')}{value.number}{lag.number}</apply>")
+        before = before or (self._at_start(value) if self._at_start else None)
+        if before is None:
+            return delayed
+        return self.call("if", [self.call("lt", [TIME, lag]), before, delayed])
 
     def number(self, value: float) -> Markup:
         if math.isnan(value):
@@ -61,6 +76,8 @@ class MathML:
         return Markup("<pi/>" if value == math.pi else f"<cn>{value!r}</cn>")
 
     def call(self, function: str, args: list[Markup]) -> Markup:
+        if function == "delay":
+            return self._delay(*args)
         if function == "if":
             return Markup(_piecewise(args[1].number, args[0].test, args[2].number))
         operands = [arg.test if function in _LOGIC else arg.number for arg in args]

@@ -108,7 +108,7 @@ class _Importer:
             self._pinned.update(*map(names_in, fixed))
             model = replace(model, variables=self._with_pins())
         moved = {self._stored.get(name, name) for name in self._symbols.event_set}
-        return Past(model, moved).applied(events)
+        return Past(model, moved, {let: name for name, let in self._rates.items()}).applied(events)
 
     def _with_pins(self) -> tuple[Variable, ...]:
         """What the import has relied on must not be set, and a let cannot be."""

@@ -6,19 +6,22 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
+from episteer.dates import calendar_of
 from episteer.errors import ModelError
 from episteer.formats.sbml.document import libsbml
 from episteer.formats.sbml.markup import TIME, Markup, MathML, as_math, identifier
-from episteer.formats.sbml.ordering import MAX_EVENTS, Footprint, queue_jumper
+from episteer.formats.sbml.ordering import MAX_EVENTS
+from episteer.formats.sbml.timing import delays_read_time, reordered, with_conditions
 from episteer.formats.sbml.units import declare_time_unit
 from episteer.language.constants import constant_value
 from episteer.model.checks import positions
 from episteer.model.expressions import Expr, Sum, children, names_in, turns
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events, with_moving
-from episteer.model.parts import COMPUTED, Assignment, Event, Flow, Kind, Variable, total_name
+from episteer.model.parts import COMPUTED, Assignment, Flow, Kind, Variable, total_name
 from episteer.model.scalars import Expansion
 from episteer.model.substitution import on_turn
 from episteer.progress import checkpoint
@@ -31,7 +34,9 @@ def write_sbml(model: Model) -> tuple[str, tuple[str, ...]]:
     if model.discrete:
         hint = "only continuous models can be written; see to_continuous for a linear one"
         raise ModelError("SBML has no discrete time", hint=hint)
-    pieces = model.assignments()
+    kept = tuple(variable for variable in model.variables if variable.name not in model.by_row)
+    plain = with_moving(replace(model, variables=kept, limits=()) if model.by_row else model)
+    pieces = plain.assignments()
     terms = sum(math.prod(loop.size for loop in p.loops) * _size(p.value) for p in pieces)
     if terms > MAX_EXPORTED_TERMS:
         raise ModelError(
@@ -40,8 +45,7 @@ def write_sbml(model: Model) -> tuple[str, tuple[str, ...]]:
         )
     if len(model.events) > MAX_EVENTS:
         raise ModelError(f"the model has more than {MAX_EVENTS:,} events, the limit for SBML")
-    moving = with_moving(model)
-    return _Exporter(moving).text(), (*_losses(model), *_reordered(moving))
+    return _Exporter(with_conditions(plain)).text(), (*_losses(model), *reordered(plain))
 
 
 def _size(expr: Expr) -> int:
@@ -59,16 +63,14 @@ def _losses(model: Model) -> Iterator[str]:
     }
     if lost := [part for part, present in parts.items() if present]:
         yield f"SBML has no place for these, so they are left out: {', '.join(lost)}"
-
-
-def _reordered(model: Model) -> Iterator[str]:
-    at = queue_jumper([Footprint.of(model, event) for event in model.events])
-    if at is not None:
-        span = model.events[at].span
-        yield (
-            f"if the event{f' on line {span.line}' if span else ''} is set off by another while "
-            "a third is due, SBML takes it before the third, and Episteer after"
-        )
+    if by_row := [v.name for v in model.variables if v.name in model.by_row]:
+        yield f"SBML has no reported rows, so what uses new(flow) is left out: {', '.join(by_row)}"
+    if model.sizes:
+        yield f"in SBML the groups and stages no longer follow {', '.join(model.sizes)}"
+    if calendar := calendar_of(model.time_unit):
+        yield f"SBML has no calendar: its time 0 is {calendar.written(model.start)}"
+    elif model.start:
+        yield f"SBML's time starts at 0, which stands for t = {model.start:g}"
 
 
 def _ascii(name: str) -> str:
@@ -92,7 +94,7 @@ class _Exporter:
         self._sbml = libsbml()
         self._document = self._sbml.SBMLDocument(3, 2)
         self._target = self._document.createModel()
-        triggers = (names_in(event.trigger) for event in model.events)
+        triggers = (names_in(expr) for event in model.events for expr in event.timing)
         used = set().union(*triggers, *(names_in(piece.value) for piece in model.assignments()))
         self._variables = [
             v for v in model.by_name.values() if v.kind is not Kind.TOTAL or v.name in used
@@ -101,8 +103,9 @@ class _Exporter:
         self._taken = {element for element in elements if _ascii(element) == element}
         ids = {e: e if e in self._taken and _ascii(e) == e else self._fresh(e) for e in elements}
         self._ids = {v.name: [ids[element] for element in v.elements] for v in self._variables}
-        self._math = MathML()
-        self._expansion = Expansion(model, self._math, self._symbols, TIME)
+        self._math = math = MathML(self._at_start if delays_read_time(model) else None)
+        time = math.call("add", [TIME, math.number(model.start)]) if model.start else TIME
+        self._expansion = Expansion(model, math, self._symbols, time)
         self._compartment = self._fresh("population")
         self._species: set[str] = set()
 
@@ -117,6 +120,18 @@ class _Exporter:
 
     def _symbols(self, variable: Variable) -> list[Markup]:
         return [identifier(name) for name in self._ids[variable.name]]
+
+    def _at_start(self, value: Markup) -> Markup:
+        parameter = self._target.createParameter()
+        parameter.setId(name := self._fresh("history"))
+        parameter.setConstant(True)
+        self._begin(name, value)
+        return identifier(name)
+
+    def _begin(self, name: str, value: Markup) -> None:
+        assignment = self._target.createInitialAssignment()
+        assignment.setSymbol(name)
+        self._set_math(assignment, value.number)
 
     def text(self) -> str:
         model, target = self._model, self._target
@@ -192,9 +207,7 @@ class _Exporter:
             elif value is not None:
                 (element.setInitialAmount if is_species else element.setValue)(value)
             else:
-                assignment = self._target.createInitialAssignment()
-                assignment.setSymbol(name)
-                self._set_math(assignment, markup.number)
+                self._begin(name, markup)
 
     def _new_species(self, name: str) -> Any:
         species = self._target.createSpecies()
@@ -259,29 +272,22 @@ class _Exporter:
                 self._reaction(self._fresh(f"{name}_clamp"), f"clamp of {name}", [(1.0, name)], law)
 
     def _events(self) -> None:
-        events = self._model.events
-        prints = [Footprint.of(self._model, event) for event in events]
-        for number, event in enumerate(events):
+        written = self._expansion.expression
+        for number, event in enumerate(self._model.events):
             element = self._target.createEvent()
             element.setId(self._fresh(f"event_{number + 1}"))
             element.setName(event.description)
             element.setUseValuesFromTriggerTime(event.sees_trigger_values)
-            self._trigger(element.createTrigger(), event)
-            if any(prints[number].interferes(other) for other in prints):
-                self._set_math(element.createPriority(), f"<cn>{len(events) - number}</cn>")
+            trigger = element.createTrigger()
+            trigger.setPersistent(event.persistent)
+            trigger.setInitialValue(not event.fires_at_start)
+            self._set_math(trigger, written(event.trigger).test)
+            if event.wait is not None:
+                self._set_math(element.createDelay(), written(event.wait).number)
+            if event.priority is not None:
+                self._set_math(element.createPriority(), written(event.priority).number)
             for piece in event.assignments:
                 for name, value, _ in self._each(piece):
                     if piece.target.name in self._model.clamped:
                         value = self._math.call("max", [value, self._math.number(0.0)])
                     self._rule(element.createEventAssignment(), name, value)
-
-    def _trigger(self, trigger: Any, event: Event) -> None:
-        math, condition = self._math, self._expansion.expression(event.trigger)
-        if event.timed:
-            time, condition = condition, math.call("ge", [TIME, condition])
-            if not (constant_value(event.trigger) or -1) >= 0:
-                # An event that was due before the start never happens.
-                condition = math.call("and", [condition, math.call("ge", [time, math.number(0.0)])])
-        trigger.setPersistent(True)
-        trigger.setInitialValue(not (event.fires_at_start or event.timed))
-        self._set_math(trigger, condition.test)
