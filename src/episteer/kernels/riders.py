@@ -13,6 +13,7 @@ class Rider:
     """The loop calls these while it is emitted. This rider adds nothing."""
 
     reads_steps = False  # it needs the dense output of every step
+    brief = False  # its kernel mostly runs for less time than optimising it would take
 
     def begin(self, frame: Frame, fresh: Value) -> None:
         """The `fresh` lanes have their starting values."""
@@ -39,5 +40,9 @@ def with_rider(system: System, rider: Rider) -> RiddenSystem:
     return RiddenSystem(**{f.name: getattr(system, f.name) for f in fields(System)}, rider=rider)
 
 
+def rider_on(system: System) -> Rider:
+    return system.rider if isinstance(system, RiddenSystem) else Rider()
+
+
 def rider_of(frame: Frame) -> Rider:
-    return frame.system.rider if isinstance(frame.system, RiddenSystem) else Rider()
+    return rider_on(frame.system)

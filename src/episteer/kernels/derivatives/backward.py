@@ -156,6 +156,8 @@ class _Reversal:
 
 
 class _Sweep(Rider):
+    brief = True
+
     def __init__(
         self,
         taped: System,

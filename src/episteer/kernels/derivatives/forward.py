@@ -97,7 +97,7 @@ def _along(
 
 
 class _Smooth(readings.Reader):
-    follows_peaks = True
+    follows_peaks = brief = True
 
     def begin(self, frame: Frame, fresh: Value) -> None:
         super().begin(frame, fresh)

@@ -51,7 +51,7 @@ class Recorder(readings.Reader):
     """The variables in `active` change with the unknowns."""
 
     lent = (*readings.Reader.lent, readings.DOUBTS, TAPE, LENGTHS)
-    follows_peaks = True
+    follows_peaks = brief = True
 
     def __init__(
         self, system: System, probes: list[Probe], active: Collection[str], switches_move: bool
