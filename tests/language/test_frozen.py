@@ -1,4 +1,4 @@
-"""Files written for the first release. They must open, and mean the same, in every later one."""
+"""Files written for a release. They must open, and mean the same, in every later one."""
 
 from pathlib import Path
 
@@ -65,6 +65,33 @@ def test_the_discrete_file():
     assert run.time.tolist() == [0, 0.5, 1, 1.5, 2]
     assert run["A"].tolist() == [16, 8, 8, 4, 2]
     assert run["x"][:3].tolist() == [[4, 2, 1], [3, 2, 1], [3, 1.5, 1]]
+
+
+def test_the_dated_file_gives_its_closed_forms():
+    run = es.simulate(es.load(FROZEN / "dated.epi"))
+    t = run.time
+    assert (run.to_dict()["date"][-1], run.warnings) == ("2020-03-05", ())
+
+    def left(ago):
+        half = np.maximum(t - ago, 0) / 2
+        return 100 * (1 + half) * np.exp(-half)
+
+    expected = {
+        "I": left(0),
+        "area": t**2 / 2 + np.maximum(t - 5, 0),
+        "marks": [0, 1, 1, 2, 2, 3, 3, 8, 8, 108, 108],
+        "daily": left(1) - left(0),
+        "lately": left(2) - left(0),
+        "late": np.where(t < 3, -1, t - 3),
+        "linked": 210,
+    }
+    for name, values in expected.items():
+        assert run[name] == pytest.approx(values + 0 * t, abs=1e-6), name
+
+
+def test_the_file_that_counts_years():
+    run = es.simulate(es.load(FROZEN / "years.epi"))
+    assert run["x - t"].tolist() == (run.time - 1950).tolist() == [0, 1, 2, 3]
 
 
 def test_the_files_use_every_statement():
