@@ -9,6 +9,7 @@ import numpy as np
 from episteer.model.expressions import turns
 from episteer.model.parts import SETTABLE
 from episteer.model.scalars import Expansion, Floats
+from episteer.model.stays import with_stages
 from episteer.model.values import starting_values
 
 # Raise EPISTEER_FUZZ for a longer search.
@@ -93,8 +94,18 @@ def random_text(seed, discrete=None):
     return "\n".join(lines) + "\n"
 
 
+class _WithoutHistory(Floats):
+    def call(self, function, args):
+        return (
+            float(np.dot(args, [0.9, 0.3, 0.1][: len(args)]))
+            if function == "delay"
+            else super().call(function, args)
+        )
+
+
 def meaning(model):
     """All that a model says, as numbers by name, at a point that depends only on the names."""
+    model = with_stages(model)
     arrays = starting_values(model).arrays
     found = {}
     for variable in model.variables:
@@ -106,10 +117,14 @@ def meaning(model):
             return [random.Random(name).uniform(0, 3) for name in variable.elements]
         return None
 
-    plain = Expansion(model, Floats(), point, 0.7)
+    plain = Expansion(model, _WithoutHistory(), point, 0.7)
     found |= {f"{name}'": x for name, x in zip(model.states, plain.dynamics(), strict=True)}
     for variable in model.variables:
-        if variable.kind not in SETTABLE:
+        if (
+            variable.kind not in SETTABLE
+            and variable.name not in model.by_row
+            and not variable.series
+        ):
             found |= zip(variable.elements, plain.variable(variable.name), strict=True)
     for number, event in enumerate(model.events):
         found[f"event {number} {event.timed} {event.fires_at_start}"] = plain.expression(

@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from episteer.errors import ModelError
 from episteer.model.expressions import (
     Call,
     Data,
@@ -137,6 +138,10 @@ class Expansion(Generic[T]):
         match expr:
             case Ref():
                 return self._known[expr.name][self._position(expr, bound)]
+            case Call(function="new" | "leaving"):
+                what = "reported rows" if expr.function == "new" else "the stages of its stay"
+                message = f"'{expr.function}' needs {what}, and there are none here"
+                raise ModelError(message, expr.span)
             case Call():
                 args = [self._evaluate(arg, bound) for arg in expr.args]
                 return self._algebra.call(expr.function, args)

@@ -214,12 +214,10 @@ def horizon(model: Model, until: Any, start: float | None = None) -> float:
     if until is None:
         until = start + DEFAULT_STEPS * (model.dt or 1.0) if model.until is None else model.until
     end = one_time(model, until, "until")
+    if 0 <= end < start / 2 and start == model.start:
+        end += start  # From 2010, a horizon of 10 can only be a length.
     if end < start:
-        hint = f"it is a time, not a length: for {end:g} units, give {start + end:g}"
-        raise UsageError(
-            f"the horizon, {end:g}, is before the start, {start:g}",
-            hint=hint if model.start and end > 0 else "",
-        )
+        raise UsageError(f"the horizon, {end:g}, is before the start, {start:g}")
     if model.dt is None:
         return end
     if (end - start) / model.dt > limits.MAX_STEPS:

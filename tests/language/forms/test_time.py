@@ -68,6 +68,9 @@ def test_time_can_begin_at_a_year():
         assert run.time.tolist() == list(range(1950, 1956))
         assert (run["x"] - run.time).tolist() == [0, 0, 10, 10, 20, 20]
     assert es.simulate(model, inputs={"r": 0})["x"][-1] == 1970
+    assert es.simulate(model, until=2).time.tolist() == [1950, 1951, 1952]
+    with pytest.raises(es.UsageError, match="before the start"):
+        es.simulate(model, until=1940)
 
 
 def test_new_counts_from_row_to_row():
