@@ -79,7 +79,11 @@ def main():
     print_table(
         f"Exact SIR runs of {DAYS} days, one thread",
         ["people", "runs", "Episteer, µs a run", f"rebop {version('rebop')}", *closing],
-        [exact_row(100_000, 128), exact_row(1000, 4096), exact_row(100_000, 1)],
+        [
+            exact_row(100_000, 128),
+            exact_row(1000, 4096),
+            *(exact_row(people, 1) for people in (10**6, 100_000, 1000)),
+        ],
     )
     cases = [(100_000, 10_000, 1), (100_000, 2000, 0.1), (1000, 10_000, 1), (10**8, 10_000, 1)]
     print_table(

@@ -158,3 +158,9 @@ def test_incidence_in_rows_limits_and_conditions_leaves_the_run_as_it_was(method
 def test_what_has_no_meaning_is_refused_by_name(text, message):
     with pytest.raises(es.EpisteerError, match=message):
         draw(ARRIVALS + text, METHODS[0], runs=None)
+
+
+def test_an_outbreak_has_not_died_out_while_some_still_wait():
+    text = """state S = 50\nstate E = 0\nstate I = 1\nflow infection: S -> E = 0.02*S*I
+        flow E -> I = delay(infection, 9, 0)\nflow I -> = I"""
+    assert list(draw(text, METHODS[0], runs=50, until=8).extinction) == ["E + I"]

@@ -142,16 +142,13 @@ def _in_each_lane(body: Callable[..., Value], frame: Frame, *args: Value) -> Val
 
 # Each takes a frame, and then what its body takes after the lane.
 CALLS: dict[str, Callable[..., Value]] = {
-    name: partial(_in_each_lane, body)
-    for name, body in {
-        "era": _era,
-        "era start": _era_start,
-        "era end": _era_end,
-        "lowest order": _lowest_order,
-        "held": _held,
-        "piece": _piece,
-        "latest piece": _latest_piece,
-        "reach": _reach,
-        "past": _past,
-    }.items()
+    "era": partial(_in_each_lane, _era),
+    "era start": partial(_in_each_lane, _era_start),
+    "era end": partial(_in_each_lane, _era_end),
+    "lowest order": partial(_in_each_lane, _lowest_order),
+    "held": partial(_in_each_lane, _held),
+    "piece": partial(_in_each_lane, _piece),
+    "latest piece": partial(_in_each_lane, _latest_piece),
+    "reach": partial(_in_each_lane, _reach),
+    "past": partial(_in_each_lane, _past),
 }

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,7 +30,8 @@ def later(time: Value, length: Value) -> Value:
     return (abs(tidy - total) <= (abs(time) + abs(length)) * ROUND_OFF).choose(tidy, total)
 
 
-class Rings(NamedTuple):
+@dataclass(frozen=True)
+class Rings:
     """`count` rings in each lane, whose entries have `size` numbers, the first of them a time."""
 
     name: str

@@ -1,7 +1,7 @@
 """Emits the times of events that are still to come: the repeats of `every`, and what waits.
 
-"due" has each event's next time. The firings that wait are in a ring, each with its time and,
-if they were computed at the trigger, its right sides.
+"due" has each event's next repeat and next firing. The firings that wait are in a ring, each with
+its time and, if they were computed at the trigger, its right sides.
 """
 
 from __future__ import annotations

@@ -54,7 +54,7 @@ def _offer_peak(frame: Frame, at: Position, value: Value, time: Value, lanes: Va
     peak, peak_time = (frame.reals(name, size).after(at) for name in ("peaks", "peak times"))
     offered = value if lanes is None else lanes.choose(value, -math.inf)
     peak_time.set(time, offered > peak.get())
-    # Bits that look new make this a whole store, which the next load need not wait for.
+    # Adding zero keeps LLVM from a masked store, which the next load would have to wait for.
     peak.set(offered.at_least(peak.get()) + 0.0)
 
 

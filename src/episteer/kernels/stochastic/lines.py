@@ -131,12 +131,8 @@ class Lines:
 
     def arrays(self, at_start: ArrayEvaluator) -> dict[str, np.ndarray]:
         """For a job, with a last axis of runs."""
-        lags, befores = (
-            np.concatenate(
-                _broadcast([at_start.expression(x[at], x.loops) for x in self._followers])
-            )
-            for at in (Follower._fields.index("lag"), Follower._fields.index("before"))
-        )
+        lags = _stacked([at_start.expression(x.lag, x.loops) for x in self._followers])
+        befores = _stacked([at_start.expression(x.before, x.loops) for x in self._followers])
         for line, rivalled in zip(self._lines, self._rivalled, strict=True):
             own, flow = befores[line.exits], self._exits[line.exits[-1]][0].flow
             span = self._model.by_name[flow.name].span
@@ -159,6 +155,7 @@ class Lines:
         return {TABLES: tables, LAGS: lags, BEFORES: befores[firsts]}
 
 
-def _broadcast(arrays: list[np.ndarray]) -> list[np.ndarray]:
+def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
     runs = max(array.shape[-1] for array in arrays)
-    return [np.broadcast_to(x, (*x.shape[:-1], runs)).reshape(-1, runs) for x in arrays]
+    spread = (np.broadcast_to(array, (*array.shape[:-1], runs)) for array in arrays)
+    return np.concatenate([array.reshape(-1, runs) for array in spread])
