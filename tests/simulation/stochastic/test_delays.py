@@ -134,7 +134,10 @@ def test_incidence_in_rows_limits_and_conditions_leaves_the_run_as_it_was(method
     assert runs.limits[1].chance == np.mean(runs.peak("week").value > 80)
 
     text += "state day = -1\nwhen new(infection, 7) > 30 wait 3: day = if(day < 0, t, day)"
-    day = draw(text, method, runs=50)["day"][:, -1]
+    # A condition is part of the model, so these are other runs.
+    runs = draw(text, method, runs=50, step=0.25)
+    day, total = runs["day"][:, -1], runs["total(infection)"]
+    week = total - earlier(total, 28)
     passed = (week > 30).any(axis=1) & (day > 0)
     lead = runs.time[(week > 30).argmax(axis=1)] - (day - 3)
     assert passed.sum() > 20
