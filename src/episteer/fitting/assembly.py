@@ -14,7 +14,7 @@ from episteer.fitting.intervals.estimates import Estimate, short
 from episteer.fitting.intervals.intervals import Intervals
 from episteer.fitting.likelihood.unknowns import values_at
 from episteer.fitting.observations.reports import Rows
-from episteer.fitting.reproduction import Period
+from episteer.fitting.reproduction import Period, caveats
 from episteer.fitting.result import Fit, Sampled
 from episteer.fitting.setup import Setup
 from episteer.progress import announce
@@ -37,6 +37,7 @@ def from_profiles(
         *identifiability.explain(likelihood, diagnosis, intervals.combinations),
         *identifiability.explain_ranges(likelihood, diagnosis, intervals.estimates, best),
         *_open_r0(r0),
+        *caveats(setup, best.point),
         *intervals.warnings,
         *_unconfirmed(intervals),
         *residuals.doubts(likelihood, best, setup.clock),
@@ -88,6 +89,7 @@ def from_chains(
         *([] if intervals.diagnosis.tangled else chains.warnings),
         *cut_off(posterior, every),
         *off_ridge,
+        *caveats(setup, intervals.best.point),
         *_unconfirmed(intervals),
         *residuals.doubts(likelihood, intervals.best, setup.clock),
         *_run_warnings(setup, values),
