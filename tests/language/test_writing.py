@@ -13,7 +13,8 @@ FROZEN = sorted(Path(__file__).with_name("frozen").glob("*.epi"))
 
 
 def remarks(model):
-    each = {v.name: (v.kind, v.elements, v.bounds, v.description) for v in model.variables}
+    named = (variable for variable in model.variables if variable.series is None)
+    each = {v.name: (v.kind, v.elements, v.bounds, v.description) for v in named}
     whole = (model.title, model.dt, model.time_unit, model.until, model.clamped, model.infected)
     return each, whole, [event.sees_trigger_values for event in model.events]
 

@@ -80,6 +80,7 @@ def worst_of(limit: Limit) -> Measure:
 def _usual_measures(model: Model) -> list[Measure]:
     """Each limit's worst value; then the peak and the last value of states and outputs."""
     variables = [*model.of_kind(Kind.STATE), *model.of_kind(Kind.OUTPUT)]
+    variables = [variable for variable in variables if variable.name not in model.by_row]
     variables.sort(key=lambda variable: variable.name not in model.infected)
     found = [worst_of(limit) for limit in model.limits[:_MOST_MEASURED_UNASKED]]
     for reduction in (Reduction.PEAK, Reduction.FINAL):

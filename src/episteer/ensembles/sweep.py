@@ -89,6 +89,7 @@ def sweep(
     usual = prepare(
         model, until=until, values=values, inputs=inputs, rtol=rtol, atol=atol, threads=threads
     )
+    model = usual.declared
     if usual.runs is not None:
         raise UsageError("a sweep's values and schedules cannot be batches", hint="vary the name")
     seed = read_seed(0 if seed is None else seed)

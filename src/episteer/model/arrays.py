@@ -79,12 +79,14 @@ class ArrayEvaluator:
         missing = {name for name in names if name not in self.known}
         if not missing:
             return
-        for variable in reversed(self._model.order):
-            if variable.name in missing:
-                missing |= self._model.reads[variable.name] - self.known.keys()
-        for variable in self._model.order:
-            if variable.name in missing:
-                self.known[variable.name] = self.define(variable)
+        model, pending = self._model, list(missing)
+        while pending:
+            fresh = {name for name in model.reads[pending.pop()] if name not in self.known}
+            pending += fresh - missing
+            missing |= fresh
+        rank = model.memo("rank", lambda: {v.name: at for at, v in enumerate(model.order)})
+        for name in sorted(missing, key=rank.__getitem__):
+            self.known[name] = self.define(model.by_name[name])
 
     def _evaluate(self, expr: Expr, bound: dict[str, Any]) -> Any:
         match expr:
