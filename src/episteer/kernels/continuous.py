@@ -28,6 +28,7 @@ from episteer.kernels.system import total_size
 
 FINISHED, NEEDS_STIFF = 1, 2
 _MOST_STALLS, _MOST_STALLS_IF_SLIDING = 64, 2_000
+_FEW_STALLS = 8.0
 _SHORTEST_STEP = 1e-15
 # A step that read from within itself is taken again, within the reach of that draft.
 _FACTOR_OF_DRAFT = 0.8
@@ -188,6 +189,9 @@ def _accept(
         stalls = frame.reals("stalls")
         stalled = cut & (end - now < frame.span() * events.STALL_SHARE)
         stalls.set(stalled.choose(stalls.get() + 1.0, 0.0), accepted)
+        stuck = accepted & (stalls.get() > _FEW_STALLS)
+        with code.when(stuck, rarely=True):
+            tolerance.clear_negligible(frame, reached, stuck)
         most = _MOST_STALLS_IF_SLIDING if frame.layout.sliding else _MOST_STALLS
         most += 4 * total_size(gap.probe for gap in system.gaps)
         frame.status.set(Status.CHATTERING, accepted & (stalls.get() > float(most)))

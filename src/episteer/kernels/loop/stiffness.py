@@ -1,7 +1,8 @@
 """Emits the choice between explicit and stiff steps, and the call that takes the latter.
 
 Each lane chooses for itself. Now and then, a run that still has many steps to go compares its
-step with its fastest time scale. Other runs are never tested.
+step with its fastest time scale, and with that of its own motion. Other runs are never
+tested.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 from episteer.kernels.frame import Frame, Layout, Status
 from episteer.kernels.llvm.code import INTEGER, POINTER, Array, Value
-from episteer.kernels.loop.tolerance import SMALLEST_TRACKED
+from episteer.kernels.loop import tolerance
 from episteer.kernels.rates import rates
 from episteer.model.limits import MAX_STEPS
 
@@ -20,9 +21,16 @@ from episteer.model.limits import MAX_STEPS
 STEP, PRICE = "stiff step", "stiff price"
 # An explicit step is held back by stability once it is this many times the fastest time scale.
 _STIFF_STEP, _STIFF_SERIES_STEP = 1.5, 3.0
+# At a tight tolerance, it is held back sooner: by a time scale this many times shorter than any
+# on which the run moves, if its steps are only this share of the latter.
+_STIFF_RATIO, _SMALL_SHARE = 10.0, 0.05
 _FEW_STEPS_LEFT, _FEW_STIFF_STEPS = 400.0, 30.0
 _STEPS_BETWEEN_TESTS = 16.0
 _POWER_STEPS, _NUDGE = 8, 1e-7
+# A rate that answers a nudge this much more than its state's size explains is a tiny difference.
+_CANCELLING = 1e3
+# Its error is followed this far downstream, into each rate that it changes by this share.
+_NOISE_TURNS, _REACHED = 4, 1e-6
 
 
 class Exchange(NamedTuple):
@@ -47,6 +55,7 @@ def begin(frame: Frame, fresh: Value) -> None:
         ("switched at", 0.0),
         ("next test", _STEPS_BETWEEN_TESTS),
         ("free step", math.inf),
+        ("noisy", 0.0),
     ):
         frame.reals(name).set(value, fresh)
 
@@ -76,17 +85,23 @@ def choose(frame: Frame) -> Value:
     code, steps, size = frame.code, frame.reals("steps").get(), frame.reals("free step").get()
     stiff, left = stiff_lanes(frame), frame.job("end") - frame.time.get()
     due = frame.running() & (steps >= frame.reals("next test").get())
-    due &= stiff | (left > size * _FEW_STEPS_LEFT)
+    due &= stiff | (left > size * _FEW_STEPS_LEFT) | (frame.reals("noisy").get() > 0.0)
     missing = code.cell(0, INTEGER)
     with code.when(due, rarely=True):
         price = frame.reals(PRICE).lane(0).get()
         limit = _STIFF_SERIES_STEP if frame.layout.by_series else _STIFF_STEP
-        reach = _fastest_rate(frame) * size / limit
-        held_back = due & ~stiff & (reach > 1.0)
+        test, explicit_reach = _Test(frame), frame.reals("explicit reach")
+        pace, fastest = test.pace(size), test.fastest_rate()
+        reach = fastest * size
+        crawls = (fastest > pace * _STIFF_RATIO) & (pace * size < _SMALL_SHARE)
+        held_back = (reach > limit) | (crawls & (reach > _SMALL_SHARE))
+        held_back &= due & ~stiff & (left > size * _FEW_STEPS_LEFT)
         missing.set((held_back.any() & price.equals(0.0)).to_integer())
         due &= missing.get().equals(0)
         joins = due & held_back & (left > size * price * _FEW_STIFF_STEPS)
-        leaves = due & stiff & (reach < price)
+        leaves = due & stiff & (reach < explicit_reach.get() * price)
+        explicit_reach.set(reach.at_most(limit), joins)
+        test.note_noise(fastest, due)
         hopeless = due & held_back & price.equals(math.inf) & (left > size * float(MAX_STEPS))
         frame.status.set(Status.TOO_STIFF, hopeless)
         frame.reals("is stiff").set(joins.to_real(), joins | leaves)
@@ -99,29 +114,75 @@ def choose(frame: Frame) -> Value:
     return missing.get().equals(1)
 
 
-def _fastest_rate(frame: Frame) -> Value:
-    """The size of the Jacobian's largest eigenvalue, by the power method on relative changes."""
-    code, count, states = frame.code, frame.system.moving, frame.slots
-    nudged, slope, base, direction = (
-        frame.reals(f"test {name}", count) for name in ("states", "slope", "base", "direction")
-    )
-    length, growth = code.cell(math.inf, frame.real), code.cell(1.0, frame.real)
-    for slot in code.loop(0, count):
-        direction[slot] = ((slot * 7919 + 500) & 1023).to_real() * (1 / 512) - 1.0
-    # The first turn finds the slope where the run is.
-    for turn in code.loop(0, _POWER_STEPS + 1):
-        scale, first = _NUDGE / length.get(), turn.equals(0)
-        for slot in code.loop(0, count):
-            nudged[slot] = (direction[slot] * scale).times_plus(states[slot], states[slot])
-        rates(frame, frame.time.get(), nudged, slope)
-        length.set(1e-300)
-        for slot in code.loop(0, count):
-            base.after(slot).set(slope[slot], first)
-            change = (slope[slot] - base[slot]) / (states[slot] * _NUDGE)
-            usable = (abs(states[slot]) > SMALLEST_TRACKED * 1e-15) & (abs(change) < math.inf)
-            direction.after(slot).set(usable.choose(change, 0.0), ~first)
-            length.set(abs(direction[slot]).at_least(length.get()))
-        # The geometric mean of the last four, since a complex pair makes them swing.
-        root = length.get().intrinsic("sqrt").intrinsic("sqrt")
-        growth.set(growth.get() * root, turn > _POWER_STEPS - 4)
-    return growth.get()
+class _Test:
+    """Looks at the rates near the present states, by finite differences."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._code, self._count = frame, frame.code, frame.system.moving
+        self._nudged, self._slope, self._base, self._answer = (
+            frame.reals(f"test {name}", self._count)
+            for name in ("states", "slope", "base", "answer")
+        )
+        for slot in self._code.loop(0, self._count):
+            self._nudged[slot] = frame.slots[slot]
+        rates(frame, frame.time.get(), self._nudged, self._base)
+
+    def pace(self, size: Value) -> Value:
+        """The rate at which the slope turns, in the states whose errors count."""
+        frame, code, lead = self._frame, self._code, size * 1e-3
+        for slot in code.loop(0, self._count):
+            self._nudged[slot] = lead.times_plus(self._base[slot], frame.slots[slot])
+            self._answer[slot] = size.times_plus(self._base[slot], frame.slots[slot])
+        rates(frame, frame.time.get() + lead, self._nudged, self._slope)
+        speed, bend = code.cell(1e-300, frame.real), code.cell(0.0, frame.real)
+        atol = frame.reals("atol").get()
+        for slot, allowed in tolerance.allowances(frame, atol, size, frame.slots, self._answer):
+            speed.set(speed.get().at_least_size_of(self._base[slot] / allowed))
+            bend.set(bend.get().at_least_size_of((self._slope[slot] - self._base[slot]) / allowed))
+        return bend.get() / (speed.get() * lead)
+
+    def fastest_rate(self) -> Value:
+        """The size of the Jacobian's largest eigenvalue, by the power method on relative changes."""
+        frame, code, states = self._frame, self._code, self._frame.slots
+        direction, sizes = (frame.reals(f"test {x}", self._count) for x in ("direction", "sizes"))
+        length, growth = code.cell(1.0, frame.real), code.cell(1.0, frame.real)
+        for slot in code.loop(0, self._count):
+            scattered = ((slot * 633 + 200) & 1023).to_real() * (1 / 1024) - 0.5
+            direction[slot] = scattered + (scattered < 0.0).choose(-0.5, 0.5)
+            sizes[slot] = abs(states[slot]) + tolerance.floors(frame)[slot] / frame.job("rtol")
+        for turn in code.loop(0, _POWER_STEPS):
+            scale = _NUDGE / length.get()
+            for slot in code.loop(0, self._count):
+                self._nudged[slot] = (direction[slot] * scale).times_plus(sizes[slot], states[slot])
+            rates(frame, frame.time.get(), self._nudged, self._slope)
+            length.set(1e-300)
+            for slot in code.loop(0, self._count):
+                answer = (self._slope[slot] - self._base[slot]) * (1 / _NUDGE)
+                self._answer.after(slot).set(abs(answer), turn.equals(0))
+                change = answer / sizes[slot]
+                direction[slot] = (abs(change) < math.inf).choose(change, 0.0)
+                length.set(abs(direction[slot]).at_least(length.get()))
+            # The geometric mean of the last four, since a complex pair makes them swing.
+            root = length.get().intrinsic("sqrt").intrinsic("sqrt")
+            growth.set(growth.get() * root, turn >= _POWER_STEPS - 4)
+        return growth.get()
+
+    def note_noise(self, fastest: Value, lanes: Value) -> None:
+        """A state whose rate is a tiny difference of large terms cannot be followed all the way
+        down. It gets the absolute tolerance, and so do the states that its error then reaches."""
+        frame, code, floors = self._frame, self._code, tolerance.floors(self._frame)
+        noisy, turns = frame.reals("noisy"), code.cell(0, INTEGER)
+        noisy.set(0.0, lanes)
+        with code.forever() as loop:
+            first, atol = turns.get().equals(0), frame.reals("atol").get()
+            for slot in code.loop(0, self._count):
+                own = abs(frame.slots[slot]) * fastest
+                reached = abs(self._slope[slot] - self._base[slot]) > own * _REACHED
+                reached |= floors[slot] > tolerance.SMALLEST_TRACKED
+                found = lanes & first.choose(self._answer[slot] > own * _CANCELLING, reached)
+                floors.after(slot).set(found.choose(atol, tolerance.SMALLEST_TRACKED), lanes)
+                noisy.set(1.0, found)
+                self._nudged[slot] = frame.slots[slot] + found.choose(atol, 0.0)
+            turns.set(turns.get() + 1)
+            loop.leave_if(~(lanes & (noisy.get() > 0.0)).any() | (turns.get() >= _NOISE_TURNS))
+            rates(frame, frame.time.get(), self._nudged, self._slope)

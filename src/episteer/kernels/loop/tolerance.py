@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from episteer.kernels.frame import Frame, Note
 from episteer.kernels.llvm.code import Array, Position, Value
 from episteer.kernels.scope import Vector
+from episteer.model.expressions import names_in
 
 SHARE_OF_SMALLEST = 1e-2
 SMALLEST_TRACKED = 1e-280
@@ -30,6 +32,7 @@ def begin(frame: Frame, fresh: Value) -> None:
         size = abs(frame.slots[slot])
         smallest.set((size > 0.0).choose(size.at_most(smallest.get()), smallest.get()))
         largest.set(size.at_least(largest.get()))
+        floors(frame).after(slot).set(SMALLEST_TRACKED, fresh)
     at_rest = largest.get().equals(0.0)
     frame.reals("smallest").set(at_rest.choose(0.0, smallest.get().at_most(1.0)), fresh)
     frame.reals("largest").set(largest.get(), fresh)
@@ -59,17 +62,21 @@ def allowances(
 ) -> Iterator[tuple[Position, Value]]:
     """Loop over the moving slots, and the error that each may take on in a step of `size`."""
     relative = _is_relative(frame) & (size > abs(frame.time.get()) * _TOO_SHORT_FOR_RELATIVE)
-    feeder_atol = relative.choose(SMALLEST_TRACKED, atol)
     for start, stop, traits in frame.system.stretches("self_feeding"):
         for slot in frame.each(start, stop):
             floor = atol
             if traits.self_feeding:
                 # What is left below the smallest tracked value is noise, of either sign.
                 tracked = (old[slot] > -SMALLEST_TRACKED * _NOISE) & old[slot].differs(0.0)
-                floor = tracked.choose(feeder_atol, atol)
+                floor = (tracked & relative).choose(floors(frame)[slot], atol)
             if frame.layout.sliding:
                 floor = floor.at_least(is_automatic(frame).choose(blend_noise(frame)[slot], 0.0))
             yield slot, abs(old[slot]).at_least(abs(new[slot])).times_plus(frame.job("rtol"), floor)
+
+
+def floors(frame: Frame) -> Array:
+    """For each moving slot, how far down it can be followed before round-off takes over."""
+    return frame.reals("floors", frame.system.moving)
 
 
 def blend_noise(frame: Frame) -> Array:
@@ -103,6 +110,23 @@ def negligible(frame: Frame) -> Value:
     return frame.reals("atol").get().times_plus(100.0, round_off)
 
 
+def clear_negligible(frame: Frame, states: Array, lanes: Value) -> None:
+    """Counts that are a hair below zero become zero, unless a switch looks at them.
+
+    Else they drag others below zero, and `when V < 0: V = 0` fires without end.
+    """
+    system, below_zero = frame.system, -negligible(frame)
+    names = set().union(*(names_in(gap.probe.value) for gap in system.gaps))
+    watched = system.needs(names, through_latches=True)
+    unwatched = {
+        name: traits._replace(counts=traits.counts and name not in watched)
+        for name, traits in system.traits.items()
+    }
+    for start, stop, traits in replace(system, traits=unwatched).stretches("counts"):
+        for slot in frame.code.loop(start, stop) if traits.counts else ():
+            states.after(slot).set(0.0, lanes & (states[slot] < 0.0) & (states[slot] > below_zero))
+
+
 def _resolution(frame: Frame) -> Value:
     absolute = is_automatic(frame).choose(frame.reals("atol").get(), frame.job("atol"))
     return _is_relative(frame).choose(SMALLEST_TRACKED * _NOISE, absolute)
@@ -132,7 +156,7 @@ def check_states(frame: Frame, new: Vector, accepted: Value, time: Value) -> Non
                 lowest.set(new[slot].at_most(lowest.get()))
             if traits.self_feeding and may_sink:
                 both = abs(new[slot]).at_most(abs(frame.slots[slot]))
-                lowest_feeder.set(both.at_most(lowest_feeder.get()))
+                lowest_feeder.set((both - floors(frame)[slot]).at_most(lowest_feeder.get()))
     sank = frame.reals("sank")
     sank.set(1.0, accepted & (lowest_feeder.get() < floor))
     with code.when(accepted & ((lowest.get() < below_zero) | (sank.get() > 0.0)), rarely=True):
@@ -143,8 +167,9 @@ def check_states(frame: Frame, new: Vector, accepted: Value, time: Value) -> Non
                     frame.note(Note.OVERDRAWN, slot, accepted & (new[slot] < below_zero), time)
                 if traits.self_feeding and may_sink:
                     sunk, size = frame.reals("sunk", system.moving).after(slot), abs(new[slot])
-                    sunk.set(1.0, accepted & (size < floor) & (abs(frame.slots[slot]) >= floor))
-                    regrew = accepted & (sunk.get() > 0.0) & (size > floor * _CLEARLY_ABOVE)
+                    least = floor.at_least(floors(frame)[slot])
+                    sunk.set(1.0, accepted & (size < least) & (abs(frame.slots[slot]) >= least))
+                    regrew = accepted & (sunk.get() > 0.0) & (size > least * _CLEARLY_ABOVE)
                     frame.note(Note.REGREW, slot, regrew, time)
                     still.set(sunk.get().at_least(still.get()))
         sank.set(still.get())
