@@ -64,12 +64,11 @@ def least_times(*calls, seconds=0.5, rounds=3):
 class Contest:
     def __init__(self, path, until):
         self.path, self.until, self.times = str(path), until, np.linspace(0, until, ROWS)
-        self.loading = least_times(self.load_theirs, self.load_ours, seconds=0.01)
+        self.loading = least_times(self.load_theirs, self.load_ours, seconds=0.01, rounds=2)
         self.runner, self.model = self.load_theirs(), self.load_ours()
-        known = self.runner.timeCourseSelections + self.runner.getRateRuleIds()
-        self.names = [name for name in self.model.states if {name, f"[{name}]"} & set(known)]
+        self.names = [*self.runner.model.getFloatingSpeciesIds(), *self.runner.getRateRuleIds()]
         self.tight = self.table(self.ours(1e-13))
-        self.sizes = np.abs(self.tight).max(axis=0) + 1e-300
+        self.sizes = np.abs(self.tight).max(axis=0) + RTOL * ATOL_SHARE
         # Whether a state is an amount or a concentration shows in which of the two agrees.
         self.runner.timeCourseSelections = [self._selection(name) for name in self.names]
         self.their_error = self.error(self.theirs())
