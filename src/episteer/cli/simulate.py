@@ -12,6 +12,9 @@ from episteer.results import RESULT_SUFFIXES
 from episteer.simulation.simulate import simulate
 
 Step = Annotated[float | None, flag("--step", "DT", "The time between reported rows. Default: 1.")]
+LogRows = Annotated[
+    int | None, flag("--log-rows", "N", "Report N rows, spaced evenly in the logarithm of time.")
+]
 Runs = Annotated[int | None, flag("--runs", "N", "Summarise this many runs with chance.")]
 Show = Annotated[
     list[str] | None,
@@ -25,6 +28,7 @@ def command(
     until: options.Until = None,
     inputs: options.Input = None,
     step: Step = None,
+    log_rows: LogRows = None,
     rtol: options.Rtol = None,
     atol: options.Atol = None,
     method: options.Method = None,
@@ -41,6 +45,8 @@ def command(
 ) -> None:
     """Run a model, and give its final values, its peaks and whether its limits hold."""
     settings = options.read_settings(model, sets, inputs, until)
+    if step is not None and log_rows is not None:
+        raise UsageError("give either --step or --log-rows, not both")
     options.check_outputs(out, RESULT_SUFFIXES, plot)
     drawing = options.given(show=read_names(show) or None, log=log or None)
     if drawing and plot is None:
@@ -50,6 +56,7 @@ def command(
         settings.model,
         **settings.keywords,
         step=step,
+        log_rows=log_rows,
         rtol=rtol,
         atol=atol,
         threads=threads,

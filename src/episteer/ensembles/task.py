@@ -114,7 +114,7 @@ def _troubles(
             row[0, Results.STATUS] = Status.DONE
         alone = experiment.only(run)
         general = general_cautions(alone)
-        for text in cautions(alone, replace(solution, results=row)):
+        for text in cautions(alone, replace(solution, results=row, times=None)):
             if text not in general:
                 yield kind, Trouble(len(runs), first + run, text)
 

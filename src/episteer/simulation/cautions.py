@@ -14,6 +14,7 @@ from episteer.model.checks import positions
 from episteer.model.expressions import Call, Time, call, names_in, walk
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Flow, Kind, Variable
+from episteer.simulation.confirming import disagreement
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.failures import explain_failure, when
 from episteer.simulation.solving import Solution, solve
@@ -29,6 +30,7 @@ def cautions(experiment: Experiment, solution: Solution) -> tuple[str, ...]:
         *_failures(experiment, solution),
         *_notes(experiment, solution),
         *_slides(experiment, solution),
+        *_unconfirmed(experiment, solution),
     )
 
 
@@ -59,6 +61,29 @@ def _slides(experiment: Experiment, solution: Solution) -> Iterator[str]:
             "both sides of a condition push the run back onto it. The states follow the average "
             "of the two sides; a flow or output that uses the condition shows just one of them"
         )
+
+
+def _unconfirmed(experiment: Experiment, solution: Solution) -> Iterator[str]:
+    found = disagreement(experiment, solution)
+    if found is None:
+        return
+    name, position = solution.owner(found.slot)
+    variable = experiment.model.by_name.get(name)
+    element = name if variable is None else variable.elements[position]
+    cause = (
+        "the model amplifies small errors, as chaos or an unstable balance does, so the values "
+        "from then on are unreliable"
+    )
+    if found.cure is not None:
+        cause = (
+            "the model amplifies errors within the tolerance, or the state is too small for it; "
+            f"use rtol {found.cure[0]:g} and atol {found.cure[1]:g}"
+        )
+    yield (
+        f"{'' if experiment.runs is None else f'in run {found.run}, and perhaps in others: '}"
+        f"'{element}' is {found.value:.6g} at {when(experiment.model, found.time)}, but "
+        f"{found.better:.6g} at tighter tolerances: {cause}"
+    )
 
 
 def out_of_range(experiment: Experiment) -> Iterator[str]:

@@ -40,6 +40,8 @@ class _Reruns:
         regrew, rough = (
             done & (results[long, note.column] >= 0) for note in (Note.REGREW, Note.ROUGH)
         )
+        # The stiff method can damp a second wave before it is noted.
+        regrew |= done & (results[long, Results.STIFF_STEPS] > 0)
         self.rerun(long[~done | (rough & in_reach)], MAX_STEPS, strict=True)
         self.rerun(long[regrew & ~rough & in_reach], MAX_STEPS // 10, strict=True)
         self.rerun(long[done & (status[long] == Status.SLOW)], BUDGET, strict=False)

@@ -14,9 +14,9 @@ from episteer.simulation.experiment import (
     first_time,
     given_times,
     prepare,
-    regular_times,
 )
 from episteer.simulation.failures import explain_failure
+from episteer.simulation.rows import even_rows, log_spaced_rows
 from episteer.simulation.run import Run, probe_for
 from episteer.simulation.solving import solve
 
@@ -33,6 +33,7 @@ def simulate(
     times: Any = None,
     until: float | None = None,
     step: float | None = None,
+    log_rows: int | None = None,
     values: Mapping[str, Any] | None = None,
     inputs: Mapping[str, Any] | None = None,
     rtol: float | None = None,
@@ -50,6 +51,7 @@ def simulate(
     times: Any = None,
     until: float | None = None,
     step: float | None = None,
+    log_rows: int | None = None,
     values: Mapping[str, Any] | None = None,
     inputs: Mapping[str, Any] | None = None,
     rtol: float | None = None,
@@ -70,6 +72,7 @@ def simulate(
     times: Any = None,
     until: float | None = None,
     step: float | None = None,
+    log_rows: int | None = None,
     values: Mapping[str, Any] | None = None,
     inputs: Mapping[str, Any] | None = None,
     rtol: float | None = None,
@@ -84,6 +87,7 @@ def simulate(
 ) -> Run | Ensemble:
     """Run `model` from the time `start`, and report it at `times`, or every `step` up to `until`.
 
+    `log_rows` asks for that many rows after the start, spaced evenly on a logarithmic scale.
     `values` sets params, inputs and starting values; an array with one entry for each run makes
     a batch. `inputs` gives an input or a param a schedule, such as `{"u": {0: 0.8, 90: 0}}`.
     `atol` follows the model's scale unless given. A single run that fails raises
@@ -100,6 +104,8 @@ def simulate(
         from episteer.simulation.stochastic.trial import is_stochastic
 
         with_chance = is_stochastic(method, dt=dt, runs=runs, seed=seed, scheduler=scheduler)
+    if log_rows is not None and not (times is step is None):
+        raise UsageError("give log_rows without times or step")
     if times is not None:
         if step is not None:
             raise UsageError("give either times or step, not both")
@@ -117,8 +123,10 @@ def simulate(
     )
     if times is not None and times.item(-1) > experiment.end:
         raise UsageError(f"times go on to {times[-1]:g}, past the horizon, {experiment.end:g}")
-    if times is None and not (with_chance and step is None):
-        times = regular_times(model, experiment.start, experiment.end, step)
+    if log_rows is not None:
+        times = log_spaced_rows(experiment, log_rows)
+    elif times is None and not (with_chance and step is None):
+        times = even_rows(experiment, step)
     model, single = experiment.declared, experiment.runs is None
     request = model.memo(("request", single), lambda: _request(model, single))
     if with_chance:

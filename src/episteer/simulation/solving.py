@@ -36,6 +36,9 @@ class Solution:
     results: np.ndarray
     columns: Results
     places: dict[str, tuple[int, tuple[int, ...]]]
+    # With these, the runs can be taken again.
+    request: Request | None = None
+    times: np.ndarray | None = None
 
     @property
     def stiff(self) -> tuple[int, ...]:
@@ -84,12 +87,10 @@ class Solution:
         return self.results[:, self.columns.carried : self.columns.peaks].T
 
 
-def solve(
-    experiment: Experiment,
-    request: Request,
-    times: np.ndarray | None = None,
-    lowering: Callable[[Model, Request], System] = lower,
-) -> Solution:
+def kernel_for(
+    experiment: Experiment, request: Request, lowering: Callable[[Model, Request], System] = lower
+) -> tuple[Kernel, dict[str, tuple[int, tuple[int, ...]]]]:
+    """And the `places` of its solutions."""
     model = experiment.model
     request = with_varying(experiment, request)
     width = 1 if experiment.runs is None else jit.batch_width()
@@ -98,14 +99,23 @@ def solve(
         system = lowering(model, request)
         return Kernel(system, width), carried_places(system)
 
-    kernel, places = model.memo(("kernel", request, width, lowering), compiled)
+    return model.memo(("kernel", request, width, lowering), compiled)
+
+
+def solve(
+    experiment: Experiment,
+    request: Request,
+    times: np.ndarray | None = None,
+    lowering: Callable[[Model, Request], System] = lower,
+) -> Solution:
+    kernel, places = kernel_for(experiment, request, lowering)
     job = make_job(experiment, kernel.system, times)
     job.set_integers(patience=PATIENCE, budget=BUDGET)
     launch(kernel, job, None, experiment.threads)
     columns, status = kernel.layout.results, job.results[:, Results.STATUS]
     if status[0] == _DONE and (job.runs == 1 or not np.count_nonzero(status != _DONE)):
-        return Solution(job.trajectory, job.results, columns, places)
+        return Solution(job.trajectory, job.results, columns, places, request, times)
     finish_runs(experiment, kernel, job)
-    solution = Solution(job.trajectory, job.results, columns, places)
+    solution = Solution(job.trajectory, job.results, columns, places, request, times)
     solution.blank_failed()
     return solution

@@ -100,6 +100,8 @@ def choose(frame: Frame) -> Value:
         due &= missing.get().equals(0)
         joins = due & held_back & (left > size * price * _FEW_STIFF_STEPS)
         leaves = due & stiff & (reach < explicit_reach.get() * price)
+        # Explicit steps would lose a state that is far under the tolerance.
+        leaves &= frame.reals("sank").get().equals(0.0)
         explicit_reach.set(reach.at_most(limit), joins)
         test.note_noise(fastest, due)
         hopeless = due & held_back & price.equals(math.inf) & (left > size * float(MAX_STEPS))
@@ -142,7 +144,7 @@ class _Test:
         return bend.get() / (speed.get() * lead)
 
     def fastest_rate(self) -> Value:
-        """The size of the Jacobian's largest eigenvalue, by the power method on relative changes."""
+        """The Jacobian's spectral radius, by the power method on relative changes."""
         frame, code, states = self._frame, self._code, self._frame.slots
         direction, sizes = (frame.reals(f"test {x}", self._count) for x in ("direction", "sizes"))
         length, growth = code.cell(1.0, frame.real), code.cell(1.0, frame.real)

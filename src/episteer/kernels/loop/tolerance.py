@@ -24,6 +24,7 @@ _SHARE_FROM_REST = 1e-3
 _NOISE, _CLEARLY_ABOVE = 1e10, 1e3
 # Near a corner, relative accuracy cannot be had at any step; below this share of t, give it up.
 _TOO_SHORT_FOR_RELATIVE = 1e-10
+_ROUGH_RTOL = 0.03
 
 
 def begin(frame: Frame, fresh: Value) -> None:
@@ -53,25 +54,34 @@ def look_again(frame: Frame, lanes: Value) -> None:
 def absolute(frame: Frame, largest: Value) -> Value:
     smallest = frame.reals("smallest").get()
     scale = smallest.at_least(largest * (smallest > 0.0).choose(_LEAST_SHARE, _SHARE_FROM_REST))
-    automatic = (scale * (frame.job("rtol") * SHARE_OF_SMALLEST)).at_least(SMALLEST_TRACKED)
+    share = frame.job("rtol") * frame.job("atol") * -SHARE_OF_SMALLEST
+    automatic = (scale * share).at_least(SMALLEST_TRACKED)
     return is_automatic(frame).choose(automatic, frame.job("atol"))
 
 
 def allowances(
-    frame: Frame, atol: Value, size: Value, old: Vector, new: Vector
+    frame: Frame, atol: Value, size: Value, old: Vector, new: Vector, damping: bool = False
 ) -> Iterator[tuple[Position, Value]]:
-    """Loop over the moving slots, and the error that each may take on in a step of `size`."""
-    relative = _is_relative(frame) & (size > abs(frame.time.get()) * _TOO_SHORT_FOR_RELATIVE)
+    """Loop over the moving slots, and the error that each may take on in a step of `size`.
+
+    A `damping` method would flatten the growth of a state that is under the absolute tolerance,
+    and a second wave would go missing unnoticed. So it follows such a state roughly.
+    """
+    long_enough = size > abs(frame.time.get()) * _TOO_SHORT_FOR_RELATIVE
+    relative, strict = _is_relative(frame) & long_enough, frame.job("lenient").equals(0)
     for start, stop, traits in frame.system.stretches("self_feeding"):
         for slot in frame.each(start, stop):
-            floor = atol
+            floor, scale = atol, abs(old[slot]).at_least(abs(new[slot]))
             if traits.self_feeding:
                 # What is left below the smallest tracked value is noise, of either sign.
                 tracked = (old[slot] > -SMALLEST_TRACKED * _NOISE) & old[slot].differs(0.0)
                 floor = (tracked & relative).choose(floors(frame)[slot], atol)
+                if damping:
+                    rough = scale.times_plus(_ROUGH_RTOL, floors(frame)[slot]).at_most(floor)
+                    floor = (long_enough & strict & old[slot].differs(0.0)).choose(rough, floor)
             if frame.layout.sliding:
                 floor = floor.at_least(is_automatic(frame).choose(blend_noise(frame)[slot], 0.0))
-            yield slot, abs(old[slot]).at_least(abs(new[slot])).times_plus(frame.job("rtol"), floor)
+            yield slot, scale.times_plus(frame.job("rtol"), floor)
 
 
 def floors(frame: Frame) -> Array:
@@ -92,6 +102,7 @@ def is_sliding(frame: Frame) -> Array:
 
 
 def is_automatic(frame: Frame) -> Value:
+    """A job's atol of -x stands for x times the automatic one."""
     return frame.job("atol") < 0.0
 
 

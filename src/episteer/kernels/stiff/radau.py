@@ -183,7 +183,8 @@ class _Step:
         self._exchange.largest.set(largest.get())
         self._exchange.atol.set(atol)
         change, error = code.cell(0.0, stages.kind), code.cell(0.0, frame.real)
-        for slot, allowed in tolerance.allowances(frame, atol, self._size, frame.slots, self._new):
+        ends = frame.slots, self._new
+        for slot, allowed in tolerance.allowances(frame, atol, self._size, *ends, damping=True):
             weight = 1.0 / allowed
             error.set(error.get().at_least_size_of(self._systems.stage(SYSTEMS)[slot] * weight))
             for turn in range(1 if stages.together else STAGES):
