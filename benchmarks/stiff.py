@@ -94,7 +94,7 @@ class Contest:
         return runner
 
     def load_ours(self):
-        jit._compile.cache_clear()
+        jit._libraries.clear()
         model = es.load(self.path)
         es.simulate(model, times=self.times)
         return model

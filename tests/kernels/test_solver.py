@@ -173,12 +173,14 @@ def test_the_code_does_not_grow_with_a_group():
     assert code_size(50) == code_size(1000)
 
 
-def test_a_new_value_never_recompiles():
-    es.simulate(COVID)
-    compiled = jit._compile.cache_info().misses
-    es.simulate(COVID, values={"beta1": 0.3}, inputs={"u": {4: 1}}, until=50, rtol=1e-5)
-    es.simulate(es.parse(COVID.text.replace("0.025", "0.026")))
-    assert jit._compile.cache_info().misses == compiled
+def test_a_new_value_never_recompiles(monkeypatch):
+    for _ in range(3):
+        es.simulate(COVID)
+    monkeypatch.setenv("EPISTEER_CACHE", "")
+    monkeypatch.setattr(jit, "_translate", None)
+    one = es.simulate(COVID, values={"beta1": 0.3}, inputs={"u": {4: 1}}, until=50, rtol=1e-5)
+    other = es.simulate(es.parse(COVID.text.replace("0.025", "0.026")))
+    assert one["D"][-1] > 0 and other["D"][-1] > 0
 
 
 @pytest.mark.parametrize("trouble", ["none", "damaged", "empty", "not a folder"])
@@ -190,7 +192,7 @@ def test_the_disk_cache(trouble, tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "_translate", lambda *args: translated.append(1) or translate(*args))
 
     def run_afresh():
-        jit._compile.cache_clear()
+        jit._libraries.clear()
         model = es.parse("time discrete day\nstate x = 1\nnext x = 2*x")
         assert es.simulate(model, times=[10])["x"][0] == 1024
 

@@ -19,7 +19,7 @@ from episteer.kernels.llvm.code import (
     Type,
     Value,
 )
-from episteer.kernels.system import Role, System
+from episteer.kernels.system import Role, System, Traits
 
 JOB_INTEGERS = (
     "runs",  # in the whole batch
@@ -47,6 +47,8 @@ JOB_POINTERS = (
 JOB_REALS = ("start", "end", "rtol", "atol")
 JOB_FIELDS = {name: at for at, name in enumerate(JOB_INTEGERS + JOB_POINTERS + JOB_REALS)}
 TIME_PADDING = 16
+# More stretches of slots than this, and one for each so many slots, are read from a table.
+_MOST_STRETCHES, _SLOTS_WORTH_A_LOOP = 2, 16
 
 
 class Status(IntEnum):
@@ -166,6 +168,18 @@ class Frame:
 
     def each(self, start: int, stop: int) -> Iterator[Position]:
         return self.code.each(start, stop, self.layout.unrolled)
+
+    def stretches(self, *names: str) -> Iterator[tuple[Iterator[Position], Traits]]:
+        """Loops over the moving slots, within each of which the traits called `names` are alike."""
+        stretches = list(self.system.stretches(*names))
+        short = len(stretches) > _MOST_STRETCHES + self.system.moving // _SLOTS_WORTH_A_LOOP
+        if self.layout.unrolled or not short:
+            yield from ((self.each(start, stop), traits) for start, stop, traits in stretches)
+            return
+        alike: dict[Traits, list[int]] = {}
+        for start, stop, traits in stretches:
+            alike.setdefault(traits, []).extend(range(start, stop))
+        yield from ((self.code.among(slots), traits) for traits, slots in alike.items())
 
     def running(self) -> Value:
         return self.status.get().equals(Status.RUNNING)

@@ -52,7 +52,7 @@ class Kernel:
         size = sum(block.size for block in system.with_role(*set(Role) - {Role.SHARED}))
         if (size + 32 * system.moving) * width > _MOST_WORKSPACE:
             width = 1
-        recurrences = None
+        recurrences, lone = None, width == 1 and emit is None
         if emit is None and system.dt is None:
             recurrences = taylor.recurrences_for(system) if series else None
             emit = partial(continuous.emit_solver, recurrences=recurrences)
@@ -71,16 +71,12 @@ class Kernel:
         self._stiff_lock = threading.Lock()
         (emit or discrete.emit_stepper)(self.layout)
         long_loops = system.moving >= _FEWEST_VECTORISED_SLOTS or not small
-        self.library = jit.compile_module(self.layout.module, width == 1 and long_loops)
+        self.library = jit.compile_module(self.layout.module, width == 1 and long_loops, lone)
         watched = total_size([*(gap.probe for gap in system.gaps), *system.peaks, *system.onsets])
         evaluations = 16 if system.dt is None else 1
         self.step_operations = evaluations * (
             system.work + size + 8 * (system.moving + watched) + 8
         )
-
-    @cached_property
-    def _advance(self) -> jit.Entry:
-        return self.library.entry("advance")
 
     @cached_property
     def by_stages(self) -> Kernel:
@@ -101,7 +97,7 @@ class Kernel:
             if self._stiff is None:
                 from episteer.kernels.stiff.linking import StiffLibrary
 
-                self._stiff = StiffLibrary(self.layout)
+                self._stiff = StiffLibrary(self.layout, self.library)
         if self._stiff.size > _MOST_WORKSPACE and self.layout.width > 1:
             raise TooWideError
         return self._stiff
@@ -155,11 +151,14 @@ class Kernel:
     def _work(self, job: int, should_stop: Callable[[], bool | None]) -> None:
         memory, workspace = self.workspace()
         fuel = max(1, _SLICE_OPERATIONS // self.step_operations)
+        stiff = None
         while not should_stop():
-            outcome = self._advance(job, workspace, fuel)
+            outcome = self.library.call("advance", job, workspace, fuel)
             if outcome == continuous.FINISHED:
                 return
             if outcome == continuous.NEEDS_STIFF:
                 stiff = self._stiff_library()
                 _extension = stiff.link(memory)
                 fuel = max(1, int(fuel / stiff.price))
+            if stiff is not None:
+                stiff.keep_up(memory)

@@ -62,6 +62,8 @@ def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | No
     threads = kernel.threads_for(count, threads)
     # Whole vectors, since lanes that keep in step must hold consecutive runs.
     job.pick(picks, width * max(1, min(_LARGEST_CHUNK, count // (8 * threads)) // width))
+    if picks is None:  # a rerun does not show that a kernel is worth optimising
+        kernel.library.count_run()
     try:
         kernel.run(job.address, threads)
     except TooWideError:

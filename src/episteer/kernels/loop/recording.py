@@ -23,8 +23,8 @@ def _reported(
     frame: Frame, slots: Array, moving: Callable[[Position], Value], negligible: Value
 ) -> Iterator[tuple[Position, Value]]:
     """Loop over the carried slots and their values, with no count a hair below zero."""
-    for start, stop, traits in frame.system.stretches("counts", "clamped"):
-        for slot in frame.each(start, stop):
+    for stretch, traits in frame.stretches("counts", "clamped"):
+        for slot in stretch:
             value = moving(slot)
             if traits.clamped:
                 value = (value < 0.0).choose(0.0, value)

@@ -44,8 +44,8 @@ def begin(frame: Frame, fresh: Value) -> None:
 def look_again(frame: Frame, lanes: Value) -> None:
     """After states were set from outside, only their present size says whether they sank."""
     floor = _resolution(frame)
-    for start, stop, traits in frame.system.stretches("self_feeding"):
-        for slot in frame.each(start, stop) if traits.self_feeding else ():
+    for stretch, traits in frame.stretches("self_feeding"):
+        for slot in stretch if traits.self_feeding else ():
             size = abs(frame.slots[slot])
             sunk = (size > 0.0) & (size < floor)
             frame.reals("sunk", frame.system.moving).after(slot).set(sunk.to_real(), lanes)
@@ -69,8 +69,8 @@ def allowances(
     """
     long_enough = size > abs(frame.time.get()) * _TOO_SHORT_FOR_RELATIVE
     relative, strict = _is_relative(frame) & long_enough, frame.job("lenient").equals(0)
-    for start, stop, traits in frame.system.stretches("self_feeding"):
-        for slot in frame.each(start, stop):
+    for stretch, traits in frame.stretches("self_feeding"):
+        for slot in stretch:
             floor, scale = atol, abs(old[slot]).at_least(abs(new[slot]))
             if traits.self_feeding:
                 # What is left below the smallest tracked value is noise, of either sign.
@@ -146,8 +146,8 @@ def _resolution(frame: Frame) -> Value:
 def check_after_events(frame: Frame) -> None:
     """A count that an event takes below zero may be back above it by the end of the next step."""
     below_zero = -negligible(frame)
-    for start, stop, traits in frame.system.stretches("counts") if frame.system.events else ():
-        for slot in frame.code.loop(start, stop) if traits.counts else ():
+    for stretch, traits in frame.stretches("counts") if frame.system.events else ():
+        for slot in stretch if traits.counts else ():
             overdrawn = frame.running() & (frame.slots[slot] < below_zero)
             with frame.code.when(overdrawn, rarely=True):
                 frame.note(Note.OVERDRAWN, slot, overdrawn, frame.time.get())
@@ -157,12 +157,12 @@ def check_states(frame: Frame, new: Vector, accepted: Value, time: Value) -> Non
     """Note a count that goes negative, or a state that grows back from below the tolerance."""
     code, system = frame.code, frame.system
     floor, below_zero = _resolution(frame), -negligible(frame)
-    stretches = list(system.stretches("counts", "clamped", "self_feeding"))
+    kinds = "counts", "clamped", "self_feeding"
     may_sink = system.dt is None
     # One quick look at all states saves the close one on nearly every step.
     lowest, lowest_feeder = code.cell(math.inf, frame.real), code.cell(math.inf, frame.real)
-    for start, stop, traits in stretches:
-        for slot in frame.each(start, stop):
+    for stretch, traits in frame.stretches(*kinds):
+        for slot in stretch:
             if traits.counts and not traits.clamped:
                 lowest.set(new[slot].at_most(lowest.get()))
             if traits.self_feeding and may_sink:
@@ -172,8 +172,8 @@ def check_states(frame: Frame, new: Vector, accepted: Value, time: Value) -> Non
     sank.set(1.0, accepted & (lowest_feeder.get() < floor))
     with code.when(accepted & ((lowest.get() < below_zero) | (sank.get() > 0.0)), rarely=True):
         still = code.cell(0.0, frame.real)
-        for start, stop, traits in stretches:
-            for slot in frame.each(start, stop):
+        for stretch, traits in frame.stretches(*kinds):
+            for slot in stretch:
                 if traits.counts and not traits.clamped:
                     frame.note(Note.OVERDRAWN, slot, accepted & (new[slot] < below_zero), time)
                 if traits.self_feeding and may_sink:

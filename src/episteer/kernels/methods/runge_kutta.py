@@ -65,8 +65,8 @@ class Attempt:
         states = temporary(frame, "stage", self._count)
         begun = temporary(frame, "begun stage", self._count)
         weights, paired = dop853.COUPLING[number], () if frame.layout.unrolled else _PAIRED_STAGES
-        for start, stop, traits in frame.system.stretches("read"):
-            for slot in frame.each(start, stop) if traits.read else ():
+        for stretch, traits in frame.stretches("read"):
+            for slot in stretch if traits.read else ():
                 if number - 1 in paired:
                     newest = self._slope(number - 1, slot)
                     slope = newest.times_plus(weights[number - 1], begun[slot])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import math
 
 import numpy as np
@@ -22,8 +21,8 @@ _PRICE_OF_ITERATIONS, _PRICE_OF_PRODUCT = 3.0, 0.5
 class StiffLibrary:
     """`price` is what a step costs in explicit ones. It is infinite if none can be taken."""
 
-    def __init__(self, host: Layout) -> None:
-        system, self._host = host.system, host
+    def __init__(self, host: Layout, main: jit.Library) -> None:
+        system, self._host, self._main = host.system, host, main
         self.price, self.size = math.inf, 0
         jacobian = Jacobian(system)
         if jacobian.size > elimination.MOST_ENTRIES:
@@ -38,8 +37,7 @@ class StiffLibrary:
         # The blend and the history are in the run's own workspace, and serve one time at once.
         together = host.width == 1 and not (host.sliding or system.looks)
         radau.emit_step(layout, jacobian, plan, together)
-        self._library = jit.compile_module(layout.module)
-        self._step = ctypes.cast(self._library.entry("stiff_step"), ctypes.c_void_p).value  # type: ignore[arg-type]
+        self._library = jit.compile_module(layout.module, hurry=main.draft)
         self._tables = plan.tables
         self._addresses = {
             layout.places[table_place(name)].start: table.ctypes.data
@@ -56,8 +54,15 @@ class StiffLibrary:
         workspace[places[stiffness.PRICE].start] = self.price
         if self.size:
             integers, own = workspace.view(np.int64), memory.view(np.int64)
-            integers[places[stiffness.STEP].start] = self._step
             integers[places[Layout.EXTENSION].start] = address
             for place, table in self._addresses.items():
                 own[place] = table
         return memory
+
+    def keep_up(self, workspace: np.ndarray) -> None:
+        """Give a linked workspace the step's address. It is optimised once the main kernel is."""
+        if self.size:
+            if not self._main.draft:
+                self._library.optimise()
+            place = self._host.places[stiffness.STEP].start
+            workspace.view(np.int64)[place] = self._library.entry("stiff_step").address
