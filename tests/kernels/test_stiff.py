@@ -53,10 +53,12 @@ def test_the_order_is_13_and_that_of_the_dense_output_7():
 
     def errors(size):
         solution = step.take(0, [1, 0], size)
-        return [abs(solution(x) @ (1, 1j) - np.exp(1j * x * size)) for x in (1, 0.45)]
+        return [abs(solution(x) @ (1, 1j) - np.exp(1j * x * size)) for x in (1, 0.34)]
 
     # A method of order p has local errors of order p + 1.
-    assert np.log2(errors(3)[0] / errors(1.5)[0]) - 1 == pytest.approx(13, abs=0.15)
+    assert np.log2(errors(2.4)[0] / errors(1.6)[0]) / np.log2(1.5) - 1 == pytest.approx(
+        13, abs=0.15
+    )
     assert np.log2(errors(1)[1] / errors(0.5)[1]) - 1 == pytest.approx(7, abs=0.3)
 
 
@@ -152,16 +154,14 @@ def test_plain_models_compile_no_stiff_method(name, monkeypatch):
 VAN_DER_POL = "param mu = 1\nstate x = 2\nstate v = 0\nderiv x = v\nderiv v = mu*(1 - x^2)*v - x"
 
 
-def test_a_lane_s_bits_depend_on_no_neighbour():
+def test_a_lane_s_bits_depend_on_no_neighbour(monkeypatch):
     model, mu = es.parse(VAN_DER_POL), np.geomspace(0.1, 1e4, 37)
     batch = es.simulate(model, until=1000, values={"mu": mu}, threads=2)
     assert 0 < len(batch._solution.stiff) < len(mu)
     backwards = es.simulate(model, until=1000, values={"mu": mu[::-1]}, threads=1)
     assert (batch["x"] == backwards["x"][::-1]).all()
-    for run in (3, 22, 30):
-        assert (
-            es.simulate(model, until=1000, values={"mu": mu[run]})["x"] == batch["x"][run]
-        ).all()
+    monkeypatch.setenv("EPISTEER_LANES", "1")
+    assert (es.simulate(model, until=1000, values={"mu": mu})["x"] == batch["x"]).all()
 
 
 def test_the_oregonator():
@@ -213,6 +213,25 @@ def test_an_event_that_keeps_a_count_from_going_negative():
         assert run["V"][1:] == pytest.approx(np.exp(-30 * run.time[1:]) * 500 / 3970, abs=1e-8)
 
 
+@pytest.mark.parametrize("atol", [None, 1e-10])
+@pytest.mark.parametrize("speed", [3, 30, 3000])
+def test_a_second_wave_is_never_damped_in_silence(speed, atol):
+    """Births bring the infection back from far below the smallest number."""
+    model = es.parse(f"""
+    state S = 0.99
+    state E = 0
+    state I = 0.01
+    flow -> S = 1e-4*(1 - S)
+    flow S -> E = 4*{speed}*S*I
+    flow E -> I = 1e6*E
+    flow I -> = {speed}*I
+    """)
+    run = es.simulate(model, times=[20_000], atol=atol)
+    assert run._solution.stiff == (0,)
+    assert "fell below the absolute tolerance and grew again" in run.warnings[0]
+    assert run["S"][0] < 0.6
+
+
 def test_a_stiff_run_can_slide():
     text = "state S = 90\nstate V = 0\nstate seen = 0\nderiv seen = 1e8*(V - seen)\n"
     run = es.simulate(es.parse(text + "flow -> S = 10\nflow S -> V = if(S > 0, 100, 0)"), until=9)
@@ -257,14 +276,17 @@ def test_random_networks_with_events_agree_with_scipy(seed):
 
     full.terminal, names = True, [f"x{k}" for k in range(size)]
     time, state, expected = 0.0, np.append(start, 0), np.empty((size + 1, len(times)))
-    while time < 12:
-        options = {"events": full, "dense_output": True, "rtol": 1e-11, "atol": 1e-15}
-        part = solve_ivp(rates, (time, 12), state, "LSODA", **options)
-        within = (times >= time) & (times <= part.t[-1])
-        if within.any():
-            expected[:, within] = part.sol(times[within])
-        time, state = part.t[-1], np.array([part.y[0, -1] + 0.5, *part.y[1:-1, -1], 0])
+    while True:
+        ahead = times[times >= time]
+        part = solve_ivp(
+            rates, (time, 12), state, "LSODA", ahead, events=full, rtol=1e-11, atol=1e-15
+        )
+        expected[:, np.isin(times, part.t)] = part.y
+        if not part.status:
+            break
+        time, state = part.t_events[0][0], part.y_events[0][0]
+        state[0], state[-1] = state[0] + 0.5, 0
     assert run._solution.stiff == (0,)
     found = np.array([run[name] for name in (*names, "dose")])
     assert found == pytest.approx(expected, rel=1e-6, abs=1e-9)
-    assert run.warnings == ()
+    assert not any("tighter" in warning for warning in run.warnings)

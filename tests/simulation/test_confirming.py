@@ -69,6 +69,11 @@ def test_a_state_that_is_mere_round_off_is_no_cause():
     assert es.simulate(es.parse(text)).warnings == ()
 
 
+def test_nor_is_a_state_that_has_long_died_away():
+    model = es.parse("state a = 1\nstate b = 0\nflow a -> b = a\nflow b -> = 2*b")
+    assert es.simulate(model, times=[100]).warnings == ()
+
+
 def test_nor_is_a_row_at_the_very_time_of_an_event():
     model = es.parse("state x = 1\nderiv x = -log(2)*x\nwhen x < 0.25: x = 1")
     assert es.simulate(model, until=21).warnings == ()

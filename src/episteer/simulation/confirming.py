@@ -25,8 +25,10 @@ _LEAST_RTOL = 1e-14
 _SHARE, _TOLERANCES, _LARGEST_SHARE = 1e-4, 1e3, 0.3
 _ROUND_OFF = 1e-13
 # As many runs are taken as need this many operations, some hundredths of a second.
-_FREE_OPERATIONS = 1e8
+_FREE_OPERATIONS = 5e7
 _MOST_STEPS_A_STEP, _SPARE_STEPS = 10, 3_000
+_SIZING_ROWS, _MOST_LOOKED_INTO = 33, 3
+_WARNED_OF = (Note.SLIDING, Note.REGREW, Note.ROUGH)
 
 
 class Disagreement(NamedTuple):
@@ -47,82 +49,101 @@ def disagreement(experiment: Experiment, solution: Solution) -> Disagreement | N
     if request is None or times is None or experiment.model.discrete:
         return None
     kernel = kernel_for(experiment, request)[0]
-    runs = _worth_checking(experiment, solution, kernel)
-    if not runs.size or not kernel.system.moving:
+    warned = solution.results[:, [note.column for note in _WARNED_OF]] >= 0
+    usable = ~solution.failed & ~warned.any(axis=1)
+    part = _worth_checking(experiment, solution, kernel, usable)
+    if part is None:
         return None
-    steps = int(solution.results[runs, Results.STEPS].max())
-    reported = solution.trajectory[: kernel.system.moving, runs]
-
-    def rerun(runs: np.ndarray, rtol_share: float, atol_share: float) -> np.ndarray:
-        """NaN for the runs that round-off keeps from meeting these tolerances."""
-        job = make_job(experiment, kernel.system, times)
-        job.set_reals(rtol=max(experiment.rtol * rtol_share, _LEAST_RTOL), atol=-atol_share)
-        job.set_integers(patience=steps * _MOST_STEPS_A_STEP + _SPARE_STEPS)
-        launch(kernel, job, runs, experiment.threads)
-        done = job.results[runs, Results.STATUS] == Status.DONE
-        return np.where(done[:, None], job.trajectory[: kernel.system.moving, runs], np.nan)
-
-    def apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return _apart(experiment, one, other, bool(kernel.system.gaps))
-
-    second = rerun(runs, *_TIGHTER[0])
+    steps = int(solution.results[part, Results.STEPS].max())
+    reruns = _Reruns(experiment.only(part), kernel, times, steps)
+    runs = np.flatnonzero(usable[part])
+    reported = solution.trajectory[: kernel.system.moving, part][:, runs]
+    second = reruns.take(runs, *_TIGHTER[0])
     if (stalled := np.isnan(second[0, :, -1])).any():
-        second[:, stalled] = rerun(runs[stalled], _TIGHTER[0][0], 1.0)
-    for at in np.flatnonzero(apart(reported, second).any(axis=(0, 2)))[:1]:
-        first, best, run = reported[:, [at]], second[:, [at]], runs[[at]]
-        doubted, cure = apart(first, best).any(axis=(1, 2)), None
-        for earlier, shares in pairwise(_TIGHTER):
-            following = rerun(run, *shares)
-            if np.isnan(following).any():
-                break
-            confirmed = not apart(best, following)[doubted].any()
-            best = following
-            if confirmed:
-                cure = _tolerances(experiment, first, *earlier)
-                break
-        wrong = apart(first, best)
-        if cure is None:
-            # A state that is mere round-off differs in every run.
-            wrong &= np.abs(first - best) > _ROUND_OFF * np.abs(best).max()
-        if wrong.any():
-            slot = int(wrong.any(axis=(1, 2)).argmax())
-            gaps = np.abs(first - best)[slot, 0]
-            row = int(wrong[slot, 0].argmax() if cure is None else gaps.argmax())
-            values = first[slot, 0, row], best[slot, 0, row]
-            return Disagreement(int(run[0]), slot, times[row], *values, cure)
+        second[:, stalled] = reruns.take(runs[stalled], _TIGHTER[0][0], 1.0)
+    for at in np.flatnonzero(reruns.apart(reported, second).any(axis=(0, 2)))[:_MOST_LOOKED_INTO]:
+        if found := reruns.look_into(int(runs[at]), reported[:, [at]], second[:, [at]]):
+            return found._replace(run=range(len(usable))[part][found.run])
     return None
 
 
-def _worth_checking(experiment: Experiment, solution: Solution, kernel: Kernel) -> np.ndarray:
-    """All runs, if that is cheap. Else those with a state that ends under its tolerance come
-    first, and one of them is taken at any price."""
-    results, moving = solution.results, kernel.system.moving
-    warned = results[:, [Note.SLIDING.column, Note.REGREW.column, Note.ROUGH.column]] >= 0
-    runs = np.flatnonzero(~solution.failed & ~warned.any(axis=1))
-    price = max(1.0, results[runs, Results.STEPS].sum()) * kernel.step_operations
-    affordable = int(len(runs) * _FREE_OPERATIONS / price)
-    if affordable >= len(runs):
-        return runs
-    sizes = np.abs(solution.last_slots()[:moving, runs])
+def _worth_checking(
+    experiment: Experiment, solution: Solution, kernel: Kernel, usable: np.ndarray
+) -> slice | None:
+    """As many evenly spread runs as are cheap. One with a state that ends under its tolerance
+    is among them, at any price."""
+    if not usable.any() or not kernel.system.moving:
+        return None
+    steps = solution.results[usable, Results.STEPS].mean() + _SIZING_ROWS
+    affordable = int(_FREE_OPERATIONS / (steps * kernel.step_operations))
+    if affordable >= len(usable):
+        return slice(None)
+    sizes = np.abs(solution.last_slots()[: kernel.system.moving])
     atol = experiment.atol or experiment.rtol * tolerance.SHARE_OF_SMALLEST
     faint = (sizes > 0) & (sizes < np.maximum(atol / _SHARE, sizes.max(axis=0) * _ROUND_OFF))
     for start, stop, traits in kernel.system.stretches("self_feeding"):
         faint[start:stop] &= experiment.atol is not None or not traits.self_feeding
-    suspects = runs[faint.any(axis=0)]
-    if suspects.size:
-        runs, affordable = suspects, max(1, affordable)
-    return runs[np.linspace(0, len(runs) - 1, min(affordable, len(runs))).astype(int)]
+    suspect = usable & faint.any(axis=0)
+    if not (affordable or suspect.any()):
+        return None
+    stride = -(-len(usable) // max(1, affordable))
+    return slice(int((suspect if suspect.any() else usable).argmax()) % stride, None, stride)
 
 
-def _apart(experiment: Experiment, one: np.ndarray, other: np.ndarray, jumps: bool) -> np.ndarray:
-    """Where two arrays of the shape (slots, runs, rows) disagree."""
-    share = min(max(_SHARE, _TOLERANCES * experiment.rtol), _LARGEST_SHARE)
-    allowed = share * np.abs(other).max(axis=2, keepdims=True)
-    apart = np.abs(one - other) > allowed + _TOLERANCES * (experiment.atol or 0.0)
-    if jumps:
-        # A row at the very time of an event can fall on either side of it.
-        apart[..., :-1] &= apart[..., 1:].copy()
-    return apart
+class _Reruns:
+    """Their arrays have the shape (slots, runs, rows), with rows of their own between those that
+    were reported, which show how large each state gets."""
+
+    def __init__(
+        self, experiment: Experiment, kernel: Kernel, times: np.ndarray, steps: int
+    ) -> None:
+        self._experiment, self._kernel, self._times = experiment, kernel, times
+        self._patience = steps * _MOST_STEPS_A_STEP + _SPARE_STEPS
+        since = np.linspace(0.0, 1.0, _SIZING_ROWS) ** 4 * (experiment.end - experiment.start)
+        self._all_times = np.union1d(times, np.minimum(experiment.start + since, experiment.end))
+        self._reported = self._all_times.searchsorted(times)
+
+    def take(self, runs: np.ndarray, rtol_share: float, atol_share: float) -> np.ndarray:
+        """NaN for the runs that round-off keeps from meeting these tolerances."""
+        experiment, system = self._experiment, self._kernel.system
+        job = make_job(experiment, system, self._all_times)
+        job.set_reals(rtol=max(experiment.rtol * rtol_share, _LEAST_RTOL), atol=-atol_share)
+        job.set_integers(patience=self._patience)
+        launch(self._kernel, job, runs, experiment.threads)
+        done = job.results[runs, Results.STATUS] == Status.DONE
+        return np.where(done[:, None], job.trajectory[: system.moving, runs], np.nan)
+
+    def apart(self, reported: np.ndarray, rerun: np.ndarray) -> np.ndarray:
+        share = min(max(_SHARE, _TOLERANCES * self._experiment.rtol), _LARGEST_SHARE)
+        allowed = share * np.abs(rerun).max(axis=2, keepdims=True)
+        allowed += _TOLERANCES * (self._experiment.atol or 0.0)
+        apart = np.abs(reported - rerun[..., self._reported]) > allowed
+        if self._kernel.system.gaps:
+            # A row at the very time of an event can fall on either side of it.
+            apart[..., :-1] &= apart[..., 1:].copy()
+        return apart
+
+    def look_into(self, run: int, reported: np.ndarray, best: np.ndarray) -> Disagreement | None:
+        doubted, cure = self.apart(reported, best).any(axis=(1, 2)), None
+        for earlier, shares in pairwise(_TIGHTER):
+            following = self.take(np.array([run]), *shares)
+            if np.isnan(following).any():
+                break
+            confirmed = not self.apart(best[..., self._reported], following)[doubted].any()
+            best = following
+            if confirmed:
+                cure = _tolerances(self._experiment, best, *earlier)
+                break
+        wrong, better = self.apart(reported, best)[:, 0], best[:, 0, self._reported]
+        errors = np.abs(reported[:, 0] - better)
+        # A state that is mere round-off differs in every run.
+        wrong &= doubted[:, None] if cure else errors > _ROUND_OFF * np.abs(best).max()
+        if not wrong.any():
+            return None
+        slot = int(wrong.any(axis=1).argmax())
+        row = int((wrong[slot] * errors[slot] if cure else wrong[slot]).argmax())
+        values = reported[slot, 0, row], better[slot, row]
+        return Disagreement(run, slot, self._times[row], *values, cure)
 
 
 def _tolerances(

@@ -108,6 +108,11 @@ class Factors:
                 for at in _onward(entry, spans[row * 2 + 1]):
                     entries[at] = work.take(columns[at]).times(inverse)
 
+    def has_negative_pivot(self, unknown: Position) -> Value:
+        """In the real system. Among states that only feed each other, one is negative if they grow
+        by more than that system's eigenvalue in the step."""
+        return self._entries.stage(0)[_table(self._frame, "spans")[unknown * 2]] < 0.0
+
     def solve(self, values: Staged) -> None:
         """In place. `values` has the right side for the states, and room for the plan's places."""
         frame, code, plan = self._frame, self._frame.code, self._plan

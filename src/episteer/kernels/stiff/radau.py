@@ -27,6 +27,7 @@ _CONVERGED = 0.3
 _MANY_ITERATIONS, _MOST_ITERATIONS = 8, 12
 # The last polynomial is a first guess only this many of its lengths ahead.
 _FARTHEST_GUESS = 8.0
+_LEAST_REMAINDER = tolerance.SMALLEST_TRACKED * 1e-6
 
 
 def emit_step(layout: Layout, jacobian: Jacobian, plan: Plan, together: bool) -> None:
@@ -35,6 +36,7 @@ def emit_step(layout: Layout, jacobian: Jacobian, plan: Plan, together: bool) ->
     step.guess()
     step.linearise(jacobian)
     step.iterate()
+    step.keep_remainders(jacobian.unknowns)
     step.write_dense_output()
     step.report()
     frame.code.give(frame.code.constant(0, INTEGER))
@@ -190,6 +192,24 @@ class _Step:
             for turn in range(1 if stages.together else STAGES):
                 change.set(change.get().at_least_size_of(self._trial.turn(turn)[slot] * weight))
         return stages.largest(change.get()), error.get()
+
+    def keep_remainders(self, unknowns: int) -> None:
+        """What sank below all tolerance must still come back if it grows, for that is warned of.
+
+        So it never becomes zero, and a step that would flatten its growth is refused.
+        """
+        frame, code, factors = self._frame, self._code, self._factors
+        sank = self._lanes & (frame.reals("sank").get() > 0.0)
+        with code.when(sank, rarely=True):
+            for stretch, traits in frame.stretches("self_feeding"):
+                for slot in stretch if traits.self_feeding else ():
+                    old = frame.slots[slot]
+                    sunk = sank & (frame.reals("sunk", self._count)[slot] > 0.0) & old.differs(0.0)
+                    vanishes = sunk & (abs(self._new[slot]) < _LEAST_REMAINDER)
+                    self._new.after(slot).set(_LEAST_REMAINDER, vanishes)
+                    self._converged.set(0.0, sunk & factors.has_negative_pivot(slot))
+            for unknown in frame.each(self._count, unknowns):
+                self._converged.set(0.0, sank & factors.has_negative_pivot(unknown))
 
     def write_dense_output(self) -> None:
         frame, stages, count, lanes = self._frame, self._stages, self._count, self._lanes
