@@ -335,6 +335,10 @@ class Code:
         self.exits[len(self.lines)] = -1
         self.line("ret void" if value is None else f"ret {value}")
 
+    def fence(self) -> None:
+        """Keep LLVM from putting off the stores so far, which would hold on to their registers."""
+        self.line('fence syncscope("singlethread") seq_cst')
+
     def cell(self, initial: Operand, kind: Type | None = None) -> Array:
         """A local variable, which ends up in a register."""
         kind = kind or self.unify(initial)[0].type

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from episteer.kernels.llvm.code import INTEGER, POINTER, VOID, Code, Function, Type
 
 _MOST_LINES, _FEWEST_LINES = 600, 20
-_VALUE = re.compile(r"%v\d+")
+_VALUE = re.compile(r"(%v\d+)")
 _FIXED_ADDRESS = re.compile(r"%v\d+ = getelementptr inbounds i64, ptr %a\d+, i64 \d+")
 
 
@@ -76,30 +76,28 @@ class _Splitter:
     def functions(self) -> list[Function]:
         code, lines, owners = self._code, self._code.lines, self._owners
         made = {line[: line.index(" ")]: at for at, line in enumerate(lines) if line[0] == "%"}
-        bodies: list[list[str]] = [[] for _ in range(len(self._parts) + 1)]
-        cells: list[dict[str, None]] = [{} for _ in bodies]
+        cells: list[dict[str, None]] = [{} for _ in range(len(self._parts) + 1)]
         homes: dict[str, int] = {}
         rewritten = list(lines)
         for at, line in enumerate(lines):
-            owner, fetches = owners[at], ""
-            for value in dict.fromkeys(_VALUE.findall(line)):
+            owner, pieces, fetches = owners[at], _VALUE.split(line), ""
+            for position in range(1, len(pieces), 2):
+                value = pieces[position]
                 if value in code.cells:
                     cells[owner][value] = None
                     if homes.setdefault(value, owner) != owner or "getelementptr" in line:
                         self._place(value, code.cells[value])
-                elif value in made and owners[made[value]] != owner:
-                    copy = f"%u{at}.{value[2:]}"
-                    fetches += self._fetch(value, copy, lines[made[value]])
-                    line = re.sub(value + r"\b", copy, line)
-            rewritten[at] = fetches + line
+                elif owners[made.get(value, at)] != owner:
+                    pieces[position] = f"%u{at}.{position}"
+                    fetches += self._fetch(value, pieces[position], lines[made[value]])
+            if fetches:
+                rewritten[at] = fetches + "".join(pieces)
         for value, offset in self._offsets.items():
             if value in made:
-                rewritten[made[value]] += f"\n{_address(f'%s{value[2:]}', offset)}"
-                rewritten[made[value]] += f"\nstore {code.types[value]} {value}, ptr %s{value[2:]}"
-                rewritten[made[value]] += ", align 8"
+                store = f"store {code.types[value]} {value}, ptr {value}.at, align 8"
+                rewritten[made[value]] += f"\n{_address(value + '.at', offset)}\n{store}"
+        bodies = [list(map(self._cell, used)) for used in cells]
         self._distribute(rewritten, bodies)
-        for body, used in zip(bodies, cells, strict=True):
-            body[:0] = map(self._cell, used)
         return self._wrapped(bodies)
 
     def _fetch(self, value: str, copy: str, definition: str) -> str:

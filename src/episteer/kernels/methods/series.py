@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
+
 from episteer.kernels.frame import Frame
 from episteer.kernels.llvm import elementary
 from episteer.kernels.llvm.code import INTEGER, POINTER, VOID, Array, Code, Position, Value
 from episteer.kernels.methods.recurrences import Recurrences, is_steady
 from episteer.kernels.rates import rates_in_place
+from episteer.kernels.riders import rider_of
 from episteer.kernels.scope import Bound, Scope
 from episteer.kernels.system import Role
-from episteer.model.expressions import Call, Expr, Number, Ref, Time
+from episteer.model.expressions import Call, Expr, Number, Ref, Time, call, is_call
 
 __all__ = ["Recurrences", "expand"]
 
@@ -24,14 +27,16 @@ def expand(frame: Frame, recurrences: Recurrences, terms: Array, orders: int, un
     layout, system = frame.layout, frame.system
     work = system.work + _WORK_OF_A_PRODUCT * (recurrences.products + recurrences.functions)
     scalar = all(block.size == 1 for block in recurrences.changing)
-    written_out = orders if layout.width > 1 and scalar and work <= _MOST_WRITTEN_OUT else 1
+    repaid = layout.width > 1 and not rider_of(frame).brief
+    written_out = orders if repaid and scalar and work <= _MOST_WRITTEN_OUT else 1
     args = *frame.code.args[:2], terms.pointer, unit
     params = [arg.type for arg in args]
 
     callee = Frame(layout, layout.module.function("first_orders", VOID, params))
-    series = _Series(callee, recurrences, orders)
+    series = _Series(callee, recurrences, orders, keeps=True)
     for known in range(written_out):
         series.follow(known, series.terms.after((known + 1) * system.moving))
+        callee.code.fence()
     callee.code.give()
     frame.code.call("first_orders", VOID, *args)
     if written_out == orders:
@@ -39,7 +44,7 @@ def expand(frame: Frame, recurrences: Recurrences, terms: Array, orders: int, un
     # With a pointer of its own, LLVM knows that writing one order cannot change an earlier one.
     callee = Frame(layout, layout.module.function("next_order", VOID, [*params, INTEGER, POINTER]))
     order, wanted = callee.code.args[4:]
-    _Series(callee, recurrences, orders).follow(order, Array(wanted, frame.real))
+    _Series(callee, recurrences, orders, keeps=False).follow(order, Array(wanted, frame.real))
     callee.code.give()
     for order in frame.code.loop(1, orders):
         following = terms.after((order + 1) * system.moving)
@@ -49,8 +54,10 @@ def expand(frame: Frame, recurrences: Recurrences, terms: Array, orders: int, un
 class _Series:
     """What the orders share, in a function whose further arguments are the terms and the unit."""
 
-    def __init__(self, frame: Frame, recurrences: Recurrences, orders: int) -> None:
+    def __init__(self, frame: Frame, recurrences: Recurrences, orders: int, keeps: bool) -> None:
         self.frame, self.recurrences = frame, recurrences
+        self._keeps = keeps
+        self._values: dict[Hashable, Value] = {}
         self.terms, self.unit = Array(frame.code.args[2], frame.real), frame.code.args[3]
         self.steady = Scope(frame, frame.time.get(), self.terms)
         self.steady.require(recurrences.steady)
@@ -59,6 +66,20 @@ class _Series:
             for block in recurrences.changing
             if block.name in recurrences.remembered
         }
+
+    def factor(self, steady: Expr, bound: Bound) -> Value:
+        return self._kept(steady, bound, lambda: self.steady.value(steady, bound))
+
+    def inverse(self, quotient: Expr, divisor: Value, bound: Bound) -> Value:
+        return self._kept(quotient, bound, lambda: 1.0 / divisor)
+
+    def _kept(self, key: Hashable, bound: Bound, emit: Callable[[], Value]) -> Value:
+        """What all orders but the first have in common. That one is rounded as the rates are."""
+        if bound or not self._keeps:
+            return emit()
+        if key not in self._values:
+            self._values[key] = emit()
+        return self._values[key]
 
     def follow(self, order: Position, wanted: Array) -> None:
         """From the states' coefficients up to `order`, find the next."""
@@ -102,14 +123,15 @@ class _Coefficients(Scope):
                 return self.value(first, bound) * self._number
             case "add" | "sub" if not self._first and is_steady(last):
                 return self.value(first, bound)
+            case "add" if not self._first and is_call(last, "mul"):
+                left, right = self.operands(last, bound)
+                return left.times_plus(right, self.value(first, bound))
             case "if":
                 branches = self.value(expr.args[1], bound), self.value(last, bound)
                 return steady.truth(first, bound).choose(*branches)
-            case "mul":
+            case "mul" | "div":
                 left, right = self.operands(expr, bound)
-                return left * right
-            case "div":
-                return self._over(self.value(first, bound), steady.value(last, bound))
+                return left / right if self._first and expr.function == "div" else left * right
             case "convolve":
                 newest = self._earlier(first, bound)[0], self._earlier(last, bound)[self._order]
                 if self._first:
@@ -123,11 +145,13 @@ class _Coefficients(Scope):
 
     def operands(self, product: Call, bound: Bound) -> tuple[Value, Value]:
         changing, steady = product.args
-        return self.value(changing, bound), self._steady.value(steady, bound)
-
-    def _over(self, top: Value, bottom: Value) -> Value:
-        """The first order is rounded as the rates are. The others need not wait for a division."""
-        return top / bottom if self._first else top * (1.0 / bottom)
+        if self._first:
+            return self.value(changing, bound), self._steady.value(steady, bound)
+        if product.function == "div":
+            steady = call("div", 1, steady)
+        while is_call(changing, "mul") or is_call(changing, "div"):
+            changing, steady = changing.args[0], call(changing.function, steady, changing.args[1])
+        return self.value(changing, bound), self._series.factor(steady, bound)
 
     def _quotient(self, expr: Call, bound: Bound) -> Value:
         """From numerator = divisor * quotient, where only the quotient's newest term is unknown."""
@@ -137,7 +161,7 @@ class _Coefficients(Scope):
             top -= self._convolve(divisor, quotient, bound)
         if expr.function == "divide or zero":
             bottom = (abs(bottom) < _NEARLY_ZERO).choose(float("inf"), bottom)
-        return self._over(top, bottom)
+        return top / bottom if self._first else top * self._series.inverse(quotient, bottom, bound)
 
     def _chain(self, expr: Call, bound: Bound) -> Value:
         applied, slope, derivative = expr.args
@@ -185,8 +209,12 @@ class _Coefficients(Scope):
 def _convolution(code: Code, left: Array, right: Array, newest: Position) -> Value:
     """The latest coefficients come last, so that the other terms need not wait for them."""
 
+    def read(terms: Array, order: Position) -> Value:
+        old = isinstance(order, int) and isinstance(newest, int) and order < newest
+        return terms.reread(order) if old else terms[order]
+
     def add(order: Position, total: Value) -> Value:
-        return left[order].times_plus(right[newest - order], total)
+        return read(left, order).times_plus(read(right, newest - order), total)
 
     total = code.constant(0.0, left.item)
     if isinstance(newest, int):

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from episteer.kernels.frame import Frame, Status
 from episteer.kernels.llvm import elementary
-from episteer.kernels.llvm.code import Position, Value, combine
+from episteer.kernels.llvm.code import Position, Value, combine, polynomial
 from episteer.kernels.loop import dense, tolerance
 from episteer.kernels.loop.bernstein import POINTS
 from episteer.kernels.methods.recurrences import NotSmoothError, Recurrences
@@ -53,6 +53,20 @@ def _unseen() -> list[float]:
     ]
 
 
+def _root_of_inverse(excess: Value) -> Value:
+    """excess^(-1/ORDER) to within a percent, and exactly 1 for 1.
+
+    A number's bits are nearly its logarithm, and a parabola is nearly 2^x between 0 and 1.
+    """
+    one = excess.code.constant(1.0, excess.type).bits()
+    power = (one - excess.bits()).to_real() * (2.0**-52 / ORDER)
+    whole = power.intrinsic("floor")
+    return (
+        polynomial(power - whole, [1.0, 0.66, 0.34])
+        * (one + (whole.to_integer() << 52)).from_bits()
+    )
+
+
 class SeriesAttempt:
     """Has the interface of `runge_kutta.Attempt`. The series is its own dense output."""
 
@@ -79,7 +93,7 @@ class SeriesAttempt:
             # Shorter steps do not cure an overflow within a function. DOP853 takes the run again.
             frame.status.set(Status.BROKE_DOWN, (self._unit > 0.0) & worst.get().is_nan())
         excess = (worst.get() / _LAST_TERM_SHARE).at_most(1e100).at_least(1.0)
-        return wanted * elementary.constant_power(excess, -1 / ORDER)
+        return wanted * _root_of_inverse(excess)
 
     def take(self, size: Value) -> None:
         """The last term can vanish by chance, so the error comes from the slope at the end."""
