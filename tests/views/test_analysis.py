@@ -40,7 +40,7 @@ def test_every_picture_can_be_drawn(epidemic, population):
         names = available(analysis)
         assert render(es.plot(analysis, show=names), "svg").count(b"<path") > 20
         seen.update(names)
-    assert len(seen) == 8
+    assert len(seen) == 9
 
 
 def test_the_bode_and_step_plots_show_the_transfer_function():
@@ -53,8 +53,8 @@ def test_the_bode_and_step_plots_show_the_transfer_function():
 
 def test_the_age_profile_has_a_line_for_each_of_five_years(population):
     lines = {line.get_label(): line.get_ydata() for line in drawn(population, "ages").lines}
-    assert list(lines) == ["year 0", "year 10", "year 25", "year 50", "year 100"]
-    assert lines["year 10"].sum() == pytest.approx(322.346178)
+    assert list(lines) == ["year 2010", "year 2020", "year 2035", "year 2060", "year 2110"]
+    assert lines["year 2020"].sum() == pytest.approx(322.346178)
 
 
 def test_a_picture_that_is_not_there_is_explained(population):

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from episteer.analysis.bifurcations.diagram import diagram_of
 from episteer.analysis.conservation.laws import clamp_warnings, conserved_totals
-from episteer.analysis.dynamics.setting import setting_of
+from episteer.analysis.dynamics.setting import Setting, Shown, setting_of
+from episteer.analysis.dynamics.system import TooLarge
 from episteer.analysis.equilibria.operating_point import point_of
 from episteer.analysis.equilibria.steady_states import SteadyStates
 from episteer.analysis.exact.process import Failure, Worker
 from episteer.analysis.exact.requests import EXACT_TRANSFER, FORMULAS, Requests, certified
 from episteer.analysis.growth.projection_matrix import growth_of
+from episteer.analysis.large import large_parts
 from episteer.analysis.linear.comparison import Comparison, against_linear
 from episteer.analysis.linear.conversion import conversion_of, converted
 from episteer.analysis.linear.linearization import LinearForm, linear_form
@@ -52,16 +55,24 @@ def analyze(
     `at` is the point of the linear form: states by name (the others are 0), "start",
     "disease-free" or "endemic". `at_time` picks the moment whose rates and input levels count.
     `transfer` is "FROM:TO", where FROM is an input, a param or a starting value such as "J(0)".
-    `vary` follows the poles along a name, as in {"u": (0, 0.85)}. `to_discrete` (a step) and
-    `to_continuous` convert by `method`, and compare the two runs. `symbolic` adds formulas.
+    `vary` follows the equilibria and the poles along a name, as in {"u": (0, 0.85)}.
+    `to_discrete` (a step) and `to_continuous` convert by `method`, and compare the two runs.
+    `symbolic` adds formulas.
     Exact and symbolic work stops after `budget` seconds of CPU time; no number depends on it.
     """
     if budget is None:
         budget = _ASKED_SECONDS if symbolic or transfer else _UNASKED_SECONDS
     if (budget := one_number(budget, "the budget")) < 0:
         raise UsageError(f"the budget must be 0 seconds or more, not {budget:g}")
-    setting, point = point_of(setting_of(model, values, inputs, until, at_time), at)
-    steady, system = SteadyStates(setting, point), setting.system
+    setting = setting_of(model, values, inputs, until, at_time)
+    try:
+        setting, point = point_of(setting, at)
+        system = setting.system
+    except TooLarge as reason:
+        if to_continuous or any(asked is not None for asked in (at, transfer, vary, to_discrete)):
+            raise
+        return _large_analysis(setting, reason.message)
+    steady = SteadyStates(setting, point)
     varied = None if vary is None else values_to_try(model, vary)
     other = converted(setting, to_discrete, to_continuous, method)
     channel = None if transfer is None else Channel(system, steady.point, transfer)
@@ -73,18 +84,21 @@ def analyze(
         growth = steady.attempt("growth", lambda: growth_of(system))
         lives = growth is not None and not (long_run and long_run.absorption)
         profile = steady.attempt("profile", lambda: profile_of(setting)) if lives else None
-        path = varied and root_locus(setting, at, *varied)
+        diagram = varied and steady.attempt(
+            "bifurcations", lambda: diagram_of(setting, *varied, steady.infected)
+        )
+        path = varied and root_locus(setting, at, *varied, diagram.near if diagram else None)
         conversion = other and conversion_of(setting, *other)
         answers = worker.answers() | requests.refused
     found, exact = certified(steady, answers), answers.get(EXACT_TRANSFER)
     conserved = conserved_totals(system)
     warnings = steady.caveats() + clamp_warnings(system, conserved) + _shortfalls(answers)
-    warnings += long_run.warnings if long_run else ()
+    warnings += [text for part in (long_run, growth, diagram) if part for text in part.warnings]
     if linear and at is not None and not linear.is_equilibrium and not system.graphs.linear:
         warnings.append("the point of the linear form is no equilibrium")
     return Analysis(
         model=model,
-        states=system.states,
+        states=Shown(system).names,
         conserved=conserved,
         reproduction=steady.reproduction,
         effective_r=effective,
@@ -105,6 +119,29 @@ def analyze(
         warnings=tuple(warnings),
         horizon=setting.horizon,
         frozen=steady.frozen,
+        diagram=diagram,
+    )
+
+
+def _large_analysis(setting: Setting, size: str) -> Analysis:
+    """R0 and growth need no dense matrix."""
+    model, time = setting.model, setting.moment
+    frozen = setting.time is not None
+    reproduction, growth, declined = large_parts(model, setting.values_at(time), time, frozen)
+    parts = ("conserved", "equilibria", "linear", "limit")
+    reason = f"there are no conserved totals, equilibria, linear form or long run, since {size}"
+    own = (text for part in (reproduction, growth) if part for text in part.warnings)
+    changes = model.events or any(s.times.max() > time for s in setting.schedules.values())
+    left_out = f"R0 is for the rates at t = {time:g}, without the model's events and schedules"
+    lacks = bool(changes and reproduction and not reproduction.period)
+    return Analysis(
+        model,
+        model.states,
+        reproduction=reproduction,
+        growth=growth,
+        declined=declined | dict.fromkeys(parts, reason),
+        warnings=(*model.warnings, *[left_out] * lacks, *own),
+        horizon=setting.horizon,
     )
 
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from episteer.analysis.dynamics.setting import setting_of
+from episteer.analysis.dynamics.setting import Shown, setting_of
 from episteer.analysis.dynamics.system import Intractable
 from episteer.analysis.equilibria.stability import Equilibrium
 from episteer.analysis.equilibria.steady_states import SteadyStates
 from episteer.analysis.linear.linearization import poles_at
+from episteer.analysis.r0.reproduction import Reproduction
 from episteer.model.model import Model
 from episteer.results import Record
 
@@ -35,6 +36,7 @@ class QuickAnalysis(Record):
     linear: Poles | None
     declined: Mapping[str, str]
     warnings: tuple[str, ...]
+    reproduction: Reproduction | None = None
 
 
 def quick_analysis(
@@ -52,7 +54,10 @@ def quick_analysis(
         found.whole if found else (),
         found.partial if found else (),
         found.accumulating if found else (),
-        steady.attempt("linear", lambda: Poles(system.named(point), poles_at(system, point))),
+        steady.attempt(
+            "linear", lambda: Poles(Shown(system).named(point), poles_at(system, point))
+        ),
         steady.declined,
         tuple(steady.caveats()),
+        steady.reproduction,
     )

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from episteer.analysis.bifurcations.diagram import Bifurcation, Diagram
 from episteer.analysis.conservation.laws import Conserved
 from episteer.analysis.equilibria.stability import Equilibrium
 from episteer.analysis.exact.messages import Formula
@@ -33,26 +34,27 @@ class Analysis(Record, Result):
 
     model: Model
     states: tuple[str, ...]
-    conserved: tuple[Conserved, ...]
-    reproduction: Reproduction | None
-    effective_r: EffectiveR | None
-    equilibria: tuple[Equilibrium, ...]
-    partial_equilibria: tuple[Equilibrium, ...]
-    accumulating: tuple[str, ...]
-    equilibria_complete: bool
-    linear: LinearForm | None
-    comparison: Comparison | None
-    transfer: Transfer | None
-    long_run: LongRun | None
-    growth: Growth | None
-    profile: Profile | None
-    pole_path: RootLocus | None
-    conversion: Conversion | None
-    formulas: Mapping[str, tuple[Formula, ...]]
-    declined: Mapping[str, str]
-    warnings: tuple[str, ...]
-    horizon: float
+    conserved: tuple[Conserved, ...] = ()
+    reproduction: Reproduction | None = None
+    effective_r: EffectiveR | None = None
+    equilibria: tuple[Equilibrium, ...] = ()
+    partial_equilibria: tuple[Equilibrium, ...] = ()
+    accumulating: tuple[str, ...] = ()
+    equilibria_complete: bool = False
+    linear: LinearForm | None = None
+    comparison: Comparison | None = None
+    transfer: Transfer | None = None
+    long_run: LongRun | None = None
+    growth: Growth | None = None
+    profile: Profile | None = None
+    pole_path: RootLocus | None = None
+    conversion: Conversion | None = None
+    formulas: Mapping[str, tuple[Formula, ...]] = field(default_factory=dict)
+    declined: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    horizon: float = 0.0
     frozen: str = ""
+    diagram: Diagram | None = None
 
     _hidden = ("model", "profile", "horizon", "frozen")
 
@@ -67,9 +69,15 @@ class Analysis(Record, Result):
             return None
         return {name: fate.value for name, fate in self.long_run.fates.items()}
 
+    @property
+    def bifurcations(self) -> tuple[Bifurcation, ...] | None:
+        """None unless they were sought, by `vary`."""
+        return self.diagram.bifurcations if self.diagram else None
+
     def to_dict(self) -> dict[str, Any]:
         """What `episteer analyze --json` prints."""
-        return {"r0": plain(self.r0), "limit": plain(self.limit), **super().to_dict()}
+        leading = {"r0": plain(self.r0), "limit": plain(self.limit)}
+        return leading | super().to_dict() | {"bifurcations": plain(self.bifurcations)}
 
     def to_latex(self) -> str:
         """A whole document, which needs only standard packages."""

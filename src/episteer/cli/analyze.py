@@ -36,7 +36,9 @@ Transfer = Annotated[
 ]
 Vary = Annotated[
     list[str] | None,
-    flag("--vary", "NAME=LOW..HIGH", "Follow the poles along a param or an input."),
+    flag(
+        "--vary", "NAME=LOW..HIGH", "Follow the equilibria and the poles along a param or an input."
+    ),
 ]
 ToDiscrete = Annotated[
     float | None, flag("--to-discrete", "DT", "Convert to steps of DT, and compare the two runs.")
@@ -63,7 +65,8 @@ Show = Annotated[
     flag(
         "--show",
         "NAME,...",
-        "What --plot draws: linear, effective, poles, bode, step, ages, structure or conversion.",
+        "What --plot draws: linear, effective, poles, bifurcations, bode, step, ages, structure "
+        "or conversion.",
     ),
 ]
 Out = Annotated[

@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
+from episteer.errors import ModelError
 from episteer.model.expressions import (
     Call,
     Expr,
@@ -58,12 +59,21 @@ def as_window(expr: Expr) -> tuple[Ref, Expr] | None:
 
 def with_memories(model: Model) -> Model:
     """The model with its memories as further states. Delays that no rate reads are left alone."""
-    return model.memo("with memories", lambda: _Rewriting(model).model()) if model.delays else model
+
+    def made() -> Model:
+        try:
+            return _Rewriting(model, instant=True).model()
+        except ModelError:  # A value that reads its own past cannot have a lag of 0.
+            return _Rewriting(model, instant=False).model()
+
+    return model.memo("with memories", made) if model.delays else model
 
 
 class _Rewriting:
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    """If `instant`, a delay with a lag of 0 reads as its value."""
+
+    def __init__(self, model: Model, instant: bool) -> None:
+        self._model, self._instant = model, instant
         self._known: dict[object, Expr] = {}
         self._variables: list[Variable] = []
         self._equations: list[Assignment] = []
@@ -129,4 +139,4 @@ class _Rewriting:
         change = call("div", call("sub", value, state), call("if", lags, mean, dt or 1))
         rate = call("add", state, call("mul", dt, change)) if dt else change
         self._equations.append(Assignment(state, rate, loops))
-        return call("if", lags, state, value)
+        return call("if", lags, state, value) if self._instant and not memory.window else state

@@ -13,18 +13,17 @@ import numpy as np
 
 from episteer.analysis.delays.memory import memories_of
 from episteer.analysis.dynamics.casadi_form import jacobian
-from episteer.analysis.dynamics.system import Compiled, System, system_of
+from episteer.analysis.dynamics.system import Compiled, Snapshot, System, system_of
 from episteer.analysis.dynamics.totals import state_for
-from episteer.dates import as_time
 from episteer.errors import NumericalError, UsageError
 from episteer.model.arrays import ArrayEvaluator, flatten
 from episteer.model.limits import MAX_STEPS
 from episteer.model.model import Model, require_model
 from episteer.model.moving import with_moving
-from episteer.model.parts import COMPUTED, SETTABLE, Kind
+from episteer.model.parts import COMPUTED, SETTABLE, Kind, stages_name
 from episteer.model.values import starting_values
 from episteer.results import chosen
-from episteer.simulation.experiment import DEFAULT_STEPS, one_number
+from episteer.simulation.experiment import DEFAULT_STEPS, one_time
 from episteer.simulation.run import Run
 from episteer.simulation.schedules import Schedule, read_schedules
 from episteer.simulation.simulate import simulate
@@ -191,20 +190,10 @@ def systems_along(system: System, run: Run, rows: slice = slice(None)) -> list[S
 class Shown:
     """The states as the user knows them: the stages of a stay are summed, and memories left out."""
 
-    def __init__(self, system: System) -> None:
-        hidden = {memory.state for memory in memories_of(system.model)}
-        owners: list[str | None] = []
-        for variable in system.model.of_kind(Kind.STATE):
-            stay = variable.name.removeprefix("stages(").removesuffix(")")
-            if stay == variable.name or stay not in system.source.by_name:
-                owners += [None] * variable.size if variable.name in hidden else variable.elements
-            else:
-                stages = range(variable.shape[-1])
-                owners += [name for name in system.source.by_name[stay].elements for _ in stages]
-        self.names = tuple(dict.fromkeys(filter(None, (*system.source.states, *owners))))
-        places = {name: place for place, name in enumerate(self.names)}
-        # For each state of the system, the place of its name, or -1.
-        self.places = np.array([places.get(owner or "", -1) for owner in owners])
+    def __init__(self, system: Snapshot) -> None:
+        key = ("shown", id(system.source))
+        # `places` has, for each state of the system, the place of its name, or -1.
+        self.names, self.places = system.model.memo(key, lambda: _folding(system))
         self.plain = self.names == system.states
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
@@ -222,6 +211,19 @@ class Shown:
         return tuple(chosen(self.names, self(mask.astype(float)) > 0))
 
 
+def _folding(system: Snapshot) -> tuple[tuple[str, ...], np.ndarray]:
+    hidden = {memory.state for memory in memories_of(system.model)}
+    stays = {stages_name(v.name): v for v in system.source.of_kind(Kind.STATE)}
+    owners: list[str] = []
+    for variable in system.model.of_kind(Kind.STATE):
+        names = stays.get(variable.name, variable).elements
+        own = [name for name in names for _ in range(variable.size // len(names))]
+        owners += [""] * len(own) if variable.name in hidden else own
+    names = tuple(dict.fromkeys(filter(None, (*system.source.states, *owners))))
+    places = {name: place for place, name in enumerate(names)}
+    return names, np.array([places.get(owner, -1) for owner in owners])
+
+
 def setting_of(
     model: Model,
     values: Mapping[str, Any] | None = None,
@@ -234,16 +236,12 @@ def setting_of(
     schedules = read_schedules(model, inputs)
     if any(schedule.runs for schedule in schedules.values()):
         raise UsageError("an analysis takes one schedule for each name, not a batch")
-    until = None if until is None else _as_moment(model, until, "until")
+    until = None if until is None else one_time(model, until, "until")
     if until is not None and until <= model.start:
         least = f"after the start, {model.start:g}" if model.start else "positive"
         raise UsageError(f"until must be {least}, not {until:g}")
-    time = None if time is None else _as_moment(model, time, "the time")
+    time = None if time is None else one_time(model, time, "the time")
     return Setting(model, dict(values or {}), schedules, until, time)
-
-
-def _as_moment(model: Model, given: Any, what: str) -> float:
-    return one_number(as_time(given, model.time_unit, what), what)
 
 
 def crossing(time: np.ndarray, excess: np.ndarray, row: int, discrete: bool) -> float:

@@ -49,6 +49,8 @@ def spectrum_at(system: System, states: np.ndarray, active: np.ndarray) -> Spect
     hidden, lags = memory_mask(system), lags_at(system, states)
     if (lags < 0).any():
         raise NotApplicable(f"the lag of a delay is negative, {lags.min():g}")
+    if (dt := system.model.dt) and not np.allclose(lags / dt, np.round(lags / dt), 1e-9, 1e-9):
+        raise NotApplicable(f"the lag of a delay must be a whole number of steps of {dt:g}")
     order = np.concatenate([np.flatnonzero(active & ~hidden), np.flatnonzero(hidden)])
     windows = system.mask(memory.state for memory in memories if memory.window)[hidden]
     lagged = characteristic.Lagged(block(slopes, order), lags, windows, system.model.dt)

@@ -10,8 +10,8 @@ import numpy as np
 
 from episteer.analysis.dynamics.setting import Setting
 from episteer.analysis.dynamics.system import NotApplicable, System
-from episteer.analysis.equilibria.stability import Equilibrium, equilibria_of, searches_of
-from episteer.analysis.r0.next_generation import next_generation
+from episteer.analysis.equilibria.stability import equilibria_of, searches_of
+from episteer.analysis.r0.reproduction import free_state
 from episteer.errors import UsageError, did_you_mean
 from episteer.model.arrays import flatten
 from episteer.model.parts import Kind
@@ -50,24 +50,22 @@ def named_point(system: System, name: str) -> np.ndarray:
         raise UsageError(f"there is no point called '{name[:60]}'", hint=hint)
     if name == "start":
         return system.start
-    generations = next_generation(system)
-    free = generations.disease_free(system)[0]
+    free, infected = free_state(system)
     if name == "disease-free":
         return free
-    found = equilibria_of(searches_of(system, free), generations.infected, [free])
+    found = equilibria_of(searches_of(system, free), infected, [free])
     endemic = [e for e in (*found.whole, *found.partial) if e.kind == "endemic"]
     if not endemic:
         raise NotApplicable("no endemic equilibrium was found")
     return min(endemic, key=lambda e: e.stability != "stable").point
 
 
-def default_point(system: System, equilibria: Sequence[Equilibrium]) -> np.ndarray:
-    """For a model with no disease-free state: an equilibrium, or else the start.
+def default_point(system: System, points: Sequence[np.ndarray]) -> np.ndarray:
+    """For a model with no disease-free state: one of the equilibria, or else the start.
 
     It is the nearest to the start of those in which the fewest populations have died out.
     """
     start = system.start
-    points = [equilibrium.point for equilibrium in equilibria]
     if len(points) < 2:
         return points[0] if points else start
     typical = system.size * np.linspace(0.31, 0.73, len(start))

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from episteer.analysis.dynamics.setting import Setting
-from episteer.analysis.dynamics.system import NotApplicable
+from episteer.analysis.dynamics.system import NotApplicable, Withheld
 from episteer.analysis.dynamics.time_limit import OutOfTime, time_limit
 from episteer.analysis.equilibria.nudges import confirmed
 from episteer.analysis.equilibria.operating_point import default_point, named_point
@@ -26,6 +26,14 @@ T = TypeVar("T")
 _PART_SECONDS = 40.0
 
 
+def require_frozen(setting: Setting) -> None:
+    if setting.system.graphs.reads_time and setting.time is None:
+        raise NotApplicable(
+            "the rates depend on time, so there are no equilibria to speak of",
+            hint="analyze --at-time T freezes the rates",
+        )
+
+
 class SteadyStates:
     """If `quick`, it searches less, and leaves out the inputs' thresholds. If `confirm`, the
     stability of each equilibrium is held against runs."""
@@ -39,6 +47,7 @@ class SteadyStates:
     ) -> None:
         self.setting, self.system = setting, setting.system
         self.declined: dict[str, str] = {}
+        self._withheld: list[str] = []
         self._at, self._quick, self._confirm = at, quick, confirm
 
     def attempt(self, part: str, find: Callable[[], T]) -> T | None:
@@ -53,6 +62,7 @@ class SteadyStates:
             )
         except NotApplicable as reason:
             self.declined[part] = str(reason)
+            self._withheld += [str(reason)] * isinstance(reason, Withheld)
         except NumericalError as error:
             self.declined[part] = error.message
         except np.linalg.LinAlgError as error:
@@ -61,13 +71,14 @@ class SteadyStates:
 
     @cached_property
     def reproduction(self) -> Reproduction | None:
-        return self.attempt("r0", lambda: reproduction_of(self.system, not self._quick))
+        frozen = self.setting.time is not None
+        return self.attempt("r0", lambda: reproduction_of(self.system, not self._quick, frozen))
 
     @cached_property
     def disease_free(self) -> np.ndarray | None:
         """It can be there where R0 is undefined, as when nobody recovers."""
         if self.reproduction is not None:
-            return np.array(list(self.reproduction.disease_free.values()))
+            return np.array(self.reproduction.state)
         if not self.declined["r0"].startswith(UNDEFINED):
             return None
         return named_point(self.system, "disease-free")
@@ -75,7 +86,7 @@ class SteadyStates:
     @cached_property
     def infected(self) -> np.ndarray | None:
         found = self.reproduction
-        return None if found is None else np.isin(self.system.states, found.infected)
+        return None if found is None else found.infected_mask
 
     @cached_property
     def searches(self) -> list[Search]:
@@ -86,11 +97,7 @@ class SteadyStates:
         return self.attempt("equilibria", self.search)
 
     def search(self, more_hints: Sequence[np.ndarray] = ()) -> Equilibria:
-        if self.system.graphs.reads_time and self.setting.time is None:
-            raise NotApplicable(
-                "the rates depend on time, so there are no equilibria to speak of",
-                hint="analyze --at-time T freezes the rates",
-            )
+        require_frozen(self.setting)
         hints = [*([] if self.disease_free is None else [self.disease_free]), *more_hints]
         found = equilibria_of(self.searches, self.infected, hints, 0.2 if self._quick else 1.0)
         if not self._confirm:
@@ -111,15 +118,15 @@ class SteadyStates:
             return self._at
         free, model = self.disease_free, self.setting.model
         # Hosts that grow without bound, and have parasitoids written as equations, are no epidemic.
-        if free is not None and (model.infected or model.flows or self.rests(free)):
+        if free is not None and (model.infected or model.flows or self._rests(free)):
             return free
         found = self.equilibria
         rests = (*found.whole, *found.partial) if found else ()
         if free is not None and not any(rest.kind == "endemic" for rest in rests):
             return free
-        return default_point(self.system, rests)
+        return default_point(self.system, [rest.point for rest in rests])
 
-    def rests(self, states: np.ndarray) -> bool:
+    def _rests(self, states: np.ndarray) -> bool:
         return any(search.field.rests(states) for search in self.searches)
 
     @cached_property
@@ -140,6 +147,7 @@ class SteadyStates:
 
     def caveats(self) -> list[str]:
         found = self.reproduction
-        parts = "R0, " * (found is not None) + "equilibria and the linear form"
+        parts = "R0, " * (found is not None and not found.period) + "equilibria and the linear form"
         frozen = [f"{parts} are {self.frozen}"] * bool(self.frozen)
-        return [*self.setting.model.warnings, *frozen]
+        own = found.warnings if found else ()
+        return [*self.setting.model.warnings, *frozen, *own, *self._withheld]

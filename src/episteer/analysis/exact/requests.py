@@ -104,7 +104,7 @@ class Requests:
 
     def _r0(self) -> Job | None:
         steady, system = self._steady, self._system
-        if steady.reproduction is None or steady.disease_free is None:
+        if steady.reproduction is None or steady.reproduction.period or steady.disease_free is None:
             return None
         generations, point = next_generation(system), steady.disease_free
         own = np.flatnonzero(generations.infected).tolist()

@@ -13,7 +13,7 @@ from episteer.analysis.conservation.laws import overdrawn
 from episteer.analysis.dynamics.digraph import downstream
 from episteer.analysis.dynamics.setting import Setting
 from episteer.analysis.dynamics.spectra import margins, spectrum, verdict
-from episteer.analysis.dynamics.system import NotApplicable, System
+from episteer.analysis.dynamics.system import System, Withheld
 from episteer.analysis.dynamics.time_limit import OutOfTime, time_limit
 from episteer.analysis.equilibria.modes import spectrum_at, stability_of
 from episteer.analysis.equilibria.multiple_roots import located
@@ -82,14 +82,12 @@ class _Reader:
         if not self._windows:
             reach = course.setting.start + course.clock.reach
             past = f" past the model's changes up to t = {reach:g}" * bool(course.clock.reach)
-            raise NotApplicable(f"the limit is unknown: a long run{past} takes too long")
+            raise Withheld(f"the limit is unknown: a long run{past} takes too long")
         window = self._windows[-1]
         _require_no_underflow(course, window.system, window.system.start)
         if (event := self._pending()) is not None:
             line = f" on line {event.span.line}" if event.span else ""
-            raise NotApplicable(
-                f"the limit is unknown: the event{line} comes after the longest run"
-            )
+            raise Withheld(f"the limit is unknown: the event{line} comes after the longest run")
         if window.largest[: self._size].max() < _GROWN * course.system.size:
             self._asymptotes = _without_growth(window.system, self._asymptotes)
         if not decided:
@@ -186,7 +184,7 @@ class _Reader:
         if found is not None:
             return self._result(found, float(times[-1]), (note,), ())
         if all(asymptote is UNDETERMINED for asymptote in self._asymptotes[: self._size]):
-            raise NotApplicable(f"the limit is unknown: {error.message}")
+            raise Withheld(f"the limit is unknown: {error.message}")
         return self._result(self._asymptotes, reached, (), (f"longer runs fail: {error.message}",))
 
     def _result(
@@ -269,7 +267,7 @@ def _require_no_underflow(course: Course, system: System, final: np.ndarray) -> 
     gone &= downstream(np.nan_to_num(system.jacobian(final)) != 0, lost)
     found = None if course.clock.periods else spectrum_at(system, final, gone)
     if found is not None and verdict(*found, system.discrete) == "unstable":
-        raise NotApplicable(
+        raise Withheld(
             f"the limit is unknown: the run takes {abridged(course.shown.among(lost))} below "
             "the smallest number that it can hold, from where any remainder would grow back"
         )

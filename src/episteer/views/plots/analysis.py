@@ -29,6 +29,7 @@ _PICTURES = {
     "linear": _Picture(courses.linear, "a model that is not linear, and its linear form"),
     "effective": _Picture(courses.effective, "a model that has an R0"),
     "poles": _Picture(poles.poles, "a linear form"),
+    "bifurcations": _Picture(poles.bifurcations, "equilibria along a name (--vary)"),
     "bode": _Picture(poles.bode, "a transfer function that is not 0 (--transfer FROM:TO)"),
     "step": _Picture(poles.step, "a transfer function (--transfer FROM:TO)"),
     "ages": _Picture(courses.ages, "a matrix population model"),
@@ -40,7 +41,8 @@ _PICTURES = {
 def plot_analysis(
     analysis: Analysis, ax: Axes | None = None, *, show: str | Sequence[str] | None = None
 ) -> Figure:
-    """`show` picks from linear, effective, poles, bode, step, ages, structure and conversion.
+    """`show` picks from linear, effective, poles, bifurcations, bode, step, ages, structure and
+    conversion.
 
     By default it is what the analysis was asked for. With `ax`, the first panel is drawn there.
     """
@@ -63,7 +65,8 @@ def available(analysis: Analysis) -> list[str]:
 
 def _usual(analysis: Analysis) -> list[str]:
     present = available(analysis)
-    asked = ["bode", "step", *["poles"] * (analysis.pole_path is not None), "conversion"]
+    asked = ["bode", "step", "bifurcations", "conversion"]
+    asked += ["poles"] * (analysis.pole_path is not None and "bifurcations" not in present)
     for wanted in (asked, ["linear", "effective", "ages", "structure"]):
         if names := [name for name in wanted if name in present]:
             return names

@@ -20,6 +20,7 @@ _PICTURES = {
         "structure": "The structure that the population tends to, and what each state is worth.",
     },
     "transfer": {"bode": "The response to each frequency.", "step": "The response over time."},
+    "bifurcations": {"bifurcations": "Stable equilibria are solid, and unstable ones dashed."},
     "pole_path": {"poles": "How the poles move."},
     "conversion": {"conversion": "The original run beside that of the converted model."},
 }

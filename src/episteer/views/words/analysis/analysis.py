@@ -19,7 +19,14 @@ from episteer.views.documents.blocks import (
     paragraph,
 )
 from episteer.views.documents.latex import as_latex
-from episteer.views.words.analysis import growth, linear, long_run, phrases, reproduction
+from episteer.views.words.analysis import (
+    bifurcations,
+    growth,
+    linear,
+    long_run,
+    phrases,
+    reproduction,
+)
 from episteer.views.words.analysis.check import conserved_blocks
 from episteer.views.words.analysis.phrases import (
     point,
@@ -51,6 +58,7 @@ def summary(analysis: Analysis, typeset: bool = False) -> list[Block]:
         *growth.blocks(analysis),
         *_declined(analysis),
         *linear.transfer(analysis),
+        *bifurcations.blocks(analysis),
         *linear.pole_path(analysis),
         *linear.conversion(analysis),
     ]
@@ -72,7 +80,10 @@ def _written_equations(model: Model) -> list[Block]:
 
 def findings(analysis: Analysis) -> tuple[str, ...]:
     """What a reader who wants one sentence should be told."""
-    return (*reproduction.findings(analysis), *_bistable(analysis))
+    return (
+        *reproduction.findings(analysis),
+        *(list(bifurcations.backward(analysis)) or _bistable(analysis)),
+    )
 
 
 def _bistable(analysis: Analysis | QuickAnalysis) -> list[str]:

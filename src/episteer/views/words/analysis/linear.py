@@ -30,9 +30,10 @@ _MOST_TERMS = 13
 
 
 def linear_form(analysis: Analysis) -> Iterator[Block]:
-    form, model, states = analysis.linear, analysis.model, analysis.states
+    form, model = analysis.linear, analysis.model
     if form is None:
         return
+    states = tuple(form.at)
     yield Heading("Linear form", "linear")
     levels = abridged(f"{name} = {short(level)}" for name, level in form.levels.items())
     if form.exact:
@@ -159,14 +160,17 @@ def pole_path(analysis: Analysis) -> Iterator[Block]:
     if path.crossings:
         values = abridged(short(value) for value in path.crossings)
         yield paragraph(f"Stability changes at {path.name} = {values}.")
-    else:
+    if np.isnan(path.poles[:, 0]).any():
+        yield aside("Where there is a dash, no equilibrium was found, or none with a linear form.")
+    elif not path.crossings and not analysis.bifurcations:
         yield paragraph("Stability does not change between these values.")
 
 
 def conversion(analysis: Analysis) -> Iterator[Block]:
-    found, states = analysis.conversion, analysis.states
+    found = analysis.conversion
     if found is None:
         return
+    states = tuple(analysis.linear.at) if analysis.linear else analysis.states
     yield Heading(f"In {found.description}", "conversion")
     if found.A is not None and found.B is not None:
         yield from phrases.matrix("A", found.A, states, states)
