@@ -64,8 +64,7 @@ class Kernel:
         small = size <= _MOST_UNROLLED_WORK and system.work <= _MOST_UNROLLED_WORK
         # A lone run is over long before unrolled code would have repaid its compilation.
         unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS
-        # Nor does it speed up the Taylor method, whose coefficients stay in memory anyway.
-        self.layout = Layout(system, width, unrolled and not by_series, by_series)
+        self.layout = Layout(system, width, unrolled, by_series)
         self.layout.sliding = sliding
         self._stiff: StiffLibrary | None = None
         self._stiff_lock = threading.Lock()
