@@ -162,6 +162,37 @@ KNOWN = {
         "infected I, J",
         4,
     ),
+    "a removal that is a difference": (
+        SIR + "flow S -> I = 0.3*S*I; flow I -> R = 1 - exp(-0.1*I)",
+        1.5,
+    ),
+    "all but those who escape": (
+        """time discrete; state S = 0.99; state I = 0.01; let left = S*exp(-0.3*I); next S = left
+        next I = S - left + 0.9*I""",
+        3,
+    ),
+    "imports in equations": (
+        """state S = 0.99; state I = 0.01; deriv S = -0.3*S*I - 1e-4*S + 0.1*I
+        deriv I = 0.3*S*I + 1e-4*S - 0.1*I""",
+        3,
+    ),
+    "a predator that eats the sick": (
+        """state S = 50; state I = 1; state P = 2; deriv P = 0.004*S*P + 0.01*I*P - 0.2*P
+        deriv S = S*(1 - (S + I)/100) - 0.02*S*I - 0.01*S*P
+        deriv I = 0.02*S*I - 0.3*I - 0.05*I*P""",
+        0.02 * 50 / (0.3 + 0.05 * 50),
+    ),
+    "strains that mutate": (
+        SIR
+        + """state J = 0; flow S -> I = 0.3*S*I; flow S -> J = 0.8*S*J; flow I -> J = 0.001*I
+        flow J -> R = 0.2*J""",
+        4,
+    ),
+    "compartments as labels": (
+        """group k = s, i, r; state x[k] = [0.99, 0.01, 0]; flow x[s] -> x[i] = 0.3*x[s]*x[i]
+        flow x[i] -> x[r] = 0.1*x[i]""",
+        3,
+    ),
     "a param that follows an input": (
         SIR + "input u = 0.5 in [0, 1]; param b = 0.6*(1 - u); flow S -> I = b*S*I",
         3,

@@ -11,7 +11,7 @@ import numpy as np
 
 from episteer.analysis.dynamics.casadi_form import CasadiAlgebra, CasadiForm, column, jacobian
 from episteer.analysis.dynamics.digraph import classes
-from episteer.analysis.dynamics.folding import folding, shown_names, shown_variables
+from episteer.analysis.dynamics.setting import Shown
 from episteer.analysis.dynamics.system import Compiled, Graphs, System
 from episteer.model.expressions import turns
 from episteer.model.functions import COMPARISONS
@@ -220,7 +220,8 @@ def _in_small_numbers(row: np.ndarray) -> np.ndarray:
 
 def conserved_totals(system: System) -> tuple[Conserved, ...]:
     totals = []
-    names, places = folding(system)
+    folded = Shown(system)
+    names, places = folded.names, folded.places
     for row in conserved_weights(system, events=True):
         shown = np.zeros(len(names) + 1)
         shown[places] = row
@@ -235,7 +236,8 @@ def conserved_totals(system: System) -> tuple[Conserved, ...]:
 def weighted_sum(system: System, weights: Mapping[str, float]) -> str:
     """Text such as S + 2*I + sum(R), where a whole group with one weight is a sum."""
     terms: list[tuple[float, str]] = []
-    for variable in shown_variables(system):
+    declared = {v.name: v for m in (system.source, system.model) for v in m.of_kind(Kind.STATE)}
+    for variable in declared.values():
         own = [(weights[name], name) for name in variable.elements if name in weights]
         whole = len(own) == variable.size > 1 and len({weight for weight, _ in own}) == 1
         terms += [(own[0][0], f"sum({variable.name})")] if whole else own
@@ -248,7 +250,7 @@ def weighted_sum(system: System, weights: Mapping[str, float]) -> str:
 
 def clamp_warnings(system: System, totals: Sequence[Conserved]) -> list[str]:
     counted = {name for total in totals for name in total.weights}
-    names = [name for name in shown_names(system, overdrawn(system)) if name in counted]
+    names = [name for name in Shown(system).among(overdrawn(system)) if name in counted]
     return [f"the totals hold only until the clamp on {abridged(names, 'or')} acts"] * bool(names)
 
 

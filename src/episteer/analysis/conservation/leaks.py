@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from episteer.analysis.conservation.laws import CANCELLED, overdrawn, probes
-from episteer.analysis.dynamics.folding import folding, shown_names
+from episteer.analysis.dynamics.setting import Shown
 from episteer.analysis.dynamics.system import System
 from episteer.model.parts import Kind
 from episteer.results import Record
@@ -47,7 +47,7 @@ def leaks_of(system: System) -> tuple[Leak, ...]:
     for span in (system.model.events[number].span for number in sorted(events)):
         found.append(Leak(None, None, f"the event{line_of(span)} changes the total"))
     if (clamped := overdrawn(system)).any() and system.graphs.linear:
-        for name in shown_names(system, clamped):
+        for name in Shown(system).among(clamped):
             found.append(Leak(name, None, f"the clamp adds to the total when {name} is overdrawn"))
     return tuple({leak.message: leak for leak in found}.values())
 
@@ -74,7 +74,8 @@ def _holds_from_start(system: System, weights: np.ndarray, by_rates: np.ndarray)
 
 
 def _from_state(system: System, state: int, slopes: np.ndarray) -> Leak:
-    (names, places), unit = folding(system), _unit(system)
+    shown, unit = Shown(system), _unit(system)
+    names, places = shown.names, shown.places
     flows = _open_flows(system, state)
     through = f" (see {abridged(flows)})" if flows else ""
     if places[state] < 0:

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from episteer.analysis.dynamics.sparse import Chain
+from episteer.analysis.dynamics.sparse import Chain, factorized
 from episteer.analysis.dynamics.system import NotApplicable
 
-_ARNOLDI_RESTARTS = 6
+_ARNOLDI_RESTARTS = 4
 _MOST_SHIFTS = 80
 _INVERSE_STEPS = 12
 _SOLVED = 1e-12
@@ -24,7 +24,7 @@ def perron(top: Chain, below: Any) -> tuple[float, np.ndarray]:
     Arnoldi's method needs only products, and is quick where everything mixes. Along a ring of
     regions or a row of ages it stalls, but there the factors of a shifted matrix are sparse.
     """
-    stays, size = splu(below.tocsc()).solve, below.shape[0]
+    stays, size = factorized(below), below.shape[0]
 
     def product(vector: np.ndarray) -> np.ndarray:
         return top @ stays(vector)
@@ -58,7 +58,7 @@ def _shifted(
     for _ in range(_MOST_SHIFTS):
         try:
             solve = top.solver(shift * below)
-        except RuntimeError:  # The shift is an eigenvalue.
+        except np.linalg.LinAlgError:  # The shift is an eigenvalue.
             solve = np.negative
         if not ((probe := solve(ones)) > 0).all() or not np.isfinite(probe).all():
             low, shift = shift, (shift + high) / 2

@@ -37,6 +37,7 @@ from episteer.model.parts import COMPUTED, Kind, Term
 from episteer.progress import checkpoint
 
 MOST_ENTRIES = 40_000_000
+_MOST_HUBS = 100
 _LARGEST_TEMPORARY = 4_000_000
 Statement = tuple[Expr, tuple[Loop, ...]]
 
@@ -91,8 +92,36 @@ class Chain:
             [shift - self.top[:, self.columns], -self.top[:, inner]],
             [-links[:, self.columns], sparse.eye_array(len(inner)) - links[:, inner]],
         ]
-        factors = splu(sparse.block_array(rows, format="csc"), diag_pivot_thresh=0.0)
-        return lambda right: factors.solve(np.append(right, np.zeros(len(inner))))[:size]
+        solve = factorized(sparse.block_array(rows))
+        return lambda right: solve(np.append(right, np.zeros(len(inner))))[:size]
+
+
+def factorized(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Solves with an M-matrix, which needs no pivoting. Raises `LinAlgError` if it is singular.
+
+    A few full rows, such as that of births, would fill the factors. They are solved for last.
+    """
+    matrix = sparse.csr_array(matrix)
+    size = matrix.shape[0]
+    degrees = np.diff(matrix.indptr) + np.bincount(matrix.indices, minlength=size)
+    hubs = np.argsort(-degrees)[: min(_MOST_HUBS, (degrees > 10 * math.sqrt(size)).sum())]
+    rest = np.setdiff1d(np.arange(size), hubs)
+    try:
+        inner = splu(matrix[rest][:, rest].tocsc(), diag_pivot_thresh=0.0).solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
+    if not len(hubs):
+        return inner
+    into, out_of = matrix[hubs][:, rest], inner(matrix[rest][:, hubs].toarray())
+    schur = np.linalg.inv(matrix[hubs][:, hubs].toarray() - into @ out_of)
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        found, direct = np.empty(size), inner(right[rest])
+        found[hubs] = schur @ (right[hubs] - into @ direct)
+        found[rest] = direct - out_of @ found[hubs]
+        return found
+
+    return solve
 
 
 def _require_few(entries: int) -> None:

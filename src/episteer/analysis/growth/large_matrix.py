@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
@@ -24,59 +26,59 @@ from episteer.model.expressions import Call, Expr, Ref, Time, children
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind
 
+_SEPARATE = "The population has separate parts, and this is the growth of the fastest."
 _NO_MATRICES = "The model is too large for sensitivities, elasticities and the damping ratio."
 
 
 def large_growth_of(system: LargeSystem) -> Growth:
-    model, size = system.model, len(system.start)
-    require_steady(system, _is_linear(model), any(isinstance(n, Time) for n in rate_nodes(model)))
-    statements, counts = statements_of(model)
-    every = np.ones(size, dtype=bool)
-    slopes = Evaluation(model, system.arrays, system.time).slopes(statements, every).explicit()
-    counts = counts.tocsc()
-    matrix = sparse.csr_array(
-        counts @ slopes + sparse.diags_array(system.discrete - 1.0 * replaced(model))
-    )
-    matrix.eliminate_zeros()
-    if (matrix - sparse.diags_array(matrix.diagonal() * (not system.discrete))).min() < -4e-16:
-        raise NotApplicable(NEGATIVE)
-    inflows = change_of(system, np.zeros(size))
+    matrix, births = _matrices(system)
+    inflows = change_of(system, np.zeros(len(system.start)))
     require_population(system, matrix, inflows)
     labels = connected_components(matrix, connection="strong")[1]
-    sizes, same = np.bincount(labels), sparse.eye_array(size)
-    alone = matrix.diagonal()[sizes[labels] == 1].max(initial=-np.inf)
-    cycling = np.flatnonzero(sizes[labels] > 1)
+    sizes = np.bincount(labels)
+    cycling = sizes[labels] > 1
+    root, right, left = float(matrix.diagonal()[~cycling].max(initial=-np.inf)), None, None
+    # The root is the largest of those of the classes, so the links between them can go.
     within = matrix[cycling][:, cycling].tocoo()
     within.data *= labels[cycling][within.row] == labels[cycling][within.col]
-    top = (
-        perron(Chain.of(within.tocsr()), sparse.eye_array(len(cycling)))[0]
-        if len(cycling)
-        else -np.inf
-    )
-    root, right, left, cycle = float(max(top, alone)), None, None, 1
-    if (sizes > 1).sum() == 1 and top > alone:
-        right, left = (perron(Chain.of(sparse.csr_array(m)), same)[1] for m in (matrix, matrix.T))
+    top, vector = _perron(within) if cycling.any() else (-np.inf, None)
+    if (sizes > 1).sum() == 1 and top > root:
+        right, left = vector if cycling.all() else _perron(matrix)[1], _perron(matrix.T)[1]
         left = left / (left[0] or left.max())
-        require_growing(system, right, root)
+        require_growing(system, right, top)  # type: ignore[arg-type]
         cycle = _period(within) if system.discrete else 1
         notes = notes_on(1, len(sizes), cycle, inflows.any())
     else:
-        notes = notes_on(1, 1, 1, inflows.any())
-        notes.append("The population has separate parts, and this is the growth of the fastest.")
-    born = (counts < 0).sum(axis=0) == 0
-    born[
-        len(born) - sum(np.prod([l.size for l in p.loops], dtype=int) for p in model.equations) :
-    ] = False
-    births = sparse.csr_array(counts[:, born] @ slopes[born]) if model.flows else None
-    factor, rate = factor_and_rate(system, root)
+        cycle, notes = 1, [_SEPARATE, *notes_on(1, 1, 1, inflows.any())]
+    factor, rate = factor_and_rate(system, max(top, root))
     net, generation, warnings = net_reproduction(system, matrix, births, rate, notes)
-    said = (*warnings, *notes, _NO_MATRICES)
-    return Growth(
-        factor, rate, right, left, None, None, None, cycle, net, generation, said, tuple(warnings)
-    )
+    said = (*warnings, *notes, _NO_MATRICES), tuple(warnings)
+    return Growth(factor, rate, right, left, None, None, None, cycle, net, generation, *said)
 
 
-def _period(links: sparse.coo_array) -> int:
+def _matrices(system: LargeSystem) -> tuple[Any, Any]:
+    """The population's matrix, and the part of it that flows with no source make, if any do."""
+    model, every = system.model, np.ones(len(system.start), dtype=bool)
+    require_steady(system, _is_linear(model), any(isinstance(n, Time) for n in rate_nodes(model)))
+    statements, counts = statements_of(model)
+    slopes = Evaluation(model, system.arrays, system.time).slopes(statements, every).explicit()
+    counts, kept = counts.tocsc(), sparse.diags_array(system.discrete - 1.0 * replaced(model))
+    matrix = sparse.csr_array(counts @ slopes + kept)
+    matrix.eliminate_zeros()
+    if (matrix - sparse.diags_array(matrix.diagonal() * (not system.discrete))).min() < -4e-16:
+        raise NotApplicable(NEGATIVE)
+    if not model.flows:
+        return matrix, None
+    born = (counts < 0).sum(axis=0) == 0
+    born[sum(model.by_name[flow.name].size for flow in model.flows) :] = False
+    return matrix, sparse.csr_array(counts[:, born] @ slopes[born])
+
+
+def _perron(matrix: Any) -> tuple[float, np.ndarray]:
+    return perron(Chain.of(sparse.csr_array(matrix)), sparse.eye_array(matrix.shape[0]))
+
+
+def _period(links: Any) -> int:
     """The greatest common divisor of the lengths of the cycles, as in `digraph.period`."""
     level = dijkstra(links.T != 0, indices=0, unweighted=True).astype(int)
     return int(np.gcd.reduce(level[links.col] + 1 - level[links.row])) or 1

@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 
 from episteer.analysis.dynamics.digraph import upstream
 from episteer.analysis.dynamics.perron import perron
-from episteer.analysis.dynamics.sparse import Chain
+from episteer.analysis.dynamics.sparse import Chain, factorized
 from episteer.analysis.dynamics.system import NotApplicable, Snapshot
 
 _NEAR_ONE = 1e-7
@@ -78,11 +78,9 @@ def _dense(births: np.ndarray, leaving: np.ndarray) -> tuple[float, float | None
 
 
 def _sparse(births: Any, leaving: Any) -> tuple[float, None]:
-    from scipy.sparse.linalg import splu
-
     try:
-        lifetimes = splu(leaving.tocsc()).solve(np.ones(leaving.shape[0]))
-    except RuntimeError:
+        lifetimes = factorized(leaving)(np.ones(leaving.shape[0]))
+    except np.linalg.LinAlgError:
         raise NotApplicable(_IMMORTAL) from None
     if not (lifetimes > 0).all():
         raise NotApplicable(_IMMORTAL)

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from episteer.analysis.dynamics.digraph import block, period
-from episteer.analysis.dynamics.folding import shown_names
+from episteer.analysis.dynamics.setting import Shown
 from episteer.analysis.dynamics.system import NotApplicable, Snapshot
 from episteer.analysis.r0.disease_free import Fate, drift, is_unstable
 from episteer.analysis.r0.next_generation import Generation, NextGeneration, radius
-from episteer.model.expressions import Call, Ref, Time, is_delay, names_in, walk
+from episteer.model.expressions import Call, Ref, Time, names_in, walk
 from episteer.model.parts import COMPUTED, Kind
-from episteer.model.structure import vanishes, vanishing
 from episteer.text import abridged, number, percent, time_span
 
 FAR_ABOVE = 1.05
@@ -55,6 +54,9 @@ class Caveats:
     def of_population(self, fate: Fate) -> tuple[list[str], list[str]]:
         """Notes and warnings on the disease-free state. One that R0 does not feel is a note."""
         system, generations, state = self._system, self._generations, self._state
+        if fate is Fate.SHARES:
+            note = "The population keeps changing in size; R0 is for the shares that it tends to."
+            return [note], list(self._far_off())
         if fate is Fate.RESTS:
             cycling = (
                 "Without infection the population does not stay at the disease-free state, so R0 "
@@ -135,7 +137,7 @@ class Caveats:
                 if matrix is None
                 else f" with {number(radius(block(matrix, strain[generations.infected])), 4)}"
             )
-            listed.append(f"({abridged(shown_names(self._system, strain), most=3, shown=2)}){own}")
+            listed.append(f"({abridged(Shown(self._system).among(strain), most=3, shown=2)}){own}")
         if listed:
             yield (
                 f"Several things spread by contact, and R0 is the largest of theirs: "
@@ -149,9 +151,6 @@ class Caveats:
             > 1e-14 * self._system.size
         ).any():
             yield "Some infections need no infected contact; R0 leaves those out."
-        zero = vanishing(self._model, generations.sick)
-        if any(is_delay(node) and not vanishes(node.args[0], zero) for node in self._nodes):
-            yield "Where a rate depends on an earlier state, the effective R takes the present one."
         if matrix is None or not r0 > 0:
             return
         if period(block(matrix, matrix.any(axis=1)) > 0) == 2:

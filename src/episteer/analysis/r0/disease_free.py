@@ -19,9 +19,10 @@ _LONGEST = 4**14
 
 
 class Fate(Enum):
-    """If the population does not rest with somebody susceptible, that of the start is used."""
+    """Unless the population or its shares rest with some susceptible, the start is used."""
 
     RESTS = auto()
+    SHARES = auto()
     UNSETTLED = auto()
     EMPTIED = auto()
 
@@ -63,12 +64,21 @@ def disease_free(
 ) -> tuple[np.ndarray, Fate]:
     """Unless `whole`, the states that R0 ignores need not be at rest."""
     start = generations.cleared(system, system.start)
-    find = _by_steps if isinstance(system, System) else _by_a_run
-    state, hosts = find(system, generations, start, whole), generations.infection.susceptible  # type: ignore[arg-type]
-    if state is None:
-        return start, Fate.UNSETTLED
-    emptied = start[hosts].any() and np.abs(state[hosts]).sum() <= 1e-11 * start[hosts].sum()
-    return (start, Fate.EMPTIED) if emptied else (state, Fate.RESTS)
+    hosts = generations.infection.susceptible
+
+    def peopled(state: np.ndarray) -> bool:
+        return not start[hosts].any() or np.abs(state[hosts]).sum() > 1e-11 * start[hosts].sum()
+
+    if isinstance(system, System):
+        state = _by_steps(system, generations, start, whole)
+    else:
+        state = _by_a_run(system, generations, start)
+    if state is not None and peopled(state):
+        return state, Fate.RESTS
+    shares = _by_shares(system, generations, start) if isinstance(system, System) else None
+    if shares is not None and peopled(shares):
+        return shares, Fate.SHARES
+    return start, Fate.UNSETTLED if state is None else Fate.EMPTIED
 
 
 def _by_steps(
@@ -82,8 +92,31 @@ def _by_steps(
     return next((state for state in found if state is not None), None)
 
 
+def _by_shares(system: System, generations: NextGeneration, start: np.ndarray) -> np.ndarray | None:
+    """If neither the dynamics nor infection feel the population's size, its shares may settle."""
+    healthy = _healthy(system, generations)
+    moving, field = healthy.relevant, healthy.field(system, healthy.relevant)
+    total, twice = start[moving].sum(), np.where(moving, 2 * start, start)
+    slopes = (generations.slopes(system, state) for state in (start, twice))
+    changes = (2 * field.change(start)[moving], field.change(twice)[moving])
+    if not total or not all(np.allclose(*pair, rtol=1e-9, atol=0) for pair in (slopes, changes)):
+        return None
+
+    def change(states: np.ndarray) -> np.ndarray:
+        whole = field.change(states)
+        return whole - states * whole[moving].sum() / states[moving].sum()
+
+    def jacobian(states: np.ndarray) -> np.ndarray:
+        whole, size = field.jacobian(states), states[moving].sum()
+        rate = field.change(states)[moving].sum() / size
+        gradient = (whole[moving].sum(axis=0) - rate * moving) / size
+        return whole - rate * np.eye(len(states)) - np.outer(states, gradient)
+
+    return settle(Field(change, jacobian, moving, system.counted), start)
+
+
 def _by_a_run(
-    system: Snapshot, generations: NextGeneration, start: np.ndarray, whole: bool
+    system: Snapshot, generations: NextGeneration, start: np.ndarray
 ) -> np.ndarray | None:
     rates, new = generations.infection.rates, generations.infection.new
     turnover = abs(rates.counts(~new)) @ np.abs(np.nan_to_num(rates.values(system, start)))
@@ -101,7 +134,7 @@ def is_unstable(system: Snapshot, generations: NextGeneration, state: np.ndarray
     if not isinstance(system, System):
         return False
     healthy = _healthy(system, generations)
-    present = healthy.relevant & (state != 0)
+    present = healthy.relevant & ((state != 0) | (generations.cleared(system, system.start) != 0))
     if not 0 < present.sum() <= _MOST_FOR_STABILITY:
         return False
     slopes = block(healthy.field(system, present).jacobian(state), present)

@@ -12,6 +12,7 @@ from episteer.analysis.dynamics.setting import MOST_ZOOMS, Setting, crossing, sy
 from episteer.analysis.dynamics.system import NotApplicable, Snapshot, System
 from episteer.analysis.r0.next_generation import NextGeneration, next_generation
 from episteer.analysis.r0.rates import Extras
+from episteer.analysis.r0.reactions import Reactions
 from episteer.progress import checkpoint
 from episteer.results import Record
 from episteer.simulation.run import Run
@@ -30,8 +31,22 @@ class EffectiveR(Record):
     below_one_at: float | None
 
 
-def effective_at(system: Snapshot, generations: NextGeneration) -> float:
-    """R at the system's start. Raises `NotApplicable` if there is none."""
+def _reactions(system: Snapshot, generations: NextGeneration) -> Reactions | None:
+    if not generations.lagged:
+        return None
+    terms = generations.immunity.terms
+    reactions = terms.model.memo("has reactions", lambda: Reactions(system, terms))
+    return reactions if reactions.found else None
+
+
+def effective_at_start(system: Snapshot, generations: NextGeneration) -> float:
+    """Raises `NotApplicable` if there is none."""
+    reactions = _reactions(system, generations)
+    return _effective(system, generations, reactions and reactions.at_start(system))
+
+
+def _effective(system: Snapshot, generations: NextGeneration, true: np.ndarray | None) -> float:
+    """`true` has the terms' rates at the system's start, if they answer to the past."""
     checkpoint()
     infected, rates, owners = generations.infected, generations.rates, generations.owners
     states = np.where(infected, np.maximum(system.start, 0.0), system.start)
@@ -43,9 +58,14 @@ def effective_at(system: Snapshot, generations: NextGeneration) -> float:
     states = np.where(infected, np.maximum(states, least), states)
     cases, owned = states[infected], np.flatnonzero((owners >= 0) & (states[owners] > 0))
 
+    reacting: Any = 1.0
+    if true is not None:
+        instant = rates.values(system, system.start)
+        reacting = np.divide(true, instant, np.ones(len(true)), where=instant != 0)
+
     def split(extras: Extras) -> tuple[Any, Any]:
         imported = np.nan_to_num(rates.values(system, states * ~infected, extras))
-        flows = rates.values(system, states, extras) - imported
+        flows = (rates.values(system, states, extras) - imported) * reacting
         slopes = generations.slopes(system, cleared, extras)
         if isinstance(slopes, np.ndarray) and (lost := (slopes @ cases == 0) & (flows != 0)).any():
             lost[owned] = False
@@ -58,7 +78,7 @@ def effective_at(system: Snapshot, generations: NextGeneration) -> float:
         columns = (np.cumsum(infected) - 1)[owners[owned]]
         each = (owned, columns, flows[owned] / cases[columns])
         found = generations.split(rates.reweighted(slopes, factors, each))
-        if not any(extras):
+        if not any(extras) and true is None:
             _require_balance(system, generations, states, flows, imported, *found)
         return found
 
@@ -94,9 +114,9 @@ def _require_balance(
         raise NotApplicable("the flows cannot be shared out among the infected who cause them")
 
 
-def _or_nan(system: Snapshot, generations: NextGeneration) -> float:
+def _or_nan(system: Snapshot, generations: NextGeneration, true: np.ndarray | None) -> float:
     try:
-        return effective_at(system, generations)
+        return _effective(system, generations, true)
     except NotApplicable:
         return math.nan
 
@@ -106,8 +126,12 @@ def effective_of(setting: Setting, run: Run) -> EffectiveR:
     system = setting.system.instant
     generations = next_generation(system)
 
+    reactions = _reactions(system, generations)
+
     def along(run: Run) -> np.ndarray:
-        return np.array([_or_nan(case, generations) for case in systems_along(system, run)])
+        true = reactions.along(setting, run.time) if reactions else [None] * len(run.time)
+        cases = zip(systems_along(system, run), true, strict=True)
+        return np.array([_or_nan(case, generations, rates) for case, rates in cases])
 
     time, values = run.time, along(run)
     for zoom in range(MOST_ZOOMS + 1):

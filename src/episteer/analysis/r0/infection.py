@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from episteer.analysis.dynamics.digraph import Mask, classes, downstream, upstream
-from episteer.analysis.dynamics.folding import shown_names
+from episteer.analysis.dynamics.setting import Shown
 from episteer.analysis.dynamics.system import NotApplicable, Snapshot
 from episteer.analysis.r0.origins import origins_of
 from episteer.analysis.r0.rates import Rates, rates_of
@@ -66,8 +66,8 @@ def infection_of(system: Snapshot) -> Infection:
     rates = rates_of(system, terms, np.ones(len(declared), dtype=bool))
     survey, nodes = Survey(system, rates), rates.nodes
 
-    def names(chosen: Mask) -> list[str]:
-        return shown_names(system, chosen[nodes])
+    def names(chosen: Mask) -> tuple[str, ...]:
+        return Shown(system).among(chosen[nodes])
 
     given = np.bincount(nodes, declared) > 0
     cycles = _Cycles(survey, given)
@@ -240,7 +240,7 @@ def _owners(survey: Survey, rates: Rates, infected: Mask) -> np.ndarray:
     return owners
 
 
-def _without_transmission(survey: Survey, infected: Mask, names: list[str]) -> str:
+def _without_transmission(survey: Survey, infected: Mask, names: tuple[str, ...]) -> str:
     listed = abridged(names, "or")
     unread = survey.nonlinear & ~survey.in_flow & survey.adds[:, infected].any(axis=1)
     if (unread & survey.swells[:, infected].any(axis=1)).any():

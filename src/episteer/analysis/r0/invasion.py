@@ -45,7 +45,7 @@ class Invasion:
     """`new` has the (term, place in its changes) of each new infection; SCALE multiplies them.
 
     A state called `I'` is the trace in I. If `held`, the other states stay as they are. With a
-    `time`, the rates are frozen at it and there is no trace.
+    `time`, the rates are frozen at it.
     """
 
     def __init__(
@@ -138,7 +138,7 @@ class Invasion:
         if not any(new) and not vanishes(term.rate, self._zero):
             healthy = [c for c, ill, _ in pairs if not ill and c.state.name not in self._held]
             self._flow(self._base(term.rate), term.loops, healthy)
-        if any(sick) and self._time is None and (slope := self._tangent(term.rate)) != ZERO:
+        if any(sick) and (slope := self._tangent(term.rate)) != ZERO:
             for fresh, rate in ((True, call("mul", Ref(SCALE), slope)), (False, slope)):
                 own = [c for c, ill, is_new in pairs if ill and is_new == fresh]
                 self._flow(rate, term.loops, [replace(c, state=_trace(c.state)) for c in own])
@@ -176,8 +176,7 @@ class Invasion:
                 reads.setdefault(change.state.name, set()).add(flow.name)
         for piece in (piece for event in model.events for piece in event.assignments):
             reads.setdefault(piece.target.name, set()).update(names_in(piece.value))
-        wanted = self._traced - self._infected if self._time is not None else set()
-        found = {v.name for v in self.traces} | {f"{name}'" for name in wanted}
+        found = {v.name for v in self.traces}
         while (more := model.needs(found.union(*(reads.get(name, ()) for name in found)))) != found:
             found = more
         moved = (v for v in model.of_kind(*parts.SETTABLE) if v.name in found and v.name in reads)

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from episteer.analysis.dynamics.digraph import block, downstream, upstream
-from episteer.analysis.dynamics.folding import shown_names
 from episteer.analysis.dynamics.perron import perron
-from episteer.analysis.dynamics.sparse import Chain
+from episteer.analysis.dynamics.setting import Shown
+from episteer.analysis.dynamics.sparse import Chain, factorized
 from episteer.analysis.dynamics.system import NotApplicable, Snapshot, System
 from episteer.analysis.dynamics.totals import rates_are_delayed
 from episteer.analysis.r0.immunity import Immunity, discounted
@@ -84,11 +84,6 @@ class NextGeneration:
         small = isinstance(system, System) and self.infected.sum() * kept.sum() < _SMALL_MATRIX
         self.gained, self.moved = (matrix.toarray() if small else matrix for matrix in counts)
         self.owners = infection.owners[kept]
-
-    def disease_free(self, system: System) -> tuple[np.ndarray, Any]:
-        from episteer.analysis.r0.disease_free import disease_free
-
-        return disease_free(system, self)
 
     def invasion(self, events: Iterable[Event], held: bool, time: float | None = None) -> Invasion:
         every, new = self.infection.rates, self.infection.new
@@ -194,7 +189,7 @@ def _generation(system: Snapshot, infected: np.ndarray, new: Any, transitions: A
     def names(chosen: np.ndarray) -> str:
         states = np.zeros(len(infected), dtype=bool)
         states[np.flatnonzero(infected)[chosen]] = True
-        return abridged(shown_names(system, states)) or "the infected states"
+        return abridged(Shown(system).among(states)) or "the infected states"
 
     if system.discrete and (fast := transitions.diagonal() > 1 + _ROUNDING).any():
         raise NotApplicable(f"{UNDEFINED}: more leave {names(fast)} in one step than are there")
@@ -236,18 +231,16 @@ def _stays(transitions: np.ndarray) -> np.ndarray | None:
 
 
 def _large_generation(new: Chain, transitions: Any, names: Any) -> Generation:
-    from scipy.sparse.linalg import splu
-
     stuck = transitions.diagonal() <= 0
     # A state that nobody leaves and that infects nobody, such as the recovered, does not matter.
     idle = stuck & (abs(transitions).sum(axis=0) == 0)
     if not (new @ idle.astype(float)).any():
         transitions, stuck = transitions + sparse.diags_array(idle.astype(float)), stuck & ~idle
     try:
-        solve = splu(transitions.tocsc()).solve
+        solve = factorized(transitions)
         visits = transitions.diagonal() * solve(np.ones(len(stuck)))
         stuck |= ~((visits > 0) & (visits < 1 / _ROUNDING**1.4))
-    except RuntimeError:
+    except np.linalg.LinAlgError:
         stuck = stuck if stuck.any() else ~stuck
     if stuck.any():
         raise Endless(f"{UNDEFINED}: nobody leaves {names(stuck)} for good")

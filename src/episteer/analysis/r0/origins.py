@@ -18,7 +18,8 @@ def origins_of(survey: Survey, infected: Mask, infections: Mask) -> np.ndarray:
     hosts = survey.hosts & infections[:, None] & ~infected
     targets = survey.adds & (infected | survey.sole[:, None])
     caught = any_of(targets.T, hosts)
-    inner = survey.contact & ~infections
+    # A predator that eats the infected is not one of the recovered.
+    inner = survey.contact & ~infections & survey.even & ~(survey.adds & survey.drivers).any(axis=1)
     moves = survey.moves | any_of(targets[inner].T, survey.hosts[inner])
     risk = np.divide(
         np.abs(survey.rates) @ hosts, survey.sizes, np.zeros(len(infected)), where=survey.sizes > 0

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from episteer.analysis.dynamics.folding import shown_names, shown_state
 from episteer.analysis.dynamics.rhythm import Rhythm, rhythm_of
+from episteer.analysis.dynamics.setting import Shown
 from episteer.analysis.dynamics.system import NotApplicable, Snapshot, System, Withheld, system_of
 from episteer.analysis.r0.caveats import FAR_ABOVE, FATES, Caveats
 from episteer.analysis.r0.disease_free import disease_free
-from episteer.analysis.r0.effective import effective_at
+from episteer.analysis.r0.effective import effective_at_start
 from episteer.analysis.r0.next_generation import (
     UNDEFINED,
     Generation,
@@ -189,7 +189,7 @@ def reproduction_of(
     warnings = [*generations.infection.warnings, *said.of_strains(), *warnings]
     notes += [*generations.infection.notes, *said.notes(number, herd)]
     try:
-        effective = effective_at(instant, generations)
+        effective = effective_at_start(instant, generations)
     except NotApplicable as reason:
         effective = math.nan
         notes.append(
@@ -204,8 +204,8 @@ def reproduction_of(
     wanted = thresholds and number > 1 and isinstance(instant, System)
     return Reproduction(
         number,
-        tuple(shown_names(instant, generations.infected)),
-        shown_state(instant, state),
+        Shown(instant).among(generations.infected),
+        Shown(instant).named(state),
         *((found.new, found.transitions) if dense else (None, None)),
         found.matrix,
         effective,

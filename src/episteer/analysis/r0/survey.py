@@ -83,13 +83,6 @@ class Survey:
         least = _NEGLIGIBLE * np.abs(self.rates)[:, None]
         self.adds, self.takes = amounts > 0, amounts < 0
         self.swells = (growth > least) | self.needs
-        # In S - S*exp(-beta*I) the second term is those who escape, and I works by lowering it.
-        lowered = growth < -least
-        escape = self.nonlinear & ~self.delayed & ~self.remainder & lowered.any(axis=1)
-        escape &= (self.takes & ~self.needs).any(axis=1) & ~(self.takes & self.needs).any(axis=1)
-        escape &= self.needs.sum(axis=1) == 1
-        self.adds[escape], self.takes[escape] = self.takes[escape], self.adds[escape]
-        self.swells[escape] |= lowered[escape]
         self.gaining, self.losing = self.adds.any(axis=1), self.takes.any(axis=1)
         self.moving = self.gaining & self.losing & ~self.delayed
         self._amounts = np.abs(amounts)
@@ -135,14 +128,22 @@ class Survey:
         drains = (self.counts.T @ self.slopes < 0) | any_of(self.takes.T, self.swells)
         np.fill_diagonal(drains, False)
         drained = self.swells & any_of(self.swells, drains.T) & self.nonlinear[:, None]
-        used = np.where(self.paired.any(axis=1)[:, None], self.paired, drained) & ~self.adds
+        drained &= ~self.adds
+        # Births read all who are there, but go on without any one kind of them.
+        loose = self.gaining & ~self.moving & ~self.paired.any(axis=1) & drained.any(axis=1)
+        if len(rows := np.flatnonzero(loose & ~(drained & self.needs).any(axis=1))):
+            kinds, kind = np.unique(drained[rows], axis=0, return_inverse=True)
+            drained[rows] &= self.vanishes_without(kinds.T)[rows, kind.ravel()][:, None]
+        used = np.where(self.paired.any(axis=1)[:, None], self.paired & ~self.adds, drained)
         used = np.where(self.moving[:, None], self.takes, used) & self.gaining[:, None]
         meets = used.any(axis=1) & ((self.swells & ~used).any(axis=1) | (used.sum(axis=1) > 1))
         sources = np.where(used.any(axis=1)[:, None], used, self.swells)
         self.links = any_of(self.adds[~meets].T, sources[~meets])
         self.after = downstream(self.links, self.adds[meets].any(axis=0))
         self.constant = self.adds[(self.degree == 0) & ~self.losing].any(axis=0)
-        self.supplied = self.constant | (self.adds & self.swells)[~meets].any(axis=0)
+        self.supplied = self.constant | (self.adds & (self.slopes != 0))[~meets & ~self.moving].any(
+            axis=0
+        )
         # Free virus is used up along with the cell that it enters, but is no host.
         kept = used & (self.supplied | ~self.after)
         self.hosts = np.where(kept.any(axis=1)[:, None], kept, used)

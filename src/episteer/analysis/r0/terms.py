@@ -58,7 +58,11 @@ class Terms:
 
 @dataclass(frozen=True)
 class _Part:
-    """A `bare` part is a state or a plain sum of states. `rest` marks the parts of N - I - R."""
+    """A `bare` part is a state or a plain sum of states. `rest` marks the parts of N - I - R.
+
+    `factors` are those that can make it 0. A `damped` part has others that read states, such as
+    exp(-I) or a divisor.
+    """
 
     value: Expr
     degree: int = 0
@@ -66,6 +70,9 @@ class _Part:
     rest: bool = False
     remainder: bool = False
     delayed: bool = False
+    factors: frozenset[object] = frozenset()
+    damped: bool = False
+    negated: bool = False
 
 
 _Parts = tuple[_Part, ...]
@@ -84,7 +91,7 @@ class _Splitting:
         name = Ref(variable.name)
         if variable.kind not in COMPUTED:
             moves = variable.kind is Kind.STATE
-            return (_Part(name, int(moves), bare=moves),)
+            return (_Part(name, int(moves), bare=moves, factors=frozenset([name] * moves)),)
         pieces = variable.definition
         found = [(at, part) for at, piece in enumerate(pieces) for part in self.of(piece.value)]
         every = tuple(part for _, part in found)
@@ -116,14 +123,16 @@ class _Splitting:
             inner = self.of(expr.body)
             return tuple(replace(part, value=Sum(expr.loop, part.value)) for part in inner)
         if not isinstance(expr, Call):
-            return (_Part(expr),)
+            return (_Part(expr, negated=isinstance(expr, Number) and expr.value < 0),)
         args = [self.of(arg) for arg in expr.args]
         if not any(part.degree for arg in args for part in arg):
-            return (_Part(expr),)
+            return (_Part(expr, negated=expr.function == "neg"),)
         found = _split(expr, args)
         if 1 < len(found) <= _MOST_PARTS:
             return found
         whole = _whole(found or [_Part(expr, 2), *(part for arg in args for part in arg)])
+        if expr.function == "exp" or (expr.function == "pow" and not _whole(args[0]).degree):
+            whole = replace(whole, factors=frozenset(), damped=True)
         return (replace(whole, value=expr),)
 
 
@@ -134,12 +143,19 @@ def _split(expr: Call, args: list[_Parts]) -> _Parts:
             return (*args[0], *args[1])
         case "neg":
             return _negated(args[0])
+        case "sub" if _is_escape(args[0][-1], args[1]):
+            return (*args[0][:-1], _whole([args[0][-1], *_negated(args[1])]))
         case "sub":
             rest = _is_rest(expr.args[0], *args)
             return tuple(replace(part, rest=rest) for part in (*args[0], *_negated(args[1])))
         case "div":
             below = _whole(args[1])
-            below = _Part(expr.args[1], 2 * bool(below.degree), delayed=below.delayed)
+            below = _Part(
+                expr.args[1],
+                2 * bool(below.degree),
+                delayed=below.delayed,
+                damped=bool(below.degree),
+            )
             return tuple(_combined("div", part, below) for part in args[0])
         case "mul":
             both = all(any(part.degree for part in arg) for arg in args)
@@ -158,6 +174,12 @@ def _split(expr: Call, args: list[_Parts]) -> _Parts:
     return ()
 
 
+def _is_escape(whole: _Part, right: _Parts) -> bool:
+    """Whether a difference is like S - S*exp(-I): its parts cancel where a state is 0."""
+    plain = not whole.damped and not whole.negated
+    return plain and len(right) == 1 and right[0].damped and right[0].factors == whole.factors
+
+
 def _is_rest(whole: Expr, left: _Parts, right: _Parts) -> bool:
     """Whether a difference is what is left of a whole: N - I and 1 - x/K are, r - a*y is not."""
     if not all(part.degree for part in right):
@@ -172,7 +194,10 @@ def _bare(found: Iterable[_Part]) -> bool:
 
 
 def _negated(found: _Parts) -> _Parts:
-    return tuple(replace(part, value=negative(part.value), bare=False) for part in found)
+    return tuple(
+        replace(part, value=negative(part.value), bare=False, negated=not part.negated)
+        for part in found
+    )
 
 
 def _branches(test: Expr, taken: _Parts, other: _Parts) -> _Parts:
@@ -187,7 +212,7 @@ def _branches(test: Expr, taken: _Parts, other: _Parts) -> _Parts:
 
 def _factor(expr: Expr, found: _Parts, by_states: bool) -> _Parts:
     """A bracket such as (beta*S - gamma) is multiplied out; (S + V) and (N - I) are not."""
-    remainder = by_states and all(part.rest for part in found)
+    remainder = by_states and len(found) > 1 and all(part.rest for part in found)
     if not (remainder or _bare(found)):
         return found
     whole = _whole(found)
@@ -201,17 +226,23 @@ def _combined(function: str, first: _Part, second: _Part) -> _Part:
         rest=first.rest or second.rest,
         remainder=first.remainder or second.remainder,
         delayed=first.delayed or second.delayed,
+        factors=first.factors | second.factors,
+        damped=first.damped or second.damped,
+        negated=first.negated != second.negated,
     )
 
 
 def _whole(found: Sequence[_Part]) -> _Part:
-    rest = len(found) > 1 and all(part.rest for part in found)
+    if len(found) == 1:
+        return found[0]
+    rest, value = all(part.rest for part in found), add_all([part.value for part in found])
     return _Part(
-        add_all([part.value for part in found]),
+        value,
         max(part.degree for part in found),
         bare=_bare(found),
         remainder=rest or any(part.remainder for part in found),
         delayed=any(part.delayed for part in found),
+        factors=frozenset([object()] * any(part.degree for part in found)),
     )
 
 

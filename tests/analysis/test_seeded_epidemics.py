@@ -1,0 +1,62 @@
+"""Seeded epidemics against SciPy runs, and against themselves written in other ways.
+
+`checks/generated.py` runs many more.
+"""
+
+import pytest
+from analysis.one_line import analysed
+from analysis.seeded.brute_force import Twin, of_analysis
+from analysis.seeded.epidemics import Epidemic
+
+import episteer as es
+from episteer.analysis.dynamics.system import system_of
+from episteer.analysis.r0.reproduction import reproduction_of
+
+REWRITINGS = (
+    {"equations": True},
+    {"people": 1e-3},
+    {"shuffled": True},
+    {"split": True},
+    {"equations": True, "split": True, "shuffled": True, "people": 1e4},
+)
+
+
+def numbers(found):
+    return [found.r0, found.effective_at_start, found.herd_threshold]
+
+
+def numbers_of(model):
+    return numbers(reproduction_of(system_of(model)))
+
+
+@pytest.mark.parametrize("seed", range(100, 106))
+def test_every_claim_holds_in_brute_force(seed):
+    epidemic = Epidemic(seed)
+    analysis = analysed(es.parse(epidemic.text(equations=bool(seed % 2))), until=400)
+    claims = list(of_analysis(Twin(epidemic), analysis))
+    assert ("R0", "") in claims
+    assert [claim for claim in claims if claim[1]] == []
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_r0_does_not_depend_on_how_a_model_is_written(seed, tmp_path):
+    epidemic = Epidemic(seed)
+    model = es.parse(epidemic.text())
+    known = pytest.approx(numbers_of(model), rel=1e-6, nan_ok=True)
+    rewritings = [*REWRITINGS, *[{"speed": 365.0}] * (not epidemic.discrete)]
+    for options in rewritings[-1:] if epidemic.period else rewritings:
+        assert numbers_of(es.parse(epidemic.text(**options))) == known, options
+    if not epidemic.discrete and not epidemic.period:
+        es.save(model, tmp_path / "model.xml")
+        assert numbers_of(es.load(tmp_path / "model.xml")) == known
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_equilibria_and_the_long_run_do_not_depend_on_it_either(seed):
+    epidemic = Epidemic(seed)
+    plain = analysed(es.parse(epidemic.text()))
+    other = analysed(es.parse(epidemic.text(**REWRITINGS[-1])))
+    scaled = {name: 1e4 * value for name, value in plain.limit.items()}
+    assert other.limit == pytest.approx(scaled, rel=1e-5, abs=1e-3 * epidemic.people)
+    kinds = [sorted((e.kind, e.stability) for e in each.equilibria) for each in (plain, other)]
+    assert kinds[0] == kinds[1]
