@@ -15,6 +15,7 @@ from episteer.cli.values import read_count, read_inputs, read_number, read_time,
 from episteer.errors import DataError, UsageError
 from episteer.files import refuse_overwrite, require_suffix
 from episteer.formats.loading import load
+from episteer.language.reader import resized
 from episteer.model.model import Model
 from episteer.simulation.schedules import Schedule
 from episteer.views.plots.style import PICTURE_SUFFIXES
@@ -93,6 +94,8 @@ def read_settings(
     """The model, with `--set`, `--input` and `--until` as the Python calls take them."""
     loaded = load(model)
     end = None if until is None else read_time(loaded, until, "--until")
+    sizes = [text for text in assignments or () if text.partition("=")[0].strip() in loaded.sizes]
+    loaded = resized(loaded, read_values(loaded, sizes))
     return Settings(
         loaded, read_values(loaded, assignments) or None, read_inputs(loaded, inputs) or None, end
     )

@@ -23,6 +23,7 @@ from episteer.fitting.observations.reports import Reporting
 from episteer.fitting.reproduction import periods
 from episteer.fitting.result import Fit
 from episteer.fitting.setup import Request, set_up
+from episteer.language.reader import resized
 from episteer.model.model import Model, require_model
 from episteer.simulation.experiment import one_number, whole_number
 from episteer.tables.data import Data
@@ -73,6 +74,7 @@ def fit(
     and `draws` of its points are kept as scenarios.
     """
     require_model(model)
+    model = resized(model, values)
     seed = 0 if seed is None else whole_number(seed, "seed", 0)
     draws, iterations = _sampler_sizes(bayes, priors, draws, iterations)
     length = None if interval is None else one_number(interval, "interval")

@@ -16,7 +16,7 @@ from episteer.fitting.setup import Setup
 from episteer.formats.saving import standalone_text
 from episteer.language.spelling import spell_number
 from episteer.language.writer import with_values
-from episteer.model.expressions import Time, names_in, walk
+from episteer.model.expressions import Time, is_delay, names_in, walk
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import COMPUTED, Kind
@@ -71,12 +71,23 @@ def require_restartable(model: Model) -> None:
     timed = any(event.timed for event in model.events)
     if timed or any(isinstance(node, Time) for piece in pieces for node in walk(piece)):
         problem = "it uses the time t or 'at' events, which count from the first start"
+    elif model.stays:
+        problem = "everybody would be back in the first stage of their stay"
+    elif any(event.wait for event in model.events) or _reads_the_past(model):
+        problem = "it has a delay or a wait, whose past would be lost"
     elif any(model.by_name[name].kind is Kind.TOTAL for name in _driving(model)):
         problem = "it is driven by a total, which would begin again at zero"
     else:
         return
     hint = "leave out --at-end, and the fitted model and draws begin at the fit's time 0"
     raise UsageError(f"the model cannot be restarted at the last report: {problem}", hint=hint)
+
+
+def _reads_the_past(model: Model) -> bool:
+    pieces = [piece for name in _driving(model) for piece in model.by_name[name].definition]
+    pieces += [*model.equations, *(piece for event in model.events for piece in event.assignments)]
+    texts = [*(piece.value for piece in pieces), *(event.trigger for event in model.events)]
+    return any(is_delay(node) for text in texts for node in walk(text))
 
 
 def _driving(model: Model) -> set[str]:

@@ -5,20 +5,33 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from episteer.errors import UsageError
 from episteer.language.fragments import parse_expression
-from episteer.model.expressions import Call, Expr, Number, Ref, Sum, names_in
+from episteer.model.expressions import (
+    Call,
+    Expr,
+    Number,
+    Ref,
+    Sum,
+    call,
+    is_call,
+    loops_in,
+    names_in,
+    rewrite,
+)
 from episteer.model.functions import FUNCTIONS
 from episteer.model.model import Model
 from episteer.model.parts import Flow, Kind, Variable, total_name
+from episteer.model.substitution import written_out
 from episteer.tables.selection import as_list
 
 _NEW = re.compile(r"(?<![\w`])new\s*\(")
-_SUM_OF_NEW = re.compile(r"\bsum\(\s*new\(([^()]+)\)\s*\)")
+_SUM_OF_NEW = re.compile(r"\bsum\(\s*new\(([^(),]+)\)\s*\)")
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 Reader = Callable[[str], np.ndarray]
 
@@ -91,8 +104,34 @@ class _Observer:
         scope = replace(self.model, variables=(*self.model.variables, *stand_ins))
         whole = parse_expression(scope, outer + plain[done:])
         kinds = {scope.by_name[name].kind for name in scope.needs(names_in(whole))}
+        whole = rewrite(self._opened(whole), partial(self._as_rise, rises))
         risen = frozenset(ref.name for ref in rises.values())
         return Match(text, column, self._split(whole, rises, text), risen, Kind.FLOW in kinds)
+
+    def _opened(self, expr: Expr) -> Expr:
+        """`expr` with the `new(...)` of the model's own outputs in plain view, outside of sums."""
+
+        def rule(node: Expr) -> Expr:
+            if isinstance(node, Sum) and is_call(node.body, "new"):
+                return call("new", replace(node, body=node.body.args[0]))
+            if not isinstance(node, Ref) or node.name not in self.model.by_row:
+                return node
+            if (inside := written_out(self.model.by_name[node.name], node, node.name)) is None:
+                hint = "write the match out, as in new(sum(infection))"
+                raise UsageError(f"'{node.name}' cannot be matched as it stands", hint=hint)
+            return self._opened(inside)
+
+        return rewrite(expr, rule)
+
+    def _as_rise(self, rises: dict[str, Ref], node: Expr) -> Expr:
+        if not is_call(node, "new"):
+            return node
+        if loops_in(node):
+            hint = "put the sum inside it, as in new(sum(infection))"
+            raise UsageError("in a match, new(...) cannot stand inside a sum", hint=hint)
+        name = f"new {len(rises) + 1}"
+        rises[name] = self._add(Kind.OUTPUT, node.args[0])
+        return Ref(name)
 
     def _add(self, kind: Kind, value: Expr) -> Ref:
         name = f"matched #{len(self.variables)}"
@@ -144,10 +183,12 @@ def _calls_of_new(text: str) -> Iterator[tuple[int, str, int]]:
     """Where each `new(...)` starts, what is inside it, and where it stops."""
     stop = 0
     while found := _NEW.search(text, stop):
-        depth, stop = 1, found.end()
+        depth, stop, windowed = 1, found.end(), False
         while depth and stop < len(text):
-            depth += {"(": 1, ")": -1}.get(text[stop], 0)
+            depth += {"(": 1, "[": 1, ")": -1, "]": -1}.get(text[stop], 0)
+            windowed |= depth == 1 and text[stop] == ","
             stop += 1
         if depth:
             raise UsageError(f"in '{text}', the bracket of new( is not closed")
-        yield found.start(), text[found.end() : stop - 1].strip(), stop
+        if not windowed:
+            yield found.start(), text[found.end() : stop - 1].strip(), stop

@@ -16,7 +16,7 @@ from episteer.fitting.observations.noise import Noise
 from episteer.model.model import Model
 from episteer.tables.cells import quoted
 from episteer.tables.data import Data
-from episteer.tables.times import DAY, MONTH, read_moment
+from episteer.tables.times import period_end, read_moment
 
 COVERS = ("before", "after")
 GAPS = ("carry", "lost")
@@ -196,13 +196,13 @@ def _every_row(data: Data, match: Match, clock: Clock, reporting: Reporting) -> 
     since = np.where(known, since, data.time)
     if match.column in data.read_as.get("differenced", ()):
         # The difference of two totals covers the time between them, whatever the rows' length.
-        return Rows(at, *(clock.to_model(_period_end(t, data.period)) for t in (since, data.time)))
+        return Rows(at, *(clock.to_model(period_end(t, data.period)) for t in (since, data.time)))
     after = reporting.covers == "after" or (reporting.covers is None and bool(data.period))
     if reporting.interval is not None:
         begin = at if after else at - reporting.interval
         return Rows(at, begin, begin + reporting.interval)
     if data.period and after:
-        return Rows(at, at, clock.to_model(_period_end(data.time, data.period)))
+        return Rows(at, at, clock.to_model(period_end(data.time, data.period)))
     usual = _usual(np.diff(at)) or (at - clock.to_model(since))[0]
     if not usual:
         problem = f"one row does not show how long a report of {quoted(match.column)} covers"
@@ -210,12 +210,6 @@ def _every_row(data: Data, match: Match, clock: Clock, reporting: Reporting) -> 
     if after:
         return Rows(at, at, np.append(at[1:], at[-1] + usual))
     return Rows(at, np.where(known, clock.to_model(since), at - usual), at)
-
-
-def _period_end(times: np.ndarray, period: str) -> np.ndarray:
-    if period == "month":
-        return (times.astype("datetime64[M]") + MONTH).astype(times.dtype)
-    return times + 7 * DAY if period else times
 
 
 def _interval_warnings(

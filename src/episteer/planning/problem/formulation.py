@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.language.reader import resized
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.expressions import Number, Time, call
 from episteer.model.inputs import as_input
@@ -46,6 +47,7 @@ def with_inputs(
     A value given for such a param becomes the input's default. A range of None is the declared one.
     """
     require_model(model)
+    model = resized(model, values)
     starting_values(model, values)
     rest, used = dict(values or {}), {}
     ranges = {ranges: None} if isinstance(ranges, str) else ranges or {}

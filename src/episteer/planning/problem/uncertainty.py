@@ -208,7 +208,7 @@ def nearby_scenarios(problem: Problem) -> dict[str, np.ndarray]:
     moved = {model.locate(name)[0].name for name in problem.inputs}
     bounding = set().union(*(names_in(limit.bound) for limit in problem.limits))
     texts = [limit.value for limit in problem.limits] + [x.value for x in model.equations]
-    texts += [event.trigger for event in model.events]
+    texts += [expr for event in model.events for expr in event.timing]
     texts += [piece.value for event in model.events for piece in event.assignments]
     roots = {v.name for v in model.of_kind(Kind.STATE, Kind.FLOW)}.union(*map(names_in, texts))
     used = model.needs(roots, tuple(Kind))
@@ -217,7 +217,7 @@ def nearby_scenarios(problem: Problem) -> dict[str, np.ndarray]:
         for variable in model.of_kind(Kind.PARAM)
         if not variable.axes
         and variable.name.isidentifier()
-        and variable.name in used - moved - bounding
+        and variable.name in used - moved - bounding - set(model.sizes)
         and arrays[variable.name].any()
         # Naming a param fixes it, and one that is computed from others must follow them.
         and (variable.name in problem.values or not _derived(problem, variable.name))

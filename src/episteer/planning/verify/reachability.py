@@ -72,7 +72,13 @@ def least_peak(problem: Problem, value: Expr, until: float) -> float:
     model = problem.model
     moved = {model.locate(control.name)[0].name for control in problem.controls}
     starts = model.needs((state.name for state in model.of_kind(Kind.STATE)), tuple(Kind))
-    awkward = model.events or problem.jumps() or (model.clamped and not model.discrete)
+    awkward = (
+        model.events
+        or model.stays
+        or model.delays
+        or problem.jumps()
+        or (model.clamped and not model.discrete)
+    )
     if awkward or len(model.states) > _MOST_STATES or moved & starts:
         return -np.inf
     bounds = _Bounds(problem)

@@ -90,7 +90,11 @@ def smooth_run(
     until: float | None = None,
 ) -> Run:
     """A run that is reported often enough to draw."""
-    times = _drawing_times(model, 0.0, horizon(model, until), len(model.states))
+    if model.by_row:  # What it reports depends on the rows, so they stay the usual ones.
+        return simulate(model, until=until, values=values, inputs=inputs)
+    times = _drawing_times(
+        model, model.start, horizon(model, until), len(model.states), model.start
+    )
     return simulate(model, times=times, values=values, inputs=inputs)
 
 
@@ -99,7 +103,7 @@ def smoothed(run: Run) -> Run:
     numbers = len(run.model.states) * (run.runs or 1)
     times = _drawing_times(run.model, run.time[0], run.time[-1], numbers, run._experiment.start)
     # A run with chance is a subclass, and has no smooth solution.
-    if len(times) <= len(run.time) or type(run) is not Run:
+    if len(times) <= len(run.time) or type(run) is not Run or run.model.by_row:
         return run
     return run.resampled(times)
 
