@@ -15,6 +15,7 @@ from episteer.kernels.frame import Layout, aligned_zeros
 from episteer.kernels.history import rings
 from episteer.kernels.llvm import jit
 from episteer.kernels.methods import taylor
+from episteer.kernels.riders import rider_on
 from episteer.kernels.system import Role, System, total_size
 from episteer.progress import checkpoint
 
@@ -49,6 +50,9 @@ class Kernel:
     ) -> None:
         """`emit` writes the kernel's functions; the default suits the system's kind of time."""
         self.system = system
+        # Such a kernel is optimised only once its running time pays for that.
+        self.brief = rider_on(system).brief
+        width = min(width, jit.host().vector_width) if self.brief else width
         size = sum(block.size for block in system.with_role(*set(Role) - {Role.SHARED}))
         if (size + 32 * system.moving) * width > _MOST_WORKSPACE:
             width = 1
@@ -63,14 +67,16 @@ class Kernel:
         self.fragile = recurrences is not None and recurrences.functions > 0
         small = size <= _MOST_UNROLLED_WORK and system.work <= _MOST_UNROLLED_WORK
         # A lone run is over long before unrolled code would have repaid its compilation.
-        unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS
+        unrolled = width > 1 and small and system.moving <= _MOST_UNROLLED_SLOTS and not self.brief
         self.layout = Layout(system, width, unrolled, by_series)
         self.layout.sliding = sliding
         self._stiff: StiffLibrary | None = None
         self._stiff_lock = threading.Lock()
         (emit or discrete.emit_stepper)(self.layout)
         long_loops = system.moving >= _FEWEST_VECTORISED_SLOTS or not small
-        self.library = jit.compile_module(self.layout.module, width == 1 and long_loops, lone)
+        self.library = jit.compile_module(
+            self.layout.module, width == 1 and long_loops, lone or self.brief
+        )
         watched = total_size([*(gap.probe for gap in system.gaps), *system.peaks, *system.onsets])
         evaluations = 16 if system.dt is None else 1
         self.step_operations = evaluations * (

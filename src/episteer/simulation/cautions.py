@@ -17,6 +17,7 @@ from episteer.model.parts import COMPUTED, Flow, Kind, Variable
 from episteer.simulation.confirming import disagreement
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.failures import explain_failure, when
+from episteer.simulation.refusals import advice_on_delays
 from episteer.simulation.solving import Solution, solve
 from episteer.simulation.step_rounding import misrounded_times
 
@@ -182,6 +183,7 @@ def _overdrawn(experiment: Experiment, state: Variable, position: int, time: flo
         if all(flow.name in harmless for flow in flows):
             cure = "check for a negative rate or an event that takes too much, or lower atol"
         flows = [flow for flow in flows if flow.name not in harmless] or flows
+    cure = advice_on_delays(model, state.name) or cure
     moment = (
         f"in the step from {when(model, time)}" if model.discrete else f"at {when(model, time)}"
     )

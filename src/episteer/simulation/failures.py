@@ -17,7 +17,7 @@ from episteer.model.expressions import Call, Expr, Loop, Ref, Sum, children, nam
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Assignment, Kind
 from episteer.simulation.experiment import Experiment
-from episteer.simulation.refusals import explain_refusal
+from episteer.simulation.refusals import advice_on_delays, explain_refusal
 from episteer.simulation.solving import Solution
 
 _HUGE = 1e150
@@ -218,5 +218,6 @@ def _blow_up(snapshot: Snapshot, moment: str) -> NumericalError:
                 f"the run blows up at {moment}: '{element}' is {states[turn]:.3g} "
                 "and changes without bound",
                 piece.span or piece.value.span,
+                advice_on_delays(snapshot.model),
             )
     return error

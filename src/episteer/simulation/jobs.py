@@ -45,7 +45,8 @@ def make_job(experiment: Experiment, system: System, times: np.ndarray | None) -
     arrays = experiment.arrays
     for name, switches, levels in schedules_of(experiment.model):
         if name in system.blocks:
-            arrays = {**arrays, name: levels[:1]}
+            # The level at the start, which is also what a delay sees before it.
+            arrays = {**arrays, name: levels[switches <= experiment.start][-1:]}
             schedules.append((system.blocks[name].offset, switches, levels))
     job = Job(system, runs, columns, arrays, schedules, times)
     atol = -1.0 if experiment.atol is None else experiment.atol
@@ -62,7 +63,8 @@ def launch(kernel: Kernel, job: Job, picks: np.ndarray | None, threads: int | No
     threads = kernel.threads_for(count, threads)
     # Whole vectors, since lanes that keep in step must hold consecutive runs.
     job.pick(picks, width * max(1, min(_LARGEST_CHUNK, count // (8 * threads)) // width))
-    if picks is None:  # a rerun does not show that a kernel is worth optimising
+    # A rerun does not show that a kernel is worth optimising.
+    if picks is None and not kernel.brief:
         kernel.library.count_run()
     try:
         kernel.run(job.address, threads)

@@ -1,8 +1,7 @@
 """Emits the choice between explicit and stiff steps, and the call that takes the latter.
 
 Each lane chooses for itself. Now and then, a run that still has many steps to go compares its
-step with its fastest time scale, and with that of its own motion. Other runs are never
-tested.
+step with its fastest time scale, and with that of its own motion. No other run is tested.
 """
 
 from __future__ import annotations
@@ -99,7 +98,11 @@ def choose(frame: Frame) -> Value:
         missing.set((held_back.any() & price.equals(0.0)).to_integer())
         due &= missing.get().equals(0)
         joins = due & held_back & (left > size * price * _FEW_STIFF_STEPS)
-        leaves = due & stiff & (reach < explicit_reach.get() * price)
+        last_time, last_steps = (frame.reals(f"{name} at last test") for name in ("time", "steps"))
+        mean = (frame.time.get() - last_time.get()) / (steps - last_steps.get())
+        leaves = due & stiff & (fastest * mean.at_least(size) < explicit_reach.get() * price)
+        last_time.set(frame.time.get(), due)
+        last_steps.set(steps, due)
         # Explicit steps would lose a state that is far under the tolerance.
         leaves &= frame.reals("sank").get().equals(0.0)
         explicit_reach.set(reach.at_most(limit), joins)

@@ -116,6 +116,9 @@ def negligible(frame: Frame) -> Value:
     round_off = frame.reals("largest").get() * _LEAST_SHARE
     if frame.system.dt is not None:
         return round_off
+    if frame.system.drained:
+        # A delayed flow leaves in its state the errors made while that was large.
+        round_off += frame.reals("largest").get() * frame.job("rtol")
     if frame.layout.sliding:
         round_off += blend_noise(frame)[frame.system.moving] * 100.0
     return frame.reals("atol").get().times_plus(100.0, round_off)
