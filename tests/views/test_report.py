@@ -111,7 +111,7 @@ def test_users_text_stays_text():
     [
         ("sird-chain", {}, "R (immune) has risen from 0 to 0.869"),
         ("open-population", {}, "D (dead) has risen from 0 to 12,748"),
-        ("us-population", {"until": 10}, "By year 10, people (all ages, in millions) has risen"),
+        ("us-population", {"until": 10}, "By 2020, people (all ages, in millions) has risen"),
         (
             "mass-drag",
             {},
