@@ -237,3 +237,17 @@ def test_a_rise_from_the_errors_that_a_delayed_flow_leaves_is_warned_of():
     assert "unreliable" in simulate(text + "at 400: beta = 3").warnings[0]
     assert not simulate(text + "at 400: beta = 3\nat 380: I = 0.001\nat 405: beta = 0").warnings
     assert not simulate(text + "at 30: beta = 3").warnings
+
+
+def test_a_delayed_series_holds_its_value_at_the_start(tmp_path):
+    (tmp_path / "w.csv").write_text("time,w\n0,0\n10,1\n20,0\n")
+    path = tmp_path / "m.epi"
+    path.write_text('let w = series("w.csv", "w")\nstate x = 0\nderiv x = delay(w, 3)')
+    assert_allclose(es.simulate(es.load(path), times=[13])["x"], 5)
+    assert_allclose(es.simulate(es.load(path), start=5, times=[8])["x"], 1.5)
+
+
+def test_a_delayed_flow_warns_only_if_it_truly_overdraws():
+    text = SIR.replace("0.2*I", "delay(infection, 5, before)") + "param before = 0.01/5"
+    assert not simulate(text, until=400, values={"beta": np.linspace(0.1, 2, 64)}).warnings
+    assert "before the start" in simulate(text, until=12, values={"before": 0.005}).warnings[0]

@@ -199,3 +199,10 @@ def test_long_runs_can_be_stopped():
 
     with pytest.raises(KeyboardInterrupt), progress.watching(guard=guard):
         es.simulate(sir(), method="exact", runs=1000, values={"N": 1e8, "I0": 1e6})
+
+
+def test_a_calendar_gives_the_rows_their_dates():
+    model = es.parse("time continuous day from 2020-02-28\nstate I = 9\nflow I -> = I\nuntil 2")
+    draws = es.simulate(model, method="exact", runs=3, seed=1)
+    dates = ["2020-02-28", "2020-02-29", "2020-03-01"]
+    assert draws.to_dict()["date"] == draws.to_columns()["date"].tolist() == dates

@@ -117,8 +117,9 @@ class Finder:
         inner, sources = value, self._sources(value, loops)
         if not sources:
             factors = [x if how == "mul" else call("div", 1, x) for how, x in factors_of(value)]
-            share = reduce(times, (x for x in factors if not self._changes(x)), ONE)
-            inner = reduce(times, filter(self._changes, factors), ONE)
+            share = reduce(times, [share, *(x for x in factors if not self._changes(x))])
+            changing: list[Expr] = [ONE, *filter(self._changes, factors)]
+            inner = reduce(times, changing)
             sources = self._sources(inner, loops)
         if not sources:
             return []

@@ -16,7 +16,7 @@ from episteer.model.model import Model
 from episteer.model.parts import Kind, Variable
 from episteer.model.values import as_numbers
 from episteer.results import Result, plain
-from episteer.simulation import aftermath
+from episteer.simulation import aftermath, exports
 from episteer.simulation.digest import LEVELS, Digest, Spread
 from episteer.simulation.failures import when
 from episteer.simulation.run import Peak, probe_for
@@ -243,6 +243,7 @@ class Ensemble(Result):
         )
         return {
             "time": plain(self.time),
+            **exports.dates(self),
             "runs": self.runs,
             "method": self.method,
             "seed": self.seed,
@@ -270,7 +271,7 @@ class Ensemble(Result):
     def to_columns(self) -> dict[str, np.ndarray]:
         """The time, and the mean, sd and quantiles of each of `names`."""
         parts = ("mean", "sd", *(f"{100 * level:g}%" for level in LEVELS))
-        columns = {"time": self.time}
+        columns = {"time": self.time} | {key: np.array(x) for key, x in exports.dates(self).items()}
         for name, rows in self._bands():
             columns.update({f"{name} {part}": row for part, row in zip(parts, rows, strict=True)})
         return columns
