@@ -13,23 +13,32 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 
-class Type(NamedTuple):
+class Type:
+    """There is one object for each type, since a kernel's every line looks at several."""
+
+    __slots__ = ("element", "suffix", "text", "width")
     element: str
-    width: int = 1
+    width: int
+    text: str
+    suffix: str  # how the names of LLVM's intrinsics spell it
+
+    def __new__(cls, element: str, width: int = 1) -> Type:
+        kind = _TYPES.get((element, width))
+        if kind is None:
+            kind, short = object.__new__(cls), "f64" if element == "double" else element
+            kind.element, kind.width = element, width
+            kind.text = element if width == 1 else f"<{width} x {element}>"
+            kind.suffix = short if width == 1 else f"v{width}{short}"
+        return _TYPES.setdefault((element, width), kind)
 
     def __str__(self) -> str:
-        return self.element if self.width == 1 else f"<{self.width} x {self.element}>"
-
-    @property
-    def suffix(self) -> str:
-        """How the names of LLVM's intrinsics spell this type."""
-        element = "f64" if self.element == "double" else self.element
-        return element if self.width == 1 else f"v{self.width}{element}"
+        return self.text
 
     def of(self, element: str) -> Type:
         return Type(element, self.width)
 
 
+_TYPES: dict[tuple[str, int], Type] = {}
 REAL, INTEGER, TRUTH, POINTER = Type("double"), Type("i64"), Type("i1"), Type("ptr")
 VOID = Type("void")
 ANY_ORDER = " reassoc contract"
@@ -37,10 +46,16 @@ ANY_ORDER = " reassoc contract"
 
 def _binary(real: str, integer: str, swap: bool = False) -> Callable[[Value, Operand], Value]:
     def operator(self: Value, other: Operand) -> Value:
-        left, right = self.code.unify(*((other, self) if swap else (self, other)))
-        instruction = real if left.type.element == "double" else integer
-        result = left.type.of("i1") if "cmp" in instruction else left.type
-        return self.code.emit(result, f"{instruction} {left}, {right.text}")
+        if isinstance(other, Value) and other.type is not self.type:
+            left, right = self.code.unify(self, other)
+        else:
+            left, right = self, self.code.constant(other, self.type)
+        if swap:
+            left, right = right, left
+        kind = left.type
+        instruction = real if kind.element == "double" else integer
+        result = kind.of("i1") if "cmp" in instruction else kind
+        return self.code.emit(result, f"{instruction} {kind.text} {left.text}, {right.text}")
 
     return operator
 
@@ -52,7 +67,7 @@ class Value:
         self.code, self.type, self.text = code, kind, text
 
     def __str__(self) -> str:
-        return f"{self.type} {self.text}"
+        return f"{self.type.text} {self.text}"
 
     def __bool__(self) -> bool:
         raise TypeError("known only when the kernel runs; use Code.when or Value.choose")
@@ -168,18 +183,22 @@ class Array:
         self.stride = item.width if stride is None else stride
 
     def _address(self, numbers: Position) -> Value:
+        pointer = self.pointer
         if isinstance(numbers, int) and numbers == 0:
-            return self.pointer
-        code = self.pointer.code
-        offset = code.constant(numbers, INTEGER)
-        return code.emit(POINTER, f"getelementptr inbounds i64, {self.pointer}, {offset}")
+            return pointer
+        offset = numbers if isinstance(numbers, Value) else f"i64 {int(numbers)}"
+        return pointer.code.emit(
+            POINTER, f"getelementptr inbounds i64, ptr {pointer.text}, {offset}"
+        )
 
     def _item_address(self, at: Position) -> Value:
         return self._address(at if self.stride == 1 else at * self.stride)
 
     def __getitem__(self, at: Position) -> Value:
         address = self._item_address(at)
-        return self.pointer.code.emit(self.item, f"load {self.item}, {address}, align 8")
+        return self.pointer.code.emit(
+            self.item, f"load {self.item.text}, ptr {address.text}, align 8"
+        )
 
     def __setitem__(self, at: Position, value: Operand) -> None:
         code = self.pointer.code
@@ -291,7 +310,7 @@ class Code:
     def constant(self, value: Operand, kind: Type) -> Value:
         """`value` as a `kind`: a Python number written out, or a single value spread."""
         if isinstance(value, Value):
-            if value.type == kind:
+            if value.type is kind:
                 return value
             if value.type != Type(kind.element):
                 raise TypeError(f"cannot use {value.type} as {kind}")
@@ -316,16 +335,22 @@ class Code:
         return Array(Value(self, POINTER, name), REAL)
 
     def unify(self, *operands: Operand, width: int = 1) -> list[Value]:
-        element = "i64" if all(isinstance(operand, int) for operand in operands) else "double"
+        kind = None
         for operand in operands:
-            if isinstance(operand, Value):
-                element, width = operand.type.element, max(width, operand.type.width)
-        return [self.constant(operand, Type(element, width)) for operand in operands]
+            if isinstance(operand, Value) and operand.type is not kind:
+                kind, width = operand.type, max(width, operand.type.width)
+        if kind is None:
+            kind = INTEGER if all(isinstance(operand, int) for operand in operands) else REAL
+        if kind.width != width:
+            kind = Type(kind.element, width)
+        return [self.constant(operand, kind) for operand in operands]
 
     def call(self, name: str, returns: Type, *args: Value) -> Value:
-        self.module.declare(name, returns, [arg.type for arg in args])
-        instruction = f"call {returns} @{name}({', '.join(map(str, args))})"
-        if returns != VOID:
+        if name not in self.module.declared:
+            self.module.declare(name, returns, [arg.type for arg in args])
+        listed = ", ".join([f"{arg.type.text} {arg.text}" for arg in args])
+        instruction = f"call {returns.text} @{name}({listed})"
+        if returns is not VOID:
             return self.emit(returns, instruction)
         self.line(instruction)
         return Value(self, VOID, "")
