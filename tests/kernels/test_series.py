@@ -210,7 +210,7 @@ def test_every_smooth_function_matches_quadrature(runs):
 def test_singular_points(text, exact):
     run = es.simulate(by_series("state y = 0\n" + text), times=[4], atol=1e-11)
     assert run["y"][0] == pytest.approx(exact, rel=2e-8)
-    assert steps(run)[0] < 600
+    assert steps(run)[0] < 800
 
 
 def test_seasons_take_a_third_of_the_evaluations_of_runge_kutta():

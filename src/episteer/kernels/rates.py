@@ -30,9 +30,10 @@ def rates_in_place(scope: Scope, frame: Frame, states: Vector, result: Vector) -
     if isinstance(result, Array):
         changing = [(system.blocks[name], rate) for name, rate in system.rates.items()]
         direct = {rate: result.after(block.offset) for block, rate in changing if block.size > 1}
-    scope.require(system.rates.values(), into=direct)
     for block in system.with_role(Role.MOVING):
         rate = system.rates.get(block.name)
+        # One at a time, so that few values wait to be used.
+        scope.require([rate] if rate else [], into=direct)
         if rate in direct:
             continue
         for at in frame.each(0, block.size):

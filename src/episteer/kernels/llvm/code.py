@@ -159,7 +159,8 @@ class Value:
 
     def lane_set(self) -> Value:
         """A vector of truths as an integer with one bit a lane."""
-        packed = self._cast("bitcast", Type(f"i{self.type.width}"))
+        width = self.type.width
+        packed = self if width == 1 else self._cast("bitcast", Type(f"i{width}"))
         return packed._cast("zext", INTEGER)
 
     def any(self) -> Value:

@@ -76,7 +76,9 @@ class _Splitter:
     def functions(self) -> list[Function]:
         code, lines, owners = self._code, self._code.lines, self._owners
         made = {line[: line.index(" ")]: at for at, line in enumerate(lines) if line[0] == "%"}
-        cells: list[dict[str, None]] = [{} for _ in range(len(self._parts) + 1)]
+        spans = [(0, len(lines)), *self._parts]
+        # What each function has from its start: cells, and values that were made before it.
+        given: list[dict[str, None]] = [{} for _ in spans]
         homes: dict[str, int] = {}
         rewritten = list(lines)
         for at, line in enumerate(lines):
@@ -84,28 +86,35 @@ class _Splitter:
             for position in range(1, len(pieces), 2):
                 value = pieces[position]
                 if value in code.cells:
-                    cells[owner][value] = None
+                    given[owner][value] = None
                     if homes.setdefault(value, owner) != owner or "getelementptr" in line:
                         self._place(value, code.cells[value])
-                elif owners[made.get(value, at)] != owner:
+                elif owners[made.get(value, at)] == owner:
+                    continue
+                elif made[value] < spans[owner][0]:
+                    given[owner][value] = None
+                else:
                     pieces[position] = f"%u{at}.{position}"
-                    fetches += self._fetch(value, pieces[position], lines[made[value]])
+                    fetches += self._fetch(value, pieces[position], lines[made[value]]) + "\n"
             if fetches:
                 rewritten[at] = fetches + "".join(pieces)
+        bodies = [
+            [self._fetch(x, x, lines[made[x]]) if x in made else self._cell(x) for x in values]
+            for values in given
+        ]
         for value, offset in self._offsets.items():
             if value in made:
                 store = f"store {code.types[value]} {value}, ptr {value}.at, align 8"
                 rewritten[made[value]] += f"\n{_address(value + '.at', offset)}\n{store}"
-        bodies = [list(map(self._cell, used)) for used in cells]
         self._distribute(rewritten, bodies)
         return self._wrapped(bodies)
 
     def _fetch(self, value: str, copy: str, definition: str) -> str:
         if _FIXED_ADDRESS.fullmatch(definition):
-            return f"{copy}{definition[len(value) :]}\n"
+            return f"{copy}{definition[len(value) :]}"
         kind = self._code.types[value]
         address = _address(f"{copy}.at", self._place(value, kind))
-        return f"{address}\n{copy} = load {kind}, ptr {copy}.at, align 8\n"
+        return f"{address}\n{copy} = load {kind}, ptr {copy}.at, align 8"
 
     def _cell(self, name: str) -> str:
         if name in self._offsets:
@@ -126,7 +135,9 @@ class _Splitter:
                 bodies[inside[-1]].append(f"call void @{self._code.name}.part{number}({args})")
                 inside.append(number)
             if self._code.exits.get(at) == -1:
-                bodies[0].append("call void @free(ptr %heap)")
+                # What is returned may have to be fetched from the heap first.
+                fetch, _, returning = line.rpartition("\n")
+                line = f"{fetch}\ncall void @free(ptr %heap)\n{returning}"
             bodies[inside[-1]].append(line)
 
     def _wrapped(self, bodies: list[list[str]]) -> list[Function]:

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 from episteer.kernels.enclosing import RULES, Bounds, Encloser
@@ -31,6 +32,7 @@ _MARGIN, _LEAST_FACTOR = 0.8, 0.25
 # Bounds that hold a pole never settle. It is crossed in a step of this share of t or the horizon.
 _SHORTEST_BY_TIME, _SHORTEST_BY_SPAN = 1e-13, 2.0**-64
 _AT_END = "at end"
+_SIDES = {"lower": Value.at_most, "higher": Value.at_least}
 
 # From the bounds on an argument and the function's exponent, a number that may be at most 1.
 _Strain = Callable[[Value, Value, Value], Value]
@@ -52,20 +54,31 @@ def judge(frame: Frame, size: Value, new: Vector) -> Verdict:
             code.constant(False, frame.real.of("i1")), code.constant(math.inf, size.type)
         )
     later = Scope(frame, now + size, new)
-    later.require(steep.at_end)
     scope = _OverStep(frame, steep.system, later)
-    scope.require(name for part in steep.found for arg in part.args for name in names_in(arg))
     worst = code.cell(0.0, frame.real)
-    for part in steep.found:
+    for part, at_end in steep.found.items():
+        later.require(at_end)
+        scope.require(set().union(*map(names_in, part.args)))
         for bound in scope.turns(part.loops):
-            low, high, power = (code.constant(scope.value(x, bound), frame.real) for x in part.args)
-            # Past a pole nothing is known, and the pole's own divisor is guarded.
-            known = (low > -math.inf) | (high < math.inf)
-            strain = part.strain(low, high, power)
-            worst.set(strain, known & (strain > worst.get()))
+            args = [code.constant(scope.value(arg, bound), frame.real) for arg in part.args]
+            worst.set(_strained(frame, part.strain, worst.get(), args))
     shortest = (abs(now) * _SHORTEST_BY_TIME).at_least(frame.span() * _SHORTEST_BY_SPAN)
-    longest = (size / worst.get().at_most(1 / _LEAST_FACTOR)).at_least(shortest)
+    # DOP853's estimate of its error can fail by chance unless a step covers less of a flank.
+    strain = worst.get() * (1.0 if frame.layout.by_series else 2.0)
+    longest = (size / strain.at_most(1 / _LEAST_FACTOR)).at_least(shortest)
     return Verdict(size > longest, longest * _MARGIN)
+
+
+def _strained(frame: Frame, strain: _Strain, worst: Value, args: list[Value]) -> Value:
+    """The larger of `worst` and this strain."""
+    name, module = f"strain.{strain.__name__}", frame.layout.module
+    if name not in module:
+        callee = module.function(name, frame.real, [frame.real] * 4, pure=True)
+        before, low, high, power = callee.args
+        # Past a pole nothing is known, and the pole's own divisor is guarded.
+        known = (low <= high) & ((low > -math.inf) | (high < math.inf))
+        callee.give(known.choose(strain(low, high, power).at_least(before), before))
+    return frame.code.call(name, frame.real, worst, *args)
 
 
 class _Part(NamedTuple):
@@ -75,17 +88,16 @@ class _Part(NamedTuple):
 
 
 class _SteepParts(Encloser):
-    """`found` has the steep functions in the rates and in what is watched, with their bounds."""
+    """`found` has the steep functions in the rates and in what is watched, with their bounds.
+
+    With each go the further names that must be computed at the step's end.
+    """
 
     def __init__(self, system: System) -> None:
         self.system = self._system = replace(system, blocks=dict(system.blocks))
-        self.found: dict[_Part, None] = {}
-        self.at_end: set[str] = set()
+        self.found: dict[_Part, set[str]] = {}
+        self._at_end: set[str] = set()
         self._known: dict[tuple[Expr, tuple[Loop, ...]], Bounds] = {}
-        self._motion = self._motions(set())
-        if system.forced:
-            steady = (name for name, rate in system.rates.items() if not self._moves(rate))
-            self._motion = self._motions(set(steady))
         watched = [*(gap.probe for gap in system.gaps), *system.peaks, *system.onsets]
         used = system.needs(set(system.rates.values()).union(*(names_in(p.value) for p in watched)))
         for block in system.with_role(Role.COMPUTED):
@@ -94,8 +106,13 @@ class _SteepParts(Encloser):
         for probe in watched:
             self._search(probe.value, probe.loops)
 
-    def _moves(self, name: str) -> bool:
-        return self._motion(Ref(name)).states
+    @cached_property
+    def _motion(self) -> Callable[[Expr], Motion]:
+        """A state whose rate depends on no state is a clock, and counts as time."""
+        motion, rates = self._motions(set()), self._system.rates
+        if not self._system.forced:
+            return motion
+        return self._motions({name for name in rates if not motion(Ref(rates[name])).states})
 
     def _motions(self, clocks: set[str]) -> Callable[[Expr], Motion]:
         rewriter = Rewriter(System(None), False, ())
@@ -115,9 +132,9 @@ class _SteepParts(Encloser):
             found = Bounds(Number(-math.inf), Number(math.inf))
         elif self._motion(expr).degree == 1:
             # Taken as a whole, so that two terms that cancel do not widen the bounds.
-            self.at_end |= names_in(expr)
+            self._at_end |= names_in(expr)
             ends = [self._named(end, loops) for end in (expr, call(_AT_END, expr))]
-            found = Bounds(*(self._named(call(side, *ends), loops) for side in ("min", "max")))
+            found = Bounds(*(self._named(call(side, *ends), loops) for side in _SIDES))
         else:
             found = super().bounds(expr, loops)
         self._known[expr, loops] = found
@@ -130,7 +147,9 @@ class _SteepParts(Encloser):
             for strain, argument, power in self._steep(expr):
                 if self.is_timed(argument):
                     args = (*self.bounds(argument, loops), power)
-                    self.found[_Part(strain, args, over(Call("", args), loops).loops)] = None
+                    part = _Part(strain, args, over(Call("", args), loops).loops)
+                    self.found.setdefault(part, set()).update(self._at_end)
+                    self._at_end.clear()
             for child in children(expr):
                 self._search(child, loops)
 
@@ -169,6 +188,8 @@ class _OverStep(Scope):
     def value(self, expr: Expr, bound: Bound) -> Value:
         if isinstance(expr, Call) and expr.function == _AT_END:
             return self._later.value(expr.args[0], bound)
+        if isinstance(expr, Call) and expr.function in _SIDES:
+            return _SIDES[expr.function](*(self.value(arg, bound) for arg in expr.args))
         return super().value(expr, bound)
 
 
@@ -180,16 +201,12 @@ def _magnitudes(low: Value, high: Value) -> tuple[Value, Value]:
     return low.at_least(-high).at_least(0.0), high.at_least(-low)
 
 
-def _defined(low: Value, high: Value, strain: Value) -> Value:
-    return (low <= high).choose(strain, 0.0)
-
-
 def _exponential(low: Value, high: Value, _: Value) -> Value:
-    return _defined(low, high, _width_within(low, high, -746.0, 710.0) * (1 / _MOST_FOLDS))
+    return _width_within(low, high, -746.0, 710.0) * (1 / _MOST_FOLDS)
 
 
 def _sigmoid(low: Value, high: Value, _: Value) -> Value:
-    return _defined(low, high, _width_within(low, high, -19.1, 19.1) * (2 / _MOST_FOLDS))
+    return _width_within(low, high, -19.1, 19.1) * (2 / _MOST_FOLDS)
 
 
 def _ratio(least: Value, most: Value) -> Value:
@@ -199,18 +216,18 @@ def _ratio(least: Value, most: Value) -> Value:
 
 def _algebraic(low: Value, high: Value, _: Value) -> Value:
     least = _magnitudes(low, high)[0] + 1.0
-    return _defined(low, high, _ratio(least, least + (high - low)))
+    return _ratio(least, least + (high - low))
 
 
 def _near_zero(low: Value, high: Value, power: Value) -> Value:
     smooth = (power >= 0.0) & power.intrinsic("floor").equals(power)
-    return smooth.choose(0.0, _defined(low, high, _ratio(*_magnitudes(low, high))))
+    return smooth.choose(0.0, _ratio(*_magnitudes(low, high)))
 
 
 def _high_power(low: Value, high: Value, power: Value) -> Value:
     code, (least, most) = low.code, _magnitudes(low, high)
     strain = code.cell(0.0, low.type)
-    steep = (abs(power) > _MOST_FOLDS) & (low <= high)
+    steep = abs(power) > _MOST_FOLDS
     with code.when(steep):
         largest = elementary.apply("exp", [700.0 / abs(power)])
         change = _width_within(least, most, 1.0 / largest, largest)

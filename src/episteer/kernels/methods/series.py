@@ -35,8 +35,9 @@ def expand(frame: Frame, recurrences: Recurrences, terms: Array, orders: int, un
     callee = Frame(layout, layout.module.function("first_orders", VOID, params))
     series = _Series(callee, recurrences, orders, keeps=True)
     for known in range(written_out):
+        if known:
+            callee.code.fence()
         series.follow(known, series.terms.after((known + 1) * system.moving))
-        callee.code.fence()
     callee.code.give()
     frame.code.call("first_orders", VOID, *args)
     if written_out == orders:
@@ -100,12 +101,10 @@ class _Coefficients(Scope):
         self._number = self._code.constant(order, INTEGER).to_real()
         self._scale = series.unit * (1.0 / (self._number + 1.0))
         self._computed = dict(series.steady._computed)
-        rates = set(self._system.rates.values())
         for block in recurrences.changing:
             if block.name in series.stores:
+                self.require(name for name in block.reads if name not in series.stores)
                 self._compute(block, series.stores[block.name].after(order * block.size))
-            elif block.name not in rates:
-                self.require([block.name])
 
     def value(self, expr: Expr, bound: Bound) -> Value:
         code, steady = self._code, self._steady

@@ -23,6 +23,8 @@ ORDER = dense.SERIES_TERMS - 1
 GROWTH = 2.0
 # Products of all states with all cost DOP853 less, and their coefficients would fill the memory.
 _FREE_PRODUCTS, _MOST_PRODUCTS_A_SLOT, _MOST_REMEMBERED = 32, 4, 1_000_000
+# A series has several times the code of the rates, which a very long text would not repay.
+_MOST_FORMULAS = 2_000
 # No zero of a rate that somebody wrote down falls at this share of a step.
 _INSIDE = (math.sqrt(5) - 1) / 2
 # The last term may be this share of the tolerance, which makes a run as accurate as by DOP853.
@@ -32,6 +34,8 @@ _LAST_TERM_SHARE = 0.2
 def recurrences_for(system: System) -> Recurrences | None:
     """None with delays, and where DOP853 is quicker or its shorter steps serve to find switches."""
     if system.gaps or system.looks:
+        return None
+    if sum(len(block.pieces) for block in system.blocks.values()) > _MOST_FORMULAS:
         return None
     try:
         recurrences = Recurrences(system)
