@@ -51,7 +51,7 @@ def main():
             if fault is None or fault:
                 (wrong if fault else withheld)[claim] += 1
                 print(f"seed {seed}: {claim}: {fault or 'withheld'}", flush=True)
-        if count % 100 == 0:
+        if count % 50 == 0:
             totals = (made.total(), withheld.total(), wrong.total())
             print("{} models: {} claims, {} withheld, {} wrong".format(count, *totals), flush=True)
     print("\n| Claim | asked | withheld | disagree |\n|---|---:|---:|---:|")

@@ -9,6 +9,7 @@ from episteer.explorer.view import Request
 from episteer.text import number
 from episteer.views.words.analysis import phrases
 from episteer.views.words.analysis.analysis import equilibrium_sentences
+from episteer.views.words.analysis.reproduction import meaning
 
 _MOST_POLES, _MOST_LISTED = 500, 8
 
@@ -20,8 +21,13 @@ def dynamics(request: Request) -> dict[str, Any]:
         "listed": _listed(found.linear.eigenvalues.tolist()),
         "points": [(x.real, x.imag) for x in found.linear.eigenvalues[:_MOST_POLES].tolist()],
     }
+    r0 = found.reproduction and {
+        "value": found.reproduction.r0,
+        "text": number(found.reproduction.r0, 4),
+        "meaning": meaning(request.model, found.reproduction),
+    }
     return {
-        "r0": None if found.r0 is None else {"value": found.r0, "text": number(found.r0, 4)},
+        "r0": r0,
         "equilibria": equilibrium_sentences(found),
         "poles": poles,
         "declined": {part: phrases.sentence(reason) for part, reason in found.declined.items()},

@@ -133,7 +133,9 @@ def test_r0_is_withheld_if_the_whole_model_contradicts_it():
         found_in(text)
 
 
-@pytest.mark.parametrize("name", ["sir", "seir", "sip", "sir-ages", "covid-masks", "outbreak"])
+@pytest.mark.parametrize(
+    "name", ["sir", "seir", "sip", "sir-ages", "covid-masks", "hospital", "measles"]
+)
 def test_the_examples_have_no_caveats(name):
     assert reproduction_of(system_of(es.load(name))).warnings == ()
 

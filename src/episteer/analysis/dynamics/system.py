@@ -157,6 +157,10 @@ class Snapshot:
     def named(self, numbers: Iterable[float]) -> dict[str, float]:
         return {name: float(x) + 0.0 for name, x in zip(self.states, numbers, strict=True)}
 
+    def with_arrays(self, arrays: Mapping[str, np.ndarray]) -> Any:
+        """With other values for some params or inputs. No other follows them."""
+        return replace(self, arrays={**self.arrays, **arrays})  # type: ignore[type-var]
+
     def arrays_at(self, states: np.ndarray) -> dict[str, np.ndarray]:
         """`arrays` with other states, which may have a column for each of several cases."""
         return {**self.arrays, **by_name(self.model.of_kind(Kind.STATE), states)}
@@ -246,6 +250,9 @@ class System(Snapshot):
             known = self.graphs.form.constants
             arrays |= by_name([v for v in self.model.of_kind(kind) if v.name not in known], numbers)
         return arrays
+
+    def with_arrays(self, arrays: Mapping[str, np.ndarray]) -> System:
+        return self.cases({**self.arrays_at(self.start), **arrays}, np.array([self.time]))[0]
 
     def cases(self, arrays: Mapping[str, np.ndarray], times: np.ndarray) -> list[System]:
         """A system for each case of `arrays`, which starts at that case's states."""

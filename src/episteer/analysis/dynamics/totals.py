@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from episteer.model.expressions import Expr, Ref, call, is_delay, names_in, rewrite, walk
 from episteer.model.model import Model
-from episteer.model.parts import COMPUTED, Assignment, Kind, Variable, total_name
+from episteer.model.parts import COMPUTED, Assignment, Event, Kind, Variable, total_name
 
 
 def totals_in(model: Model, exprs: Iterable[Expr]) -> frozenset[str]:
@@ -80,14 +80,18 @@ def rewritten(model: Model, rule: Callable[[Expr], Expr]) -> Model:
     def pieces(assignments: Iterable[Assignment]) -> tuple[Assignment, ...]:
         return tuple(replace(piece, value=rewrite(piece.value, rule)) for piece in assignments)
 
+    def event(old: Event) -> Event:
+        timing = {
+            key: getattr(old, key) for key in ("trigger", "period", "last", "wait", "priority")
+        }
+        new = {key: rewrite(expr, rule) for key, expr in timing.items() if expr is not None}
+        return replace(old, assignments=pieces(old.assignments), **new)  # type: ignore[arg-type]
+
     return replace(
         model,
         variables=tuple(replace(v, definition=pieces(v.definition)) for v in model.variables),
         equations=pieces(model.equations),
-        events=tuple(
-            replace(e, trigger=rewrite(e.trigger, rule), assignments=pieces(e.assignments))
-            for e in model.events
-        ),
+        events=tuple(map(event, model.events)),
         limits=tuple(replace(limit, value=rewrite(limit.value, rule)) for limit in model.limits),
         text="",
     )

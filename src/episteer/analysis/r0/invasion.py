@@ -45,7 +45,7 @@ class Invasion:
     """`new` has the (term, place in its changes) of each new infection; SCALE multiplies them.
 
     A state called `I'` is the trace in I. If `held`, the other states stay as they are. With a
-    `time`, the rates are frozen at it.
+    `time`, the rates are frozen at it. Totals that only events read are taken for 0.
     """
 
     def __init__(
@@ -59,6 +59,7 @@ class Invasion:
     ) -> None:
         self._source, self._infected, self._time = terms.model, set(infected), time
         self._zero = vanishing(terms.model, infected)
+        self._absent = self._infected | {v.name for v in terms.model.of_kind(Kind.TOTAL)}
         self._held = {v.name for v in terms.model.of_kind(Kind.STATE) if held} - self._infected
         self._variables = [Variable.scalar(SCALE, Kind.PARAM, Number(1.0))]
         self._flows: list[Flow] = []
@@ -79,6 +80,9 @@ class Invasion:
 
     def _declare(self, variable: Variable) -> None:
         if variable.kind is Kind.TOTAL:
+            return
+        if variable.series is not None:
+            self._variables.append(variable)
             return
         computed, old = variable.kind in COMPUTED, variable.definition
         pieces = tuple(replace(p, value=self._base(p.value) if computed else ZERO) for p in old)
@@ -105,7 +109,7 @@ class Invasion:
         def values(node: Expr) -> Expr:
             if self._time is not None and (isinstance(node, Time) or is_delay(node)):
                 return node.args[0] if is_delay(node) else Number(self._time)
-            return ZERO if isinstance(node, Ref) and node.name in self._infected else node
+            return ZERO if isinstance(node, Ref) and node.name in self._absent else node
 
         return rewrite(rewrite(expr, tests), values)
 

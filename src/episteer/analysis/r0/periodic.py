@@ -39,7 +39,7 @@ class Floquet:
     def __init__(
         self, system: Snapshot, generations: NextGeneration, rhythm: Rhythm, arrays: Arrays
     ) -> None:
-        self._system, self._generations, self._rhythm = system, generations, rhythm
+        self._system, self._generations, self.rhythm = system, generations, rhythm
         self.period, first = rhythm.period, system.lagged.start
         self._start = first if system.discrete else first + _PHASE * self.period
         self._invasion = self._built(False)
@@ -67,7 +67,7 @@ class Floquet:
         self._cases = max(array.shape[-1] for array in self._arrays.values())
 
     def _built(self, held: bool) -> Invasion:
-        generations, events = self._generations, self._rhythm.events
+        generations, events = self._generations, self.rhythm.events
         key = ("invasion", id(generations), held, tuple(map(id, events)))
         return self._system.lagged.memo(
             key, lambda: generations.invasion(_lasting(events, self._system.lagged), held)
@@ -162,7 +162,7 @@ class Floquet:
         return float(np.log(seeded[1] / seeded[0]) - expected + self.growth({})[0])
 
     def _cycling(self) -> Model:
-        events = _lasting(self._rhythm.events, self._system.lagged)
+        events = _lasting(self.rhythm.events, self._system.lagged)
         events = [replace(event, fires_at_start=False) for event in events]
         return replace(self._system.lagged, events=tuple(events), text="")
 

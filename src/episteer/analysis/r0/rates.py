@@ -171,7 +171,7 @@ class SparseRates(Rates):
             for v in model.of_kind(Kind.PARAM, Kind.INPUT)
             if v.name not in tested and v.size <= LARGEST_SYMBOLIC_TABLE and v.name in arrays
         }
-        return replace(system, arrays={**arrays, **moved})
+        return system.with_arrays(moved)
 
     def row_rates(self, system: Any, points: np.ndarray) -> np.ndarray:
         rates = np.nan_to_num(self._at(system, points).values(self._statements))

@@ -16,7 +16,17 @@ from episteer.analysis.dynamics.system import Snapshot
 from episteer.analysis.dynamics.totals import rewritten, without_delay
 from episteer.analysis.r0.terms import Terms
 from episteer.model.arrays import ArrayEvaluator
-from episteer.model.expressions import Call, Expr, Index, Ref, Sum, is_delay, rewrite, walk
+from episteer.model.expressions import (
+    Call,
+    Expr,
+    Index,
+    Ref,
+    Sum,
+    is_delay,
+    names_in,
+    rewrite,
+    walk,
+)
 from episteer.model.model import Model
 from episteer.model.partials import ZERO
 from episteer.model.parts import COMPUTED, Assignment, Group, Kind, Variable
@@ -28,7 +38,12 @@ class Reactions:
     def __init__(self, system: Snapshot, terms: Terms) -> None:
         self._system, self._terms = system, terms
         own = (node for term in terms.terms for node in walk(term.rate) if is_delay(node))
-        delays = list(dict.fromkeys([*terms.model.delays, *own]))
+        used = terms.model.needs(set().union(*(names_in(term.rate) for term in terms.terms)))
+        lets = (v for v in terms.model.of_kind(*COMPUTED) if v.name in used)
+        inner = (
+            n for v in lets for piece in v.definition for n in walk(piece.value) if is_delay(n)
+        )
+        delays = list(dict.fromkeys([*inner, *own]))
         alive = self._rates_without(None) != 0
         self._carrying = [d for d in delays if (alive & (self._rates_without(d) == 0)).any()]
         self.found = len(self._carrying) < len(delays)
@@ -48,11 +63,12 @@ class Reactions:
     def _model(self) -> tuple[Model, list[str]]:
         """The model itself with a further `let` for each term, and their names."""
         lagged, source = self._system.lagged, self._terms.model
+        computed = {v.name: v for v in source.of_kind(*COMPUTED) if v.series is None}
 
         def copied(expr: Expr) -> Expr:
             if expr in self._carrying:
                 return copied(without_delay(expr))
-            if isinstance(expr, Ref) and source.by_name[expr.name].kind in COMPUTED:
+            if isinstance(expr, Ref) and expr.name in computed:
                 return replace(expr, name=f"{expr.name} now")
             if isinstance(expr, Sum):
                 return replace(expr, body=copied(expr.body))
@@ -63,7 +79,7 @@ class Reactions:
             )
 
         added = [v for v in source.of_kind(Kind.PARAM) if v.name not in lagged.by_name]
-        for v in source.of_kind(*COMPUTED):
+        for v in computed.values():
             pieces = (Assignment(copied(p.target), copied(p.value), p.loops) for p in v.definition)  # type: ignore[arg-type]
             added.append(Variable(f"{v.name} now", Kind.LET, tuple(pieces), v.axes))
         names = [f"term#{at}" for at in range(len(self._terms.terms))]

@@ -12,7 +12,8 @@ import numpy as np
 from episteer.analysis.dynamics.rhythm import Rhythm, rhythm_of
 from episteer.analysis.dynamics.setting import Shown
 from episteer.analysis.dynamics.system import NotApplicable, Snapshot, System, Withheld, system_of
-from episteer.analysis.r0.caveats import FAR_ABOVE, FATES, Caveats
+from episteer.analysis.dynamics.totals import totals_in
+from episteer.analysis.r0.caveats import Caveats
 from episteer.analysis.r0.disease_free import disease_free
 from episteer.analysis.r0.effective import effective_at_start
 from episteer.analysis.r0.next_generation import (
@@ -29,7 +30,8 @@ from episteer.analysis.r0.verification import (
     with_memories_at_rest,
 )
 from episteer.model.model import Model
-from episteer.model.parts import SETTABLE
+from episteer.model.parts import SETTABLE, total_name
+from episteer.model.structure import vanishing
 from episteer.model.values import starting_values
 from episteer.progress import checkpoint
 from episteer.results import Record
@@ -125,13 +127,27 @@ def _rhythm(system: Snapshot) -> Rhythm | None:
     return None if steady else rhythm_of(system.lagged, system.arrays_at(system.start))
 
 
+def _measurable(generations: NextGeneration, rhythm: Rhythm) -> bool:
+    """Whether runs that start afresh from a trace can show its growth over a cycle."""
+    waits = any(event.wait is not None for event in rhythm.events)
+    model = generations.infection.rates.terms.model
+    read = totals_in(
+        model,
+        (
+            expr
+            for event in rhythm.events
+            for expr in (event.trigger, *(p.value for p in event.assignments))
+        ),
+    )
+    counts = read - {total_name(name) for name in vanishing(model, generations.sick)}
+    return not (waits or counts or generations.mixed or generations.infection.fixed_stays)
+
+
 def _cycle(
     systems: Sequence[Snapshot], generations: NextGeneration, rhythm: Rhythm
 ) -> Floquet | None:
-    """None if infection does not feel the cycle, or if runs from a trace cannot measure it."""
-    if generations.mixed or generations.infection.fixed_stays:
-        return None
-    if any(event.wait is not None for event in rhythm.events):
+    """None if infection does not feel the cycle, or if that cannot be measured."""
+    if not _measurable(generations, rhythm):
         return None
     each = [s.arrays_at(generations.cleared(s, s.start)) for s in systems]
     arrays = {}
@@ -177,29 +193,21 @@ def reproduction_of(
         require_agreement(system, generations, state, found)
         number = found.number
         herd = herd_threshold(system, generations, state, number) if number > 1 else 0.0
-        notes, warnings = said.of_population(fate)
-        warnings += [*said.of_size(number), *([] if frozen else said.of_time())]
+        said.of_population(fate)
+        if not frozen and not (rhythm and _measurable(generations, rhythm)):
+            said.of_time()
     else:
         number = _periodic(cycle, found.number)
         herd = cycle.herd_threshold(number) if number > 1 else 0.0
-        notes, warnings = [], [f"{FATES[cycle.fate]}."] if cycle.held else []
-        warnings += said.of_cycle(
-            number, cycle.period, len(rhythm.events) < len(system.lagged.events)
-        )
-    warnings = [*generations.infection.warnings, *said.of_strains(), *warnings]
-    notes += [*generations.infection.notes, *said.notes(number, herd)]
+        said.of_cycle(number, cycle)
+    said.of_numbers(number, herd)
     try:
         effective = effective_at_start(instant, generations)
     except NotApplicable as reason:
         effective = math.nan
-        notes.append(
-            f"There is no effective R at the start: {str(reason).replace(UNDEFINED + ': ', '')}."
-        )
-    if number < 1 and effective > FAR_ABOVE and cycle is None and not warnings:
-        warnings.append(
-            "R0 is for a few cases. With those of the start the effective R is above 1, so the "
-            "outbreak can grow."
-        )
+        said.of_no_effective(reason)
+    if cycle is None:
+        said.of_effective(effective)
     dense = isinstance(found.new, np.ndarray)
     wanted = thresholds and number > 1 and isinstance(instant, System)
     return Reproduction(
@@ -211,8 +219,8 @@ def reproduction_of(
         effective,
         herd,
         _thresholds(instant, cycle is None) if wanted else (),
-        (*warnings, *notes),
-        tuple(warnings),
+        (*said.warnings, *said.notes),
+        tuple(said.warnings),
         cycle.period if cycle else None,
         *_whole(system, generations, state),
     )

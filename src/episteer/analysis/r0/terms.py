@@ -20,7 +20,7 @@ from episteer.model.expressions import (
 )
 from episteer.model.model import Model
 from episteer.model.partials import ONE, ZERO, negative
-from episteer.model.parts import COMPUTED, Kind, Variable
+from episteer.model.parts import COMPUTED, SETTABLE, Kind, Variable
 
 _MOST_PARTS = 64
 
@@ -257,9 +257,20 @@ def terms_of(model: Model) -> Terms:
         for part in (*split.of(equation.value), *left):
             own = target in walk(part.value)
             terms.append(replace(_term(part, equation.loops, changes, False), own=own))
+    variables = {v.name: v for v in (*model.by_name.values(), *split.added)}
+    read = [term.rate for term in terms] + [expr for e in model.events for expr in e.timing]
+    read += [piece.value for event in model.events for piece in event.assignments]
+    used = {v.name for v in model.of_kind(*SETTABLE)}.union(*map(names_in, read))
+    pending = list(used)
+    while pending:
+        variable = variables[pending.pop()]
+        fresh = set().union(*(names_in(piece.value) for piece in variable.definition))
+        fresh |= {variable.name[len("total(") : -1]} if variable.kind is Kind.TOTAL else set()
+        pending += fresh - used
+        used |= fresh
     still = replace(
         model,
-        variables=(*model.variables, *split.added),
+        variables=tuple(v for v in (*model.variables, *split.added) if v.name in used),
         flows=(),
         equations=(),
         events=(),

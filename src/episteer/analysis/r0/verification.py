@@ -42,7 +42,8 @@ def growth_rate(system: System, generations: NextGeneration, state: np.ndarray) 
     if not np.isfinite(slopes).all() or not np.abs(slopes).max() < 1e50:
         return math.nan
     values = np.linalg.eigvals(slopes)
-    fastest = np.abs(slopes.diagonal()).max() or np.abs(values).max() or 1.0
+    leaving = generations.split(generations.slopes(system.instant, state))[1].diagonal()
+    fastest = max(np.abs(leaving).max(), np.abs(slopes.diagonal()).max()) or 1.0
     return float((np.abs(1 + values).max() - 1 if system.discrete else values.real.max()) / fastest)
 
 

@@ -12,11 +12,9 @@ let asked = "";
 function showR0({ r0, declined, caveats }, steered) {
   const heading = el("h2", {}, "Reproduction number");
   if (!r0) return fill(byId("r0"), heading, note(declined.r0), caveats.map(note));
-  const course = r0.text === "1" ? "At 1, an outbreak neither grows nor fades."
-    : r0.value > 1 ? "Above 1, an outbreak grows." : "Below 1, an outbreak fades.";
   fill(byId("r0"), heading,
     el("p", { class: "figure" }, "R", el("sub", {}, "0"), " = ", el("output", { "aria-live": "off" }, r0.text)),
-    el("p", {}, `The new cases that one case causes while nobody is immune. ${course}`),
+    el("p", {}, r0.meaning),
     steered && !caveats.length && note("This is with the inputs that you have set."),
     caveats.map(note));
 }

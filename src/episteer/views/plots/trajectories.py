@@ -80,7 +80,7 @@ def _draw_comparison(
     if found.parts_at is not None:
         _mark_time(ax, found.parts_at, f"10% apart {moment(model.time_unit, found.parts_at, 3)}")
     _frame(ax, np.concatenate(shown[::2]), np.concatenate(shown))
-    ax.set_xlabel(style.time_label(model))
+    style.label_time(ax, model)
     ax.set_ylabel("states")
 
 
@@ -136,7 +136,7 @@ def _draw_effective(ax: Axes, model: Model, found: EffectiveR) -> None:
         _mark_time(ax, found.below_one_at, f"falls below 1 {when}")
     ax.set_ylim(0, 1.15 * max(1.0, np.nanmax(found.values)))
     ax.margins(x=0)
-    ax.set_xlabel(style.time_label(model))
+    style.label_time(ax, model)
     ax.set_ylabel("new cases for each case")
 
 

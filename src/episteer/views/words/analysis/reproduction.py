@@ -29,7 +29,7 @@ def findings(analysis: Analysis) -> tuple[str, ...]:
     if found.effective_at_start > FAR_ABOVE * found.r0 and not found.period:
         now = short(found.effective_at_start, 3)
         return (f"At the start a case causes {now} more, although R0 is only {r0}.{caveats}",)
-    opening = f"R0 is {r0}{over_cycle(analysis.model, found)}: a first case causes that many more."
+    opening = f"R0 is {r0}{_over_cycle(analysis.model, found)}: a first case causes that many more."
     if found.r0 > 1:
         herd = _NO_HERD
         if not math.isnan(found.herd_threshold):
@@ -46,7 +46,20 @@ def _fades(analysis: Analysis, found: Reproduction) -> bool:
     return found.r0 < 1 - 1e-9 and not found.warnings and not later
 
 
-def over_cycle(model: Model, found: Reproduction) -> str:
+def meaning(model: Model, found: Reproduction) -> str:
+    """For a page that shows the number by itself. What has a caveat promises nothing."""
+    opening = (
+        f"The new cases that one case causes where there are no others{_over_cycle(model, found)}."
+    )
+    if found.warnings:
+        return opening
+    if short(found.r0, 4) == "1":
+        return f"{opening} At 1, an outbreak neither grows nor fades."
+    course = "Above 1, an outbreak grows" if found.r0 > 1 else "Below 1, an outbreak fades"
+    return f"{opening} {course}."
+
+
+def _over_cycle(model: Model, found: Reproduction) -> str:
     return f" over the cycle of {duration(model, found.period, 6)}" if found.period else ""
 
 
@@ -55,7 +68,7 @@ def blocks(analysis: Analysis) -> Iterator[Block]:
     if found is None:
         return
     yield Heading("Reproduction number", "r0")
-    where = over_cycle(model, found) or f", at the disease-free state {point(found.disease_free)}"
+    where = _over_cycle(model, found) or f", at the disease-free state {point(found.disease_free)}"
     yield paragraph(f"R0 = {short(found.r0)}{where}. Infected: {abridged(found.infected)}.")
     yield from phrases.formulas(analysis.formulas.get("r0", ()))
     if math.isnan(found.herd_threshold):
