@@ -16,6 +16,7 @@ from episteer.analysis.dynamics.casadi_form import jacobian
 from episteer.analysis.dynamics.system import Compiled, Snapshot, System, system_of
 from episteer.analysis.dynamics.totals import state_for
 from episteer.errors import NumericalError, UsageError
+from episteer.language.reader import resized
 from episteer.model.arrays import ArrayEvaluator, flatten
 from episteer.model.limits import MAX_STEPS
 from episteer.model.model import Model, require_model
@@ -23,7 +24,7 @@ from episteer.model.moving import with_moving
 from episteer.model.parts import COMPUTED, SETTABLE, Kind, stages_name
 from episteer.model.values import starting_values
 from episteer.results import chosen
-from episteer.simulation.experiment import DEFAULT_STEPS, one_time
+from episteer.simulation.experiment import DEFAULT_STEPS, horizon, one_time
 from episteer.simulation.run import Run
 from episteer.simulation.schedules import Schedule, read_schedules
 from episteer.simulation.simulate import simulate
@@ -31,7 +32,7 @@ from episteer.simulation.simulate import simulate
 # How often rows are added around a crossing, to find its moment.
 MOST_ZOOMS = 6
 _MOST_REPEATS = 1000
-_SET_AT_START = (*COMPUTED, Kind.PARAM, Kind.INPUT)
+_LEVELS = (Kind.PARAM, Kind.INPUT)
 
 
 @dataclass(frozen=True)
@@ -132,25 +133,17 @@ class Setting:
         """The model as the engine runs it, with the stages of a stay as states."""
         return with_moving(self.model, self.schedules, self.values)
 
-    def starting_at(self, states: np.ndarray, time: float) -> Setting:
-        """The plain model from these states of the system, with the levels that hold at `time`.
 
-        No param follows the new start.
-        """
-        system, model = self.system, self.plain
-        names = {variable.name for variable in model.of_kind(Kind.STATE)}
-        values = self.values_at(time)
-        values = {n: x for n, x in values.items() if self.model.locate(n)[0].kind is not Kind.STATE}
-        for param in system.model.of_kind(Kind.PARAM, Kind.INPUT):
-            if not names.isdisjoint(model.needs([param.name], through=_SET_AT_START)):
-                values[param.name] = system.arrays[param.name][..., 0]
-        first = 0
-        for variable in system.model.of_kind(Kind.STATE):
-            name = _name_in(model, variable.name)
-            if name in model.by_name:
-                values[name] = states[first : first + variable.size].reshape(variable.shape)
-            first += variable.size
-        return replace(self, model=model, values=values)
+def values_from(system: System, states: np.ndarray) -> dict[str, Any]:
+    """The values that start a system's model at `states`. No param follows the new start."""
+    model, arrays = system.model, system.arrays_at(states)
+    names = {variable.name for variable in model.of_kind(Kind.STATE)}
+    given = {name: system.source.locate(name)[0].kind for name in system.values}
+    values = {name: x for name, x in system.values.items() if given[name] in _LEVELS}
+    for variable in model.of_kind(*SETTABLE):
+        if not names.isdisjoint(model.needs([variable.name], through=(*COMPUTED, *_LEVELS))):
+            values[variable.name] = arrays[variable.name][..., 0]
+    return values
 
 
 def _name_in(model: Model, name: str) -> str:
@@ -166,8 +159,10 @@ def _arrays_of(system: System, run: Run, *kinds: Kind) -> dict[str, np.ndarray]:
     for variable in model.of_kind(*(SETTABLE if memories else kinds)):
         if variable.name not in arrays:
             arrays[variable.name] = np.moveaxis(run[_name_in(run.model, variable.name)], 0, -1)
+    read = set().union(*(model.reads[memory.value] for memory in memories)) - arrays.keys()
+    known = {name: np.moveaxis(run[name], 0, -1) for name in read if name in run.model.by_name}
     for _ in memories:
-        present = ArrayEvaluator(model, arrays, run.time)
+        present = ArrayEvaluator(model, arrays | known, run.time)
         arrays |= {memory.state: present.variable(memory.value) for memory in memories}
     return arrays
 
@@ -224,6 +219,13 @@ def _folding(system: Snapshot) -> tuple[tuple[str, ...], np.ndarray]:
     return names, np.array([places.get(owner, -1) for owner in owners])
 
 
+def _horizon(model: Model, until: Any) -> float:
+    """`until` as a run reads it, except that it may lie between steps, or past any run."""
+    if (end := one_time(model, until, "until")) <= 0 == model.start:
+        raise UsageError(f"until must be positive, not {end:g}")
+    return end if end > model.start else horizon(model, until)
+
+
 def setting_of(
     model: Model,
     values: Mapping[str, Any] | None = None,
@@ -232,14 +234,12 @@ def setting_of(
     time: float | None = None,
 ) -> Setting:
     require_model(model)
+    model = resized(model, values)
     starting_values(model, values)
     schedules = read_schedules(model, inputs)
     if any(schedule.runs for schedule in schedules.values()):
         raise UsageError("an analysis takes one schedule for each name, not a batch")
-    until = None if until is None else one_time(model, until, "until")
-    if until is not None and until <= model.start:
-        least = f"after the start, {model.start:g}" if model.start else "positive"
-        raise UsageError(f"until must be {least}, not {until:g}")
+    until = None if until is None else _horizon(model, until)
     time = None if time is None else one_time(model, time, "the time")
     return Setting(model, dict(values or {}), schedules, until, time)
 

@@ -22,7 +22,7 @@ _REACHES = (3e-2, 2e-3)
 _NODES = np.cos(np.pi * np.arange(13) / 12)
 _DEGREE = 9
 _MOST_REPEATS = 4
-_ROUNDING = 20 * EPSILON
+_ROUNDING = 40 * EPSILON
 _MOST_STATES = 200
 
 
@@ -38,7 +38,7 @@ class _Reduction:
     def __init__(self, search: Search, states: np.ndarray) -> None:
         self._search, self._states, self.free = search, states, search.moving & (states != 0)
         field, totals = search.field, search.totals
-        terms = [np.abs(field.change(share * states)) for share in (0.5, 1.5)]
+        terms = [np.abs(field.change(share * states)) for share in (0.1, 0.5, 1.5)]
         terms.append(np.abs(np.nan_to_num(field.jacobian(states))) @ np.abs(states))
         sizes = np.nan_to_num(terms, posinf=0.0).max(axis=0)
         self._rows = np.append(sizes[search.moving], np.abs(totals) @ np.abs(states))

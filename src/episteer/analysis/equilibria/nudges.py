@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from episteer.analysis.delays.memory import as_window
-from episteer.analysis.dynamics.setting import Setting
+from episteer.analysis.delays.memory import memories_of
+from episteer.analysis.dynamics.setting import Setting, values_from
 from episteer.analysis.dynamics.spectra import margins, transition
 from episteer.analysis.dynamics.totals import rewritten
 from episteer.analysis.equilibria.modes import lags_at, memory_mask
 from episteer.analysis.equilibria.search import Search
 from episteer.analysis.equilibria.stability import Equilibrium
 from episteer.errors import NumericalError
-from episteer.model.expressions import Call, Expr, Number, Time, call, is_delay, rewrite
+from episteer.model.expressions import Expr, Index, Number, Ref, Time, call, walk
 from episteer.model.model import Model
+from episteer.model.parts import Kind, Variable, total_name
+from episteer.model.substitution import combine, substitute
 
 # Relative to a state's value, and to its likely size where it is zero. The smaller ones are for an
 # equilibrium that has another very near.
@@ -115,8 +118,7 @@ def _departure(
     NaN if there is no such run.
     """
     system, (step, units) = search.system, nudge
-    values = setting.starting_at(point + step, system.time).values
-    fresh = replace(setting, model=_frozen(setting.plain, system.time), values=values, schedules={})
+    fresh = Setting(_frozen(system.model, system.time), values_from(system, point + step), {})
     times = np.unique(fresh.on_steps(setting.start + span * np.array([0.71, 0.8, 0.93, 1.0])))
     try:
         run = fresh.run(times, rtol=1e-12, atol=1e-4 * units.min())
@@ -130,21 +132,48 @@ def _departure(
 
 
 def _frozen(model: Model, time: float) -> Model:
-    """The model with the rates of one moment, no events, and a past in which nothing changed."""
+    """A system's model with the rates of one moment, no events, and its true delays.
+
+    Each memory becomes a param, which is the value all through the past.
+    """
+    memories = {memory.state: memory for memory in memories_of(model)}
 
     def rule(node: Expr) -> Expr:
         if isinstance(node, Time):
             return Number(time)
-        if (window := as_window(node)) is not None:
-            missing = call("max", call("sub", window[1], call("sub", Time(), model.start)), 0)
-            earlier = call("div", Call("delay", window), model.dt or 1.0)
-            return call("add", node, call("mul", missing, earlier))
-        if is_delay(node) and as_window(call("sub", node.args[0], node)) is None:
-            return replace(node, args=node.args[:2])
-        return node
+        if not (isinstance(node, Ref) and node.name in memories):
+            return node
+        memory = memories[node.name]
+        value, lag = replace(node, name=memory.value), replace(node, name=memory.lag)
+        if not memory.window:
+            return call("delay", value, lag, node)
+        [piece] = model.by_name[memory.value].definition
+        loops = zip(piece.loops, node.indices, strict=True)
+        flow: Any = substitute(
+            piece.value, {x.name: combine(at, Index(x.start)) for x, at in loops}
+        )
+        total = replace(flow, name=total_name(flow.name))
+        since = call("mul", call("sub", total, call("delay", total, lag, 0)), model.dt or 1.0)
+        before = call(
+            "mul", node, call("max", call("sub", call("add", lag, model.start), Time()), 0)
+        )
+        return call("div", call("add", since, before), call("max", lag, 1e-300))
+
+    def plain(variable: Variable) -> Variable:
+        if variable.name not in memories:
+            return replace(variable, series=None)
+        pieces = tuple(replace(piece, value=Number(0.0)) for piece in variable.definition)
+        return replace(variable, kind=Kind.PARAM, definition=pieces)
 
     def made() -> Model:
-        alike = all(rewrite(expr, rule) == expr for expr in model.expressions())
-        return model if alike and not model.events else rewritten(replace(model, events=()), rule)
+        if not (model.events or memories or any(map(_reads_time, model.expressions()))):
+            return model
+        variables = tuple(map(plain, model.variables))
+        equations = tuple(piece for piece in model.equations if piece.target.name not in memories)
+        return rewritten(replace(model, variables=variables, equations=equations, events=()), rule)
 
     return model.memo(("frozen", time), made)
+
+
+def _reads_time(expr: Expr) -> bool:
+    return any(isinstance(node, Time) for node in walk(expr))

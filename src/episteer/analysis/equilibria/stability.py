@@ -145,6 +145,9 @@ def _catalogue(
         hints = [*hints, *(search.system.start + shifts)]
     for states in [search.linear_solution(hints)] if exact else search.candidates(hints, tries):
         if states is not None and not any(_belongs(search, states, found) for found in known):
+            # A sink that nothing ties down is best shown at its start.
+            plainer = np.where(search.system.sinks, search.system.start, states)
+            states = plainer if not exact and search.accepts(plainer) else states
             fresh = _explore(search, states)
             if not (fresh.dimension or exact):
                 root = located(search, states)

@@ -80,6 +80,7 @@ def reported_outputs(model: Model) -> tuple[list[str], list[str]]:
     """The output variables that the states determine, and those that read the past."""
     names = [variable.name for variable in model.of_kind(Kind.OUTPUT)]
     past = {v.name for v in model.variables if any(map(_reads_past, v.definition))}
+    past |= model.by_row
     apart = [n for n in names if totals_in(model, [Ref(n)]) or past & model.needs([n])]
     return [name for name in names if name not in apart], apart
 

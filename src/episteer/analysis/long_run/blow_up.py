@@ -13,7 +13,7 @@ from episteer.analysis.long_run.asymptote import UNDETERMINED, Asymptote
 from episteer.analysis.long_run.course import Course
 from episteer.errors import NumericalError
 
-_HALVINGS = 40
+_HALVINGS = 48
 _SAMPLES = 400
 _HUGE = 1e6
 
@@ -56,8 +56,9 @@ def out_of_bounds(
 
 
 def _collapse(course: Course, column: int, before: float, after: float) -> Asymptote:
-    for _ in range(3):
-        times = course.on_steps(np.linspace(before, after, 101))
-        gone = max(1, int((course.at(times)[:, column] <= 0).argmax()))
-        before, after = times[gone - 1 : gone + 1]
+    with suppress(NumericalError, OutOfTime):
+        for _ in range(3):
+            times = course.on_steps(np.linspace(before, after, 101))
+            gone = max(1, int((course.at(times)[:, column] <= 0).argmax()))
+            before, after = times[gone - 1 : gone + 1]
     return Asymptote("collapses", -math.inf, zero_at=course.setting.start + float(after))

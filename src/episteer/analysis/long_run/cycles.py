@@ -24,6 +24,7 @@ _ENOUGH_PASSES = 40
 # Mismatches after a shift, as shares of the usual swing.
 _REPEATS, _REPEATS_IN_STEPS, _NEARLY = 1e-5, 1e-8, 5e-3
 _SAME_RANGE = 1e-4
+_MOST_ZOOMED = 10_000
 
 
 def with_cycles(course: Course, asymptotes: Sequence[Asymptote], end: float) -> list[Asymptote]:
@@ -42,6 +43,11 @@ def with_cycles(course: Course, asymptotes: Sequence[Asymptote], end: float) -> 
             turns = _turns(course, period, end)
             for at in own:
                 found[at] = _regular(course, found[at], period, *turns[..., at])
+            own = [at for at in own if found[at].period]
+            for at, low, high in zip(
+                own, *_ranges(course, own, period, end, turns[1]), strict=True
+            ):
+                found[at] = replace(found[at], low=float(low), high=float(high))
         if left[0] not in periodic:
             best, at = late[:, left[0]].argmin() if len(shifts) else None, left[0]
             if not seasoned or (
@@ -133,9 +139,30 @@ def _turns(course: Course, period: float, end: float) -> np.ndarray:
 
     This run has another tolerance, so a cycle that the solver's errors make does not last.
     """
+    return course.at(np.array([[end / 2], [end]]) - _back(course, period), RTOL / 10)
+
+
+def _back(course: Course, period: float) -> np.ndarray:
     dt = course.setting.model.dt
     back = dt * np.arange(round(period / dt)) if dt else period * (np.arange(_TURN) + 0.3) / _TURN
-    return course.at(np.array([[end / 2], [end]]) - back[::-1], RTOL / 10)
+    return back[::-1]
+
+
+def _ranges(
+    course: Course, columns: list[int], period: float, end: float, turn: np.ndarray
+) -> np.ndarray:
+    """The least and the largest value of each column, by closer samples around those of `turn`."""
+    signs, own = np.array([[-1.0], [1.0]]), turn[:, columns]
+    best = np.array([own.min(axis=0), own.max(axis=0)])
+    if course.system.discrete or not 0 < len(columns) * course.columns <= _MOST_ZOOMED:
+        return best
+    middles = end - _back(course, period)[[own.argmin(axis=0), own.argmax(axis=0)]]
+    for reach in period / _TURN / 50.0 ** np.arange(3):
+        times = middles[..., None] + np.linspace(-reach, reach, 101)
+        values = course.at(times, RTOL / 10)[:, np.arange(len(columns)), :, columns]
+        values = np.moveaxis(values, 0, 1) * signs[..., None]
+        middles = np.take_along_axis(times, values.argmax(axis=2)[..., None], axis=2)[..., 0]
+    return values.max(axis=2) * signs
 
 
 def _regular(
@@ -156,7 +183,7 @@ def _regular(
             parts = count
         elif now < 0.1 and now < 0.9 * before:
             return UNDETERMINED
-    return replace(cycle, period=period / parts, low=float(late.min()), high=float(late.max()))
+    return replace(cycle, period=float(period / parts))
 
 
 def _fades(course: Course, shift: float, end: float, at: int, before: float, now: float) -> bool:
