@@ -24,6 +24,10 @@ class Squares:
     def __init__(self, residuals):
         self.mean = residuals
 
+    def jacobian(self, points):
+        steps = points[:, None] + 1e-30j * np.eye(points.shape[1])
+        return self.mean(steps).imag * 1e30
+
     def best_spreads(self, mean):
         return np.ones((len(mean), 1))
 

@@ -29,6 +29,9 @@ class Misfit(Protocol):
 
     def mean(self, points: np.ndarray) -> np.ndarray: ...
 
+    def jacobian(self, points: np.ndarray) -> np.ndarray:
+        """The slopes of the means, with shape (points, unknowns, means)."""
+
     def best_spreads(self, mean: np.ndarray) -> np.ndarray: ...
 
     def cost(self, mean: np.ndarray, spreads: np.ndarray) -> np.ndarray: ...
@@ -52,6 +55,14 @@ class Pull:
             if rows.any():
                 values[rows] = quantity(points[rows])
         return values
+
+    def slopes(self, points: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """Shape (points, unknowns, 1)."""
+        if all(self.quantities[owner] is None for owner in owners):
+            return np.zeros((*points.shape, 1))
+        return differentiate(
+            lambda near: self.measure(near, np.repeat(owners, len(near) // len(owners))), points
+        )
 
 
 @dataclass
@@ -79,11 +90,8 @@ class Descents:
         self.now = self._evaluate(starts.copy(), np.arange(count))
         self.settled = np.zeros(count, bool)
 
-    def _mean(self, points: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        return np.column_stack([self._misfit.mean(points), self._pull.measure(points, owners)])
-
     def _evaluate(self, points: np.ndarray, owners: np.ndarray) -> Points:
-        mean = self._mean(points, owners)
+        mean = np.column_stack([self._misfit.mean(points), self._pull.measure(points, owners)])
         spreads = self._misfit.best_spreads(mean[:, :-1])
         cost = self._misfit.cost(mean[:, :-1], spreads)
         spring = self._pull.stiffness[owners] * (mean[:, -1] - self._pull.targets[owners]) ** 2 / 2
@@ -94,10 +102,8 @@ class Descents:
     def linearise(self, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Jacobian (descents, unknowns, means), and the slope and curvature in each mean."""
         now, pull = self.now, self._pull
-        jacobian = differentiate(
-            lambda points: self._mean(points, np.repeat(owners, len(points) // len(owners))),
-            now.points[owners],
-        )
+        here = now.points[owners]
+        jacobian = np.concatenate([self._misfit.jacobian(here), pull.slopes(here, owners)], axis=2)
         slopes, bends = self._misfit.slopes(now.mean[owners, :-1], now.spreads[owners])
         stiffness = pull.stiffness[owners]
         force = stiffness * (now.mean[owners, -1] - pull.targets[owners])
@@ -168,7 +174,10 @@ def levenberg_marquardt(
 
 
 def differentiate(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """Slopes of shape (points, unknowns, results), by differences that stay inside the cube."""
+    """Slopes of shape (points, unknowns, results), by differences that stay inside the cube.
+
+    It is for a quantity such as R0, which is not read from a run.
+    """
     count, size = points.shape
     shifts = DIFFERENCE * np.stack([np.eye(size), -np.eye(size)])
     shifted = np.clip(points[:, None, None] + shifts, 0, 1)

@@ -26,7 +26,7 @@ APART = 0.05
 
 # Levenberg-Marquardt
 
-# Central differences: wide enough to stand above a solver's error, and still exact to 1e-10.
+# A central difference of this width is exact to 1e-10, both in round-off and in curvature.
 DIFFERENCE = 1e-5
 # A longer step would leave the basin that the start was chosen for.
 LONGEST_STEP = 0.25

@@ -13,7 +13,6 @@ from episteer.fitting.intervals.intervals import Intervals
 from episteer.fitting.intervals.profile_likelihood import critical_height
 from episteer.fitting.likelihood.likelihood import Likelihood, Timetable
 from episteer.fitting.observations.reports import Rows
-from episteer.optimize.levenberg_marquardt import differentiate
 from episteer.progress import checkpoint
 
 _DIRECTIONS = 150
@@ -66,9 +65,7 @@ def profile_bands(
 def _rim(likelihood: Likelihood, intervals: Intervals, timetable: Timetable) -> np.ndarray:
     """Points on the rim of the allowed region, in the directions that move each row the most."""
     best, critical = intervals.best, critical_height(likelihood)
-    slopes = differentiate(lambda points: likelihood.predict(points, timetable), best.point[None])[
-        0
-    ].T
+    slopes = likelihood.predict_slopes(best.point[None], timetable)[1][0].T
     slopes = slopes[np.unique(np.linspace(0, len(slopes) - 1, _DIRECTIONS).astype(int))]
     steps = slopes @ best.covariance
     lengths = np.sqrt(np.maximum(np.einsum("kp,kp->k", steps, slopes), 1e-300))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,19 @@ import numpy as np
 from episteer.fitting.likelihood.unknowns import Unknown, values_at
 from episteer.fitting.observations.matching import Match
 from episteer.fitting.observations.reports import Reports, Rows
+from episteer.model.expressions import Expr, Ref, Time, names_in
 from episteer.model.model import Model
+from episteer.model.partials import ZERO, tangent
+from episteer.model.parts import Measure, Reduction
 from episteer.progress import checkpoint
+from episteer.simulation.derivatives.directions import Directions
+from episteer.simulation.derivatives.readings import Measures
+from episteer.simulation.derivatives.slopes import differentiate
+from episteer.simulation.experiment import prepare
 from episteer.simulation.simulate import simulate
 
-# Differences of totals, and slopes by differences, both lose digits.
-TIGHT, ROUGH = 1e-9, 1e-6
+# Differences of totals lose digits. Slopes need fewer than costs, and a ranking fewer still.
+TIGHT, FOR_SLOPES, ROUGH = 1e-9, 1e-8, 1e-6
 _NUMBERS_AT_ONCE, _MEANS_AT_ONCE = 10_000_000, 500_000
 
 
@@ -29,11 +36,37 @@ class Timetable:
         self.times = np.unique(np.concatenate(every))
         self._matches = [match for match, _ in wanted]
         self._places = [np.searchsorted(self.times, times).reshape(3, -1) for times in every]
+        self.names = sorted(set().union(*(names_in(match.formula) for match in self._matches)))
 
     def expected(self, run: Any) -> np.ndarray:
         """From a batch, an array of shape (runs, rows of all matches)."""
-        parts = []
-        for match, (at, begin, end) in zip(self._matches, self._places, strict=True):
+        return np.concatenate(list(self._parts(self._matches, run)), axis=1)
+
+    def slopes(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Of `expected`, with shape (runs, rows, unknowns), from those of each of `names`."""
+        run = {name: values[:, at, :, None] for at, name in enumerate(self.names)}
+        run |= {f"{name}'": slopes[:, at] for at, name in enumerate(self.names)}
+        shapes = [(len(slopes), places.shape[1], slopes.shape[-1]) for places in self._places]
+        with np.errstate(all="ignore"):
+            parts = list(map(np.broadcast_to, self._parts(self._tangents, run), shapes))
+        return np.concatenate(parts, axis=1)
+
+    @cached_property
+    def _tangents(self) -> list[Match]:
+        def change(leaf: Ref | Time) -> Expr:
+            return Ref(f"{leaf.name}'") if isinstance(leaf, Ref) else ZERO
+
+        return [
+            replace(
+                match,
+                formula=tangent(match.formula, change),
+                rises=match.rises | {f"{name}'" for name in match.rises},
+            )
+            for match in self._matches
+        ]
+
+    def _parts(self, matches: Sequence[Match], run: Any) -> Iterator[np.ndarray]:
+        for match, (at, begin, end) in zip(matches, self._places, strict=True):
 
             def now(name: str, at: np.ndarray = at) -> np.ndarray:
                 return run[name][:, at]
@@ -42,8 +75,7 @@ class Timetable:
                 total = run[name]
                 return total[:, end] - total[:, begin]
 
-            parts.append(match.expected(now, rise))
-        return np.concatenate(parts, axis=1)
+            yield match.expected(now, rise)
 
 
 @dataclass(frozen=True)
@@ -106,6 +138,48 @@ class Likelihood:
             parts.append(timetable.expected(self.run(values, timetable.times, rtol)))
         return np.concatenate(parts)
 
+    def predict_slopes(
+        self, points: np.ndarray, timetable: Timetable
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `predict` gives, and its slopes, with shape (points, unknowns, rows)."""
+        names, times, count = timetable.names, timetable.times, len(self.unknowns)
+        measures = self.model.memo(
+            ("measures", *names),
+            lambda: Measures([Measure(Reduction.FINAL, Ref(n)) for n in names]),
+        )
+        step, means, slopes = (
+            max(1, _NUMBERS_AT_ONCE // (4 * len(times) * len(names) * count)),
+            [],
+            [],
+        )
+        for first in range(0, len(points), step):
+            checkpoint()
+            values = values_at(self.unknowns, points[first : first + step])
+            experiment = prepare(
+                self.model,
+                until=float(times[-1]),
+                values={**self.values, **values},
+                inputs=self.inputs,
+                rtol=FOR_SLOPES,
+                threads=self.threads,
+            )
+            moves = {
+                unknown.name: np.outer(_stretch(unknown, values[unknown.name]), unit)
+                for unknown, unit in zip(self.unknowns, np.eye(count), strict=True)
+            }
+            found = differentiate(experiment, measures, times, Directions(count, moves))
+            means.append(
+                timetable.expected(dict(zip(names, found.values.swapaxes(0, 1), strict=True)))
+            )
+            slopes.append(timetable.slopes(found.values, found.slopes).swapaxes(1, 2))
+        return np.concatenate(means), np.nan_to_num(np.concatenate(slopes), posinf=0, neginf=0)
+
+    def jacobian(self, points: np.ndarray) -> np.ndarray:
+        """The slopes of `mean`, with shape (points, unknowns, reports)."""
+        mean, slopes = self.predict_slopes(points, self._timetable)
+        admitted = [reports.noise.admit(part) == part for reports, part in self.parts(mean)]
+        return slopes * np.concatenate(admitted, axis=1)[:, None]
+
     def mean(self, points: np.ndarray, rtol: float = TIGHT) -> np.ndarray:
         parts = self.parts(self.predict(points, self._timetable, rtol))
         return np.concatenate([reports.noise.admit(part) for reports, part in parts], axis=1)
@@ -145,6 +219,12 @@ class Likelihood:
             surprise = reports.observed / (2 * part + 2) if reports.noise.counts else 1
             bends.append(weight * np.maximum(1, surprise))
         return np.hstack(slopes), np.hstack(bends)
+
+
+def _stretch(unknown: Unknown, value: np.ndarray) -> np.ndarray:
+    """d value / d position."""
+    first, last = unknown._ends
+    return (last - first) * np.exp(unknown.log_stretch(value))
 
 
 def _or_infinite(cost: np.ndarray) -> np.ndarray:
