@@ -6,12 +6,14 @@ A budget is in the seconds of `Shooting.price`. The optimisers' own tuning is in
 
 # Shooting
 
-# Ranking plans takes few digits, but a finite difference divides the solver's error by NUDGE.
-SEARCH_RTOL, GRADIENT_RTOL = 1e-7, 1e-10
+# Ranking plans and steering a descent take few digits. Telling whether a limit is kept takes more.
+SEARCH_RTOL, EXACT_RTOL = 1e-7, 1e-10
 # Enough random plans to learn the size of each score, and one pass of the lanes.
 PILOT_RUNS = 16
 # Rough prices in seconds. Budgets rest on these and not on a clock, so that a seed repeats.
-PRICE_OF_OPERATION, PRICE_OF_HAND_OVER = 4e-11, 0.05
+PRICE_OF_OPERATION = 4e-11
+# What a stiff step costs beyond an ordinary one, in those.
+PRICE_OF_STIFF_STEP = 3
 
 # Global search
 
@@ -45,6 +47,8 @@ TRADE_OFF_EFFORT = 0.15
 
 # Up to so many levels, SLSQP is preferred, as it needs no program to be set up.
 FEW_LEVELS = 64
+# IPOPT's work grows with the cube of the states, so with more than this SLSQP is preferred too.
+FEW_STATES = 20
 # SLSQP's work grows with the cube of the levels, so it takes no more than this.
 MOST_DENSE_LEVELS = 240
 # The blocks that IPOPT factorises at each step are dense in the states of one case. It is used only
@@ -54,20 +58,16 @@ MOST_BLOCK_ENTRIES, LEAST_AFFORDED_STEPS = 1_500_000, 150
 RADAU_DEGREE = 3
 # Limits are imposed only at nodes, so the mesh is fine even if the plan has few steps.
 LEAST_MESH_STEPS, MESH_STEPS_AFTER = 100, 50
-# The step of a forward difference: well above the solver's error, and short of any curvature.
-NUDGE = 1e-6
 # The times at which limits are imposed, up to the horizon and after it. Summits are added later.
 MOMENTS, MOMENTS_AFTER = 150, 60
 # SLSQP's subproblem is dense, so constraints beyond these are pooled.
 MOST_ROWS = 700
 # A summit this close to its limit is worth a moment of its own.
 NEAR = 0.02
-# A constraint with a smaller slope is one that no plan moves.
-UNMOVED = 1e-6
+# Announcing a plan moves it by up to this share of the cube's side.
+ROUNDING = 1e-6
 # A limit that reads an input jumps at a switch, so it is also imposed this share of a step before.
 JUST_BEFORE = 1e-7
-# Up to this many runs fill one pass of the lanes, so a derivative costs no more than a value.
-FREE_RUNS = 16
 # For one descent; but a dear model still gets a few iterations.
 DESCENT_BUDGET, FEW_ITERATIONS = 5.0, 12
 # An input at its bound with a slope this much steeper would drown the others, and is frozen.

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.kernels.loop.events import GRID_SLACK
 from episteer.kernels.system import Probe, Request
 from episteer.model.expressions import Number, Ref, call
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Kind, Variable
+from episteer.model.stays import with_stages
 from episteer.optimize.goal import Goal
 from episteer.planning import tuning
 from episteer.planning.problem.formulation import interval_starts
@@ -55,12 +57,17 @@ class Controller:
 
     def __init__(self, problem: Problem, rule: Replanning) -> None:
         self._problem, self._rule = problem, rule
+        if problem.model.delays or any(event.wait is not None for event in problem.model.events):
+            raise UsageError(
+                "mpc plans from the present state alone, so the model cannot use 'delay' or 'wait'",
+                hint="use --feedback threshold, or a plan that is fixed in advance",
+            )
         self.times = interval_starts(problem, rule.hold)
         if len(self.times) > MAX_REPLANS:
             hint = "hold each level for longer"
             raise UsageError(f"mpc replans at most {MAX_REPLANS:,} times", hint=hint)
         self._resumable = problem.model.memo("resumable", lambda: _resumable(problem.model))
-        totals = tuple(total.name for total in problem.model.of_kind(Kind.TOTAL))
+        totals = tuple(total.name for total in with_stages(problem.model).of_kind(Kind.TOTAL))
         finals = tuple(Probe(worse(limit)) for limit in problem.limits)
         self._request = Request(finals=finals, totals=totals)
         # What only the inputs decide is known exactly, and needs no margin.
@@ -94,7 +101,7 @@ class Controller:
         for step, now in enumerate(self.times.tolist()):
             announce("replanning", (done + step / len(self.times)) / count)
             past = problem.given(inputs=self._schedules(levels))
-            if now >= rule.delay:
+            if now - rule.delay >= problem.start:
                 seen.append(self._seen(past, truth, now - rule.delay))
                 misses.append(self._miss(past, seen))
             estimate = self._at(self._from(past, seen[-1]) if seen else past, now)
@@ -111,14 +118,14 @@ class Controller:
     def _at(self, problem: Problem, time: float) -> Measurement:
         experiment = replace(problem.experiment(), end=time, runs=1)
         solution = solve(experiment, self._request)
-        carried, model = solution.unpack(solution.last_slots()), self._problem.model
+        carried, model = solution.unpack(solution.last_slots()), with_stages(self._problem.model)
         names = {v.name for v in model.of_kind(Kind.STATE, Kind.TOTAL)} | set_by_events(model)
         heights = solution.results[0, solution.columns.finals :][: len(problem.limits)]
         return Measurement(time, {name: carried[name] for name in names & carried.keys()}, heights)
 
     def _seen(self, past: Problem, truth: Cases, time: float) -> Measurement:
         """The true state. A true param stays unknown, even after an event has changed it."""
-        measurement, model = self._at(past.given(truth), time), past.model
+        measurement, model = self._at(past.given(truth), time), with_stages(past.model)
         hidden = {name for name in measurement.arrays if model.by_name[name].kind is Kind.PARAM}
         if hidden := hidden & {model.locate(name)[0].name for name in truth}:
             believed = self._at(past, time).arrays
@@ -157,13 +164,12 @@ class Controller:
         shooting.scales[: shooting.limits] = self._scales
         goal, start = self._goal(shooting, margins), form.averaged(plan)
         allowed = goal.allowed[: shooting.limits]
-        now = shooting.sampled(start[None], form.times[None, :1])[0][0, : shooting.limits, 0, 0]
+        now = shooting.sampled(start, form.times[:1])[: shooting.limits, 0, 0]
         # To leave the margin at once, and not over a step, would set the inputs swinging.
         sqp = Sqp(shooting, (np.minimum(now, 0) - allowed).clip(0))
         point = sqp.improve(start, goal, tuning.REPLAN_ITERATIONS)
-        rows, owners = sqp.rows(point[None])
         slack = np.append(np.where(self._uncertain, tuning.REPLAN_ROUGH, LIMIT_SLACK), [0, 0])
-        if (rows[0] > (goal.allowed + slack)[owners]).any():
+        if (sqp.rows(point) > (goal.allowed + slack)[sqp.owners]).any():
             point = Sqp(shooting).least_harm(start, goal)
         scores = shooting.scores(point[None], exact=True)[0, : shooting.limits]
         return form.announced(point)[1], bool((scores <= tuning.REPLAN_ROUGH).all())
@@ -175,6 +181,10 @@ def _resumable(model: Model) -> Model:
     for event in model.events:
         past = call("le", event.trigger, Ref(_RESUMED))
         trigger = call("if", past, -1e300, event.trigger) if event.timed else event.trigger
+        if event.period is not None:
+            since = call("div", call("sub", Ref(_RESUMED), event.trigger), event.period)
+            done = call("max", call("floor", call("add", since, 1 + GRID_SLACK)), 0)
+            trigger = call("add", event.trigger, call("mul", done, event.period))
         events.append(replace(event, trigger=trigger, fires_at_start=False))
     if not events:
         return model

@@ -10,7 +10,6 @@ import numpy as np
 
 from episteer.errors import UsageError
 from episteer.language.fragments import parse_expression
-from episteer.language.spelling import spell_number
 from episteer.language.writer import write_expression
 from episteer.model.expressions import Expr, Number, Ref, Time, call
 from episteer.model.model import Model
@@ -31,7 +30,7 @@ MAX_SWITCHES = 10_000
 def with_rule(rule: Rule, problem: Problem, cases: Cases) -> Problem:
     """`problem` in `cases`, with the rule among the events of its model."""
     names, model = _Names(problem.model, rule), problem.model
-    if problem.end / rule.dwell > MAX_SWITCHES:
+    if (problem.end - problem.start) / rule.dwell > MAX_SWITCHES:
         hint = "give a longer dwell"
         raise UsageError(f"the rule could switch more than {MAX_SWITCHES:,} times", hint=hint)
     key = ("rule", rule.watch, rule.rising, *rule.rest.items(), rule.dwell, problem.end)
@@ -42,7 +41,8 @@ def with_rule(rule: Rule, problem: Problem, cases: Cases) -> Problem:
 
 def _added_to(rule: Rule, model: Model, end: float) -> Model:
     names = _Names(model, rule)
-    numbers = dict.fromkeys((*names.tuned, names.active), 0.0) | {names.switched: -rule.dwell}
+    numbers = dict.fromkeys((*names.tuned, names.active), 0.0)
+    numbers[names.switched] = model.start - rule.dwell
     params = [Variable.scalar(name, Kind.PARAM, Number(x)) for name, x in numbers.items()]
     events = (*model.events, *_events(rule, model, end, [Ref(name) for name in names.tuned]))
     return replace(model, variables=(*model.variables, *params), events=events, text="")
@@ -74,7 +74,8 @@ def rule_lines(rule: Rule, problem: Problem) -> tuple[str, ...]:
     """The rule as lines to add to the model's text."""
     names, ruled = _Names(problem.model, rule), with_rule(rule, problem, {}).model
     numbers: list[Expr] = [Number(x) for x in (rule.on, rule.off, *rule.levels.values())]
-    lines = [f"param {names.active} = 0", f"param {names.switched} = -{spell_number(rule.dwell)}"]
+    long_ago = write_expression(ruled, Number(problem.start - rule.dwell))
+    lines = [f"param {names.active} = 0", f"param {names.switched} = {long_ago}"]
     for event in _events(rule, problem.model, problem.end, numbers):
         sides = [(piece.target, piece.value) for piece in event.assignments]
         pieces = [" = ".join(write_expression(ruled, x) for x in pair) for pair in sides]
@@ -86,18 +87,18 @@ def rule_lines(rule: Rule, problem: Problem) -> tuple[str, ...]:
 def applied_schedule(rule: Rule, problem: Problem) -> dict[str, Steps]:
     """What the rule does in the one case of `problem`."""
     names, applied = _Names(problem.model, rule), with_rule(rule, problem, {})
-    dt, end = problem.model.dt, problem.end
+    dt, start, end = problem.model.dt, problem.start, problem.end
     # With two rows to a dwell, each switch shows in the time of the last one.
-    count = int(2 * end / rule.dwell) + 2 if dt is None else round(end / dt) + 1
+    count = int(2 * (end - start) / rule.dwell) + 2 if dt is None else round((end - start) / dt) + 1
     run = simulate(
         applied.model,
-        times=np.linspace(0, end, count),
+        times=np.linspace(start, end, count),
         values=applied.values,
         inputs=applied.inputs,
         rtol=REPLAY_RTOL,
     )
     times, rows = np.unique(run[names.switched], return_index=True)
-    starts, active = [0.0, *np.maximum(times, 0.0)], [0.0, *run[names.active][rows]]
+    starts, active = [start, *np.maximum(times, start)], [0.0, *run[names.active][rows]]
     return {
         name: merged(starts, [level if on else rule.rest[name] for on in active], end)
         for name, level in rule.levels.items()

@@ -16,6 +16,8 @@ Settings = tuple[dict[str, Any], dict[str, Schedule]]
 # Enough to keep a time as it is, but for the round-off of a sum or a product.
 _EXACT_DIGITS = 12
 _SLIVER = 2e-5
+# Switches stay this share of the horizon apart, since two that meet have no derivative.
+_APART = 1e-9
 
 
 class Form(ABC):
@@ -44,9 +46,16 @@ class Stepped(Form):
     """Levels that hold between times. A point has each control's levels, and then any times."""
 
     def __init__(
-        self, controls: Sequence[Control], end: float, dt: float | None, levels: int, times: int
+        self,
+        controls: Sequence[Control],
+        end: float,
+        dt: float | None,
+        levels: int,
+        times: int,
+        start: float,
     ) -> None:
-        self.controls, self.end, self.dt = tuple(controls), end, dt
+        self.controls, self.start, self.end, self.dt = tuple(controls), start, end, dt
+        self.span = end - start
         self._levels = levels
         self.first_time = len(controls) * levels
         smooth = np.repeat([not control.levels for control in controls], levels)
@@ -55,6 +64,15 @@ class Stepped(Form):
     @abstractmethod
     def starts(self, points: np.ndarray) -> np.ndarray:
         """When each step begins, with shape (points or 1, steps)."""
+
+    def start_slopes(self, point: np.ndarray) -> np.ndarray | None:
+        """How `starts` change with each coordinate, shape (size, steps); None if they do not."""
+        return None
+
+    def level_slopes(self) -> list[np.ndarray]:
+        """Likewise for each of `levels`, which are linear in the smooth coordinates."""
+        points = np.vstack([np.zeros(self.size), np.diag(self.smooth.astype(float))])
+        return [levels[1:] - levels[0] for levels in self.levels(points)]
 
     def shares(self, points: np.ndarray) -> np.ndarray:
         return points[:, : self.first_time].reshape(len(points), len(self.controls), self._levels)
@@ -102,48 +120,83 @@ class Stepped(Form):
         levels = np.broadcast_to(shares, (len(self.controls), self._levels)).ravel()
         return np.append(levels, np.linspace(0, 1, self.size - self.first_time + 2)[1:-1])
 
-    def _on_grid(self, times: np.ndarray) -> np.ndarray:
-        return times if self.dt is None else np.rint(times / self.dt) * self.dt
+    def _times(self, shares: np.ndarray, room: float) -> np.ndarray:
+        """The times that lie the rising `shares` of the way through `room`, from the start on."""
+        if self.dt is not None:
+            return self.start + np.rint(shares * room / self.dt) * self.dt
+        count = shares.shape[-1]
+        apart = _APART * (np.arange(1, count + 1) - (count + 1) * shares)
+        return self.start + (shares + apart) * room
+
+    def _rounded(self, time: float) -> float:
+        return rounded(self.start + rounded(time - self.start), _EXACT_DIGITS)
 
 
 class Phases(Stepped):
     """All controls switch at the same times, which are free."""
 
     def __init__(
-        self, controls: Sequence[Control], end: float, dt: float | None, count: int
+        self,
+        controls: Sequence[Control],
+        end: float,
+        dt: float | None,
+        count: int,
+        start: float = 0.0,
     ) -> None:
-        super().__init__(controls, end, dt, count, count - 1)
+        super().__init__(controls, end, dt, count, count - 1, start)
         self.count = count
 
     def starts(self, points: np.ndarray) -> np.ndarray:
-        switches = self._on_grid(np.sort(points[:, self.first_time :]) * self.end)
-        return np.column_stack([np.zeros(len(points)), switches])
+        switches = self._times(np.sort(points[:, self.first_time :]), self.span)
+        return np.column_stack([np.full(len(points), self.start), switches])
+
+    def start_slopes(self, point: np.ndarray) -> np.ndarray | None:
+        if self.dt is not None or self.count == 1:
+            return None
+        slopes = np.zeros((self.size, self.count))
+        order = point[self.first_time :].argsort(kind="stable")
+        slopes[self.first_time + order, np.arange(1, self.count)] = self.span
+        return slopes
 
     def _announced_starts(self, starts: np.ndarray) -> list[float]:
         if self.dt is not None:
             return super()._announced_starts(starts)
         # A phase that the search has no use for shrinks to a sliver, which is left out.
         edges = np.append(starts, self.end)
-        for at in np.flatnonzero(np.diff(edges) < _SLIVER * self.end).tolist():
+        for at in np.flatnonzero(np.diff(edges) < _SLIVER * self.span).tolist():
             closing = at == self.count - 1
             edges[at if closing else at + 1] = edges[at + 1 if closing else at]
-        return [time if time == self.end else rounded(time) for time in edges[:-1].tolist()]
+        return [time if time == self.end else self._rounded(time) for time in edges[:-1].tolist()]
 
     def point(self, starts: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return np.append(shares.ravel(), np.asarray(starts)[1:] / self.end)
+        return np.append(shares.ravel(), (np.asarray(starts)[1:] - self.start) / self.span)
 
 
 class Window(Stepped):
     """One intervention of a given length, with the controls at their defaults around it."""
 
-    def __init__(self, controls: Sequence[Control], end: float, dt: float | None, length: float):
-        super().__init__(controls, end, dt, 1, 1)
+    def __init__(
+        self,
+        controls: Sequence[Control],
+        end: float,
+        dt: float | None,
+        length: float,
+        start: float = 0.0,
+    ):
+        super().__init__(controls, end, dt, 1, 1, start)
         self.length = length
 
     def starts(self, points: np.ndarray) -> np.ndarray:
-        opening = self._on_grid(points[:, -1] * (self.end - self.length))
+        opening = self._times(points[:, -1:], self.span - self.length)
         closing = np.minimum(opening + self.length, self.end)
-        return np.column_stack([np.zeros(len(points)), opening, closing])
+        return np.column_stack([np.full(len(points), self.start), opening, closing])
+
+    def start_slopes(self, point: np.ndarray) -> np.ndarray | None:
+        if self.dt is not None:
+            return None
+        slopes = np.zeros((self.size, 3))
+        slopes[-1, 1:] = self.span - self.length
+        return slopes
 
     def levels(self, points: np.ndarray) -> list[np.ndarray]:
         pairs = zip(self.controls, super().levels(points), strict=True)
@@ -154,9 +207,10 @@ class Window(Stepped):
     def _announced_starts(self, starts: np.ndarray) -> list[float]:
         opening = starts[1]
         if self.dt is None:
-            opening = 0.0 if opening < 1e-7 * self.end else rounded(opening)
+            early = opening - self.start < 1e-7 * self.span
+            opening = self.start if early else self._rounded(opening)
             opening = min(opening, self.end - self.length)
-        return super()._announced_starts(np.array([0.0, opening, opening + self.length]))
+        return super()._announced_starts(np.array([self.start, opening, opening + self.length]))
 
 
 class Hold(Stepped):
@@ -165,7 +219,7 @@ class Hold(Stepped):
     def __init__(
         self, controls: Sequence[Control], end: float, dt: float | None, times: np.ndarray
     ):
-        super().__init__(controls, end, dt, len(times), 0)
+        super().__init__(controls, end, dt, len(times), 0, float(times[0]))
         self.times = times
 
     def starts(self, points: np.ndarray) -> np.ndarray:
@@ -179,7 +233,7 @@ class Hold(Stepped):
         """The point whose levels are the means of `schedules` over each interval."""
         edges, shares = self.edges, []
         for control in self.controls:
-            schedule = schedules.get(control.name) or Schedule([0.0], [control.default])
+            schedule = schedules.get(control.name) or Schedule([self.start], [control.default])
             knots = np.union1d(edges, np.clip(schedule.times.ravel(), edges[0], self.end))
             areas = np.cumsum(schedule.at(knots[:-1], control.default)[0] * np.diff(knots))
             means = np.diff(np.interp(edges, knots, np.append(0, areas))) / np.diff(edges)
@@ -187,8 +241,8 @@ class Hold(Stepped):
         return np.concatenate(shares)
 
 
-def regular_starts(end: float, hold: float) -> np.ndarray:
-    return np.arange(max(1, int(np.ceil(end / hold - 1e-9)))) * hold
+def regular_starts(span: float, hold: float) -> np.ndarray:
+    return np.arange(max(1, int(np.ceil(span / hold - 1e-9)))) * hold
 
 
 def merged(starts: Sequence[float], levels: Sequence[float], end: float) -> Steps:

@@ -15,6 +15,7 @@ from episteer.analysis.dynamics.casadi_form import CasadiForm, column
 from episteer.kernels.system import Request
 from episteer.model.expressions import names_in
 from episteer.model.parts import Kind, Reduction
+from episteer.model.series import schedules_of
 from episteer.optimize.goal import Goal
 from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Hold
@@ -89,7 +90,7 @@ class Collocation:
 
     def _states(self, experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
         """Shapes (cases, states) at the start, and (cases, states, steps, nodes) by the engine."""
-        totals, times = self._totals(experiment), np.append(0.0, self._times)
+        totals, times = self._totals(experiment), np.append(experiment.start, self._times)
         solution = solve(experiment, Request(totals=totals), np.minimum(times, experiment.end))
         recorded = solution.unpack(solution.trajectory)
         names = [*(state.name for state in experiment.model.of_kind(Kind.STATE)), *totals]
@@ -215,14 +216,14 @@ class Collocation:
 def _mesh(shooting: Shooting, form: Hold) -> np.ndarray:
     """The times between which the states are polynomials. Every switch is among them."""
     if form.dt is not None:
-        return np.arange(round(shooting.reach / form.dt) + 1) * form.dt
+        return form.start + np.arange(round((shooting.reach - form.start) / form.dt) + 1) * form.dt
     each = -(-tuning.LEAST_MESH_STEPS // len(form.times))
     shares = np.arange(len(form.times) * each + 1) / each
     parts = [np.interp(shares, np.arange(len(form.edges)), form.edges)]
-    count = int(tuning.MESH_STEPS_AFTER * np.sqrt(shooting.reach / form.end - 1))
+    count = int(tuning.MESH_STEPS_AFTER * np.sqrt((shooting.reach - form.end) / form.span))
     parts.append(form.end + (shooting.reach - form.end) * np.linspace(0, 1, count + 1) ** 1.5)
-    parts += [
-        np.clip(schedule.times, 0, shooting.reach) for schedule in shooting.problem.inputs.values()
-    ]
+    switches = [schedule.times for schedule in shooting.problem.inputs.values()]
+    switches += [times for _, times, _ in schedules_of(shooting.problem.model)]
+    parts += [np.clip(times, form.start, shooting.reach) for times in switches]
     mesh = np.unique(np.concatenate(parts))
-    return mesh[np.append(True, np.diff(mesh) > 1e-9 * form.end)]
+    return mesh[np.append(True, np.diff(mesh) > 1e-9 * form.span)]

@@ -21,7 +21,7 @@ def explore(shooting: Shooting, goal: Goal, rng: np.random.Generator, effort: fl
         return _evolved(shooting, goal, rng, effort, 3 * tuning.GENERATIONS)
     plain = np.array([form.constant(shares) for shares in (form.rest(), 1.0, 0.0, 0.5)])
     if isinstance(form, Hold):
-        coarse = Phases(form.controls, form.end, form.dt, 3)
+        coarse = Phases(form.controls, form.end, form.dt, 3, form.start)
         found = _evolved(shooting.on(coarse), goal, rng, effort / 3, tuning.GENERATIONS // 2)
         return np.array([*(form.averaged(coarse.announced(x)[1]) for x in found), *plain])
     generations = tuning.GENERATIONS if form.smooth.all() else 2 * tuning.GENERATIONS
@@ -51,9 +51,9 @@ def rearranged(shooting: Shooting, goal: Goal, point: np.ndarray) -> list[np.nda
 def _guided(shooting: Shooting, form: Phases, goal: Goal, point: np.ndarray) -> list[np.ndarray]:
     """The phases that come nearest to the best plan with many short steps."""
     intervals = min(tuning.GUIDE_INTERVALS, tuning.MOST_GUIDE_LEVELS // len(form.controls))
-    hold = form.end / max(intervals, 1)
+    hold = form.span / max(intervals, 1)
     hold = hold if form.dt is None else np.ceil(hold / form.dt) * form.dt
-    fine = Hold(form.controls, form.end, form.dt, regular_starts(form.end, hold))
+    fine = Hold(form.controls, form.end, form.dt, form.start + regular_starts(form.span, hold))
     if len(fine.times) <= form.count or not fine.smooth.all():
         return []
     guide = Sqp(shooting.on(fine)).improve(fine.averaged(form.announced(point)[1]), goal)

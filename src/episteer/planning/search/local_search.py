@@ -1,7 +1,7 @@
 """Which local search suits a plan that changes at regular intervals.
 
 SLSQP on the engine takes any model and needs no set-up, but its work grows with the cube of the
-number of levels. IPOPT on a collocation takes thousands, if the model is smooth.
+number of levels. IPOPT on a collocation takes thousands, if the model is smooth and small.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from episteer.model.stays import with_stages
 from episteer.optimize.goal import Goal
 from episteer.planning import tuning
 from episteer.planning.problem.formulation import most_intervals
@@ -30,15 +31,14 @@ def too_large(problem: Problem, form: Form, cases: int) -> bool:
 
 
 def local_search(shooting: Shooting) -> Sqp | CollocationFirst:
-    form = shooting.form
-    intervals = form.size // len(form.controls)
-    # A stiff model is slow on the engine, and no harder than another for IPOPT.
-    if (form.size <= tuning.FEW_LEVELS and not shooting.handed_over) or not form.smooth.all():
+    form, problem = shooting.form, shooting.problem
+    if form.size <= tuning.FEW_LEVELS or not form.smooth.all() or problem.model.delays:
         return Sqp(shooting)
-    cases = case_count(shooting.cases) if form.size <= tuning.MOST_DENSE_LEVELS else 1
-    if intervals > most_intervals(shooting.problem, cases):
+    dense = form.size <= tuning.MOST_DENSE_LEVELS
+    if dense and len(with_stages(problem.model).states) > tuning.FEW_STATES:
         return Sqp(shooting)
-    return CollocationFirst(shooting)
+    most = most_intervals(problem, case_count(shooting.cases) if dense else 1)
+    return Sqp(shooting) if form.size // len(form.controls) > most else CollocationFirst(shooting)
 
 
 class CollocationFirst:

@@ -100,10 +100,13 @@ class PlanSearch:
         shooting = self.shooting
         best = self._best(goal, seeds, effort)
         if shooting.reach < shooting.full_reach and self._rebounds_late(best):
-            shooting.price *= 3
-            shooting.reach = shooting.full_reach
+            self._reach_further()
             return self._best(goal, [*seeds, best.point], effort)
         return best
+
+    def _reach_further(self) -> None:
+        self.shooting.price *= 3
+        self.shooting.reach = self.shooting.full_reach
 
     def _rebounds_late(self, best: Candidate) -> bool:
         late = self.shooting.replayed_scores(best.replay).max(axis=0)
@@ -140,7 +143,7 @@ class PlanSearch:
             if goal.violation(safe.scores) > 0:
                 return safe
             starts.append(safe.point)
-        rearrange = effort >= 1 and not shooting.handed_over
+        rearrange = effort >= 1 and not shooting.slides
         return _first(goal, [safe, self._polished(goal, starts, rearrange)])
 
     def _affordable(self) -> int:
@@ -158,7 +161,12 @@ class PlanSearch:
             found = sorted([*found, *self._descended(goal, moves)], key=lambda end: end.key)
             if found[0].key > (before[0], before[1] - tuning.ROUGH * abs(before[1])):
                 break
-        return self.settled(goal, self._shifted(goal, found[0].point), found[0].state)
+        best = self.candidate(self._shifted(goal, found[0].point))
+        if self.shooting.reach < self.shooting.full_reach and self._rebounds_late(best):
+            # No tightening of what the search sees would mend that, so it must see more.
+            self._reach_further()
+            return self._polished(goal, [*starts, best.point], rearrange)
+        return self.settled(goal, best, found[0].state)
 
     def _descended(
         self, goal: Goal, starts: Sequence[np.ndarray] | np.ndarray
@@ -189,7 +197,7 @@ class PlanSearch:
         form = self.shooting.form
         if not isinstance(form, Stepped) or form.dt is None or form.first_time == form.size:
             return point
-        room = form.end - form.length if isinstance(form, Window) else form.end
+        room = form.span - form.length if isinstance(form, Window) else form.span
         key, unit = self._key(goal, point), form.dt / max(room, form.dt)
         stride = 2 ** int(np.log2(max(1.0, 0.03 / unit)))
         for _ in range(4 * self._affordable()):
@@ -201,10 +209,10 @@ class PlanSearch:
                 break
         return point
 
-    def settled(self, goal: Goal, point: np.ndarray, local: LocalSearch) -> Candidate:
+    def settled(self, goal: Goal, first: Candidate, local: LocalSearch) -> Candidate:
         """Replay, and tighten what the local search aims for, until the replay keeps the limits."""
         announce("replaying")
-        tried, aim = [self.candidate(point)], goal
+        tried, aim = [first], goal
         for done in range(tuning.SETTLING_ROUNDS if self.shooting.form.smooth.any() else 0):
             last = tried[-1]
             excess = last.scores - goal.allowed

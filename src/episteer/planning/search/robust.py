@@ -150,7 +150,7 @@ class _WorstCaseSearch:
         left = np.argsort(-badness, kind="stable")[: (badness > 0).sum()]
         apart = max(
             np.ptp(times[left]) / (2 * tuning.ADDED_A_ROUND),
-            tuning.SOON * self._shooting.problem.end,
+            tuning.SOON * self._shooting.span,
         )
         while len(left) and len(picks) < tuning.ADDED_A_ROUND:
             picks.append(left[0])

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
-from episteer.model.expressions import names_in
-from episteer.model.parts import Measure, Reduction
+from episteer.model.parts import SETTABLE, Measure, Reduction
 from episteer.optimize.goal import Goal
 from episteer.optimize.settings import FAILED
 from episteer.planning import tuning
-from episteer.planning.problem.parameterization import Form, Settings
+from episteer.planning.problem.parameterization import Form, Settings, Stepped
 from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
 from episteer.planning.verify.replay import Replay, bounds_of, replay_plan, signs
 from episteer.progress import checkpoint
 from episteer.simulation.aftermath import released, worse
+from episteer.simulation.derivatives.directions import Directions
+from episteer.simulation.derivatives.readings import Measures, read, take_readings
+from episteer.simulation.derivatives.slopes import differentiate
 from episteer.simulation.experiment import Experiment
-from episteer.simulation.measure import request_for
-from episteer.simulation.solving import Solution, solve
+from episteer.simulation.schedules import Schedule
+from episteer.simulation.solving import Solution
 
 _NUMBERS_PER_BATCH = 4_000_000
 
@@ -35,13 +38,21 @@ class Shooting:
 
     def __init__(self, problem: Problem, form: Form, cases: Cases, reach: float | None = None):
         self.problem, self.form, self.cases = problem, form, cases
-        self.reach = reach or (2 * problem.end if problem.aftermath else problem.end)
+        self.span = problem.end - problem.start
+        self.reach = problem.end + self.span * problem.aftermath if reach is None else reach
         self.limits, self.margin = len(problem.limits), 0.0
         self.objective, self.effort = self.limits, self.limits + 1
         self.watched = self.limits + (problem.objective.reduction is Reduction.PEAK)
         peaks = [Measure(Reduction.PEAK, worse(limit)) for limit in problem.limits]
         self.measures = [*peaks, problem.objective, problem.effort]
-        self._request, self._numbers = request_for(self.measures)
+        self._measures = problem.model.memo(
+            ("measures", *self.measures), lambda: Measures(self.measures)
+        )
+        self._latest: tuple[Any, bytes, Experiment] | None = None
+        moved = {problem.model.locate(control.name)[0].name for control in problem.controls}
+        stored = [v.name for v in problem.model.of_kind(*SETTABLE)]
+        starts = problem.model.needs(set().union(*map(problem.model.reads.__getitem__, stored)))
+        self._moves_start = not moved.isdisjoint(starts)
         self.scales = np.ones(len(self.measures))
         self.price = self._pilot()
 
@@ -75,12 +86,12 @@ class Shooting:
         bounds = np.abs(bounds_of(experiment, self.problem.limits)).min(axis=0)
         sizes[: self.limits] = np.where(bounds > 0, bounds, sizes[: self.limits])
         self.scales = np.where(sizes > 0, sizes, 1.0)
-        system = lower(experiment.model, self._request)
+        system = lower(experiment.model, self._measures.request)
         operations = (system.work + 20 * system.moving) * (1 if experiment.model.discrete else 16)
-        steps = float(solution.results[:, Results.STEPS].mean())
-        self.handed_over = (len(solution.stiff) + len(solution.sliding)) / tuning.PILOT_RUNS
-        price = tuning.PRICE_OF_OPERATION * operations * (steps + 20)
-        return case_count(self.cases) * (price + tuning.PRICE_OF_HAND_OVER * self.handed_over)
+        steps, stiff = solution.results[:, [Results.STEPS, Results.STIFF_STEPS]].mean(axis=0)
+        self.slides = bool(solution.sliding)
+        steps += tuning.PRICE_OF_STIFF_STEP * stiff + 20
+        return case_count(self.cases) * tuning.PRICE_OF_OPERATION * operations * float(steps)
 
     def _experiment(
         self, points: np.ndarray, picks: np.ndarray, rtol: float = tuning.SEARCH_RTOL
@@ -90,46 +101,26 @@ class Shooting:
         experiment = self.problem.experiment(pick_cases(self.cases, picks) | values, inputs, rtol)
         if self.reach > self.problem.end:
             experiment = replace(released(experiment), end=self.reach)
+        if self.problem.origin is not None:
+            # What the run has reached by then no longer follows the levels that it starts with.
+            fixed = sorted(self.problem.origin[1].keys() & experiment.model.by_name.keys())
+            experiment = replace(experiment, overridden=(*experiment.overridden, *fixed))
         return experiment
 
     def _raw(self, experiment: Experiment) -> tuple[np.ndarray, Solution]:
-        times = np.array([self.problem.end])
-        solution = solve(experiment, self._request, times)
-        peaks = self._peaks(solution)
-        peaks[:, : self.limits] -= self._signed_bounds(experiment)
-        ends = self._series(experiment, solution, times, self.watched)[:, :, 0]
-        return np.column_stack([peaks, ends]), solution
-
-    def _peaks(self, solution: Solution) -> np.ndarray:
-        return solution.results[:, solution.columns.peaks :][:, self._numbers[: self.watched]]
+        taken = take_readings(experiment, self._measures, np.array([self.problem.end]))
+        values = taken.values(self._measures, self._measures.probes)
+        raw = np.hstack([values[:, : self.watched, 1], values[:, self.watched :, 0]])
+        raw[:, : self.limits] -= self._signed_bounds(experiment)
+        return raw, taken.solution
 
     def _signed_bounds(self, experiment: Experiment) -> np.ndarray:
         return bounds_of(experiment, self.problem.limits) * signs(self.problem.limits)
 
-    def _series(
-        self, experiment: Experiment, solution: Solution, times: np.ndarray, first: int = 0
-    ) -> np.ndarray:
-        """What each measure from `first` on reduces, with shape (runs, measures, times)."""
-        recorded = solution.unpack(solution.trajectory)
-        integrals = [recorded[name] for name in recorded if name not in experiment.model.by_name]
-        measures = self.measures[first:]
-        plain = [each.value for each in measures if each.reduction is not Reduction.INTEGRAL]
-        evaluator = experiment.evaluator(set().union(*map(names_in, plain)), times, recorded)
-        runs = experiment.runs or 1
-        series = np.empty((runs, len(measures), len(times)))
-        for at, each in enumerate(measures):
-            if each.reduction is Reduction.INTEGRAL:
-                series[:, at] = integrals[self._numbers[first + at]]
-            else:
-                flat = np.broadcast_to(evaluator.expression(each.value), runs * len(times))
-                series[:, at] = flat.reshape(runs, len(times))
-        series[solution.failed] = np.nan
-        return series
-
     def paired(self, points: np.ndarray, picks: np.ndarray, exact: bool = False) -> np.ndarray:
         """The scores of each point in its own case."""
         size = max(16, _NUMBERS_PER_BATCH // (len(self.problem.model.states) + self.form.size + 50))
-        rtol = tuning.GRADIENT_RTOL if exact else tuning.SEARCH_RTOL
+        rtol = tuning.EXACT_RTOL if exact else tuning.SEARCH_RTOL
         parts = (slice(first, first + size) for first in range(0, len(points), size))
         raw = [self._raw(self._experiment(points[at], picks[at], rtol))[0] for at in parts]
         return _tamed(np.concatenate(raw) / self.scales)
@@ -143,39 +134,65 @@ class Shooting:
         count = case_count(self.cases)
         return np.repeat(points, count, axis=0), np.tile(np.arange(count), len(points))
 
-    def sampled(self, points: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores before any maximum is taken, at each point's own row of `times`.
+    def _in_all_cases(self, point: np.ndarray) -> Experiment:
+        """The last one is kept: slopes are wanted where values were, and little else changes."""
+        setting = self.form, self.problem, self.reach
+        if self._latest is None or self._latest[0] != setting:
+            return self._keep(setting, point, None)
+        return (
+            self._latest[2]
+            if self._latest[1] == point.tobytes()
+            else self._keep(setting, point, self._latest[2])
+        )
 
-        The watched ones have shape (points, watched, cases, times + 1), with the peak last. The
-        others have (points, others, cases).
-        """
-        count = case_count(self.cases)
-        numbers = count * times.shape[1] * (len(self.problem.model.states) + len(self.scales))
-        size = max(1, _NUMBERS_PER_BATCH // numbers)
-        parts = [
-            self._sampled(
-                points[at : at + size], times if len(times) == 1 else times[at : at + size]
-            )
-            for at in range(0, len(points), size)
-        ]
-        series = _tamed(np.concatenate(parts) / self.scales[:, None])
-        series = series.reshape(len(points), count, *series.shape[1:]).swapaxes(1, 2)
-        return series[:, : self.watched], series[:, self.watched :, :, -1]
-
-    def _sampled(self, points: np.ndarray, times: np.ndarray) -> np.ndarray:
-        experiment = self._experiment(*self._crossed(points), tuning.GRADIENT_RTOL)
-        wanted = np.column_stack([times, np.full(len(times), self.problem.end)])
-        shared, where = np.unique(wanted, return_inverse=True)
-        solution = solve(experiment, self._request, shared)
-        series, where = self._series(experiment, solution, shared), where.reshape(wanted.shape)
-        if len(where) == 1:
-            series = series[:, :, where[0]]
+    def _keep(self, setting: Any, point: np.ndarray, last: Experiment | None) -> Experiment:
+        if last is None or self._moves_start:
+            experiment = self._experiment(*self._crossed(point[None]), tuning.EXACT_RTOL)
         else:
-            where = np.repeat(where, case_count(self.cases), axis=0)
-            series = np.take_along_axis(series, where[:, None, :], axis=2)
-        series[:, : self.watched, -1] = self._peaks(solution)
-        series[:, : self.limits] -= self._signed_bounds(experiment)[:, :, None]
-        return series
+            checkpoint()
+            schedules = dict(last.schedules)
+            for name, new in self.form.settings(point[None])[1].items():
+                old, count = schedules[name], new.times.shape[-1]
+                times, levels = old.times.copy(), old.levels.copy()
+                times[..., :count], levels[..., :count] = new.times, new.levels
+                schedules[name] = Schedule(times, levels)
+            experiment = replace(last, schedules=schedules)
+        self._latest = setting, point.tobytes(), experiment
+        return experiment
+
+    def sampled(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The scores before any maximum is taken, with shape (scores, cases, times + 1).
+
+        A column is at one of `times`, and the last is of the whole run, up to `reach`.
+        """
+        experiment = self._in_all_cases(point)
+        values = read(experiment, self._measures, times)
+        values[:, : self.limits] -= self._signed_bounds(experiment)[:, :, None]
+        return _tamed(values / self.scales[:, None]).swapaxes(0, 1)
+
+    def slopes(
+        self, point: np.ndarray, times: np.ndarray, moves: np.ndarray | None, wanted: np.ndarray
+    ) -> np.ndarray:
+        """Those of `sampled` that are `wanted`, in a last axis for each smooth coordinate.
+
+        `wanted` has shape (scores, times + 1), and `moves` has the slopes of `times` themselves.
+        """
+        form, smooth = self.form, self.form.smooth
+        assert isinstance(form, Stepped)
+        experiment, shifts = self._in_all_cases(point), form.start_slopes(point)
+        levels, switches = {}, {}
+        for control, slopes in zip(form.controls, form.level_slopes(), strict=True):
+            # The release at the horizon is one more switch, which no plan moves.
+            released = experiment.schedules[control.name].times.shape[-1] - slopes.shape[1]
+            still = np.zeros((np.count_nonzero(smooth), released))
+            levels[control.name] = np.hstack([slopes[smooth], still])
+            if shifts is not None:
+                switches[control.name] = np.hstack([shifts[smooth], still])
+        rows = None if moves is None else moves[smooth]
+        directions = Directions(len(still), {}, levels, switches, rows)
+        experiment = replace(experiment, rtol=tuning.SEARCH_RTOL)
+        found = differentiate(experiment, self._measures, times, directions, wanted).slopes
+        return np.nan_to_num(found / self.scales[:, None, None], posinf=0, neginf=0).swapaxes(0, 1)
 
     def replay(self, settings: Settings, cases: Cases | None = None) -> Replay:
         """One plan in each of `cases`, or of the usual ones, to the end of the aftermath."""

@@ -1,4 +1,4 @@
-"""The local search for any model: SLSQP, with derivatives from one batch of nudged runs.
+"""The local search for any model: SLSQP, with the engine's exact derivatives.
 
 A peak has a corner wherever two waves are equally high, which is just where the best plan lies.
 So each limit is imposed at many moments, each of them smooth, that move with the plan's switches.
@@ -6,17 +6,25 @@ So each limit is imposed at many moments, each of them smooth, that move with th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from episteer.model.parts import Kind
+from episteer.model.expressions import Expr, names_in, reads_clock, walk
+from episteer.model.moving import set_by_events
+from episteer.model.parts import COMPUTED, Kind
 from episteer.optimize.goal import Goal
 from episteer.optimize.settings import FAILED
 from episteer.optimize.slsqp import slsqp
 from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Stepped
+from episteer.planning.problem.problem import Problem, case_count
 from episteer.planning.search.shooting import Shooting
+from episteer.simulation.aftermath import LIMIT_SLACK
+
+# A coordinate this close to a face of the cube rests on it.
+_ON_FACE = 1e-6
 
 
 class Moments:
@@ -31,30 +39,39 @@ class Moments:
         within = np.linspace(0, 1, each + 1) ** (2 if each > 16 else 1)
         parts = [np.add.outer(np.arange(steps), within).ravel()]
         if shooting.reach > problem.end:
-            count = int(tuning.MOMENTS_AFTER * np.sqrt(shooting.reach / problem.end - 1))
+            count = int(
+                tuning.MOMENTS_AFTER * np.sqrt((shooting.reach - problem.end) / shooting.span)
+            )
             parts.append(steps + np.linspace(0, 1, count + 1) ** 2)
         watched = [*(limit.value for limit in problem.limits), problem.objective.value]
         if any(problem.reads(value, Kind.INPUT) for value in watched[: shooting.watched]):
             parts.append(np.arange(1, steps + 1) - tuning.JUST_BEFORE)
         self.positions = np.unique(np.concatenate(parts))
 
-    def _knots(self, points: np.ndarray) -> np.ndarray:
-        starts, shooting = self._form.starts(points), self._shooting
-        ends = np.broadcast_to(
-            [shooting.problem.end, shooting.reach, shooting.reach], (len(starts), 3)
-        )
-        return np.column_stack([starts, ends])
+    def _knots(self, point: np.ndarray) -> np.ndarray:
+        reach, starts = self._shooting.reach, self._form.starts(point[None])[0]
+        return np.append(starts, [self._shooting.problem.end, reach, reach])
 
-    def times(self, points: np.ndarray) -> np.ndarray:
-        knots, dt = self._knots(points), self._form.dt
+    def _between(self, knots: np.ndarray) -> np.ndarray:
         step, share = self.positions.astype(int), self.positions % 1
-        times = knots[:, step] + share * (knots[:, step + 1] - knots[:, step])
-        times = np.minimum(times, self._shooting.reach)
-        return times if dt is None else np.floor(times / dt + 1e-9) * dt
+        return knots[..., step] + share * (knots[..., step + 1] - knots[..., step])
+
+    def times(self, point: np.ndarray) -> np.ndarray:
+        """Those of the positions, and then the horizon."""
+        times, dt, start = self._between(self._knots(point)), self._form.dt, self._form.start
+        times = times if dt is None else start + np.floor((times - start) / dt + 1e-9) * dt
+        return np.append(times, self._shooting.problem.end)
+
+    def moves(self, point: np.ndarray) -> np.ndarray | None:
+        """How `times` change with each coordinate, if they do."""
+        if (starts := self._form.start_slopes(point)) is None:
+            return None
+        still = np.zeros((len(starts), 3))
+        return np.hstack([self._between(np.hstack([starts, still])), still[:, :1]])
 
     def add_summits(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
         """Add `peak_times`, and the top of each parabola through a summit near its limit."""
-        watched = self._shooting.sampled(point[None], self.times(point[None]))[0][0, ..., :-1]
+        watched = self._shooting.sampled(point, self.times(point))[: self._shooting.watched, :, :-2]
         ceilings = np.minimum(goal.allowed[: len(watched)], watched.max(axis=(1, 2)))
         before, here, after = watched[..., :-2], watched[..., 1:-1], watched[..., 2:]
         summit = (here > before) & (here >= after) & (here > ceilings[:, None, None] - tuning.NEAR)
@@ -63,14 +80,17 @@ class Moments:
         rise = (here - before)[summit] / (middle - left)
         fall = (here - after)[summit] / (right - middle)
         tops = (left + middle + (right - left) * rise / (rise + fall)) / 2
-        knots = self._knots(point[None])[0, :-1]
+        knots = self._knots(point)[:-1]
         exact = np.interp(peak_times[np.isfinite(peak_times)], knots, np.arange(len(knots)))
         added = np.round(np.append(tops[: tuning.MOST_ROWS], exact), 6)
         self.positions = np.union1d(self.positions, added)
 
 
 class Sqp:
-    """During the first step, each limit is eased by its entry in `grace`."""
+    """A row is one score in one case at one moment. `owners` has the score of each.
+
+    During the first step, each limit is eased by its entry in `grace`.
+    """
 
     def __init__(self, shooting: Shooting, grace: np.ndarray | None = None) -> None:
         assert isinstance(shooting.form, Stepped)
@@ -80,29 +100,45 @@ class Sqp:
         self._looks_left = (
             0 if shooting.problem.model.events or shooting.problem.jumps() else tuning.LOOKS
         )
+        self._choose_rows()
 
-    def rows(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every score in every case at every moment, and which score each column belongs to."""
-        watched, others = self.shooting.sampled(points, self.moments.times(points))
+    def _choose_rows(self) -> None:
+        shooting, positions = self.shooting, self.moments.positions
+        self._wanted = np.zeros((len(shooting.measures), len(positions) + 2), bool)
+        self._wanted[shooting.watched :, -2] = True
+        for wanted, each in zip(self._wanted[: shooting.watched], shooting.measures, strict=False):
+            if _follows_levels(shooting.problem, each.value):
+                wanted[:-2] = positions % 1 == 0
+            else:
+                wanted[:-2], wanted[-1] = True, self._looks_left <= 0
+        cases = case_count(shooting.cases)
+        self._kept = np.repeat(self._wanted[:, None], cases, axis=1)
+        self.owners = np.nonzero(self._kept)[0]
+
+    def rows(self, point: np.ndarray) -> np.ndarray:
+        scores = self.shooting.sampled(point, self.moments.times(point))
         if self._grace is not None:
-            eased = np.append(self.moments.positions < 1, True)
-            watched[:, : len(self._grace)] -= self._grace[:, None, None] * eased
-        if self._looks_left > 0:
-            watched = watched[..., :-1]
-        sizes = [part[0, 0].size for part in (watched, others) for _ in range(part.shape[1])]
-        flat = [part.reshape(len(points), -1) for part in (watched, others)]
-        return np.concatenate(flat, axis=1), np.repeat(np.arange(len(sizes)), sizes)
+            eased = np.append(self.moments.positions < 1, [False, True])
+            scores[: len(self._grace)] -= self._grace[:, None, None] * eased
+        return scores[self._kept]
+
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """Shape (rows, smooth coordinates)."""
+        times, moves = self.moments.times(point), self.moments.moves(point)
+        return self.shooting.slopes(point, times, moves, self._wanted)[self._kept]
 
     def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
         self.moments.add_summits(point, peak_times, goal)
         self._looks_left -= 1
+        self._choose_rows()
         return True
 
     def improve(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""
         if not self.shooting.form.smooth.any():
             return point
-        affordable = int(tuning.DESCENT_BUDGET / (self.shooting.price * (len(point) + 1)))
+        lanes = min(len(point), np.count_nonzero(self._wanted)) + 1
+        affordable = int(tuning.DESCENT_BUDGET / (self.shooting.price * lanes))
         return _Program(self, point, goal).solve(
             min(iterations, max(tuning.FEW_ITERATIONS, affordable))
         )
@@ -115,7 +151,7 @@ class Sqp:
         slopes = _Slopes(self, point)
 
         def harm(free: np.ndarray) -> tuple[float, np.ndarray]:
-            rows, jacobian, owners = slopes.at(free)
+            rows, owners = slopes.rows(free), self.owners
             pull = tuning.EFFORT_WEIGHT * (owners == self.shooting.effort)
             total = pull @ rows
             for allowed, weight in (
@@ -126,9 +162,23 @@ class Sqp:
                 eased = np.hypot(excess, tuning.CORNER)
                 total += weight * (eased - tuning.CORNER).sum()
                 pull = pull + weight * excess / eased
-            return total, jacobian @ pull
+            return total, pull @ slopes.jacobian(free)
 
         return slopes.whole(slsqp(harm, slopes.start, iterations, jac=True))
+
+
+def _follows_levels(problem: Problem, expr: Expr) -> bool:
+    """Whether `expr` changes only when the plan's levels do."""
+    model = problem.model
+    used = [model.by_name[name] for name in model.needs(names_in(expr), (*COMPUTED, Kind.PARAM))]
+    texts = [expr, *(piece.value for v in used if v.kind in COMPUTED for piece in v.definition)]
+    planned = {control.name for control in problem.controls}
+    moved = {model.locate(name)[0].name for name in problem.inputs.keys() - planned}
+    return not (
+        any(v.kind in (Kind.STATE, Kind.TOTAL) or v.name in moved for v in used)
+        or set_by_events(model).intersection(v.name for v in used)
+        or any(reads_clock(node) for text in texts for node in walk(text))
+    )
 
 
 class _Slopes:
@@ -137,37 +187,32 @@ class _Slopes:
     def __init__(self, sqp: Sqp, point: np.ndarray) -> None:
         self._sqp, self._point = sqp, point
         self._free = np.flatnonzero(sqp.shooting.form.smooth)
+        self._columns = np.arange(len(self._free))
         self.start = point[self._free]
-        self._known: tuple[bytes, Any] = b"", None
+        self._known: dict[Any, tuple[bytes, np.ndarray]] = {}
 
     def freeze(self, which: np.ndarray, shares: np.ndarray) -> None:
         self._point = self._point.copy()
         self._point[self._free[which]] = shares
-        self._free, self.start, self._known = self._free[~which], self.start[~which], (b"", None)
+        self._free, self._columns = self._free[~which], self._columns[~which]
+        self.start = self.start[~which]
 
     def whole(self, free: np.ndarray) -> np.ndarray:
         point = self._point.copy()
         point[self._free] = np.clip(np.nan_to_num(free[: len(self._free)]), 0, 1)
         return point
 
-    def at(self, free: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, Any, np.ndarray]:
-        point, count = self.whole(free), len(self._free)
-        key, known = self._known
-        if key == point.tobytes() and (known[1] is not None or not slopes):
-            return known
-        if not slopes and count >= tuning.FREE_RUNS:
-            rows, owners = self._sqp.rows(point[None])
-            known = rows[0], None, owners
-        else:
-            nudges = np.where(point[self._free] + tuning.NUDGE > 1, -tuning.NUDGE, tuning.NUDGE)
-            points = np.tile(point, (count + 1, 1))
-            points[np.arange(1, count + 1), self._free] += nudges
-            rows, owners = self._sqp.rows(points)
-            jacobian = (rows[1:] - rows[0]) / nudges[:, None]
-            jacobian[(rows[1:] >= FAILED) | (rows[0] >= FAILED)] = 0.0
-            known = rows[0], jacobian, owners
-        self._known = point.tobytes(), known
-        return known
+    def _latest(self, function: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> np.ndarray:
+        point = self.whole(free)
+        if function not in self._known or self._known[function][0] != point.tobytes():
+            self._known[function] = point.tobytes(), function(point)
+        return self._known[function][1]
+
+    def rows(self, free: np.ndarray) -> np.ndarray:
+        return self._latest(self._sqp.rows, free)
+
+    def jacobian(self, free: np.ndarray) -> np.ndarray:
+        return self._latest(self._sqp.slopes, free)[:, self._columns]
 
 
 class _Program:
@@ -175,15 +220,19 @@ class _Program:
 
     def __init__(self, sqp: Sqp, point: np.ndarray, goal: Goal) -> None:
         self._slopes = _Slopes(sqp, point)
-        rows, jacobian, owners = self._slopes.at(self._slopes.start)
+        rows, owners = self._slopes.rows(self._slopes.start), sqp.owners
+        self._broken = bool(rows.max() >= FAILED)
+        if self._broken:
+            return
+        jacobian = self._slopes.jacobian(self._slopes.start)
         lowered = np.flatnonzero(np.isin(owners, goal.lowered))
         offsets = np.nan_to_num(goal.offsets, posinf=0.0)[owners]
         self._top = lowered[(rows - offsets)[lowered].argmax()]
         self._level = rows[self._top]
-        alike = np.ptp(rows[lowered]) < 1e-9 and np.ptp(jacobian[:, lowered], axis=1).max() < 1e-4
+        alike = np.ptp(rows[lowered]) < 1e-9 and np.ptp(jacobian[lowered], axis=0).max() < 1e-9
         self._capped = np.isin(owners, () if alike else goal.lowered)
-        slopes, start = jacobian[:, self._top], self._slopes.start
-        resting = np.where(slopes > 0, start <= tuning.NUDGE, start >= 1 - tuning.NUDGE)
+        slopes, start = jacobian[self._top], self._slopes.start
+        resting = np.where(slopes > 0, start <= _ON_FACE, start >= 1 - _ON_FACE)
         steepness = np.linalg.norm(slopes[~resting])
         # A far dearer input that rests at its bound would drown what the others can still gain.
         dear = resting & (np.abs(slopes) > tuning.DEARER * steepness)
@@ -193,11 +242,14 @@ class _Program:
         caps = self._level - offsets[self._top] + offsets
         self._allowed = np.where(self._capped, caps, goal.allowed[owners])
         # What no plan moves, such as the start itself, may sit right on its limit.
-        unmoved = np.abs(jacobian).max(axis=0) < tuning.UNMOVED
-        touching = unmoved & ~self._capped & (rows < np.maximum(self._allowed, 0) + tuning.UNMOVED)
+        unmoved = ~jacobian.any(axis=1)
+        touching = unmoved & ~self._capped & (rows < np.maximum(self._allowed, 0) + LIMIT_SLACK)
         self._allowed = np.where(touching, np.maximum(self._allowed, rows + 1e-9), self._allowed)
-        self._groups = _groups(rows - self._allowed)
-        self._broken = bool(rows.max() >= FAILED)
+        # Long after the horizon, a row can be so steep that only its distance in the cube counts.
+        swing = np.where(self._capped, 0.0, tuning.ROUNDING * np.abs(jacobian).sum(axis=1))
+        self._allowed -= np.maximum(swing - tuning.ROUGH, 0.0)
+        self._weights = 1 / np.maximum(swing / tuning.ROUGH, 1.0)
+        self._groups = _groups((rows - self._allowed) * self._weights)
 
     def solve(self, iterations: int) -> np.ndarray:
         start = self._slopes.start
@@ -216,24 +268,23 @@ class _Program:
         return self._slopes.whole(found)
 
     def _value(self, free: np.ndarray) -> float:
-        return min((self._slopes.at(free, False)[0][self._top] - self._level) / self._unit, 1e6)
+        return min((self._slopes.rows(free)[self._top] - self._level) / self._unit, 1e6)
 
     def _value_slopes(self, free: np.ndarray) -> np.ndarray:
-        return self._slopes.at(free)[1][:, self._top] / self._unit
+        return self._slopes.jacobian(free)[self._top] / self._unit
 
     def _nearest(self, free: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In each group the row with the least room, and that room."""
-        room = self._allowed + self._capped * (self._unit * free[-1]) - rows
+        room = (self._allowed + self._capped * (self._unit * free[-1]) - rows) * self._weights
         chosen = self._groups[np.arange(len(self._groups)), room[self._groups].argmin(axis=1)]
         return chosen, np.maximum(room[chosen], -1e6)
 
     def _room(self, free: np.ndarray) -> np.ndarray:
-        return self._nearest(free, self._slopes.at(free, False)[0])[1]
+        return self._nearest(free, self._slopes.rows(free))[1]
 
     def _room_slopes(self, free: np.ndarray) -> np.ndarray:
-        rows, jacobian, _ = self._slopes.at(free)
-        chosen = self._nearest(free, rows)[0]
-        slopes = -jacobian[:, chosen].T
+        chosen = self._nearest(free, self._slopes.rows(free))[0]
+        slopes = -self._slopes.jacobian(free)[chosen] * self._weights[chosen, None]
         if self._capped.any():
             return np.column_stack([slopes, self._capped[chosen] * self._unit])
         return slopes
