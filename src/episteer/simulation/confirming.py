@@ -124,7 +124,7 @@ class _Reruns:
         return apart
 
     def look_into(self, run: int, reported: np.ndarray, best: np.ndarray) -> Disagreement | None:
-        doubted, cure = self.apart(reported, best).any(axis=(1, 2)), None
+        doubted, cure = np.asarray(self.apart(reported, best).any(axis=(1, 2))), None
         for earlier, shares in pairwise(_TIGHTER):
             following = self.take(np.array([run]), *shares)
             if np.isnan(following).any():

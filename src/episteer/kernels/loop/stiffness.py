@@ -141,9 +141,9 @@ class _Test:
         rates(frame, frame.time.get() + lead, self._nudged, self._slope)
         speed, bend = code.cell(1e-300, frame.real), code.cell(0.0, frame.real)
         atol = frame.reals("atol").get()
-        for slot, allowed in tolerance.allowances(frame, atol, size, frame.slots, self._answer):
-            speed.set(speed.get().at_least_size_of(self._base[slot] / allowed))
-            bend.set(bend.get().at_least_size_of((self._slope[slot] - self._base[slot]) / allowed))
+        for at, allowed in tolerance.allowances(frame, atol, size, frame.slots, self._answer):
+            speed.set(speed.get().at_least_size_of(self._base[at] / allowed))
+            bend.set(bend.get().at_least_size_of((self._slope[at] - self._base[at]) / allowed))
         return bend.get() / (speed.get() * lead)
 
     def fastest_rate(self) -> Value:
