@@ -84,6 +84,7 @@ def test_a_file_that_no_submodel_uses_is_not_looked_for(load):
         (outer("absent.xml"), "'absent.xml' is not there"),
         (outer("main.xml"), "contains itself"),
         (inner(part=submodels("part")), "contains itself"),
+        (inner(part=BODY.replace('id="k"', 'id="x"')), "invalid SBML"),
         (inner(other=BODY), "has no model 'part'"),
         (inner(part=BODY.replace('id="k"', 'id="q"')), "invalid SBML.*'k'"),
         (
@@ -95,7 +96,7 @@ def test_a_file_that_no_submodel_uses_is_not_looked_for(load):
             "elements, once flattened",
         ),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_refusals(load, definitions, message):
     with pytest.raises(es.ModelError, match=message):

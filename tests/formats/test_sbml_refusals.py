@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from formats.sbml_texts import (
+    LOCAL,
     PACKAGE,
     compartment,
     event,
@@ -49,6 +50,16 @@ CASES = {
     "names an argument twice": [function("f", "y, y, y"), rule("rateRule", "x", "f(1, 2)")],
     "both a first amount and": [species("Q", 'initialAmount="1" initialConcentration="2"')],
     "'K' is constant, but": [species("K", constant=True), reaction("r", "1", [("K", 1)])],
+    "'k' is constant, but the rate rule": [
+        parameter("k").replace("false", "true"),
+        rule("rateRule", "k", "1"),
+    ],
+    "'f' uses 'q', which is not its argument": [
+        function("f", "y, q*y"),
+        parameter("q"),
+        reaction("r", "f(S)", [("S", 1)], local=LOCAL),
+    ],
+    "'lt' with 1 arguments": [raw("<apply><lt/><pi/></apply>")],
     "a second <math>": ['<rateRule variable="x">{1}{2}</rateRule>'],
     "a second <kineticLaw>": [
         reaction("r", "1").replace("</reaction>", "<kineticLaw>{2}</kineticLaw></reaction>")

@@ -31,17 +31,32 @@ def flatten(document: Document, folder: Path | None) -> None:
         raise document.refusal(document.model, feature)
     with TemporaryDirectory() as copies:
         files.copy_to(Path(copies))
+        document.sbml.setLocationURI(f"file:{Path(copies, 'main.xml').as_posix()}")
+        _validate(document)
         options = libsbml().ConversionProperties()
         options.addOption("flatten comp", True)
         options.addOption("performValidation", False)
         options.addOption("abortIfUnflattenable", "none")
-        document.sbml.setLocationURI(f"file:{Path(copies, 'main.xml').as_posix()}")
         failed = document.sbml.convert(options)
     if files.external:
         document.forget_lines()
     document.refuse_errors()
     if failed:
         raise ModelError(f"the submodels of {document.name} cannot be flattened")
+
+
+def _validate(document: Document) -> None:
+    """Flattening would settle an id that is used twice, or a wrong replacement, in silence."""
+    sbml = libsbml()
+    for part in (
+        "UNITS_CONSISTENCY",
+        "SBO_CONSISTENCY",
+        "MODELING_PRACTICE",
+        "OVERDETERMINED_MODEL",
+    ):
+        document.sbml.setConsistencyChecks(getattr(sbml, f"LIBSBML_CAT_{part}"), False)
+    document.sbml.checkConsistency()
+    document.refuse_errors()
 
 
 class _Files:

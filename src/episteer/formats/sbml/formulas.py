@@ -40,9 +40,9 @@ def _folded(function: str, empty: float) -> sugar.Form:
 def _relation(function: str) -> sugar.Form:
     def build(*args: Expr) -> Expr:
         tests = [Call(function, pair) for pair in itertools.pairwise(args)]
-        return sugar.fold("and", tests) if tests else Number(1.0)
+        return sugar.fold("and", tests)
 
-    return sugar.Form(1, math.inf, build)
+    return sugar.Form(2, math.inf, build)
 
 
 def _quotient(x: Expr, y: Expr) -> Expr:
@@ -133,13 +133,14 @@ class Formulas:
         self._is_zero = is_zero
         self._document = document
         self._rate_of = rate_of
+        self._hidden: Mapping[str, Expr] = {}
         self._sbml = libsbml()
         self._functions = {f.getId(): f for f in document.model.getListOfFunctionDefinitions()}
         self._budget = 2 * limits.MAX_NODES  # Each operation is counted when read, and when walked.
 
     def read(self, element: Any, local: Mapping[str, Expr] | None = None) -> Expr:
         """The formula of `element`. `local` has the names that hide the model's own."""
-        span = self._document.span(element)
+        span, self._hidden = self._document.span(element), local or {}
         try:
             expr = self._convert(element.getMath(), element, local or {}, (), 0)
         except ModelError as error:
@@ -173,7 +174,11 @@ class Formulas:
         if node.isNumber():
             return Number(_number(node))
         if kind == sbml.AST_NAME:
-            return local.get(node.getName()) or Ref(node.getName())
+            name = node.getName()
+            if name in self._hidden and name not in local:
+                message = f"the function '{calls[-1]}' uses '{name}', which is not its argument"
+                raise self._document.error(element, f"invalid SBML: {message}")
+            return local.get(name) or Ref(name)
         operands, signs = self._operands(node)
         args = [self._convert(child, element, local, calls, depth + 1) for child in operands]
         if "sub" in signs:

@@ -65,7 +65,7 @@ class _Importer:
         self._variables: dict[str, Variable] = {}
         self._equations: list[Assignment] = []
         self._rates: dict[str, str] = {}
-        self._pinned = {name for name in symbols.elements if symbols.is_unit(name)}
+        self._pinned = set(symbols.units)
         self._stored = {
             name: symbols.fresh(f"{name}_amount") if self._needs_amount(name) else name
             for name in symbols.species
@@ -117,16 +117,18 @@ class _Importer:
 
     def _read(self, element: Any, local: dict[str, Expr] | None = None) -> Expr:
         expr = self._formulas.read(element, local)
-        for name in names_in(expr):
+        for name in (names := names_in(expr)):
             if not self._symbols.knows(name):
                 message = f"{describe(element)} uses '{name}', which is not defined"
                 raise self._document.error(element, message)
+        if names.isdisjoint(self._symbols.units):
+            return expr
         return replace(rewrite(expr, self._without_unit_size), span=expr.span)
 
     def _without_unit_size(self, expr: Expr) -> Expr:
         """Tools multiply every rate by a compartment of size 1, which only clutters it."""
         if isinstance(expr, Call) and expr.function in ("mul", "div"):
-            units = [isinstance(arg, Ref) and self._symbols.is_unit(arg.name) for arg in expr.args]
+            units = [isinstance(arg, Ref) and arg.name in self._symbols.units for arg in expr.args]
             if units[1] or (units[0] and expr.function == "mul"):
                 return expr.args[0 if units[1] else 1]
         return expr
@@ -134,7 +136,8 @@ class _Importer:
     def _add(
         self, name: str, kind: Kind, value: Expr, element: Any, note: str | None = None
     ) -> None:
-        value = replace(value, span=value.span or self._document.span(element))
+        if value.span is None:
+            value = replace(value, span=self._document.span(element))
         description = _description(element) if note is None else note
         self._variables[name] = Variable.scalar(name, kind, value, description=description)
 
@@ -287,6 +290,8 @@ class _Importer:
     def _event(self, element: Any) -> Iterator[Pending]:
         trigger, delay, priority = element.getTrigger(), element.getDelay(), element.getPriority()
         setters = [setter for setter in element.getListOfEventAssignments() if setter.isSetMath()]
+        if trigger is None and (element.getLevel(), element.getVersion()) < (3, 2):
+            raise self._document.error(element, f"invalid SBML: {describe(element)} has no trigger")
         if trigger is None or not trigger.isSetMath() or not setters:
             return
         wait, rank = (
@@ -356,12 +361,9 @@ class _Importer:
 
     def _warnings(self) -> Iterator[str]:
         symbols = self._symbols
-        for name, element in symbols.elements.items():
-            if (
-                symbols.is_unit(name)
-                and not element.isSetSize()
-                and element.getSpatialDimensionsAsDouble() != 0
-            ):
+        for name in symbols.units:
+            element = symbols.elements[name]
+            if not element.isSetSize() and element.getSpatialDimensionsAsDouble() != 0:
                 yield f"the compartment '{name}' has no size, and is taken to have size 1"
         if self._document.model.getNumConstraints():
             yield "the model's constraints are not checked"

@@ -22,6 +22,7 @@ _PACKAGE = re.compile(r"/level3/version\d+/(\w+)/version\d+")
 # Parts of packages without which a model means something else, whatever `required` says.
 _NEVER_OPTIONAL = ("objective", "dimension", "transition", "speciesType", "geometry")
 _REMARKS = ("annotation", "annotation-xml", "notes", "message")
+_MATHML = "http://www.w3.org/1998/Math/MathML"
 _DRAWINGS = ("layout", "render")
 # A package that only adds functions has no element to show its use.
 _MATH = {"l3v2extendedmath"}
@@ -76,6 +77,7 @@ class Scan:
     def __init__(self, span_at: Callable[..., Span | None]) -> None:
         self._span_at = span_at
         self._parser = expat.ParserCreate("utf-8", " ")
+        self._parser.buffer_text = True
         self._parser.StartDoctypeDeclHandler = self._doctype
         self._attend()
         self._open = [_Open("", {})]
@@ -193,6 +195,8 @@ class Scan:
                 self._required.add(_package(namespace))
 
     def _note_packages(self, element: _Open, namespace: str) -> None:
+        if namespace == _MATHML and not element.attributes:
+            return
         if "/distrib/" in element.attributes.get("definitionURL", ""):
             raise self._error("a random draw (the package 'distrib') is not supported")
         spaces = [namespace, *(key.partition(" ")[0] for key in element.attributes if " " in key)]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 from episteer.formats.sbml.algebraic import unknowns
@@ -11,8 +13,8 @@ from episteer.formats.sbml.document import Document, describe
 
 def references(reaction: Any) -> list[tuple[int, Any]]:
     """Each reactant with the sign -1, and each product with +1."""
-    sides = ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts()))
-    return [(sign, reference) for sign, side in sides for reference in side]
+    taken = [(-1, reaction.getReactant(at)) for at in range(reaction.getNumReactants())]
+    return taken + [(1, reaction.getProduct(at)) for at in range(reaction.getNumProducts())]
 
 
 def stoichiometry(reference: Any) -> float:
@@ -29,6 +31,11 @@ class Symbols:
         model = document.model
         self.elements: dict[str, Any] = {}
         self.species = {species.getId(): species for species in model.getListOfSpecies()}
+        self._reacting = {
+            name
+            for name, species in self.species.items()
+            if not (species.getBoundaryCondition() or species.getConstant())
+        }
         self.reactions = list(model.getListOfReactions())
         # Before level 3, the id of a reactant or product has no value.
         valued = self.reactions if model.getLevel() > 2 else []
@@ -83,6 +90,10 @@ class Symbols:
         element = self.elements.get(target)
         if element is None or element.getElementName() == "reaction":
             raise self._document.error(setter, f"{describe(setter)} has no such target")
+        # Before level 3, constant is what a file says by saying nothing.
+        if table is not self.initial and element.getLevel() > 2 and element.getConstant():
+            message = f"invalid SBML: '{target}' is constant, but {describe(setter)} changes it"
+            raise self._document.error(setter, message, 'set constant="false"')
         for rival in rivals:
             if target in rival:
                 message = f"{describe(setter)} conflicts with {describe(rival[target])}"
@@ -120,8 +131,7 @@ class Symbols:
 
     def reacts(self, name: str) -> bool:
         """Whether reactions may change this species."""
-        species = self.species[name]
-        return not (species.getBoundaryCondition() or species.getConstant())
+        return name in self._reacting
 
     def changes(self, name: str) -> bool:
         """Whether a rule or an event sets `name`."""
@@ -135,16 +145,16 @@ class Symbols:
         """The compartment that divides this species' amount to give what its id means, if any."""
         species = self.species[name]
         home = self.elements[species.getCompartment()]
-        if species.getHasOnlySubstanceUnits() or self.is_unit(home.getId()):
+        if species.getHasOnlySubstanceUnits() or home.getId() in self.units:
             return None
         return None if _is_point(home) else home.getId()
 
-    def is_unit(self, name: str) -> bool:
-        """Whether `name` is a compartment whose size is always 1."""
-        element = self.elements.get(name)
-        if element is None or element.getElementName() != "compartment":
-            return False
-        return self.is_literal(name) and (not element.isSetSize() or element.getSize() == 1)
+    @cached_property
+    def units(self) -> Collection[str]:
+        """The compartments whose size is always 1."""
+        homes = self._document.model.getListOfCompartments()
+        sized = (home.getId() for home in homes if not home.isSetSize() or home.getSize() == 1)
+        return dict.fromkeys(filter(self.is_literal, sized))
 
     def knows(self, name: str) -> bool:
         return name in self._taken
