@@ -116,6 +116,11 @@ def test_eurostat(file):
     assert es.read_data(file(text), add_up=True).to_dict()["values"]["value"] == [11, 22, None]
 
 
+def test_a_column_for_each_month(file):
+    data = es.read_data(file("area,Jan,Feb,Mar,Total\nA,1,2,3,6\nB,4,5,7,16\n"), where="area=B")
+    assert (data.time.tolist(), data["value"].tolist()) == ([1, 2, 3], [4, 5, 7])
+
+
 def test_percentages_and_fractions(file):
     assert read_columns(file("day;u\n0;0\n9;35%\n20;2,5 %\n"))[0]["u"].tolist() == [0, 0.35, 0.025]
     rates = read_array(file("age,rate\na,1/3\nb,1/5.2\nc,1/3650\n"), [list("abc")])[0]

@@ -50,6 +50,8 @@ def test_a_flawed_row_is_kept_or_named(file, header, first):
         ("area,n\nUK,67\nEngland,56\nrest,11\n", ("UK", "England", "rest"), "'UK' is the sum"),
         ("age,n\n0-59,5\n60+,4\n60-69,2\n", ("0-59", "60+", "60-69"), "'60-69' lies within '60+'"),
         ("age,n\n0-5,10\n5-10,20\n10+,30\n", ("0-5", "5-10", "10+"), ""),
+        ("area,n\na,5653\nb,1553\nc,4100\nd,3105\n", tuple("abcd"), "rows from 'b' to 'c'"),
+        ("age,n\na,1\nb,2\n__________\n© An office\n", ("a", "b"), ""),
         ("kind,n\na,10\nb,20\nc,30\n", ("a", "b", "c"), ""),
         ("kind,share\na,0.5\nb,0.3\nc,0.2\n", ("a", "b", "c"), ""),
         ("area,n\na,1\nb,2\nSource: census,2021\n", ("a", "b"), "taken for a title or a note"),
@@ -87,9 +89,11 @@ def test_a_case_whose_name_begins_with_a_hash(capsys):
     ("text", "levels", "warning"),
     [
         ("name,u\nnone,0\npartial,0.5\ntotal,0.9\n", [0, 0.5, 0.9], ""),
+        ("name,u\n#1 mild,0.2\n#2 severe,0.6\n", [0.2, 0.6], "was read as a row"),
+        ("time,x\nstart,u\n1,0.2\n2,0.6\n", [0.2, 0.6], "was taken for the header"),
         ("name,u\na,0.3\nb,0.5\ntotal,0.8\n", [0.3, 0.5], "if it is a case, rename it"),
         ("name,u\na,0.3\n# b,0.9\nc,0.5\n", [0.3, 0.5], "line 3: '# b,0.9' looks like a row"),
-        ("time,u\n0,0.3\n#10,0.9\n".replace("#", "# "), [0.3], "looks like a row"),
+        ("time,u\n0,0.3\n# 10,0.9\n", [0.3], "looks like a row"),
         ("# seed,1\nname,u\n# the mild ones, first\na,0.3\nc,0.5\n", [0.3, 0.5], ""),
         ("name,u\na,0.3\nb,0.5\nthe worst case of all\n", [0.3, 0.5], "line 4"),
     ],
@@ -97,7 +101,7 @@ def test_a_case_whose_name_begins_with_a_hash(capsys):
 def test_cases_and_schedules(file, text, levels, warning):
     columns, warnings = read_columns(file(text))
     assert columns["u"].tolist() == levels
-    assert [warning in said for said in warnings] == [True] * bool(warning)
+    assert {warning in said for said in warnings} == ({True} if warning else set())
 
 
 def test_sums_leave_out_the_rows_for_all():
@@ -135,6 +139,21 @@ def test_sums_whose_totals_do_not_fit(file):
     assert "'60-69' lies within" in added(("0-59", 1), ("60+", 7), ("60-69", 2)).warnings[0]
     with pytest.raises(es.DataError, match=r"'World'.*overlap"):
         added(("France", 10), ("Europe", 40), ("Asia", 50), ("World", 90))
+
+
+@pytest.mark.parametrize("order", ["abcdefg", "gcfadbe", "bcde"])
+def test_sums_over_several_levels_are_flagged(file, order):
+    rows = []
+    for day, (c, d, f, g) in enumerate([(3, 14, 15, 9), (26, 5, 35, 8), (9, 7, 93, 2)]):
+        counts = dict(zip("abcdefg", (c + d + f + g, c + d, c, d, f + g, f, g), strict=True))
+        rows += [f"{day},{area},{counts[area]}" for area in order]
+    data = es.read_data(file("\n".join(["day,area,n", *rows])), add_up=True)
+    assert "count twice" in data.warnings[0]
+
+
+def test_totals_in_place_of_a_time(file):
+    text = "month,n\nAll,7\n2020-11,1\n2020-12,2\nTotal 2020,3\n2021-01,4\nTotal 2021,4\n"
+    assert es.read_data(file(text))["n"].tolist() == [1, 2, 4]
 
 
 def test_a_wide_file_with_totals(file):

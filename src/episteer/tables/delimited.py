@@ -119,7 +119,10 @@ def _sample(text: str) -> list[str]:
         size += len(line)
         if size > _SAMPLE_CHARACTERS and len(sample) > 10:
             break
-    return sample
+    # Cases may all be numbered: #1, #2.
+    return (
+        sample if len(sample) > 1 else sample + re.findall(r"(?m)^#\w.*\n?", text)[:_SAMPLE_LINES]
+    )
 
 
 def _find_separator(sample: list[str]) -> str:

@@ -15,6 +15,7 @@ from episteer.tables.grid import Grid
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 100_000
 _MOST_TITLES = 100
+_MOST_NAMED_LINES = 2
 _UNIT = re.compile(
     r"[(\[].*[)\]]|%|n|units?|(?:day|week|year|count|person|case)s?|people|number|yyyy.*|dd\W.*"
     r"|(?:per|1/) ?.*",
@@ -23,6 +24,8 @@ _UNIT = re.compile(
 _NOTE = re.compile(
     r"[*†©(]|(?:sources?|notes?|quelle|fonte|fuente|stand|updated|copyright)\b", re.IGNORECASE
 )
+_TIMES = ("t", "time", "day", "week", "month", "year")
+_RULE = re.compile(r"[-_=]{3,}")
 _REMARK = re.compile(r"\w+: ")
 # What people write where a number is not to be had.
 _NO_NUMBER = re.compile(
@@ -72,6 +75,7 @@ class _Shape:
         numbers, dates, texts = ((sample == k).sum(axis=0) for k in tuple(Holds)[1:])
         self.usual = np.where(numbers >= dates, Holds.NUMBER, Holds.DATE)
         self.valued = np.maximum(numbers, dates) >= np.maximum(texts, 1)
+        self.dated = bool((self.valued & (self.usual == Holds.DATE)).any())
 
     def kinds(self, at: int) -> np.ndarray:
         if at not in self._kinds:
@@ -214,7 +218,7 @@ def _first_row(shape: _Shape, header: int | None) -> int:
 
 def _is_note(shape: _Shape, at: int) -> bool:
     text = shape.text(at)
-    if _NOTE.match(text) and _REMARK.match(text):
+    if _RULE.fullmatch(text) or (_NOTE.match(text) and _REMARK.match(text)):
         return True
     if shape.is_data(at) or Holds.TEXT not in shape.kinds(at):
         return False
@@ -274,29 +278,35 @@ def _report_skipped(shape: _Shape, header: int | None, first: int, last: int) ->
     skipped = [at for at in (*range(first), *range(last, shape.count)) if at != header]
     if skipped:
         grid.account.read_as["skipped_lines"] = grid.lines[skipped].tolist()
-    for at in skipped:
-        if shape.matches(at) or _could_be_row(shape, at, header, first):
-            grid.account.warn(
-                f"{grid.name}, line {grid.lines[at]}: {quoted(shape.text(at))} was taken for a "
-                "title or a note, and left out"
-            )
-        elif at + 1 == header and _could_be_header(shape, at):
-            grid.account.warn(
-                f"{grid.name}, line {grid.lines[header]}: {quoted(shape.text(at + 1))} was taken "
-                "for the header, and the line above for a title; if it is a row, correct it"
-            )
+    doubtful = [
+        at for at in skipped if shape.matches(at) or _could_be_row(shape, at, header, first)
+    ]
+    for at in doubtful[:_MOST_NAMED_LINES]:
+        rest = len(doubtful) - _MOST_NAMED_LINES
+        more = f", as were {rest:,} more" * (rest > 0 and at == doubtful[_MOST_NAMED_LINES - 1])
+        grid.account.warn(
+            f"{grid.name}, line {grid.lines[at]}: {quoted(shape.text(at))} was taken for a title "
+            f"or a note, and left out{more}"
+        )
+    if header and header - 1 not in doubtful and _could_be_header(shape, header - 1):
+        grid.account.warn(
+            f"{grid.name}, line {grid.lines[header]}: {quoted(shape.text(header))} was taken for "
+            "the header, and the line above for a title; if it is a row, correct it"
+        )
 
 
 def _could_be_row(shape: _Shape, at: int, header: int | None, first: int) -> bool:
     """Whether a line with no values might be data all the same. In a dated table it cannot."""
     grid = shape.grid
-    if (shape.valued & (shape.usual == Holds.DATE)).any():
+    if shape.dated:
         return False
     beside = at + 1 if at < first else at - 1
     touches = abs(grid.lines[at] - grid.lines[beside]) == 1
     if at < first:
         return header is None and not shape.valued[0] and touches
     text, alone = shape.text(at), np.count_nonzero(grid.codes[at]) == 1
+    if _RULE.fullmatch(text):
+        return False
     if _NOTE.match(text) and (alone or _REMARK.match(text) or grid.separator == "space"):
         return False
     return touches or not alone
@@ -305,9 +315,12 @@ def _could_be_row(shape: _Shape, at: int, header: int | None, first: int) -> boo
 def _could_be_header(shape: _Shape, at: int) -> bool:
     """Whether the line above a header of words might be the true one."""
     grid, below = shape.grid, at + 1
-    if shape.valued[0] or (shape.valued & (shape.usual == Holds.DATE)).any():
+    if shape.dated:
         return False
-    plain = names_labels(grid.row(below)[0]) and not names_labels(grid.row(at)[0])
+    upper, lower = (
+        names_labels(c) or folded(c) in _TIMES for c in (grid.row(at)[0], grid.row(below)[0])
+    )
+    plain = lower and not upper
     full = ((grid.codes[at] != 0) == (grid.codes[below] != 0)).all() and grid.codes[at, 0]
     return bool(full and not plain and grid.lines[below] == grid.lines[at] + 1)
 

@@ -13,7 +13,7 @@ from episteer.tables.cells import Cell, Holds, as_text, clean, listed, positions
 from episteer.tables.grid import stored_cell
 from episteer.tables.labels import label_text
 from episteer.tables.table import Table
-from episteer.tables.totals import is_total, without_footing
+from episteer.tables.totals import may_be_total, without_footing
 
 Conditions = dict[str, list[str]]
 
@@ -44,7 +44,7 @@ def as_list(given: Any) -> list[Any]:
 
 
 def select(table: Table, conditions: Conditions, long: bool) -> Table:
-    if not any(is_total(value) for values in conditions.values() for value in values):
+    if not any(may_be_total(value) for values in conditions.values() for value in values):
         table = without_footing(table)
     for name, values in conditions.items():
         column = table.find(name)

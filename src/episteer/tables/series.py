@@ -16,11 +16,13 @@ from episteer.errors import DataError
 from episteer.files import explaining_garbled_text
 from episteer.tables.cells import Cell, Holds, as_text, clean, holds, listed, positions_of, quoted
 from episteer.tables.data import Data, find_series
+from episteer.tables.dates import month_number
 from episteer.tables.grid import MAX_CELLS, Account
 from episteer.tables.labels import are_positions, label_text, open_end, span_of
 from episteer.tables.numbers import either_reading, notation
 from episteer.tables.reader import read_table
 from episteer.tables.selection import as_list, read_conditions, select, several_rows
+from episteer.tables.sums import parts_of_sums
 from episteer.tables.table import Table
 from episteer.tables.times import (
     DAY,
@@ -32,7 +34,7 @@ from episteer.tables.times import (
     read_times,
     show,
 )
-from episteer.tables.totals import may_be_total, parts_of_sums
+from episteer.tables.totals import may_be_total
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 _FEWEST_TIMES_IN_A_ROW = 3
@@ -133,7 +135,12 @@ def _time_headings(table: Table) -> tuple[Table, list[int]]:
     heading = table.row(0) if table.header is None else table.header
     kinds = [holds(cell) for cell in heading]
     across = [at for at, kind in enumerate(kinds) if kind is Holds.DATE]
-    if len(across) < 2:
+    months = [at for at, cell in enumerate(heading) if month_number(as_text(cell))]
+    if len(months) >= _FEWEST_TIMES_IN_A_ROW and {*map(table.kind, range(months[0]))} == {
+        Holds.TEXT
+    }:
+        across = months
+    elif len(across) < 2:
         across = [at for at, kind in enumerate(kinds) if kind is Holds.NUMBER]
         steps = np.diff([_heading_number(heading[at]) for at in across])
         even = len(across) >= _FEWEST_TIMES_IN_A_ROW and (steps == steps[0]).all() and steps[0]
@@ -217,6 +224,8 @@ def _are_codes(table: Table, column: int) -> bool:
     """Whether numbers are labels, as 01, 02, 2A and 0, 1, 85+ are. A slip would not recur."""
     cells, which = table.distinct(column)
     uses = np.bincount(which)
+    if np.median(uses) < 2:
+        return False
     odd = [at for at, cell in enumerate(cells) if holds(cell) is Holds.TEXT]
     odd = [at for at in odd if not table.is_missing(cells[at])]
     coded = all(
@@ -225,7 +234,7 @@ def _are_codes(table: Table, column: int) -> bool:
     )
     # <5 also stands for a count that was suppressed.
     sure = any(not as_text(cells[at]).startswith("<") for at in odd)
-    return coded and sure and bool(2 * uses[odd].max() >= np.median(uses) > 1)
+    return coded and sure and bool(2 * uses[odd].max() >= np.median(uses))
 
 
 def _series_columns(table: Table, among: list[int], repeats: bool) -> list[int]:
@@ -309,7 +318,7 @@ def _report_sums(account: Account, counts: np.ndarray) -> None:
     low, high = counts[counts > 0].min(), counts.max()
     account.read_as["rows_added"] = int(high)
     if low < high:
-        account.warn(f"the sums are over {low} rows at some times and {high} at others")
+        account.warn(f"the sums are over {high} rows at some times and {low} at others")
 
 
 def _report_order(times: np.ndarray, account: Account) -> None:
