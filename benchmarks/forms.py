@@ -76,7 +76,9 @@ def ring(count, folder):
     model, reading = timed(lambda: es.parse(text, folder=folder))
     first, again = (timed(lambda: run(model))[1] for _ in range(2))
     tracemalloc.start()
-    run(es.parse(text, folder=folder))
+    model = es.parse(text, folder=folder)
+    tracemalloc.reset_peak()  # Reading a file reserves room that it never touches.
+    run(model)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return [f"{count:,}", f"{2 * count:,}", reading, first, again, figure(peak / 1e6)]
@@ -94,7 +96,14 @@ if __name__ == "__main__":
         header = ["Stages", "`stay`, ms", "By hand, ms", "Ratio", "Largest difference"]
         print_table(f"SIR with a stay, {RUNS:,} runs", header, [stays(n) for n in (3, 10, 30)])
         ring(200, Path(folder))
-        header = ["Regions", "Rows", "Reading, ms", "First run, ms", "Again, ms", "Arrays, MB"]
+        header = [
+            "Regions",
+            "Rows",
+            "Reading, ms",
+            "First run, ms",
+            "Again, ms",
+            "Python's memory, MB",
+        ]
         rows = [ring(count, Path(folder)) for count in (1_000, 10_000, 50_000)]
         print_table("A ring from a long table", header, rows)
         rows = [series(count) for count in (1_000, 10_000, 99_000)]

@@ -94,6 +94,22 @@ def test_the_file_that_counts_years():
     assert run["x - t"].tolist() == (run.time - 1950).tolist() == [0, 1, 2, 3]
 
 
+def test_the_file_with_drifts_and_observations():
+    model = es.load(FROZEN / "observed.epi")
+    assert [(drift.target.name, len(drift.loops)) for drift in model.drifts] == [
+        ("beta", 0),
+        ("k", 1),
+    ]
+    assert [
+        (x.column, x.noise, x.over and x.over.value, x.columns) for x in model.observations
+    ] == [
+        ("cases", "negbin", 7, ()),
+        ("I", "normal", None, ()),
+        ("tests, positive", "binomial", None, ("tests done",)),
+    ]
+    assert es.simulate(model, until=5)["E"][-1] == pytest.approx(100 * np.exp(-1.5))
+
+
 def test_the_files_use_every_statement():
     lines = [line for path in FROZEN.glob("*.epi") for line in path.read_text("utf-8").split("\n")]
     assert set(mistakes.FORMS) <= {line.partition(" ")[0] for line in lines}

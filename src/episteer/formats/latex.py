@@ -203,7 +203,9 @@ class _Formulas:
         return [*self.terms(left, counters), (expr.function == "sub", self.factor(right, counters))]
 
     def ref(self, ref: Ref, counters: Counters) -> str:
-        variable = self._model.by_name[ref.name]
+        variable = self._model.by_name.get(ref.name)
+        if variable is None:
+            return _word(ref.name)  # a column of data
         subscripts = []
         for index, axis in zip(ref.indices, variable.axes, strict=True):
             if index.terms:
@@ -344,6 +346,13 @@ class _Typesetter:
         for variable in model.series:
             yield f"${formulas.ref(Ref(variable.name), {})}$ is {escape(variable.name)}."
         yield from map(self._event, model.events)
+        for drift in model.drifts:
+            name, sd = self._sides(Assignment(drift.target, drift.sd, drift.loops))
+            yield rf"$\ln {name}$ is a random walk whose sd after one unit of time is ${sd}$."
+        for seen in model.observations:
+            noise, _ = _applied(seen.noise, [formulas.text(arg, {}) for arg in seen.args])
+            over = "" if seen.over is None else f", over ${formulas.text(seen.over, {})}$"
+            yield rf"Observed: ${_word(seen.column)} \sim {noise}${over}."
         for limit in model.limits:
             value, bound = (formulas.text(side, {}, SUM) for side in (limit.value, limit.bound))
             yield f"Limit: ${value} {_INFIX['le' if limit.upper else 'ge']} {bound}$."

@@ -30,7 +30,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
 
         text, warnings = write_sbml(with_stages(model))
         write_whole(path, text)
-        return warnings
+        lost = ["drift"] * bool(model.drifts) + ["observe"] * bool(model.observations)
+        return (*warnings, *(f"SBML has no '{word}' lines, so they are left out" for word in lost))
     if suffix == ".epi":
         write_whole(path, standalone_text(model))
     elif suffix == ".tex":

@@ -80,6 +80,7 @@ class Lowering:
         self.forms: dict[str, Callable[[Node, Scope], Expr]] = {}
         self.arguments: Mapping[str, Expr] = {}
         self.unit = "day"
+        self.columns: dict[str, Ref] | None = None  # unknown names, where those are data columns
         self._size = 0
 
     def lower(self, node: Node, scope: Scope) -> Expr:
@@ -177,6 +178,8 @@ class Lowering:
             return Time(span)
         if name in CONSTANTS and name not in self.variables:
             return Number(float(CONSTANTS[name]), span)
+        if self.columns is not None and unicodedata.normalize("NFKC", name) not in self._by_look:
+            return self.columns.setdefault(name, Ref(name, span=span))
         return self.element(node, scope)
 
     def _label_value(self, node: Node, binding: Binding) -> Expr:

@@ -56,13 +56,10 @@ def as_window(expr: Call) -> tuple[Expr, ...] | None:
     """The values of `new(flow)` or `new(flow, W)`, if `expr` is one of those."""
     match expr:
         case Call("new", (total,)):
-            window: tuple[Expr, ...] = ()
+            return (_flows_of(total) or total,)
         case Call("sub", (total, Call("delay", (same, length, Number(0))))) if same == total:
-            window = (length,)
-        case _:
-            return None
-    flows = _flows_of(total)
-    return None if flows is None else (flows, *window)
+            return None if (flows := _flows_of(total)) is None else (flows, length)
+    return None
 
 
 def _flows_of(total: Expr) -> Expr | None:
@@ -150,7 +147,9 @@ class Printer:
         return "-" * (value < 0) + (quotient if name in self._model.by_name else name)
 
     def _ref(self, ref: Ref, counters: Counters) -> str:
-        variable = self._model.by_name[ref.name]
+        variable = self._model.by_name.get(ref.name)
+        if variable is None:
+            return spell_name(ref.name)  # a column of data
         pairs = zip(ref.indices, variable.axes, strict=True)
         subscripts = [self.speller.subscript(index, axis, counters) for index, axis in pairs]
         brackets = f"[{', '.join(subscripts)}]" if subscripts else ""

@@ -21,6 +21,7 @@ from episteer.language.declarations import (
 )
 from episteer.language.forms import stays
 from episteer.language.forms.amounts import define_new
+from episteer.language.forms.chance import as_drift, read_observations
 from episteer.language.forms.events import read_events
 from episteer.language.forms.functions import define_functions
 from episteer.language.forms.pairs import without_absent_pairs
@@ -142,6 +143,11 @@ class _Reader:
             raise ModelError(
                 f"the model has more than {MAX_EVENTS:,} events", events[-1].span, hint
             )
+        drifting = (s.parts[0].parts for s in self._all("drift"))
+        drifts = tuple(
+            as_drift(self._lowering, a) for d in drifting for a in self._assign(d[0], d[1])
+        )
+        observations = tuple(read_observations(self._lowering, self._all("observation"), flows))
         self._add_hidden()
         kept = [limit for s in self._all("limit") for limit in read_limits(self._lowering, s)]
         self._add_hidden()
@@ -151,6 +157,8 @@ class _Reader:
             equations=tuple(equations),
             events=tuple(events),
             limits=tuple(kept),
+            drifts=drifts,
+            observations=observations,
             groups=tuple(self._declared.groups.values()),
             clamped=self._marked("clamp"),
             infected=self._marked("infected"),

@@ -117,7 +117,7 @@ class Speller:
 
     def _subscripts(self, loop: Loop, uses: Iterable[Expr]) -> Iterator[tuple[Group, Index]]:
         for node in itertools.chain.from_iterable(map(walk, uses)):
-            if isinstance(node, Ref):
+            if isinstance(node, Ref) and node.indices:
                 axes = self._model.by_name[node.name].axes
                 for axis, index in zip(axes, node.indices, strict=True):
                     if loop.name in dict(index.terms):

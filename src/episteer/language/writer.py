@@ -36,7 +36,17 @@ from episteer.model.expressions import (
     turns,
 )
 from episteer.model.model import Model
-from episteer.model.parts import Assignment, Event, Flow, Group, Kind, Limit, Term, Variable
+from episteer.model.parts import (
+    Assignment,
+    Event,
+    Flow,
+    Group,
+    Kind,
+    Limit,
+    Observation,
+    Term,
+    Variable,
+)
 from episteer.model.stays import mean_of, stage_count
 from episteer.model.substitution import on_turn
 from episteer.model.values import starting_values
@@ -106,6 +116,8 @@ class _Writer:
             [self._assignment(f"{equation} ", piece) for piece in model.equations],
             [self._event(event) for event in model.events if event.assignments],
             self._declarations(Kind.OUTPUT),
+            [self._assignment("drift ", Assignment(d.target, d.sd, d.loops)) for d in model.drifts],
+            list(map(self._observation, model.observations)),
             [*self._markings(), *map(self._limit, model.limits)],
         ]
         groups = [self._group(group) for group in self._speller.groups.values()]
@@ -234,6 +246,12 @@ class _Writer:
         opening += said(" priority", event.priority)
         changes = ", ".join(self._assignment("", piece) for piece in event.assignments)
         return _described(f"{opening}: {changes}", event.description)
+
+    def _observation(self, seen: Observation) -> str:
+        args = ", ".join(self._printer.text(arg, {}) for arg in seen.args)
+        over = "" if seen.over is None else f" over {self._printer.text(seen.over, {})}"
+        line = f"observe {spell_name(seen.column)} = {seen.noise}({args}){over}"
+        return _described(line, seen.description)
 
     def _markings(self) -> Iterator[str]:
         for keyword, names in (("clamp", self._model.clamped), ("infected", self._model.infected)):

@@ -18,12 +18,14 @@ from episteer.model.expressions import (
     Index,
     Loop,
     LoopValue,
+    Number,
     Ref,
     Sum,
     children,
     is_delay,
     names_in,
     reads_clock,
+    replaced,
     walk,
 )
 from episteer.model.functions import FUNCTIONS, WITH_MEMORY
@@ -56,7 +58,37 @@ def check(model: Declarations) -> tuple[Variable, ...]:
     _check_dynamics(model)
     _check_events(model)
     _check_rows(model)
+    _check_drifts(model, checker)
+    _check_observations(model, checker)
     return order
+
+
+def _check_drifts(model: Declarations, checker: ExpressionChecker) -> None:
+    pieces = [Assignment(d.target, d.sd, d.loops, d.span) for d in model.drifts]
+    for piece in pieces:
+        checker.assignment(piece)
+        _require_constant(model, piece.value, "the sd of a drift", piece.span)
+    for name, own in _by_target(pieces).items():
+        # With `with_moving`, a param that follows a scheduled one is a let.
+        if model.by_name[name].kind in (Kind.STATE, Kind.FLOW, Kind.OUTPUT) or name in model.sizes:
+            raise ModelError(f"'{name}' cannot drift", own[0].span, "name a param, such as a rate")
+        _check_coverage(model.by_name[name], own, "given a drift")
+
+
+def _check_observations(model: Declarations, checker: ExpressionChecker) -> None:
+    seen = set()
+    for each in model.observations:
+        if each.column in seen:
+            raise ModelError(
+                f"'{each.column}' is observed twice", each.span, "remove one of the two"
+            )
+        seen.add(each.column)
+        columns = dict.fromkeys(map(Ref, each.columns), Number(0.0))
+        for arg in each.args:
+            checker.expression(replaced(arg, columns))
+        if each.over is not None:
+            checker.expression(each.over)
+            _require_constant(model, each.over, "the length after 'over'", each.span)
 
 
 def _check_rows(model: Declarations) -> None:

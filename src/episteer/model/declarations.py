@@ -13,11 +13,13 @@ from episteer.model.expressions import Call, Expr, Number, Ref, is_call, is_dela
 from episteer.model.parts import (
     COMPUTED,
     Assignment,
+    Drift,
     Event,
     Flow,
     Group,
     Kind,
     Limit,
+    Observation,
     Variable,
     leaving_name,
     total_name,
@@ -42,6 +44,8 @@ class Declarations:
     text: str = ""
     warnings: tuple[str, ...] = ()
     start: float = 0.0
+    drifts: tuple[Drift, ...] = ()
+    observations: tuple[Observation, ...] = ()
     functions: tuple[str, ...] = ()  # their lines, for expressions that are given later
     sizes: tuple[str, ...] = ()  # the params that decide how many elements or stages there are
     folder: Path | None = None  # with `confined`, how to read `text` again for other sizes
@@ -56,7 +60,7 @@ class Declarations:
         if not (originals := self.originals):
             return self
         parts = {each.name: getattr(self, each.name) for each in fields(Declarations)}
-        for name in ("flows", "equations", "events", "limits"):
+        for name in ("flows", "equations", "events", "limits", "observations"):
             parts[name] = tuple(originals.get(part, part) for part in parts[name])
         parts["variables"] = tuple(
             replace(written, kind=variable.kind, bounds=variable.bounds)

@@ -218,6 +218,10 @@ def rewrite(expr: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     return rule(expr)
 
 
+def replaced(expr: Expr, meanings: Mapping[Ref, Expr]) -> Expr:
+    return rewrite(expr, lambda node: meanings.get(node, node) if isinstance(node, Ref) else node)
+
+
 def turns(loops: Sequence[Loop]) -> Iterator[dict[str, int]]:
     """Every binding of `loops`, the last varying fastest. No loops give one empty binding."""
     names = [loop.name for loop in loops]

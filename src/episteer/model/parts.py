@@ -218,6 +218,42 @@ class Limit:
         return call("sub", *sides)
 
 
+@dataclass(frozen=True, slots=True)
+class Drift:
+    """log(`target`) is a random walk with `sd` for each √unit of time, on every turn of `loops`."""
+
+    target: Ref
+    sd: Expr
+    loops: tuple[Loop, ...] = ()
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
+NOISES = {
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "sdlog"),
+    "poisson": ("mean",),
+    "negbin": ("mean", "size"),
+    "binomial": ("n", "p"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    """A data file's `column` is drawn from one of `NOISES`.
+
+    In `args`, `new(...)` is over the report's own interval, or else `over`, and each name in
+    `columns` is another column of the file.
+    """
+
+    column: str
+    noise: str
+    args: tuple[Expr, ...]
+    over: Expr | None = None
+    columns: tuple[str, ...] = ()
+    description: str = ""
+    span: Span | None = field(default=None, compare=False, repr=False)
+
+
 class Reduction(StrEnum):
     PEAK = "peak"
     LOW = "low"

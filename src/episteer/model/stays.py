@@ -23,6 +23,7 @@ from episteer.model.expressions import (
     Sum,
     call,
     names_in,
+    replaced,
     rewrite,
 )
 from episteer.model.labels import make_group
@@ -232,7 +233,7 @@ class _Stager:
             return exact
 
         def given(amount: Expr) -> Expr:
-            return rewrite(whole, lambda node: amount if node == source else node)
+            return replaced(whole, {source: amount})
 
         # Shares of nobody are undefined, but R0 needs the slope there.
         later = call("gt", LoopValue(self._loop.name), 0)

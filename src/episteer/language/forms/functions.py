@@ -13,7 +13,7 @@ from episteer.language.sugar import FORMS
 from episteer.language.syntax.source import Node, Source
 from episteer.language.syntax.tokens import too_deep
 from episteer.model import limits
-from episteer.model.expressions import Expr, Ref, children, rewrite, walk
+from episteer.model.expressions import Expr, Ref, children, replaced, walk
 from episteer.model.functions import FUNCTIONS, WITH_MEMORY
 from episteer.model.substitution import with_own_loops
 
@@ -84,10 +84,8 @@ class _Function:
         values = {f"#argument {at}": lowering.lower(arg, scope) for at, arg in enumerate(args)}
         sizes = (self._uses[name] * sum(1 for _ in walk(value)) for name, value in values.items())
         lowering.grow(node, self._uses.total() + sum(sizes))
-        result = rewrite(
-            with_own_loops(self._body, str(next(self._copies))),
-            lambda part: values.get(part.name, part) if isinstance(part, Ref) else part,
-        )
+        body = with_own_loops(self._body, str(next(self._copies)))
+        result = replaced(body, {Ref(name): value for name, value in values.items()})
         if _depth(result) > limits.MAX_DEPTH:
             raise too_deep(lowering.source, node)
         return result

@@ -116,7 +116,13 @@ class _Thinner:
                 replace(x, value=self._thin(x.value), bound=self._thin(x.bound))
                 for x in written.limits
             ),
+            "observations": tuple(
+                replace(x, args=tuple(map(self._thin, x.args))) for x in written.observations
+            ),
         }
+        for drift in written.drifts:
+            if drift.target.name in self._layouts:
+                raise _NeedsAllError(drift.target)
         originals: dict[Hashable, Any] = {v.name: v for v in written.variables if thin[v.name] != v}
         originals |= dict.fromkeys(variable.name for variable in self._added)
         for name, parts in fields.items():

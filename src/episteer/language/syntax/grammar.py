@@ -10,6 +10,8 @@ GRAMMAR = r"""
     | "flow" header? sides "=" any note?                        -> flow
     | "stay" reference "=" any "in" any ("stages" | "stage") note?  -> stay
     | "function" call "=" any note?                             -> function
+    | "drift" assignment note?                                  -> drift
+    | "observe" label "=" any over? note?                       -> observation
     | ("clamp" | "infected") items                              -> marking
     | "keep" each? items note?                                  -> limit
     | _moment _option* ":" assignments note?                    -> event
@@ -29,6 +31,7 @@ later: "after" "start"
 early: "using" "trigger" "values"
 first: "from" any
 last: "to" any
+over: "over" any
 wait: "wait" any
 fleeting: "while" "true"
 priority: "priority" any

@@ -22,6 +22,8 @@ FORMS = {
     "flow": "flow name: S -> I = beta*S*I",
     "stay": "stay I = 5 in 3 stages",
     "function": "function hill(x, k) = x^2/(k^2 + x^2)",
+    "drift": "drift beta = 0.02",
+    "observe": "observe cases = negbin(share*new(onset), size) over 7",
     "clamp": "clamp S, I",
     "infected": "infected E, I",
     "keep": "keep I <= 0.1",
