@@ -183,7 +183,8 @@ class _Coefficients(Scope):
     def _convolve(self, left: Expr, right: Expr, bound: Bound) -> Value:
         """Without the term that has the newest coefficient of `right`."""
         lefts, rights = self._earlier(left, bound), self._earlier(right, bound)
-        if isinstance(self._order, int):
+        # A call keeps written-out text short, and would slow down a loop over a group.
+        if isinstance(self._order, int) or bound:
             return _convolution(self._code, lefts, rights, self._order)
         module, real = self._code.module, self._frame.real
         name = f"convolve.{lefts.stride}.{rights.stride}"
