@@ -3,16 +3,17 @@ through the range of the varied name."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
+from episteer.analysis.dynamics.digraph import classes
 from episteer.analysis.dynamics.setting import Setting
 from episteer.analysis.dynamics.spectra import margins
 from episteer.analysis.dynamics.system import NotApplicable, System
-from episteer.analysis.equilibria.modes import lags_at, reduced_spectrum
+from episteer.analysis.equilibria.modes import lags_at, memory_mask, reduced_spectrum, spectrum_at
 from episteer.analysis.equilibria.search import Search
 from episteer.errors import EpisteerError
 from episteer.progress import checkpoint
@@ -172,4 +173,19 @@ class Curve:
         if found is None:
             return None
         growth = margins(found[0], search.system.discrete)
-        return found[0], np.where(np.abs(growth) > found[1], growth, 0.0)
+        growth = np.where(np.abs(growth) > found[1], growth, 0.0)
+        for value in self._idle(search.system, point[:-1]) if (growth > 0).sum() > 1 else ():
+            growth[np.where(growth > 0, np.abs(found[0] - value), np.inf).argmin()] = -np.inf
+        return found[0], growth
+
+    def _idle(self, system: System, states: np.ndarray) -> Iterator[complex]:
+        """The growing modes of absent populations, but for the first of each, by which it invades.
+
+        The others would take a state below zero, so nothing happens when they begin to grow.
+        """
+        absent = (self.space.positive | memory_mask(system)) & self.space.moving & (states == 0)
+        links = (np.nan_to_num(system.jacobian(states)) != 0) & absent & absent[:, None]
+        for members in classes(links):
+            found = spectrum_at(system, states, members) if members.sum() > 1 else None
+            if found is not None:
+                yield from found[0][margins(found[0], system.discrete) > found[1]][1:].tolist()

@@ -30,7 +30,8 @@ MOST_STATES = 200
 _MOST_BRANCHES = 40
 # Where equilibria are sought, as shares of the range: at no round value, and near each end.
 _SEEDS = (0.5173, 0.0113, 0.9871, 0.1319, 0.2633, 0.3907, 0.6421, 0.7589, 0.8747)
-_EFFORT = 0.4
+# A branch need be found at only one of them, so each search is short.
+_EFFORT = 0.2
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ def _seeds(line: Range, infected: np.ndarray | None) -> Iterator[_Seed]:
     for count, q in enumerate(_SEEDS):
         announce(f"seeking equilibria along {line.name}", count / len(_SEEDS))
         searches, hints = _searches(line.setting(q).system, infected)
-        found = equilibria_of(searches, infected, hints, _EFFORT if count else 1.0)
+        found = equilibria_of(searches, infected, hints, _EFFORT * (1 if count else 3))
         yield from (_Seed(q, each, False) for each in found.whole)
         yield from (_Seed(q, each, True) for each in found.partial)
 
