@@ -254,13 +254,13 @@ def stepped_form(
         length = duration(problem, window, "window")
         if length > problem.end - problem.start:
             raise UsageError(f"the window, {length:g}, is longer than the horizon, {problem.end:g}")
-        return Window(*shape, length), ()
+        return Window(*shape, length, problem.start), ()
     count = DEFAULT_PHASES if phases is None else whole_number(phases, "phases")
     most = max(DEFAULT_PHASES, min(MAX_PHASES, tuning.MOST_DENSE_LEVELS // len(problem.controls)))
     if count > most:
         hint = "use --hold for a plan with many steps"
         raise UsageError(f"this plan can have at most {most} phases, not {count:,}", hint=hint)
-    return Phases(*shape, count), ()
+    return Phases(*shape, count, problem.start), ()
 
 
 def _held(problem: Problem, hold: float) -> tuple[Hold, tuple[str, ...]]:

@@ -17,7 +17,9 @@ def could_hold(problem: Problem, cases: Cases, rng: np.random.Generator) -> np.n
 
     Neighbouring cases need much the same plan, so each plan that is found is tried on them all.
     """
-    form = Phases(problem.controls, problem.end, problem.model.dt, tuning.ALTERNATIVE_PHASES)
+    form = Phases(
+        problem.controls, problem.end, problem.model.dt, tuning.ALTERNATIVE_PHASES, problem.start
+    )
     shooting = Shooting(problem, form, cases)
     shooting.reach = shooting.full_reach
     count, goal = case_count(cases), shooting.goal()

@@ -102,10 +102,20 @@ def smoothed(run: Run) -> Run:
     """The same run, also between its reported times."""
     numbers = len(run.model.states) * (run.runs or 1)
     times = _drawing_times(run.model, run.time[0], run.time[-1], numbers, run._experiment.start)
+    if is_log_spaced(run):
+        times = np.append(0.0, np.geomspace(run.time[1], run.time[-1], min(len(times), _POINTS)))
     # A run with chance is a subclass, and has no smooth solution.
     if len(times) <= len(run.time) or type(run) is not Run or run.model.by_row:
         return run
     return run.resampled(times)
+
+
+def is_log_spaced(run: Run) -> bool:
+    """Such rows ask for a logarithmic axis of time."""
+    if run.model.discrete or run.time[0] != 0 or len(run.time) < 4 or run.time[1] <= 0:
+        return False
+    factors = run.time[2:] / run.time[1:-1]
+    return bool(run.time[-1] >= 100 * run.time[1] and np.allclose(factors, factors[0]))
 
 
 def _drawing_times(

@@ -14,7 +14,7 @@ from episteer.model.model import Model
 from episteer.simulation.run import Run
 from episteer.text import number
 from episteer.views.plots import style
-from episteer.views.plots.curves import Curve, Panel, panels, smoothed
+from episteer.views.plots.curves import Curve, Panel, is_log_spaced, panels, smoothed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -195,5 +195,8 @@ def _label_time(
         if last > first:
             ax.set_xlim(first, last)
         style.label_time(ax, model, named=ax is timed[-1])
+        if all(map(is_log_spaced, runs)):
+            ax.set_xscale("log")
+            ax.set_xlim(min(run.time[1] for run in runs), last)
         if ax is not timed[-1]:
             ax.tick_params(labelbottom=False)
