@@ -96,6 +96,13 @@ def test_a_pulse_along_a_state(clock, method):
     assert batch["x"] == pytest.approx(1 + 3 * math.sqrt(math.pi), rel=1e-6)
 
 
+def test_a_pulse_where_a_state_turns():
+    swing = "state a = 1\nstate b = 0\nderiv a = -b\nderiv b = a\n"
+    model = es.parse(swing + "state y = 0\nderiv y = exp(1e6*(b - 1))")
+    found = es.simulate(model, times=[100], rtol=1e-12)["y"][0]
+    assert found == pytest.approx(16 * 2 * math.pi * i0e(1e6), rel=1e-4)
+
+
 def test_a_pulse_in_a_condition_or_a_peak():
     text = "state x = 0\nstate n = 0\nderiv x = 0\nlet p = exp(-((t - 37.3)/1e-4)^2)\n"
     assert es.simulate(es.parse(text + "when p > 0.5: n = n + 1"))["n"][-1] == 1

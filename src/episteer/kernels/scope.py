@@ -139,7 +139,7 @@ class Scope:
         fills = bool(pieces) and _fills(pieces[0].target, pieces[0].loops, block.size)
         if block.adds and not fills:
             for at in self._frame.each(0, block.size):
-                storage[at] = 0.0
+                storage[at] = -0.0
         for number, piece in enumerate(pieces):
             accumulates = block.adds and (number > 0 or not fills)
             if accumulates and block.size == 1 and piece.loops:
@@ -238,7 +238,9 @@ class Scope:
         simple &= layout.width > 1
         # Terms that go to different parts need not wait for each other.
         count = _SUM_PARTS if simple and loop.size >= 2 * _SUM_PARTS else 1
-        parts = [self._code.cell(0.0, self._frame.real) for _ in range(count)]
+        # Adding to -0 changes nothing, so LLVM can leave it out.
+        nothing = -0.0 if loop.size else 0.0
+        parts = [self._code.cell(nothing, self._frame.real) for _ in range(count)]
         rounds = loop.size // count
         written_out = layout.unrolled or (simple and loop.size * len(nodes) <= _MOST_WRITTEN_OUT)
         for turn in self._code.each(0, rounds, written_out):

@@ -3,7 +3,10 @@
 A pulse comes from a function that is flat in one place and steep in another, such as `exp`. So
 the argument of each such function is bounded over the step, by interval arithmetic, and may cover
 only so much of the steep part that the method is sure to notice. Where the function is flat to
-the last bit, steps may be of any length. A state is taken to stay between its values at the ends.
+the last bit, steps may be of any length.
+
+The bounds on `t` are exact. A state is taken to stay between its values at the step's ends, but
+in a Taylor step, which is long and has its dense output at hand, it may also turn.
 """
 
 from __future__ import annotations
@@ -17,7 +20,8 @@ from typing import NamedTuple
 from episteer.kernels.enclosing import RULES, Bounds, Encloser
 from episteer.kernels.frame import Frame
 from episteer.kernels.llvm import elementary
-from episteer.kernels.llvm.code import Value
+from episteer.kernels.llvm.code import Operand, Position, Value
+from episteer.kernels.loop import dense
 from episteer.kernels.rewriting import Motion, Rewriter, over
 from episteer.kernels.scope import Bound, Scope, Vector
 from episteer.kernels.system import Role, System
@@ -31,8 +35,8 @@ _MOST_RATIO = 50.0
 _MARGIN, _LEAST_FACTOR = 0.8, 0.25
 # Bounds that hold a pole never settle. It is crossed in a step of this share of t or the horizon.
 _SHORTEST_BY_TIME, _SHORTEST_BY_SPAN = 1e-13, 2.0**-64
-_AT_END = "at end"
-_SIDES = {"lower": Value.at_most, "higher": Value.at_least}
+_AT_END, _AT_MIDDLE = "at end", "at middle"
+_SIDES = {"lower": (Value.at_most, -1.0), "higher": (Value.at_least, 1.0)}
 
 # From the bounds on an argument and the function's exponent, a number that may be at most 1.
 _Strain = Callable[[Value, Value, Value], Value]
@@ -48,16 +52,19 @@ class Verdict(NamedTuple):
 def judge(frame: Frame, size: Value, new: Vector) -> Verdict:
     """Look at an attempted step of length `size`, from the frame's time and slots to `new`."""
     code, now = frame.code, frame.time.get()
-    steep = _SteepParts(frame.system)
+    steep = _SteepParts(frame.system, turning=frame.layout.by_series)
     if not steep.found:
         return Verdict(
             code.constant(False, frame.real.of("i1")), code.constant(math.inf, size.type)
         )
-    later = Scope(frame, now + size, new)
+    later = {_AT_END: Scope(frame, now + size, new)}
+    if frame.layout.by_series:
+        later[_AT_MIDDLE] = Scope(frame, size.times_plus(0.5, now), _Halfway(frame))
     scope = _OverStep(frame, steep.system, later)
     worst = code.cell(0.0, frame.real)
     for part, at_end in steep.found.items():
-        later.require(at_end)
+        for each in later.values():
+            each.require(at_end)
         scope.require(set().union(*map(names_in, part.args)))
         for bound in scope.turns(part.loops):
             args = [code.constant(scope.value(arg, bound), frame.real) for arg in part.args]
@@ -90,10 +97,11 @@ class _Part(NamedTuple):
 class _SteepParts(Encloser):
     """`found` has the steep functions in the rates and in what is watched, with their bounds.
 
-    With each go the further names that must be computed at the step's end.
+    With each go the further names that must be computed later in the step.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, turning: bool) -> None:
+        self._turning = turning
         self.system = self._system = replace(system, blocks=dict(system.blocks))
         self.found: dict[_Part, set[str]] = {}
         self._at_end: set[str] = set()
@@ -133,8 +141,11 @@ class _SteepParts(Encloser):
         elif self._motion(expr).degree == 1:
             # Taken as a whole, so that two terms that cancel do not widen the bounds.
             self._at_end |= names_in(expr)
-            ends = [self._named(end, loops) for end in (expr, call(_AT_END, expr))]
-            found = Bounds(*(self._named(call(side, *ends), loops) for side in _SIDES))
+            points = [expr, call(_AT_END, expr)]
+            if self._turning and self._motion(expr).states:
+                points.append(call(_AT_MIDDLE, expr))
+            points = [self._named(point, loops) for point in points]
+            found = Bounds(*(self._named(call(side, *points), loops) for side in _SIDES))
         else:
             found = super().bounds(expr, loops)
         self._known[expr, loops] = found
@@ -180,17 +191,36 @@ class _SteepParts(Encloser):
                 yield _algebraic, first, last
 
 
+class _Halfway:
+    """The states in the middle of a step whose dense output is in the workspace."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame = frame
+
+    def __getitem__(self, slot: Position) -> Value:
+        return dense.value_within(self._frame, slot, 0.5)
+
+    def __setitem__(self, slot: Position, value: Operand) -> None:
+        raise TypeError("the dense output is only read")
+
+
 class _OverStep(Scope):
-    def __init__(self, frame: Frame, system: System, later: Scope) -> None:
+    def __init__(self, frame: Frame, system: System, later: dict[str, Scope]) -> None:
         super().__init__(frame, frame.time.get(), frame.slots)
         self._system, self._later = system, later
 
     def value(self, expr: Expr, bound: Bound) -> Value:
-        if isinstance(expr, Call) and expr.function == _AT_END:
-            return self._later.value(expr.args[0], bound)
-        if isinstance(expr, Call) and expr.function in _SIDES:
-            return _SIDES[expr.function](*(self.value(arg, bound) for arg in expr.args))
-        return super().value(expr, bound)
+        if isinstance(expr, Call) and expr.function in self._later:
+            return self._later[expr.function].value(expr.args[0], bound)
+        if not (isinstance(expr, Call) and expr.function in _SIDES):
+            return super().value(expr, bound)
+        outer, sign = _SIDES[expr.function]
+        start, end, *middle = (self.value(arg, bound) for arg in expr.args)
+        if not middle:
+            return outer(start, end)
+        # Four times as far as a parabola can go beyond these three values.
+        bend = abs(middle[0] - (start + end) * 0.5)
+        return bend.times_plus(sign, outer(outer(start, end), middle[0]))
 
 
 def _width_within(low: Value, high: Value, least: Value | float, most: Value | float) -> Value:

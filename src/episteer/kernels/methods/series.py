@@ -26,7 +26,7 @@ def expand(frame: Frame, recurrences: Recurrences, terms: Array, orders: int, un
     """Follow the states in `terms` by `orders` rows of coefficients, with time in `unit`s."""
     layout, system = frame.layout, frame.system
     work = system.work + _WORK_OF_A_PRODUCT * (recurrences.products + recurrences.functions)
-    scalar = all(block.size == 1 for block in recurrences.changing)
+    scalar = layout.unrolled or all(block.size == 1 for block in recurrences.changing)
     repaid = layout.width > 1 and not rider_of(frame).brief
     written_out = orders if repaid and scalar and work <= _MOST_WRITTEN_OUT else 1
     args = *frame.code.args[:2], terms.pointer, unit
@@ -76,8 +76,9 @@ class _Series:
 
     def _kept(self, key: Hashable, bound: Bound, emit: Callable[[], Value]) -> Value:
         """What all orders but the first have in common. That one is rounded as the rates are."""
-        if bound or not self._keeps:
+        if not self._keeps or not all(isinstance(turn, int) for turn in bound.values()):
             return emit()
+        key = key, *bound.items()
         if key not in self._values:
             self._values[key] = emit()
         return self._values[key]
