@@ -156,6 +156,8 @@ class System:
     carried: int = 0
     slots: int = 0
     work: int = 0  # roughly, the operations in one evaluation of the rates
+    # The kernel's function that empties and fills all lanes at once, if runs can be paused.
+    pausing: str = ""
 
     @cached_property
     def stored(self) -> list[Block]:
