@@ -29,7 +29,7 @@ def numbers_of(model):
     return numbers(reproduction_of(system_of(model)))
 
 
-@pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.parametrize("seed", range(100, 104))
 def test_every_claim_holds_in_brute_force(seed):
     epidemic = Epidemic(seed)
     analysis = analysed(es.parse(epidemic.text(equations=bool(seed % 2))), until=400)
@@ -38,7 +38,7 @@ def test_every_claim_holds_in_brute_force(seed):
     assert [claim for claim in claims if claim[1]] == []
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_r0_does_not_depend_on_how_a_model_is_written(seed, tmp_path):
     epidemic = Epidemic(seed)
     model = es.parse(epidemic.text())

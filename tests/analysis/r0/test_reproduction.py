@@ -193,6 +193,12 @@ KNOWN = {
         flow x[i] -> x[r] = 0.1*x[i]""",
         3,
     ),
+    "births that equal deaths but for rounding": (
+        """param mu = 0.01037; state S = 0.00098; state I = 2e-5; let N = S + I
+        flow -> S = 0.3*(mu*N); flow S -> = 0.7*(mu*S); flow S -> = 0.3*(mu*S)
+        flow -> S = 0.7*(mu*N); flow S -> I = 300*S*I; flow I -> S = 0.1*I""",
+        3,
+    ),
     "a param that follows an input": (
         SIR + "input u = 0.5 in [0, 1]; param b = 0.6*(1 - u); flow S -> I = b*S*I",
         3,

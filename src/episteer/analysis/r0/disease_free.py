@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from episteer.model.arrays import flatten
 from episteer.model.parts import Kind
 
 _MOST_FOR_STABILITY = 300
+_ROUNDING = 1e-14
 _LONGEST = 4**14
 
 
@@ -32,7 +34,8 @@ class _Healthy:
 
     def __init__(self, system: System, generations: NextGeneration) -> None:
         graphs, form, infected = system.graphs, system.graphs.form, generations.infected
-        self._gains_at = Compiled(form, generations.infection.gains)
+        self._rates = generations.infection.rates
+        self._counts = self._rates.counts(~generations.infection.new)
         self._slopes_at = Compiled(form, form.by_states(generations.infection.gains))
         reads = dependence(graphs.change, form.states)
         self.has_exit = reads.diagonal() & ~infected
@@ -40,12 +43,19 @@ class _Healthy:
         self.relevant = upstream(reads & ~infected[:, None], read) & ~infected
 
     def field(self, system: System, moving: np.ndarray) -> Field:
-        return Field(
-            lambda states: system.change(states) - self._gains_at(system, states)[:, 0],
-            lambda states: system.jacobian(states) - self._slopes_at(system, states),
-            moving,
-            system.counted,
-        )
+        def change(states: np.ndarray) -> np.ndarray:
+            return _beyond_rounding(self._counts, self._rates.values(system, states))
+
+        def jacobian(states: np.ndarray) -> np.ndarray:
+            return system.jacobian(states) - self._slopes_at(system, states)
+
+        return Field(change, jacobian, moving, system.counted)
+
+
+def _beyond_rounding(counts: Any, rates: np.ndarray) -> np.ndarray:
+    """Where births equal deaths, a long step would blow their rounding errors up into a drift."""
+    change = counts @ rates
+    return np.where(np.abs(change) <= _ROUNDING * (abs(counts) @ np.abs(rates)), 0.0, change)
 
 
 def _healthy(system: System, generations: NextGeneration) -> _Healthy:
@@ -54,8 +64,8 @@ def _healthy(system: System, generations: NextGeneration) -> _Healthy:
 
 def drift(system: Snapshot, generations: NextGeneration, state: np.ndarray) -> np.ndarray:
     """How the states change without infection."""
-    rates = generations.infection.rates
-    change = rates.counts(~generations.infection.new) @ np.nan_to_num(rates.values(system, state))
+    rates, new = generations.infection.rates, generations.infection.new
+    change = _beyond_rounding(rates.counts(~new), np.nan_to_num(rates.values(system, state)))
     return np.where(generations.infected, 0.0, change)
 
 

@@ -217,8 +217,8 @@ def _lost_to(survey: Survey, hosts: Mask, rows: Mask) -> Mask:
     for host in np.flatnonzero(hosts) if rows.any() else ():
         births = each[linear & (survey.counts[:, host] != 0)].sum(axis=0)
         lack = births[host] - births
-        matches = np.isclose(each, lack, rtol=1e-9, atol=0) | ~survey.swells
-        found |= matches.all(axis=1)
+        for brought in (each, each[rows].sum(axis=0)):
+            found |= (np.isclose(brought, lack, rtol=1e-9, atol=0) | ~survey.swells).all(axis=1)
     return found
 
 
