@@ -199,6 +199,12 @@ KNOWN = {
         flow -> S = 0.7*(mu*N); flow S -> I = 300*S*I; flow I -> S = 0.1*I""",
         3,
     ),
+    "steps in which the latent fall ill by contact": (
+        """time discrete; state S = 0.99; state E = 0; state L = 0; state I = 0.01
+        next S = S - 0.3*S*I; next E = 0.5*E + 0.3*S*I; next L = 0.8*L + 0.5*E - 0.1*L*I
+        next I = 0.9*I + 0.2*L + 0.1*L*I""",
+        3,
+    ),
     "a param that follows an input": (
         SIR + "input u = 0.5 in [0, 1]; param b = 0.6*(1 - u); flow S -> I = b*S*I",
         3,

@@ -213,13 +213,13 @@ def _lost_to(survey: Survey, hosts: Mask, rows: Mask) -> Mask:
     each = survey.counts.sum(axis=1)[:, None] * survey.slopes / survey.sizes
     linear = (survey.degree == 1) & ~survey.moving & ~(survey.takes & survey.swells).any(axis=1)
     linear[list(survey.partners)] = False
-    found = np.zeros(len(rows), dtype=bool)
+    found, stays = np.zeros(len(rows), dtype=bool), np.isclose(each, 1).any(axis=1) & survey.own
     for host in np.flatnonzero(hosts) if rows.any() else ():
         births = each[linear & (survey.counts[:, host] != 0)].sum(axis=0)
         lack = births[host] - births
-        for brought in (each, each[rows].sum(axis=0)):
+        for brought in (each, each[rows & ~stays].sum(axis=0)):
             found |= (np.isclose(brought, lack, rtol=1e-9, atol=0) | ~survey.swells).all(axis=1)
-    return found
+    return found & ~stays
 
 
 def _unhosted(survey: Survey, infected: Mask, infections: Mask, hosts: Mask) -> Mask:

@@ -141,9 +141,9 @@ class Survey:
         self.links = any_of(self.adds[~meets].T, sources[~meets])
         self.after = downstream(self.links, self.adds[meets].any(axis=0))
         self.constant = self.adds[(self.degree == 0) & ~self.losing].any(axis=0)
-        self.supplied = self.constant | (self.adds & (self.slopes != 0))[~meets & ~self.moving].any(
-            axis=0
-        )
+        # In discrete time a state's own term is those who stay.
+        born = ~meets & ~self.moving & ~(self.own & self._system.discrete)
+        self.supplied = self.constant | (self.adds & (self.slopes != 0))[born].any(axis=0)
         # Free virus is used up along with the cell that it enters, but is no host.
         kept = used & (self.supplied | ~self.after)
         self.hosts = np.where(kept.any(axis=1)[:, None], kept, used)

@@ -32,12 +32,10 @@ def growth_rate(system: System, generations: NextGeneration, state: np.ndarray) 
     It is relative to the fastest rate among them, and NaN if the Jacobian cannot tell. Delays are
     there as their memories, which cross from decay to growth exactly where they do.
     """
-    infected, susceptible = map(
-        system.from_instant, (generations.infected, generations.infection.susceptible)
-    )
+    infected = system.from_instant(generations.infected)
     whole = with_memories_at_rest(system, state)
     slopes = system.jacobian(whole + 1e-100 * infected * system.on_switch(whole))
-    links = (np.abs(slopes) > 1e-50) & ~susceptible & (whole == 0)
+    links = (np.abs(slopes) > 1e-50) & (whole == 0)
     slopes = block(slopes, downstream(links, infected) & upstream(links, infected))
     if not np.isfinite(slopes).all() or not np.abs(slopes).max() < 1e50:
         return math.nan
