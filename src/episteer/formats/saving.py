@@ -33,7 +33,10 @@ def save(model: Model, path: str | os.PathLike[str]) -> tuple[str, ...]:
         lost = ["drift"] * bool(model.drifts) + ["observe"] * bool(model.observations)
         return (*warnings, *(f"SBML has no '{word}' lines, so they are left out" for word in lost))
     if suffix == ".epi":
-        write_whole(path, standalone_text(model))
+        text = standalone_text(model)
+        write_whole(path, text)
+        if model.sizes and text != model.text:
+            return (f"in this file, groups and stages no longer follow {', '.join(model.sizes)}",)
     elif suffix == ".tex":
         from episteer.formats.latex import font_warnings, write_latex
 

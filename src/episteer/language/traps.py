@@ -83,6 +83,15 @@ def chained_events(events: Iterable[Event]) -> Iterator[str]:
         changed |= targets
 
 
+def early_events(events: Iterable[Event], start: float) -> Iterator[str]:
+    """A warning if an `at` event is over before the model's time begins."""
+    for event in events:
+        time = constant_value(event.trigger) if event.timed and event.period is None else None
+        if time is not None and time < start and event.span is not None:
+            yield f"the event on line {event.span.line} is before the start, so it never happens"
+            return
+
+
 def fleeting_tests(events: Iterable[Event]) -> Iterator[str]:
     """A warning for each `when mod(t, 7) <= 0`, which holds at single instants."""
     for event in events:

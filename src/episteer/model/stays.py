@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from episteer.errors import ModelError
 from episteer.model.declarations import Declarations
@@ -50,6 +52,7 @@ _LINEAR_IN: dict[str, list[tuple[int, ...]]] = {
     "if": [(1, 2)],
 }
 _LINEAR_IN |= {"add": [(0, 1)], "sub": [(0, 1)]}
+_BY_STAGE = " by stage"
 
 
 def with_stages(model: Model) -> Model:
@@ -58,6 +61,19 @@ def with_stages(model: Model) -> Model:
         return model
     first = next(iter(model.stays))
     return model.memo("stages", lambda: with_stages(_Stager(model, first).model()))
+
+
+def without_stages(model: Model, message: str) -> str:
+    """`message` about a run, in the names that the model's text has."""
+    for name in model.stays:
+        hidden = re.escape(stages_name(name))
+        message = re.sub(rf"'{hidden}\[(?:([^']*),)?\d+\]'", partial(_element, name), message)
+        message = message.replace(stages_name(name), name).replace(f"{_BY_STAGE}'", "'")
+    return message
+
+
+def _element(name: str, labels: re.Match[str]) -> str:
+    return f"'{name}[{labels[1]}]'" if labels[1] else f"'{name}'"
 
 
 def stage_count(leaving: Variable) -> float:
@@ -158,7 +174,7 @@ class _Stager:
     def _advance(self) -> Flow:
         """From each stage to the next."""
         name, earlier = (
-            f"{self._name}->{self._name}#next stage",
+            f"next stage of {self._name}",
             replace(self._loop, stop=self._size - 1),
         )
         stage = Index.along(earlier)
@@ -201,7 +217,7 @@ class _Stager:
 
     def _from_every_stage(self, flow: Flow, source: Ref) -> Flow:
         """One who moves to another element of the same state keeps their stage."""
-        rate, name = self._variables[flow.name], f"{flow.name}#by stage"
+        rate, name = self._variables[flow.name], flow.name + _BY_STAGE
         loops = (*flow.loops, self._loop)
         staged = Flow(name, self._moved(flow.sources, None), self._moved(flow.targets, None), loops)
         part = Assignment(staged.rate, self._part(flow.rate, source), loops)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from episteer.dates import as_time
 from episteer.errors import ModelError, UsageError
 from episteer.model.aligning import aligned
 from episteer.model.arrays import ArrayEvaluator
@@ -87,6 +88,8 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
                 f"'{name}' is computed, so it cannot be set", hint=_set_instead(model, variable)
             )
         shape = variable.shape if position is None else ()
+        if not isinstance(value, float):
+            value = as_time(value, model.time_unit, f"the value of '{name}'")
         if not shape and isinstance(value, float) and math.isfinite(value):
             array = np.array([value])
         elif (array := as_numbers(value, f"the value of '{name}'")).shape in ((), shape):

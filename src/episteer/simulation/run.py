@@ -16,7 +16,7 @@ from episteer.model.checks import refuse_rows
 from episteer.model.expressions import Index, Ref, names_in
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Limit
-from episteer.model.stays import with_stages
+from episteer.model.stays import with_stages, without_stages
 from episteer.results import Result, plain
 from episteer.simulation import aftermath, exports
 from episteer.simulation.cautions import cautions, line_of, roughness
@@ -227,7 +227,7 @@ class Run(Result):
             if self._experiment.schedules or self._experiment.overridden:
                 checks = zip(self.model.limits, self.limits, strict=True)
                 found += aftermath.rebounds(self._experiment, [a for a, b in checks if b.kept])
-        return tuple(found)
+        return tuple(without_stages(self.model, warning) for warning in found)
 
     def _undefined_outputs(self) -> Iterator[str]:
         for output in self.model.of_kind(Kind.OUTPUT):
@@ -262,7 +262,9 @@ class Run(Result):
         series |= {name: self[name] for name in self.schedules if name not in series}
         leading = {"t" if "time" in series else "time": np.tile(self.time, self.runs or 1)}
         for name, dates in exports.dates(self).items():
-            leading[f"calendar {name}" if name in series else name] = np.tile(dates, self.runs or 1)
+            leading[f"calendar {name}" if name in series else name] = np.array(
+                dates * (self.runs or 1)
+            )
         if self.runs is not None:
             leading["run number"] = np.repeat(np.arange(self.runs), len(self.time))
         return leading | {name: column.ravel() for name, column in series.items()}

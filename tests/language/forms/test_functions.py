@@ -85,3 +85,11 @@ def test_a_size_cannot_vary():
         es.simulate(model, values={"n": 2.5})
     with pytest.raises(es.ModelError, match="an event cannot set 'half'"):
         es.parse(CHAIN + "at 3: half = 1")
+
+
+def test_a_size_serves_in_a_function_and_is_saved(tmp_path):
+    model = es.parse(CHAIN + "function near(v) = v + x[n - 3]")
+    assert es.simulate(model, until=0)["near(2)"][0] == 3
+    assert es.save(model, tmp_path / "own.epi") == ()
+    assert es.load(tmp_path / "own.epi").sizes == model.sizes
+    assert "no longer follow" in es.save(model.with_outputs({}), tmp_path / "other.epi")[0]

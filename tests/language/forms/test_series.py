@@ -87,3 +87,10 @@ def test_bad_series_are_refused(read, line, table, message):
         read(f"state x = 0\n{line}", table)
     assert caught.value.span.line == 2
     assert caught.value.hint
+
+
+def test_each_label_takes_its_own_column(read):
+    text = 'group g = a, b, c\nstate x[g] = 0\nderiv x[i in g] = series("d.csv", i)'
+    model = read(text, "time,c,b,a\n0,3,2,1\n2,3,2,3\n")
+    for each in (model, es.parse(write_model(model))):
+        assert es.simulate(each, until=2)["x"][-1] == pytest.approx([4, 4, 6])

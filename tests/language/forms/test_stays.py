@@ -180,3 +180,9 @@ def test_values_and_schedules_that_break_the_shares_are_refused():
             es.simulate(model, **options)
     with pytest.raises(es.ModelError, match="must be positive"):
         es.simulate(model, values={"mean": 0})
+
+
+def test_warnings_speak_of_the_whole_state():
+    (warning,) = es.simulate(es.parse(COHORT + DRAINED + "30"), until=5).warnings
+    assert warning.startswith("'I' goes below zero")
+    assert warning.endswith("the flow 'lost' (line 11); limit the flow, or add 'clamp I'")

@@ -160,3 +160,10 @@ def test_every_new_word_is_still_a_name():
     model = es.parse("\n".join(lines))
     for each in (model, es.parse(write_model(model))):
         assert es.simulate(each, until=9)["x"][-1] == 120 + 2 * 8
+
+
+def test_a_param_can_be_a_date_and_an_event_too_early():
+    model = es.parse(DATED + "param day = 2020-03-02\nat day: x = -5\nat 2019-01-01: x = 1")
+    run = es.simulate(model, values={"day": "2020-02-26"})
+    assert run["x"][:3].tolist() == [0, 0, -5]
+    assert run.warnings == ("the event on line 10 is before the start, so it never happens",)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from episteer.dates import calendar_of
 from episteer.language.arrays import Tables, listed_numbers
-from episteer.language.indexing import Scope
+from episteer.language.indexing import Binding, Scope
 from episteer.language.lowering import Lowering
+from episteer.language.sugar import choose
 from episteer.language.syntax.source import Node
 from episteer.model import limits
-from episteer.model.expressions import Expr, Ref
+from episteer.model.expressions import Expr, LoopValue, Ref, call
 from episteer.model.parts import Series, Variable
 from episteer.model.series import series_variable
 
@@ -26,6 +29,8 @@ class SeriesReader:
 
     def _read(self, node: Node, scope: Scope) -> Expr:
         function, args = node.parts[0].text, node.parts[1].parts
+        if len(args) == 2 and args[1].kind == "NAME" and args[1].text in scope:
+            return self._by_label(node, scope[args[1].text])
         kinds = [arg.kind for arg in args]
         if len(args) == 2 and set(kinds) <= {"list", "NUMBERS"}:
             listed = (function, *map(self._source.excerpt, args))
@@ -46,6 +51,21 @@ class SeriesReader:
             series = Series(times, values, held)
             self.variables[name] = series_variable(name, series, self._source.span(node))
         return Ref(name)
+
+    def _by_label(self, node: Node, index: Binding) -> Expr:
+        """On each turn of `index`, the column that has its label."""
+        head, args = node.parts
+        self._lowering.grow(node, 5 * len(index.values))
+        cases: list[Expr] = []
+        for at, label in zip(index.values, index.labels, strict=True):
+            column = replace(
+                args, parts=(args.parts[0], replace(args.parts[1], kind="TEXT", text=label))
+            )
+            cases += [
+                call("eq", LoopValue(index.loop.name), at),
+                self._read(replace(node, parts=(head, column)), {}),
+            ]
+        return choose(*cases[:-2], cases[-1])
 
     def _filed(self, node: Node, held: bool) -> tuple[np.ndarray, np.ndarray]:
         times, values = self._tables.series(node, even=not held)

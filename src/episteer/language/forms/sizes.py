@@ -25,6 +25,7 @@ class Sizes:
             if s.kind == "declaration" and s.keyword == "param" and s.parts[0].kind == "NAME"
         }
         self.values: dict[str, Expr] = {}
+        self._numbers: list[Node] = []
 
     def value(self, node: Node, chain: int = 0) -> float:
         """Of an expression in numbers and params."""
@@ -66,10 +67,20 @@ class Sizes:
         if not names <= self.params.keys():
             return replace(node, parts=tuple(self._folded(part, sizing) for part in node.parts))
         value = self.value(node)
-        if not value.is_integer():
-            message = f"'{self._source.excerpt(node)}' is {value:g}, which is not a whole number"
+        if not (value.is_integer() and abs(value) < 1e9):
+            what = f"'{self._source.excerpt(node)}' is {value:g}"
+            message = f"{what}, which is not a whole number below 1e9"
             raise self._source.error(node, message, "make it one, or use round(...)")
-        return Node("NUMBER", node.start, node.end, str(int(value)))
+        self._numbers.append(Node("NUMBER", node.start, node.end, str(int(value))))
+        return self._numbers[-1]
+
+    def filled_in(self, statement: Node) -> str:
+        """The text of `statement`, with the numbers that `fill_in` has put there."""
+        text, at = "", statement.start
+        for number in sorted(self._numbers, key=lambda node: node.start):
+            if statement.start <= number.start < statement.end:
+                text, at = text + self._source.text[at : number.start] + number.text, number.end
+        return text + self._source.text[at : statement.end]
 
 
 def _names(node: Node) -> Iterator[Node]:

@@ -38,7 +38,7 @@ Arrays = Mapping[str, np.ndarray]
 
 def declare_stays(lowering: Lowering, statements: Sequence[Node]) -> dict[str, Variable]:
     """The let `leaving(I)` of each stay, with no definition yet."""
-    lets = {}
+    lets: dict[str, Variable] = {}
     for statement in statements:
         node = split_reference(statement.parts[0])[0]
         state, name = lowering.variable(node), leaving_name(lowering.variable(node).name)
