@@ -27,7 +27,7 @@ import episteer as es
 from episteer.formats.sbml.composition import flatten
 from episteer.formats.sbml.document import Document
 
-LEAST_PASSES = {"semantic, in scope": 531, "semantic, out of scope": 89, "stochastic": 20}
+LEAST_PASSES = {"semantic, in scope": 531, "semantic, out of scope": 332, "stochastic": 20}
 OUTCOMES = ("passed", "refused", "wrong")
 MOST_PROCESSES = 8
 RUNS = 10_000
