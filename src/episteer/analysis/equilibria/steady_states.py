@@ -20,7 +20,7 @@ from episteer.analysis.r0.next_generation import UNDEFINED
 from episteer.analysis.r0.reproduction import Reproduction, reproduction_of
 from episteer.errors import NumericalError
 from episteer.progress import announce
-from episteer.text import date
+from episteer.text import date, listed
 
 T = TypeVar("T")
 _PART_SECONDS = 40.0
@@ -103,8 +103,8 @@ class SteadyStates:
         if not self._confirm:
             return found
         whole, partial = (
-            tuple(confirmed(self.setting, search, equilibrium) for equilibrium in listed)
-            for search, listed in (
+            tuple(confirmed(self.setting, search, equilibrium) for equilibrium in own)
+            for search, own in (
                 (self.searches[0], found.whole),
                 (self.searches[-1], found.partial),
             )
@@ -147,7 +147,13 @@ class SteadyStates:
 
     def caveats(self) -> list[str]:
         found = self.reproduction
-        parts = "R0, " * (found is not None and not found.period) + "equilibria and the linear form"
-        frozen = [f"{parts} are {self.frozen}"] * bool(self.frozen)
+        given = {
+            "R0": found is not None and not found.period,
+            "equilibria": "equilibria" not in self.declined,
+            "the linear form": "linear" not in self.declined,
+        }
+        parts = [part for part, present in given.items() if present]
+        verb = "is" if len(parts) == 1 and parts != ["equilibria"] else "are"
+        frozen = [f"{listed(parts)} {verb} {self.frozen}"] * bool(self.frozen and parts)
         own = found.warnings if found else ()
         return [*self.setting.model.warnings, *frozen, *own, *self._withheld]

@@ -37,7 +37,7 @@ from episteer.text import abridged
 
 _MOST_RUNS = 12
 # Of CPU time. The course's own count of work usually comes first.
-_SECONDS = 12.0
+_SECONDS = 20.0
 _TIME_CONSTANTS = 20.0
 # Growth can level off at any height, so it is followed to this many times the start.
 _BEYOND_DOUBT = 1e30

@@ -10,7 +10,7 @@ import numpy as np
 from episteer.analysis.conservation.laws import overdrawn
 from episteer.analysis.dynamics.digraph import downstream
 from episteer.analysis.dynamics.relaxation import Field
-from episteer.analysis.dynamics.setting import Setting, values_from
+from episteer.analysis.dynamics.setting import Setting
 from episteer.analysis.dynamics.system import System, dependence
 from episteer.analysis.equilibria.multiple_roots import located
 from episteer.analysis.equilibria.stability import searches_of
@@ -146,9 +146,7 @@ def _fresh_run(
     setting, system = course.setting, window.system
     model, now = setting.plain, setting.start + window.end
     times = np.unique(setting.on_steps(now + waits))
-    if not (model.delays or model.events or system.states != model.states):
-        values = values_from(course.system, point + trace)
-        fresh = Setting(model, values, setting.schedules, resumed=now)
+    if (fresh := course.resumed(window.end, point + trace)) is not None:
         return fresh.run(times, rtol=RTOL / 10)
     nudged = [at for at in np.flatnonzero(trace).tolist() if system.states[at] in model.states]
     if not 0 < len(nudged) <= _MOST_NUDGED_BY_EVENT:

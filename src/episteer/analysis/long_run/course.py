@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episteer.analysis.dynamics.setting import Setting, Shown, systems_along
+from episteer.analysis.dynamics.setting import Setting, Shown, systems_along, values_from
 from episteer.analysis.dynamics.time_limit import OutOfTime
 from episteer.analysis.long_run.clock import clock_of
 from episteer.analysis.long_run.extrapolation import Window
@@ -51,24 +51,35 @@ class Course:
         if sides:
             model = setting.model.memo("sides", lambda: setting.model.with_outputs(sides))
             self._watched = Setting(model, setting.values, setting.schedules)
-        self._spent = 0.0
+        self._spent, self._rows = 0.0, (np.empty(0), np.empty(0))
         self._longest = (0.0, 0.0, 0.0)
 
     def on_steps(self, times: np.ndarray) -> np.ndarray:
         return self.setting.on_steps(self.setting.start + times) - self.setting.start
 
-    def run(self, times: np.ndarray, rtol: float = RTOL) -> Run:
-        """`times` must rise."""
+    def resumed(self, time: float, states: np.ndarray) -> Setting | None:
+        """The model from `states` at `time`, unless it has a past: a history, events or totals."""
+        setting, model = self.setting, self.setting.plain
+        if model.delays or model.events or self.system.states != model.states:
+            return None
+        values = values_from(self.system, states)
+        return Setting(model, values, setting.schedules, resumed=setting.start + time)
+
+    def run(self, times: np.ndarray, rtol: float = RTOL, resume: bool = False) -> Run:
+        """`times` must rise. To `resume` is to begin where the last window was just before them."""
+        earlier, states = self._rows
+        row = int(np.searchsorted(earlier, times[0])) - 1
+        setting = self.resumed(earlier[row], states[row]) if resume and row >= 0 else None
         dt = self.setting.model.dt
         # The longest run so far, its work, and what each further unit of time added to that.
         (length, known, pace), end = self._longest, times[-1]
-        expected = known + pace * (end - length)
+        expected = pace * (end - earlier[row]) if setting else known + pace * (end - length)
         if self._spent + expected > _MOST_WORK or (dt and end > MAX_STEPS * dt):
             raise OutOfTime
-        run = self._watched.run(self.setting.start + times, rtol=rtol)
+        run = (setting or self._watched).run(self.setting.start + times, rtol=rtol)
         work = run._solution.results.item(Results.STEPS) * (self.size + _STEP_OVERHEAD)
         self._spent += work
-        if end > 2 * length:
+        if end > 2 * length and not setting:
             self._longest = (end, work, max(work - known, 0.0) / (end - length))
         return run
 
@@ -80,7 +91,7 @@ class Course:
     def at(self, times: np.ndarray, rtol: float = RTOL) -> np.ndarray:
         """The columns at `times` of any shape and order, as a further last axis."""
         unique, places = np.unique(self.on_steps(times), return_inverse=True)
-        return self.values(self.run(unique, rtol))[places.reshape(times.shape)]
+        return self.values(self.run(unique, rtol, resume=True))[places.reshape(times.shape)]
 
     def window(self, end: float) -> Window:
         # Uneven times, so that no cycle is sampled always at the same phase.
@@ -90,6 +101,7 @@ class Course:
         times = np.unique(self.on_steps(np.concatenate([early, shares]) * end))
         run = self.run(times)
         values, late = self.values(run), times >= 0.45 * times[-1]
+        self._rows = (times, values[:, : self.size])
         [system] = systems_along(self.system, run, slice(-1, None))
         return Window(times[late], values[late], np.abs(values).max(axis=0), system)
 

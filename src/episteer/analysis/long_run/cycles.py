@@ -31,39 +31,48 @@ def with_cycles(course: Course, asymptotes: Sequence[Asymptote], end: float) -> 
     """Each cycle with its period, or with none if it is irregular, or open if it still changes."""
     found = list(asymptotes)
     left = [at for at in range(course.columns) if found[at].kind == "cycles"]
+    # The model's own periods are tried first, since they cost no search.
+    if left and len(forced := _forced(course, end)):
+        left = _measure(course, found, left, forced, _mismatches(course, forced, end)[1], end)
+    irregular = False
     for _ in range(_MOST_LEADS):
         if not left:
             break
-        shifts, seasoned = _shifts(course, left[0], end)
+        lead = left[0]
+        shifts, seasoned = _shifts(course, lead, end)
         early, late = _mismatches(course, shifts, end)
-        repeats = late < (_REPEATS_IN_STEPS if course.system.discrete else _REPEATS)
-        periodic = [at for at in left if repeats[:, at].any()]
-        for period in {shifts[repeats[:, at].argmax()] for at in periodic}:
-            own = [at for at in periodic if shifts[repeats[:, at].argmax()] == period]
-            turns = _turns(course, period, end)
-            for at in own:
-                found[at] = _regular(course, found[at], period, *turns[..., at])
-            own = [at for at in own if found[at].period]
-            for at, low, high in zip(
-                own, *_ranges(course, own, period, end, turns[1]), strict=True
-            ):
-                found[at] = replace(found[at], low=float(low), high=float(high))
-        if left[0] not in periodic:
-            best, at = late[:, left[0]].argmin() if len(shifts) else None, left[0]
-            if not seasoned or (
-                best is not None
-                and late[best, at] < _NEARLY
-                and _fades(course, shifts[best], end, at, early[best, at], late[best, at])
-            ):
-                found[at] = UNDETERMINED
-        rest = [at for at in left[1:] if at not in periodic]
-        # What keeps moving along with an irregular state shares its verdict, in the end.
-        lead, left = left[0], rest
-    for at in left:
-        found[at] = (
-            found[at] if found[lead].kind == "cycles" and not found[lead].period else UNDETERMINED
-        )
-    return found
+        left = _measure(course, found, left, shifts, late, end)
+        irregular = lead in left and seasoned
+        if irregular and late[:, lead].min(initial=np.inf) < _NEARLY:
+            at = late[:, lead].argmin()
+            irregular = not _fades(course, shifts[at], end, lead, early[at, lead], late[at, lead])
+        if lead in left and not irregular:
+            found[lead] = UNDETERMINED
+        left = [column for column in left if column != lead]
+    # The rest move along with the last that was examined, and share its verdict.
+    return [UNDETERMINED if at in left and not irregular else x for at, x in enumerate(found)]
+
+
+def _measure(
+    course: Course,
+    found: list[Asymptote],
+    columns: list[int],
+    shifts: np.ndarray,
+    mismatches: np.ndarray,
+    end: float,
+) -> list[int]:
+    """Enter in `found` those of `columns` that one of `shifts` repeats, and return the others."""
+    repeats = mismatches < (_REPEATS_IN_STEPS if course.system.discrete else _REPEATS)
+    periods = {at: shifts[repeats[:, at].argmax()] for at in columns if repeats[:, at].any()}
+    for period in set(periods.values()):
+        own, turns = [at for at in periods if periods[at] == period], _turns(course, period, end)
+        for at in own:
+            found[at] = _regular(course, found[at], period, *turns[..., at])
+        own = [at for at in own if found[at].period]
+        lows, highs = _ranges(course, own, period, end, turns[1]).tolist()
+        for at, low, high in zip(own, lows, highs, strict=True):
+            found[at] = replace(found[at], low=low, high=high)
+    return [at for at in columns if at not in periods]
 
 
 def _mismatch(first: np.ndarray, second: np.ndarray, swing: np.ndarray, axis: int) -> np.ndarray:
@@ -83,6 +92,13 @@ def _mismatches(course: Course, shifts: np.ndarray, end: float) -> np.ndarray:
     return _mismatch(values[:, :1], values[:, 1:], _swing(values[1, 0]), axis=2)
 
 
+def _forced(course: Course, end: float) -> np.ndarray:
+    found = np.unique(np.outer(course.clock.periods, np.arange(1, _MOST_MULTIPLES + 1)))
+    if dt := course.setting.model.dt:
+        found = found[np.isclose(found / dt, np.round(found / dt), rtol=1e-12)]
+    return found[found <= end / 4]
+
+
 def _shifts(course: Course, column: int, end: float) -> tuple[np.ndarray, bool]:
     """What may be periods of `column`, from the least; and whether it has made many turns."""
     dt = course.setting.model.dt
@@ -90,13 +106,12 @@ def _shifts(course: Course, column: int, end: float) -> tuple[np.ndarray, bool]:
     level = 0.8 * values.max() + 0.2 * values.min()
     ups = np.flatnonzero((values[:-1] < level) & (values[1:] >= level))
     seasoned = len(ups) * end / 2 >= _ENOUGH_PASSES * np.ptp(times)
-    forced = np.outer(course.clock.periods, np.arange(1, _MOST_MULTIPLES + 1)).ravel()
+    forced = _forced(course, end)
     if dt:
         last = values[-1 - np.arange(0, min(_PROBES, len(values) // 2))]
         lags = np.arange(1, len(values) // 2 + 1)
         gaps = _mismatch(values[-1 - np.arange(len(last)) - lags[:, None]], last, _swing(values), 1)
         seen = dt * np.append(lags[gaps < _REPEATS_IN_STEPS][:2], lags[gaps.argmin()])
-        forced = forced[np.isclose(forced / dt, np.round(forced / dt), rtol=1e-12)]
     else:
         ups = ups[-_MOST_PASSES - 1 :]
         passes = _crossings(course, column, level, times[ups], times[ups + 1])
