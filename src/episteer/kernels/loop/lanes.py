@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from episteer.kernels.frame import Frame, Note, Results, Status
-from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, Array, Position, Value
+from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, VOID, Array, Position, Value
 from episteer.kernels.loop import events, sliding, stiffness, tolerance, watching
 from episteer.kernels.scope import Scope
 from episteer.kernels.system import total_size
@@ -17,19 +17,22 @@ from episteer.kernels.system import total_size
 
 def hand_over(frame: Frame) -> None:
     """Empty every lane that has stopped, and fill it again while there are runs left."""
+    if frame.system.pausing:
+        frame.code.call(frame.system.pausing, VOID, *frame.code.args[:2])
+        return
     idle = ~frame.running()
     stopped = idle & frame.status.get().differs(Status.EMPTY)
     with frame.code.when(stopped):
         _retire(frame, stopped)
     with frame.code.when(runs_remain(frame)):
-        _load(frame, idle)
+        load(frame, idle)
 
 
 def runs_remain(frame: Frame) -> Value:
-    return _queue(frame)[2].equals(0)
+    return run_queue(frame)[2].equals(0)
 
 
-def _queue(frame: Frame) -> Array:
+def run_queue(frame: Frame) -> Array:
     """This thread's claim on the picked runs: the next one, the end, and whether none is left."""
     return Array(frame.integers("queue", 3).pointer, INTEGER)
 
@@ -70,7 +73,7 @@ def _retire(frame: Frame, stopped: Value) -> None:
     frame.status.set(Status.EMPTY, stopped)
 
 
-def _load(frame: Frame, idle: Value) -> None:
+def load(frame: Frame, idle: Value) -> None:
     code, system = frame.code, frame.system
     base = frame.job_array("base")
     for slot in code.loop(0, system.slots):
@@ -101,7 +104,7 @@ def _load(frame: Frame, idle: Value) -> None:
 
 def _next_pick(frame: Frame) -> Value:
     """The position of the next run among the picked ones, or -1 when there is none."""
-    code, queue = frame.code, _queue(frame)
+    code, queue = frame.code, run_queue(frame)
     with code.when(queue[0].equals(queue[1]) & runs_remain(frame), rarely=True):
         first = frame.job_array("claimed", INTEGER).fetch_add(frame.job("chunk"))
         queue[0] = first
