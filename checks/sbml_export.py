@@ -2,7 +2,8 @@
 
 Usage: python checks/sbml_export.py
 
-Needs `pip install libroadrunner`. It uses no outside files, so ignores any argument.
+Needs `pip install libroadrunner`. It uses no outside files, so ignores any argument. A model with
+a delay, which libRoadRunner cannot run, is read back and run here.
 """
 
 import re
@@ -15,6 +16,7 @@ import numpy as np
 import roadrunner
 
 import episteer as es
+from episteer.formats.sbml.reader import read_sbml
 from episteer.language import examples
 
 TOLERANCE = 1e-6
@@ -64,15 +66,22 @@ def errors_of(text):
 
 def largest_difference(model, text):
     """Over all states and outputs, as a share of each one's largest value."""
-    names = [*model.states, *model.outputs]
-    runner = roadrunner.RoadRunner(text)
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-11, 1e-13
-    # Otherwise it can step over the whole time for which a state is released from its clamp.
-    runner.integrator.maximum_time_step = model.until / 100
+    outputs = (name for name in model.outputs if name.partition("[")[0] not in model.by_row)
+    names, times = [*model.states, *outputs], np.linspace(0, model.until - model.start, 101)
     ids = [re.sub(r"\W+", "_", name).strip("_") for name in names]
-    theirs = np.array(runner.simulate(0, model.until, 101, selections=["time", *ids])).T
-    run = es.simulate(model, times=theirs[0])
-    pairs = zip(names, theirs[1:], strict=True)
+    # No row falls on an event, where it would be a matter of rounding which side it shows.
+    times[1:] *= 0.99973
+    if model.delays:
+        again = es.simulate(read_sbml(text.encode(), model.name), times=times, rtol=1e-11)
+        theirs = [again[name] for name in ids]
+    else:
+        runner = roadrunner.RoadRunner(text)
+        runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-11, 1e-13
+        # Otherwise it can step over the whole time for which a state is released from its clamp.
+        runner.integrator.maximum_time_step = times[-1] / 100
+        theirs = np.array(runner.simulate(times=times.tolist(), selections=ids)).T
+    run = es.simulate(model, times=times + model.start, rtol=1e-11)
+    pairs = zip(names, theirs, strict=True)
     return np.max([np.abs(run[name] - x).max() / (np.abs(x).max() or 1) for name, x in pairs])
 
 

@@ -15,6 +15,7 @@ from episteer.formats.sbml.writer import write_sbml
 from episteer.language import examples
 from episteer.model.parts import Kind
 from episteer.model.scalars import Expansion, Floats
+from episteer.model.stays import with_stages
 
 FROZEN = Path(__file__).parents[1] / "language" / "frozen" / "continuous.epi"
 
@@ -50,7 +51,7 @@ def undescribed(model):
 
 @pytest.mark.parametrize("name", [n for n in examples.names() if not es.load(n).discrete])
 def test_examples(name):
-    assert_same_when_read_back(undescribed(es.load(name)))
+    assert_same_when_read_back(undescribed(with_stages(es.load(name))))
 
 
 @pytest.mark.parametrize("seed", range(6 * EFFORT))
