@@ -167,3 +167,12 @@ def test_a_param_can_be_a_date_and_an_event_too_early():
     run = es.simulate(model, values={"day": "2020-02-26"})
     assert run["x"][:3].tolist() == [0, 0, -5]
     assert run.warnings == ("the event on line 10 is before the start, so it never happens",)
+
+
+@pytest.mark.parametrize("match", ["cases", "new(f, 2)"])
+def test_a_fit_matches_amounts(match):
+    model = es.parse("param k = 1\n" + DECAY.replace("0.2", "k") + "output cases = new(f)")
+    times = np.arange(2.0, 20, 2)
+    data = {"time": times, "seen": 100 * (np.exp(-0.2 * (times - 2)) - np.exp(-0.2 * times))}
+    fit = es.fit(model, data, match={match: "seen"}, free={"k": (0.01, 2)}, start=0)
+    assert fit.values["k"] == pytest.approx(0.2, rel=1e-5)
