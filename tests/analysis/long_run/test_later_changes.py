@@ -7,6 +7,7 @@ import pytest
 from analysis.one_line import analysed
 from scipy.integrate import solve_ivp
 
+import episteer as es
 from episteer.analysis.long_run import confirmation, course
 
 CAMPAIGN = """until 730; state S = 1e6; state V = 0
@@ -95,3 +96,13 @@ def test_the_work_is_counted_in_steps(monkeypatch):
     found = analysed("state x = 1; state v = 0; deriv x = v; deriv v = -x - 1e-3*v^3")
     assert found.long_run.fates["x"].kind == "undetermined"
     assert any("would take too long" in warning for warning in found.warnings)
+
+
+def test_a_series_is_followed_to_its_end_and_can_be_frozen(tmp_path):
+    (tmp_path / "k.csv").write_text("t,k\n0,1\n5000,1\n10000,3\n")
+    text = 'state x = 0.5\nlet k = series("k.csv", "k")\nderiv x = x*(k - x)\n'
+    (tmp_path / "driven.epi").write_text(text)
+    found = analysed(es.load(tmp_path / "driven.epi"), at_time=7500)
+    assert found.limit["x"] == pytest.approx(3)
+    rests = {rest.stability: rest.state["x"] for rest in found.equilibria}
+    assert rests == pytest.approx({"unstable": 0, "stable": 2})

@@ -35,7 +35,7 @@ class Range:
         if first.states != last.states:
             raise NotApplicable(f"no branch can be followed along {name}, which sets the states")
         lags = [lags_at(system, system.start) for system in (first, last)]
-        if first.discrete and not np.array_equal(*lags):
+        if first.discrete and not np.array_equal(lags[0], lags[1]):
             raise NotApplicable(f"no branch can be followed along {name}, a lag in whole steps")
         # Most names enter along a straight line, which is far quicker than setting them anew.
         self._straight = first.graphs is last.graphs and all(

@@ -191,7 +191,7 @@ class _Survey:
         if not (0 < seed[-1] < 1 and space.allows(seed)):
             return
         pinned = self._pinned(seed) if found and found.family else np.zeros_like(present)
-        if any(self._has(trace, seed, pinned.any()) for trace in self._traces):
+        if any(self._has(trace, seed, bool(pinned.any())) for trace in self._traces):
             return
         if len(self._traces) == _MOST_BRANCHES:
             self._doubts.append(f"only the first {_MOST_BRANCHES} branches were followed")
@@ -230,7 +230,8 @@ class _Survey:
         space, line, shown = self._space, self._space.range, self._shown
         names = shown.among(space.moving)
         columns = [shown.names.index(name) for name in names]
-        branches, doubted = [], []
+        branches = []
+        doubted: list[Crossing] = []
         for piece in self._pieces:
             points, (stability, agrees) = np.array(piece.points), self._stability(piece)
             doubted += [] if agrees else filter(None, piece.ends)

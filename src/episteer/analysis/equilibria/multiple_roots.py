@@ -94,7 +94,7 @@ def located(search: Search, states: np.ndarray) -> Root | None:
 def _nearest_root(
     search: Search, reduction: _Reduction, curve: Polynomial, reach: float, states: np.ndarray
 ) -> Root | None:
-    roots = np.array(sorted(curve.roots(), key=abs))
+    roots = np.array(sorted(curve.roots().tolist(), key=abs))
     for count in range(_MOST_REPEATS, 1, -1):
         middle = float(roots[:count].mean().real)
         # The terms of lower order are rounding errors if these roots are one.

@@ -160,8 +160,10 @@ def _frozen(model: Model, time: float) -> Model:
         return call("div", call("add", since, before), call("max", lag, 1e-300))
 
     def plain(variable: Variable) -> Variable:
+        if variable.series is not None:
+            return replace(variable, kind=Kind.PARAM, series=None)
         if variable.name not in memories:
-            return replace(variable, series=None)
+            return variable
         pieces = tuple(replace(piece, value=Number(0.0)) for piece in variable.definition)
         return replace(variable, kind=Kind.PARAM, definition=pieces)
 

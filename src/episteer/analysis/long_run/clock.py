@@ -81,7 +81,7 @@ def _with_multiple(periods: np.ndarray, dt: float | None) -> tuple[float, ...]:
     periods = periods[np.isfinite(periods) & (periods > 0)]
     own = sorted({float(f"{period:.11g}") for period in periods}, reverse=True)[:_MOST_PERIODS]
     common = own[0] if own else 0.0
-    for period in [*own[1:], *[dt] * bool(dt and own)]:
+    for period in [*own[1:], dt] if dt and own else own[1:]:
         ratio = Fraction(common / period).limit_denominator(400)
         if not math.isclose(ratio, common / period, rel_tol=1e-9):
             return tuple(own)

@@ -31,6 +31,7 @@ _LINES: dict[str, dict[str, Any]] = {
     "marginal": {"color": style.SLATE, "linestyle": "dashdot", "linewidth": 1.6},
     "undetermined": {"color": style.MUTED, "linestyle": "dotted", "linewidth": 1.6},
 }
+_MARKED: dict[str, Any] = {"c": style.INK, "mfc": "white", "ms": 7, "zorder": 4, "clip_on": False}
 _MARKERS = {"fold": "o", "transcritical": "s", "pitchfork": "^", "hopf": "D", "flip": "v"}
 
 
@@ -73,10 +74,9 @@ def _draw_branches(ax: Axes, found: Diagram, label: str, names: list[str], first
     for point, level in zip(found.points, marked, strict=True):
         alike = [number(x.value, 4) for x in found.bifurcations if x.kind == point.kind]
         text = f"{point.kind.replace('hopf', 'Hopf')} at {abridged(alike, most=3, shown=2)}"
-        look = {"color": style.INK, "markerfacecolor": "white", "markersize": 7, "zorder": 4}
         shown = text if first and point.kind not in named else None
         named.add(point.kind)
-        ax.plot(point.value, level, _MARKERS[point.kind], label=shown, clip_on=False, **look)
+        ax.plot(point.value, level, _MARKERS[point.kind], label=shown, **_MARKED)
     if found.log:
         ax.set_xscale("log")
     ax.set_xlim(*found.range)
