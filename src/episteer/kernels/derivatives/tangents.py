@@ -57,6 +57,9 @@ class Tangents:
         moving = {state.name for state in model.of_kind(Kind.STATE)} | set_by_events(model)
         self._used = model.needs(moving | _names(roots), tuple(Kind))
         self.at_start = self._following(varied, tuple(Kind))
+        stored = {name for name in self.at_start if model.by_name[name].kind not in COMPUTED}
+        # Whether the start of any stored variable is computed from one that changes.
+        self.followed = any(model.reads[name] & self.at_start for name in stored)
         self.active = self._following(self.at_start | moving, COMPUTED)
         while totals := self._totals() - self.active:
             self.active = self._following(self.active | totals, COMPUTED)

@@ -46,7 +46,10 @@ class Moments:
         watched = [*(limit.value for limit in problem.limits), problem.objective.value]
         if any(problem.reads(value, Kind.INPUT) for value in watched[: shooting.watched]):
             parts.append(np.arange(1, steps + 1) - tuning.JUST_BEFORE)
+        self.stepwise = [_follows_levels(problem, value) for value in watched[: shooting.watched]]
         self.positions = np.unique(np.concatenate(parts))
+        if all(self.stepwise):
+            self.positions = np.arange(steps + 1.0)
 
     def _knots(self, point: np.ndarray) -> np.ndarray:
         reach, starts = self._shooting.reach, self._form.starts(point[None])[0]
@@ -106,8 +109,8 @@ class Sqp:
         shooting, positions = self.shooting, self.moments.positions
         self._wanted = np.zeros((len(shooting.measures), len(positions) + 2), bool)
         self._wanted[shooting.watched :, -2] = True
-        for wanted, each in zip(self._wanted[: shooting.watched], shooting.measures, strict=False):
-            if _follows_levels(shooting.problem, each.value):
+        for wanted, stepwise in zip(self._wanted, self.moments.stepwise, strict=False):
+            if stepwise:
                 wanted[:-2] = positions % 1 == 0
             else:
                 wanted[:-2], wanted[-1] = True, self._looks_left <= 0

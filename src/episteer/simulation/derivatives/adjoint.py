@@ -170,10 +170,9 @@ class _Swept:
             self._system.blocks,
             self._slots.shape,
         )
-        model, found = experiment.model, np.zeros((runs, results, directions.count))
-        scheduled = {model.locate(name)[0].name for name in directions.levels}
+        found = np.zeros((runs, results, directions.count))
         starts = {}
-        if directions.values or tangents.at_start - scheduled - self._computed():
+        if directions.values or tangents.followed:
             lanes = spread(experiment, tangents, directions)
             if starts_clamped(lanes).any():
                 return None
@@ -182,18 +181,8 @@ class _Swept:
                     array = lanes.arrays[twin(name)].reshape(-1, runs, directions.count)
                     starts[name] = array.swapaxes(0, 1)
                     found += self.final(backward.adjoint(name)) @ starts[name]
-        for name, schedule in experiment.schedules.items():
-            variable, position = model.locate(name)
-            if variable.name in tangents.at_start and backward.adjoint(variable.name) in blocks:
-                within = int(np.ravel_multi_index(position, variable.shape)) if position else 0
-                slot = blocks[backward.adjoint(variable.name)].offset + within
-                since = self._at_switches(schedule.times, slot + 1)
-                if name in directions.levels:
-                    moves = directions.levels[name].T
-                    found += since @ moves - since[..., 1:] @ moves[:-1]
-                if variable.name in starts:
-                    found -= since[..., :1] * starts[variable.name][:, None, within]
-        if directions.times and not model.discrete:
+        found += self._through_levels(directions, tangents, starts)
+        if directions.times and not experiment.model.discrete:
             times, moves, parting = switch_moves(experiment, directions)
             if parting.any():
                 return None
@@ -202,14 +191,41 @@ class _Swept:
             found += (self._at_switches(times, 0) * firsts[:, None]) @ moves.swapaxes(1, 2)
         return found if np.isfinite(found).all() else None
 
+    def _through_levels(
+        self, directions: Directions, tangents: Tangents, starts: dict[str, np.ndarray]
+    ) -> np.ndarray | float:
+        """Each switch changes the move of its level, for all the time from then on."""
+        model, blocks = self._experiment.model, self._system.blocks
+        times, columns, leaps, runs = [], [], [], len(self._instants)
+        for name, schedule in self._experiment.schedules.items():
+            variable, position = model.locate(name)
+            if (
+                variable.name not in tangents.at_start
+                or backward.adjoint(variable.name) not in blocks
+            ):
+                continue
+            within = int(np.ravel_multi_index(position, variable.shape)) if position else 0
+            count = schedule.times.shape[-1]
+            moves = np.zeros((runs, count + 1, directions.count))
+            if variable.name in starts:
+                moves[:, 0] = starts[variable.name][:, within]
+            if name in directions.levels:
+                moves[:, 1:] = directions.levels[name].T
+            leaps.append(moves[:, 1:] - moves[:, :-1])
+            times.append(schedule.times + np.zeros((runs, 1)))
+            columns += [blocks[backward.adjoint(variable.name)].offset + within + 1] * count
+        if not times:
+            return 0.0
+        return self._at_switches(np.hstack(times), columns) @ np.hstack(leaps)
+
     def _computed(self) -> set[str]:
         return {block.name for block in self._system.with_role(Role.COMPUTED)}
 
-    def _at_switches(self, times: np.ndarray, column: int) -> np.ndarray:
-        """A column of what the sweeps noted, at each of `times`; 0 after the last instant."""
+    def _at_switches(self, times: np.ndarray, columns: int | list[int]) -> np.ndarray:
+        """What the sweeps noted at each run's `times`, in `columns`; 0 after the last instant."""
         slack = (self._experiment.model.dt or 0.0) * GRID_SLACK
         found = np.empty((*self._slots.shape[:2], times.shape[-1]))
         for run, instants in enumerate(self._instants):
-            at = (instants + slack).searchsorted(times if times.ndim == 1 else times[run])
-            found[run] = self._switches[run, :, :, column][:, at]
+            at = (instants + slack).searchsorted(times[run])
+            found[run] = self._switches[run][:, at, columns]
         return found
