@@ -164,7 +164,7 @@ class Likelihood:
                 threads=self.threads,
             )
             moves = {
-                unknown.name: np.outer(_stretch(unknown, values[unknown.name]), unit)
+                unknown.name: np.outer(unknown.stretch(values[unknown.name]), unit)
                 for unknown, unit in zip(self.unknowns, np.eye(count), strict=True)
             }
             found = differentiate(experiment, measures, times, Directions(count, moves))
@@ -219,12 +219,6 @@ class Likelihood:
             surprise = reports.observed / (2 * part + 2) if reports.noise.counts else 1
             bends.append(weight * np.maximum(1, surprise))
         return np.hstack(slopes), np.hstack(bends)
-
-
-def _stretch(unknown: Unknown, value: np.ndarray) -> np.ndarray:
-    """d value / d position."""
-    first, last = unknown._ends
-    return (last - first) * np.exp(unknown.log_stretch(value))
 
 
 def _or_infinite(cost: np.ndarray) -> np.ndarray:

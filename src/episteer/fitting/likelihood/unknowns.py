@@ -61,6 +61,11 @@ class Unknown:
         value = np.exp(warped) if self.low > 0 else self.knee * np.sinh(warped)
         return np.where(position <= 0, self.low, np.where(position >= 1, self.high, value))
 
+    def stretch(self, value: np.ndarray) -> np.ndarray:
+        """d value / d position."""
+        first, last = self._ends
+        return (last - first) * np.exp(self.log_stretch(value))
+
     def log_stretch(self, value: np.ndarray) -> np.ndarray:
         """The logarithm of d value / d position, up to a constant."""
         return np.log(value if self.low > 0 else np.hypot(value, self.knee))

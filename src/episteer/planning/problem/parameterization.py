@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,7 @@ class Stepped(Form):
         """How `starts` change with each coordinate, shape (size, steps); None if they do not."""
         return None
 
+    @cached_property
     def level_slopes(self) -> list[np.ndarray]:
         """Likewise for each of `levels`, which are linear in the smooth coordinates."""
         points = np.vstack([np.zeros(self.size), np.diag(self.smooth.astype(float))])

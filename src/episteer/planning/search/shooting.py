@@ -10,6 +10,7 @@ import numpy as np
 
 from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
+from episteer.model.expressions import names_in
 from episteer.model.parts import SETTABLE, Measure, Reduction
 from episteer.optimize.goal import Goal
 from episteer.optimize.settings import FAILED
@@ -52,7 +53,8 @@ class Shooting:
         moved = {problem.model.locate(control.name)[0].name for control in problem.controls}
         stored = [v.name for v in problem.model.of_kind(*SETTABLE)]
         starts = problem.model.needs(set().union(*map(problem.model.reads.__getitem__, stored)))
-        self._moves_start = not moved.isdisjoint(starts)
+        bounds = problem.model.needs(set().union(*(names_in(x.bound) for x in problem.limits)))
+        self._moves_start = not moved.isdisjoint(starts | bounds)
         self.scales = np.ones(len(self.measures))
         self.price = self._pilot()
 
@@ -148,6 +150,7 @@ class Shooting:
     def _keep(self, setting: Any, point: np.ndarray, last: Experiment | None) -> Experiment:
         if last is None or self._moves_start:
             experiment = self._experiment(*self._crossed(point[None]), tuning.EXACT_RTOL)
+            self._bounds = self._signed_bounds(experiment)[:, :, None]
         else:
             checkpoint()
             schedules = dict(last.schedules)
@@ -167,7 +170,7 @@ class Shooting:
         """
         experiment = self._in_all_cases(point)
         values = read(experiment, self._measures, times)
-        values[:, : self.limits] -= self._signed_bounds(experiment)[:, :, None]
+        values[:, : self.limits] -= self._bounds
         return _tamed(values / self.scales[:, None]).swapaxes(0, 1)
 
     def slopes(
@@ -181,7 +184,7 @@ class Shooting:
         assert isinstance(form, Stepped)
         experiment, shifts = self._in_all_cases(point), form.start_slopes(point)
         levels, switches = {}, {}
-        for control, slopes in zip(form.controls, form.level_slopes(), strict=True):
+        for control, slopes in zip(form.controls, form.level_slopes, strict=True):
             # The release at the horizon is one more switch, which no plan moves.
             released = experiment.schedules[control.name].times.shape[-1] - slopes.shape[1]
             still = np.zeros((np.count_nonzero(smooth), released))
@@ -192,7 +195,7 @@ class Shooting:
         directions = Directions(len(still), {}, levels, switches, rows)
         experiment = replace(experiment, rtol=tuning.SEARCH_RTOL)
         found = differentiate(experiment, self._measures, times, directions, wanted).slopes
-        return np.nan_to_num(found / self.scales[:, None, None], posinf=0, neginf=0).swapaxes(0, 1)
+        return np.where(np.isfinite(found), found / self.scales[:, None, None], 0.0).swapaxes(0, 1)
 
     def replay(self, settings: Settings, cases: Cases | None = None) -> Replay:
         """One plan in each of `cases`, or of the usual ones, to the end of the aftermath."""

@@ -202,13 +202,13 @@ class _Slopes:
 
     def whole(self, free: np.ndarray) -> np.ndarray:
         point = self._point.copy()
-        point[self._free] = np.clip(np.nan_to_num(free[: len(self._free)]), 0, 1)
+        point[self._free] = np.fmin(np.fmax(free[: len(self._free)], 0.0), 1.0)
         return point
 
     def _latest(self, function: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> np.ndarray:
-        point = self.whole(free)
-        if function not in self._known or self._known[function][0] != point.tobytes():
-            self._known[function] = point.tobytes(), function(point)
+        key = free[: len(self._free)].tobytes()
+        if function not in self._known or self._known[function][0] != key:
+            self._known[function] = key, function(self.whole(free))
         return self._known[function][1]
 
     def rows(self, free: np.ndarray) -> np.ndarray:
