@@ -144,7 +144,8 @@ class Tangents:
         parts["variables"] = (*model.variables, *variables)
         parts["flows"] = (*model.flows, *flows)
         parts["equations"] = (*model.equations, *map(self._piece, model.equations))
-        return _Derived(**parts | {"events": tuple(events), "text": ""})
+        parts["events"], parts["text"] = tuple(events), ""
+        return _Derived(**parts)
 
 
 def _names(exprs: Iterable[Expr]) -> set[str]:

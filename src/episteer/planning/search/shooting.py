@@ -54,7 +54,8 @@ class Shooting:
         stored = [v.name for v in problem.model.of_kind(*SETTABLE)]
         starts = problem.model.needs(set().union(*map(problem.model.reads.__getitem__, stored)))
         bounds = problem.model.needs(set().union(*(names_in(x.bound) for x in problem.limits)))
-        self._moves_start = not moved.isdisjoint(starts | bounds)
+        # Whether the first levels count for more than the schedules. A delay sees them early.
+        self._moves_start = bool(moved & (starts | bounds) or problem.model.delays)
         self.scales = np.ones(len(self.measures))
         self.price = self._pilot()
 

@@ -140,7 +140,7 @@ class Sqp:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""
         if not self.shooting.form.smooth.any():
             return point
-        lanes = min(len(point), np.count_nonzero(self._wanted)) + 1
+        lanes = min(len(point), int(self._wanted.sum())) + 1
         affordable = int(tuning.DESCENT_BUDGET / (self.shooting.price * lanes))
         return _Program(self, point, goal).solve(
             min(iterations, max(tuning.FEW_ITERATIONS, affordable))

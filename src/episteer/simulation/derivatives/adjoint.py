@@ -112,6 +112,7 @@ def _taped(
     runs, size = experiment.runs or 1, len(Field) + taping(experiment.model, request).slots
     while runs * taping.room * size <= _LONGEST_TAPE:
         tape, lengths = np.empty((runs, taping.room, size)), np.full(runs + 1, float(taping.room))
+        tape[:, : times.shape[-1] + 1 + len(request.peaks), : len(Field)] = -1.0
         taken = take(experiment, request, taping, probes, times, {TAPE: tape, LENGTHS: lengths})
         if taken.solution.stiff or (taken.doubts | taken.solution.failed).any():
             return None
