@@ -42,6 +42,23 @@ def test_a_limit_on_the_change_of_an_input():
     assert plan.cost == pytest.approx(23.6015, rel=1e-4)
 
 
+def test_a_cap_far_below_the_free_outbreak():
+    text = """
+    until 500
+    input u = 0 in [0, 1]
+    state S = 1 - I
+    state I = 1e-5
+    state H = 0
+    flow S -> I = 0.36*(1 - 0.88*u)*S*I
+    flow I -> = 0.1*I
+    deriv H = 0.01*I - 0.05*H
+    keep H <= 0.0005
+    """
+    plan = es.control(es.parse(text), hold=7, aftermath=False)
+    assert plan.feasible
+    assert plan.cost == pytest.approx(376.472, rel=1e-3)
+
+
 def test_many_levels_with_a_limit_on_their_sum():
     text = """
     until 3

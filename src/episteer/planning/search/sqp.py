@@ -25,6 +25,8 @@ from episteer.simulation.aftermath import LIMIT_SLACK
 
 # A coordinate this close to a face of the cube rests on it.
 _ON_FACE = 1e-6
+# On a logarithmic scale, less than this share of a limit is as good as nothing.
+_NEXT_TO_NOTHING = 1e-6
 
 
 class Moments:
@@ -97,7 +99,7 @@ class Sqp:
 
     def __init__(self, shooting: Shooting, grace: np.ndarray | None = None) -> None:
         assert isinstance(shooting.form, Stepped)
-        self._grace = grace
+        self._grace, self._by_logs = grace, False
         self.shooting, self.moments = shooting, Moments(shooting, shooting.form)
         # The peak itself is imposed if it comes right before a jump, or keeps eluding the moments.
         self._looks_left = (
@@ -142,9 +144,20 @@ class Sqp:
             return point
         lanes = min(len(point), int(self._wanted.sum())) + 1
         affordable = int(tuning.DESCENT_BUDGET / (self.shooting.price * lanes))
-        return _Program(self, point, goal).solve(
-            min(iterations, max(tuning.FEW_ITERATIONS, affordable))
-        )
+        iterations = min(iterations, max(tuning.FEW_ITERATIONS, affordable))
+        worst = self._excess(point, goal) + tuning.NEAR
+        while True:
+            program = _Program(self, point, goal, self._by_logs)
+            if self._excess(found := program.solve(iterations), goal) < worst:
+                return found
+            if self._by_logs:
+                return program.best_kept
+            # An outbreak far below its limit hardly seems to answer the levels, until a step lets
+            # it loose. Its logarithm is nearly linear in them.
+            self._by_logs = True
+
+    def _excess(self, point: np.ndarray, goal: Goal) -> float:
+        return float((self.rows(point) - goal.allowed[self.owners]).max(initial=0.0))
 
     def least_harm(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
         """Make the excess small at all moments together; the effort only breaks ties.
@@ -219,10 +232,13 @@ class _Slopes:
 
 
 class _Program:
-    """The goal as SLSQP takes it. Where several rows are lowered, a last variable caps them."""
+    """The goal as SLSQP takes it. Where several rows are lowered, a last variable caps them.
 
-    def __init__(self, sqp: Sqp, point: np.ndarray, goal: Goal) -> None:
-        self._slopes = _Slopes(sqp, point)
+    `best_kept` is the best point on the way that roughly kept the goal, or else the first point.
+    """
+
+    def __init__(self, sqp: Sqp, point: np.ndarray, goal: Goal, by_logs: bool) -> None:
+        self._slopes, self.best_kept, self._least = _Slopes(sqp, point), point, np.inf
         rows, owners = self._slopes.rows(self._slopes.start), sqp.owners
         self._broken = bool(rows.max() >= FAILED)
         if self._broken:
@@ -252,7 +268,11 @@ class _Program:
         swing = np.where(self._capped, 0.0, tuning.ROUNDING * np.abs(jacobian).sum(axis=1))
         self._allowed -= np.maximum(swing - tuning.ROUGH, 0.0)
         self._weights = 1 / np.maximum(swing / tuning.ROUGH, 1.0)
-        self._groups = _groups((rows - self._allowed) * self._weights)
+        # A row of -1 is a quantity of 0 under a positive bound.
+        signed = np.isin(owners, owners[rows < -1 - _NEXT_TO_NOTHING]) | (self._allowed <= -1)
+        self._logged = by_logs & (owners < sqp.shooting.limits) & ~self._capped & ~signed
+        self._logged &= np.isfinite(self._allowed)
+        self._groups = _groups(-self._rooms(self._allowed, rows)[0])
 
     def solve(self, iterations: int) -> np.ndarray:
         start = self._slopes.start
@@ -276,18 +296,32 @@ class _Program:
     def _value_slopes(self, free: np.ndarray) -> np.ndarray:
         return self._slopes.jacobian(free)[self._top] / self._unit
 
-    def _nearest(self, free: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In each group the row with the least room, and that room."""
-        room = (self._allowed + self._capped * (self._unit * free[-1]) - rows) * self._weights
+    def _rooms(self, allowed: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's room, and how fast that shrinks as the row rises."""
+        room, weights, at = (allowed - rows) * self._weights, self._weights, self._logged
+        if at.any():
+            most, now = (np.maximum(x[at] + 1, 0.0) + _NEXT_TO_NOTHING for x in (allowed, rows))
+            weights = weights.copy()
+            room[at], weights[at] = np.log(most / now), 1 / now
+        return room, weights
+
+    def _nearest(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In each group the row with the least room, and what `_rooms` says of it."""
+        allowed = self._allowed + self._capped * (self._unit * free[-1])
+        room, weights = self._rooms(allowed, self._slopes.rows(free))
         chosen = self._groups[np.arange(len(self._groups)), room[self._groups].argmin(axis=1)]
-        return chosen, np.maximum(room[chosen], -1e6)
+        return chosen, np.maximum(room[chosen], -1e6), weights[chosen]
 
     def _room(self, free: np.ndarray) -> np.ndarray:
-        return self._nearest(free, self._slopes.rows(free))[1]
+        room = self._nearest(free)[1]
+        value = free[-1] if self._capped.any() else self._value(free)
+        if room.min() > -tuning.ROUGH and value < self._least:
+            self.best_kept, self._least = self._slopes.whole(free), value
+        return room
 
     def _room_slopes(self, free: np.ndarray) -> np.ndarray:
-        chosen = self._nearest(free, self._slopes.rows(free))[0]
-        slopes = -self._slopes.jacobian(free)[chosen] * self._weights[chosen, None]
+        chosen, _, weights = self._nearest(free)
+        slopes = -self._slopes.jacobian(free)[chosen] * weights[:, None]
         if self._capped.any():
             return np.column_stack([slopes, self._capped[chosen] * self._unit])
         return slopes
