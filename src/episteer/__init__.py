@@ -35,6 +35,7 @@ _HOMES = {
     "stress": "planning.stress.stress",
     "load_plan": "planning.storage",
     "fit": "fitting.fit",
+    "forecast": "fitting.forecasting.forecast",
     "plot": "views.plots.plot",
     "diagram": "views.diagram.diagram",
     "report": "views.report.report",
@@ -57,6 +58,7 @@ __all__ = [
     "diagram",
     "discretize",
     "fit",
+    "forecast",
     "from_system",
     "linear",
     "load",
@@ -91,6 +93,7 @@ if TYPE_CHECKING:
         UsageError,
     )
     from episteer.fitting.fit import fit
+    from episteer.fitting.forecasting.forecast import forecast
     from episteer.formats.loading import load
     from episteer.formats.saving import save
     from episteer.language.reader import parse

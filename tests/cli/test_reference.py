@@ -32,6 +32,7 @@ CALLS = {
     "sweep": ["m.epi --vary a --runs 16"],
     "data": ["d.csv"],
     "fit": ["m.epi d.csv --match X=n"],
+    "forecast": ["m.epi d.csv --match X=n"],
     "convert": ["m.epi --out b.epi"],
     "diagram": ["m.epi"],
     "report": ["m.epi --no-plan"],
@@ -50,7 +51,9 @@ def documented_flags(name):
     assert shared <= first_column("Shared flags", "Flag")
     flags = shared | first_column(name, "Flag")
     if other := re.search(r"takes the flags of \[(\w+)\](.*)", opening):
-        flags |= first_column(other[1], "Flag") - set(re.findall(r"--[\w-]+", other[2]))
+        flags |= (
+            documented_flags(other[1]) if other[1] == "fit" else first_column(other[1], "Flag")
+        ) - set(re.findall(r"--[\w-]+", other[2]))
     return flags
 
 

@@ -27,6 +27,7 @@ Outs = Annotated[
         "(.nc) or the result (.json). Repeatable.",
     ),
 ]
+Until = Annotated[str | None, flag("--until", "DATE", "Forecast up to this date or time.")]
 AtEnd = Annotated[
     bool, flag("--at-end", None, "Let the written model and draws start at the last report.")
 ]
@@ -78,9 +79,6 @@ def fitting(
             "--gaps", "KIND", "carry: a missing row's cases are in the next report. lost: in none."
         ),
     ] = None,
-    until: Annotated[
-        str | None, flag("--until", "DATE", "Forecast up to this date or time.")
-    ] = None,
     bayes: Annotated[bool, flag("--bayes", None, "Sample the posterior.")] = False,
     priors: Annotated[
         list[str] | None,
@@ -107,6 +105,7 @@ def command(
     read_with: dict[str, Any],
     sets: options.Set = None,
     inputs: options.Input = None,
+    until: Until = None,
     outs: Outs = None,
     at_end: AtEnd = False,
     curves: Curves = None,
@@ -124,6 +123,7 @@ def command(
         if not outs:
             raise UsageError("--at-end is for what --out writes", hint="add --out FILE.epi")
         require_restartable(settings.model)
+    keywords = keywords | {"until": until}
     result = fit(settings.model, data, values=settings.values, inputs=settings.inputs, **keywords)
     for path in outs or ():
         output.warn(result.save(path, at_end=at_end))

@@ -24,6 +24,7 @@ COMMANDS = {
     "sweep": "Run many cases, and find which params matter.",
     "data": "Show how a data file is read.",
     "fit": "Estimate params from data.",
+    "forecast": "Forecast the coming reports, and score such forecasts.",
     "convert": "Convert between .epi, SBML and matrices, or to LaTeX.",
     "diagram": "Draw the flows, or export them as DOT or Mermaid.",
     "report": "Write one self-contained page about a model and its plan.",

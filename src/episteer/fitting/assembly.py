@@ -9,6 +9,7 @@ import numpy as np
 from episteer.fitting.bayes.posterior import Posterior, cut_off
 from episteer.fitting.bayes.sampling import Chains, centre_of
 from episteer.fitting.forecast import forecast
+from episteer.fitting.forecast.predictive import FixedEquations
 from episteer.fitting.intervals import identifiability, residuals
 from episteer.fitting.intervals.estimates import Estimate, short
 from episteer.fitting.intervals.intervals import Intervals
@@ -55,6 +56,7 @@ def from_profiles(
         seed,
         tuple(warnings),
         setup,
+        FixedEquations(likelihood, best),
     )
 
 
@@ -108,6 +110,7 @@ def from_chains(
         seed,
         tuple(warnings),
         setup,
+        FixedEquations(likelihood, intervals.best, (posterior, chains)),
     )
 
 

@@ -19,6 +19,7 @@ from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.bayes.sampling import Chains
 from episteer.fitting.fitted_model import fitted_model, model_at_end, values_at_end
 from episteer.fitting.forecast.curves import Series, curve_columns
+from episteer.fitting.forecast.predictive import Predictor
 from episteer.fitting.intervals.estimates import Estimate
 from episteer.fitting.setup import Setup
 from episteer.formats.loading import SBML_SUFFIXES
@@ -71,6 +72,7 @@ class Fit(Record, Result):
     seed: int
     warnings: tuple[str, ...]
     setup: Setup
+    predictor: Predictor
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self.estimates:

@@ -30,6 +30,7 @@ _VIEWS = {
     "Analysis": Views("words.analysis.analysis", "plots.analysis.plot_analysis"),
     "Plan": Views("words.plans", "plots.plans.plot_plan"),
     "Stress": Views("words.stress", "plots.stress.plot_stress"),
+    "Forecast": Views("words.forecasts", "plots.forecasts.plot_forecast"),
     "Fit": Views("words.fits", "plots.fits.plot_fit"),
 }
 

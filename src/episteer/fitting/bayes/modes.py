@@ -99,6 +99,18 @@ def find_modes(posterior: Posterior, best: Optimum, rng: np.random.Generator) ->
     return Modes(_weighed(posterior, modes, rng), needed=True)
 
 
+def importance_sample(
+    posterior: Posterior, best: Optimum, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Draws with no Markov chain, and how many independent ones they are worth."""
+    modes = find_modes(posterior, best, rng)
+    modes = Modes(_weighed(posterior, list(modes.each), rng), True)
+    points = modes.draw(4 * count, rng)
+    weights = special.softmax(posterior(points) - modes.log_density(points))
+    picks = np.searchsorted(weights.cumsum(), (np.arange(count) + rng.random()) / count)
+    return points[np.minimum(picks, len(points) - 1)], float(1 / (weights**2).sum())
+
+
 def _islands(
     posterior: Posterior, best: Optimum, members: int, rng: np.random.Generator
 ) -> np.ndarray:

@@ -13,6 +13,7 @@ from episteer.fitting.observations.clock import Clock
 from episteer.fitting.observations.reports import Reports, Rows
 from episteer.fitting.setup import Setup
 from episteer.model.model import Model
+from episteer.tables.times import MONTHS_IN
 
 _SMOOTH_POINTS = 150
 _MOST_FORECASTS = 20_000
@@ -24,16 +25,33 @@ def rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
     rows = []
     for at, reports in enumerate(setup.likelihood.series):
         rows.append((at, _past_rows(reports, setup.model)))
-        if setup.data.period == "month" and not setup.clock.by_calendar:
-            rows.append((at, _future_months(reports, horizon, setup.clock)))
-        else:
-            rows.append((at, _future_rows(reports, horizon, setup.model.dt)))
+        rows.append((at, _coming(setup, reports, horizon)))
     if until is not None and not any(len(future.at) for _, future in rows[1::2]):
         raise UsageError(
             f"a forecast until {setup.clock.show(horizon)} does not reach the next report",
             hint=f"the data end at {setup.clock.show(setup.end)}, the model's time {setup.end:g}",
         )
     return rows
+
+
+def next_rows(setup: Setup, count: int) -> list[tuple[int, Rows]]:
+    """For each series, its next `count` rows."""
+    # Months differ in length, so the horizon is put well past the last of them.
+    return [
+        (
+            at,
+            _coming(setup, x, x.rows.end[-1] + 1.2 * count * max(x.spacing, setup.model.dt or 0))[
+                :count
+            ],
+        )
+        for at, x in enumerate(setup.likelihood.series)
+    ]
+
+
+def _coming(setup: Setup, reports: Reports, horizon: float) -> Rows:
+    if setup.data.period in MONTHS_IN and not setup.clock.by_calendar:
+        return _future_months(reports, horizon, setup.clock, MONTHS_IN[setup.data.period])
+    return _future_rows(reports, horizon, setup.model.dt)
 
 
 def _past_rows(reports: Reports, model: Model) -> Rows:
@@ -58,7 +76,7 @@ def _future_rows(reports: Reports, horizon: float, step: float | None) -> Rows:
     return Rows(end - (last.end - last.at), end - min(spacing, reports.length), end)
 
 
-def _future_months(reports: Reports, horizon: float, clock: Clock) -> Rows:
+def _future_months(reports: Reports, horizon: float, clock: Clock, months: int) -> Rows:
     """Further reports by the calendar, whose months differ in length."""
     monthly = replace(clock, unit="month")
 
@@ -67,6 +85,6 @@ def _future_months(reports: Reports, horizon: float, clock: Clock) -> Rows:
 
     last = Rows(*map(in_months, astuple(reports.rows[-1:])))
     length = float(last.end[0] - last.begin[0]) if reports.match.rises else 1.0
-    counted = replace(reports, rows=last, spacing=1.0, length=length)
+    counted = replace(reports, rows=last, spacing=months, length=length)
     rows = _future_rows(counted, float(in_months(horizon)), None)
     return Rows(*(clock.to_model(monthly.to_data(times)) for times in astuple(rows)))

@@ -26,13 +26,7 @@ _MANY_REPORTS = 120
 
 def plot_fit(fit: Fit, ax: Axes | None = None, *, show: Any = None, log: bool = False) -> Figure:
     """`show` names the columns to draw. With `ax`, the first is drawn there, without residuals."""
-    names = [find_series(name, list(fit.series), "the fit") for name in as_list(show)]
-    names = names or list(fit.series)
-    if len(names) > _MOST_SERIES and ax is None:
-        raise UsageError(
-            f"a picture has room for {_MOST_SERIES} series, not {len(names)}",
-            hint="choose some with es.plot(fit, show=[...]), or write --curves",
-        )
+    names = chosen_series(fit, show, ax)
     heights = [3.2 if len(names) == 1 else 2.4, 0.9] * len(names)
     figure, panels = style.new_figure(len(heights), ax=ax, heights=heights, share_x=True)
     for at, (name, panel) in enumerate(zip(names, panels[::2], strict=False)):
@@ -47,15 +41,30 @@ def plot_fit(fit: Fit, ax: Axes | None = None, *, show: Any = None, log: bool = 
     for name, panel in zip(names, panels[::2], strict=False):
         style.set_title(panel, f"{name}, fitted as {fit.series[name].match}")
     style.legend(panels[0])
-    _label_time(panels[-1], fit)
+    label_time(panels[-1], fit)
     return figure
 
 
+def chosen_series(fit: Fit, show: Any, ax: Axes | None) -> list[str]:
+    names = [find_series(name, list(fit.series), "the fit") for name in as_list(show)]
+    names = names or list(fit.series)
+    if len(names) > _MOST_SERIES and ax is None:
+        raise UsageError(
+            f"a picture has room for {_MOST_SERIES} series, not {len(names)}",
+            hint="choose some with es.plot(fit, show=[...]), or write --curves",
+        )
+    return names
+
+
 def _draw_series(ax: Axes, series: Series, name: str, log: bool) -> None:
-    ax.plot(series.time, series.observed, **_dots(series), label="data")
+    ax.plot(series.time, series.observed, **dots(series), label="data")
     _draw_curve(ax, series.curve, style.BLUE, "fit")
     if series.forecast is not None:
         _draw_curve(ax, series.forecast, style.VERMILION, "forecast", after=series.curve)
+    scale_counts(ax, series, name, log)
+
+
+def scale_counts(ax: Axes, series: Series, name: str, log: bool) -> None:
     ax.set_ylabel(style.literal(name if len(name) < 28 else f"{name[:25]}..."))
     ax.margins(x=0.015)
     positive = series.observed[series.observed > 0]
@@ -87,7 +96,7 @@ def _draw_curve(ax: Axes, curve: Curve, hue: str, label: str, after: Curve | Non
         ax.fill_between(time, joined(low), joined(high), color=hue, alpha=alpha, lw=0, label=named)
 
 
-def _dots(series: Series) -> dict[str, Any]:
+def dots(series: Series) -> dict[str, Any]:
     size = 3.6 if len(series.time) < _MANY_REPORTS else 2.4
     return {"marker": "o", "linestyle": "none", "markersize": size, "color": style.INK, "zorder": 3}
 
@@ -95,7 +104,7 @@ def _dots(series: Series) -> dict[str, Any]:
 def _draw_residuals(ax: Axes, series: Series) -> None:
     ax.axhspan(-2, 2, color=style.GRID, alpha=0.6, lw=0, zorder=0)
     ax.axhline(0, color=style.MUTED, linewidth=0.8)
-    ax.plot(series.time, series.residuals, **_dots(series))
+    ax.plot(series.time, series.residuals, **dots(series))
     reach = max(3.0, 1.15 * float(np.abs(series.residuals).max()))
     ax.set_ylim(-reach, reach)
     ax.locator_params(axis="y", nbins=4)
@@ -103,7 +112,7 @@ def _draw_residuals(ax: Axes, series: Series) -> None:
     ax.margins(x=0.015)
 
 
-def _label_time(ax: Axes, fit: Fit) -> None:
+def label_time(ax: Axes, fit: Fit) -> None:
     if not is_dated(np.asarray(fit.start)):
         ax.set_xlabel(style.time_label(fit.model))
         return
