@@ -1,6 +1,6 @@
 """Stiff models against libRoadRunner (CVODE): one warm run, a batch, and the first run.
 
-Usage: python benchmarks/stiff.py [OUTSIDE_FOLDER]
+The SBML files are those in the folder that EPISTEER_OUTSIDE names, if it is set.
 
 The folder's `more-sbml/` holds further SBML files. Both tools read the same file and report 101
 rows. libRoadRunner runs at rtol 1e-9. Episteer runs at the loosest rtol, by powers of ten from
@@ -10,7 +10,6 @@ are CPU time on one thread.
 """
 
 import os
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -164,4 +163,4 @@ def main(outside=None):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:2])
+    main(os.environ.get("EPISTEER_OUTSIDE"))

@@ -16,7 +16,6 @@ from episteer.language import examples
 from episteer.model.parts import Kind
 from episteer.model.scalars import Expansion, Floats
 from episteer.model.stays import with_stages
-from episteer.model.stays import with_stages
 
 FROZEN = Path(__file__).parents[1] / "language" / "frozen" / "continuous.epi"
 
