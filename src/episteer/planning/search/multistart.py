@@ -162,7 +162,8 @@ class PlanSearch:
             if found[0].key > (before[0], before[1] - tuning.ROUGH * abs(before[1])):
                 break
         best = self.candidate(self._shifted(goal, found[0].point))
-        if self.shooting.reach < self.shooting.full_reach and self._rebounds_late(best):
+        short = self.shooting.reach < self.shooting.full_reach and best.scores.max() < FAILED
+        if short and self._rebounds_late(best):
             # No tightening of what the search sees would mend that, so it must see more.
             self._reach_further()
             return self._polished(goal, [*starts, best.point], rearrange)

@@ -150,7 +150,7 @@ class Sqp:
             program = _Program(self, point, goal, self._by_logs)
             if self._excess(found := program.solve(iterations), goal) < worst:
                 return found
-            if self._by_logs:
+            if self._by_logs or all(self.moments.stepwise):
                 return program.best_kept
             # An outbreak far below its limit hardly seems to answer the levels, until a step lets
             # it loose. Its logarithm is nearly linear in them.
@@ -268,9 +268,10 @@ class _Program:
         swing = np.where(self._capped, 0.0, tuning.ROUNDING * np.abs(jacobian).sum(axis=1))
         self._allowed -= np.maximum(swing - tuning.ROUGH, 0.0)
         self._weights = 1 / np.maximum(swing / tuning.ROUGH, 1.0)
+        on_runs = np.flatnonzero(np.logical_not(sqp.moments.stepwise[: sqp.shooting.limits]))
         # A row of -1 is a quantity of 0 under a positive bound.
         signed = np.isin(owners, owners[rows < -1 - _NEXT_TO_NOTHING]) | (self._allowed <= -1)
-        self._logged = by_logs & (owners < sqp.shooting.limits) & ~self._capped & ~signed
+        self._logged = by_logs & np.isin(owners, on_runs) & ~self._capped & ~signed
         self._logged &= np.isfinite(self._allowed)
         self._groups = _groups(-self._rooms(self._allowed, rows)[0])
 
