@@ -149,7 +149,7 @@ class _Coefficients(Scope):
             return self.value(changing, bound), self._steady.value(steady, bound)
         if product.function == "div":
             steady = call("div", 1, steady)
-        while is_call(changing, "mul") or is_call(changing, "div"):
+        while isinstance(changing, Call) and changing.function in ("mul", "div"):
             changing, steady = changing.args[0], call(changing.function, steady, changing.args[1])
         return self.value(changing, bound), self._series.factor(steady, bound)
 

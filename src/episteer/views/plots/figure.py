@@ -63,7 +63,8 @@ class DateTicks(Locator):
     def __call__(self) -> list[float]:
         axis: Any = self.axis
         most = min(8, max(3, axis.get_tick_space()))
-        times, labels = self._calendar.ticks(*sorted(axis.get_view_interval()), most)
+        first, last = sorted(axis.get_view_interval())
+        times, labels = self._calendar.ticks(first, last, most)
         self.labels = dict(zip(times, labels, strict=True))
         return times
 
