@@ -80,7 +80,7 @@ def largest_difference(model, text):
         # Otherwise it can step over the whole time for which a state is released from its clamp.
         runner.integrator.maximum_time_step = times[-1] / 100
         theirs = np.array(runner.simulate(times=times.tolist(), selections=ids)).T
-    run = es.simulate(model, times=times + model.start, rtol=1e-11)
+    run = es.simulate(model, times=times + model.start)
     pairs = zip(names, theirs, strict=True)
     return np.max([np.abs(run[name] - x).max() / (np.abs(x).max() or 1) for name, x in pairs])
 

@@ -216,3 +216,12 @@ def test_a_tiny_difference_of_large_flows_does_not_stall_the_run():
     """)
     run = es.simulate(model, times=[2])
     assert run["B[39]"][0] == pytest.approx(0.225 * (np.exp(-0.2) - np.exp(0.6)), rel=1e-8)
+
+
+def test_corners_cost_no_accuracy():
+    """It falls in a straight line down to 1, and decays from there."""
+    first, times = np.random.default_rng(5).uniform(1.1, 6, (400, 1)), np.linspace(0, 8, 33)
+    model = es.parse("state x = 2\nderiv x = -min(x, 1)")
+    found = es.simulate(model, times=times, values={"x": first[:, 0]})["x"]
+    exact = np.where(times < first - 1, first - times, np.exp(first - 1 - times))
+    assert np.abs(found - exact).max() < 1e-7
