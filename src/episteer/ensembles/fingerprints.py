@@ -19,7 +19,8 @@ _WORDING = {"span", "description", "text", "title", "warnings", "time_unit"}
 def fingerprints(task: Task) -> dict[str, str]:
     """By the words in which a difference is reported."""
     model = task.model
-    content = [model.variables, model.flows, model.equations, model.events, model.limits]
+    content: list[Any] = [model.variables, model.flows, model.equations, model.events, model.limits]
+    content += [model.drifts] if model.drifts else []
     return {
         "model": _hash([*content, model.clamped, model.dt]),
         "design": _hash([task.design.kind, vars(task.design), task.repeats]),

@@ -30,8 +30,8 @@ def emit_stepper(layout: Layout) -> None:
     numerator, denominator = step_ratio(dt)
     with code.forever() as loop:
         with code.when(~frame.running().any()):
-            lanes.hand_over(frame)
             clock.set(0.0)
+            lanes.hand_over(frame)
             finished.set((~frame.running().any()).to_integer())
         loop.leave_if(finished.get().equals(1) | (fuel.get() <= 0))
         fuel.set(fuel.get() - 1)

@@ -181,6 +181,15 @@ class System:
             first += probe.size
         return places
 
+    def hold(self, name: str, shape: tuple[int, ...] = ()) -> None:
+        """Add slots after all others."""
+        block = self.blocks[name] = Block(name, Role.HELD, shape, offset=self.slots)
+        self.slots += block.size
+
+    def share(self, name: str, size: int) -> None:
+        offset = len(self.with_role(Role.SHARED))
+        self.blocks[name] = Block(name, Role.SHARED, (size,), offset=offset)
+
     def columns(self, remembered: Iterable[str]) -> int:
         return sum(self.blocks[name].size for name in remembered)
 

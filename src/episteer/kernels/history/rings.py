@@ -1,14 +1,15 @@
 """Lists of times and values that grow at one end and are let go at the other, one for each lane.
 
 A ring's header is in the workspace: the address of its entries, how many fit (a power of two),
-and the numbers of the oldest entry and of the next one. Entry n is at n modulo the capacity, so
-a ring grows by being laid down twice. Its memory serves the lane's later runs too.
+their size in bytes, and the numbers of the oldest entry and of the next one. Entry n is at n
+modulo the capacity, so a ring grows by being laid down twice. Its memory serves the lane's later
+runs too.
 """
 
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from episteer.kernels.history.refusals import MAX_HISTORY, Refusal
 from episteer.kernels.llvm.code import INTEGER, POINTER, REAL, VOID, Array, Code, Position, Value
 from episteer.kernels.llvm.jit import Entry, Library
 
-_ADDRESS, _CAPACITY, _OLDEST, _NEXT, _HINT, _FIELDS = range(6)
+_ADDRESS, _CAPACITY, _BYTES, _OLDEST, _NEXT, _HINT, _FIELDS = range(7)
 _PREFIX = "ring "
 _DECIMALS, ROUND_OFF = 1e9, 2.0**-51
 
@@ -112,6 +113,7 @@ class Ring:
             code.call("memcpy", POINTER, second, moved, capacity.get() * (8 * size))
             self._address.set(moved)
             capacity.set(doubled)
+            self._header[_BYTES] = doubled * (8 * size)
 
     def last_by(self, time: Value, low: Value, high: Value) -> Value:
         """The last entry from `low` to `high` that is no later than `time`, or else `low`."""
@@ -133,24 +135,65 @@ class Ring:
         return first.get()
 
 
+def _headers(frame: Frame) -> Iterator[Array]:
+    """Loop over the headers of all rings."""
+    for name, place in list(frame.layout.places.items()):
+        if name.startswith(_PREFIX):
+            count = (place.stop - place.start) // frame.layout.width // _FIELDS
+            for number in frame.code.each(0, count, unrolled=False):
+                yield frame.integers(name).after(number * _FIELDS)
+
+
+def take_copies(frame: Frame, lane: Position) -> None:
+    """Give a lane that was copied from another run its own entries."""
+    code = frame.code
+    for header in (each.lane(lane) for each in _headers(frame)):
+        address, size = Array(header.pointer, POINTER), header[_BYTES]
+        with code.when(size > 0):
+            original, own = address.get(), code.call("malloc", POINTER, size)
+            address.set(own)
+            granted = code.emit(INTEGER, f"ptrtoint {own} to i64").differs(0)
+            with code.when(granted):
+                code.call("memcpy", POINTER, own, original, size)
+            with code.when(~granted, rarely=True):
+                frame.status.lane(lane).set(Refusal.HISTORY)
+                for field in range(_FIELDS):
+                    header[field] = 0
+
+
+def let_go(frame: Frame) -> None:
+    """Forget all lanes' rings, which now belong to a copy of their headers."""
+    for header in _headers(frame):
+        for field in range(_FIELDS):
+            header[field] = 0
+
+
 def _export_release(code: Code) -> None:
     if "release" not in code.module:
         callee = code.module.function("release", INTEGER, [POINTER, POINTER, INTEGER], True)
-        callee.call("free", VOID, callee.args[0])
+        for at in callee.loop(0, callee.args[2]):
+            callee.call("free", VOID, Array(callee.args[0], POINTER)[at])
         callee.give(callee.constant(0, INTEGER))
+
+
+def headers_in(tiles: np.ndarray, places: Mapping[str, slice]) -> list[np.ndarray]:
+    """Of memory with the axes tile, item and lane."""
+    return [tiles[:, at].view(np.int64) for name, at in places.items() if name.startswith(_PREFIX)]
+
+
+def bytes_held(headers: list[np.ndarray]) -> int:
+    return sum(int(header[:, _BYTES::_FIELDS].sum()) for header in headers)
+
+
+def release(headers: list[np.ndarray], entry: Entry) -> None:
+    """`entry` is the kernel's "release"."""
+    for header in headers:
+        addresses = header[:, _ADDRESS::_FIELDS].flatten()
+        entry(addresses.ctypes.data, 0, len(addresses))
 
 
 def release_with(workspace: np.ndarray, layout: Layout, library: Library) -> None:
     """Give back the rings' memory when `workspace`, a view of another array, is dropped."""
-    headers = [workspace[at] for name, at in layout.places.items() if name.startswith(_PREFIX)]
-    if headers:
-        weakref.finalize(
-            workspace, _release, headers, layout.width, library, library.entry("release")
-        )
-
-
-def _release(headers: list[np.ndarray], width: int, _alive: Library, release: Entry) -> None:
-    for header in headers:
-        addresses = header.view(np.int64).reshape(-1, _FIELDS, width)[:, _ADDRESS]
-        for address in addresses[addresses != 0].tolist():
-            release(address, 0, 0)
+    places = (at for name, at in layout.places.items() if name.startswith(_PREFIX))
+    if headers := [workspace[at].view(np.int64).reshape(1, -1, layout.width) for at in places]:
+        weakref.finalize(workspace, release, headers, library.entry("release"))

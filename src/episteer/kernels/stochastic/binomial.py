@@ -14,6 +14,7 @@ from episteer.kernels.scope import Scope
 from episteer.kernels.stochastic import counts, driving, following, queues, samplers
 from episteer.kernels.stochastic.counts import Channel
 from episteer.kernels.stochastic.network import COARSE, SHORT, STEP, Network
+from episteer.kernels.stochastic.streams import run_luck
 
 # A step lengthens the mean stay in a state by about half of the hazard of leaving within it.
 COARSE_HAZARD = 0.2
@@ -124,7 +125,7 @@ class Binomial:
 
     def _draw(self, channel: Channel, turn: Value) -> Value:
         frame, amount = self._frame, self._amounts[channel.number]
-        luck = counts.run_luck(frame).at(channel.number, turn)
+        luck = run_luck(frame).at(channel.number, turn)
         if not channel.of.takes:
             return samplers.poisson(luck, amount)
         needs = list(counts.needs(frame, channel))

@@ -10,15 +10,8 @@ from episteer.kernels.frame import Frame, Status
 from episteer.kernels.llvm.code import INTEGER, Array, Position, Value
 from episteer.kernels.scope import Bound, Scope
 from episteer.kernels.stochastic import streams
-from episteer.kernels.stochastic.network import (
-    KEYS,
-    SET_BELOW_ZERO,
-    SHORT,
-    STREAM,
-    Channels,
-    Network,
-)
-from episteer.kernels.stochastic.streams import Luck
+from episteer.kernels.stochastic.network import SET_BELOW_ZERO, SHORT, Channels, Network
+from episteer.kernels.stochastic.streams import run_luck
 from episteer.kernels.system import Block
 from episteer.model.expressions import Ref
 
@@ -37,11 +30,6 @@ class Channel(NamedTuple):
 
 def held(frame: Frame, name: str) -> Array:
     return frame.slots.after(frame.system.blocks[name].offset)
-
-
-def run_luck(frame: Frame) -> Luck:
-    stream = held(frame, STREAM).get().to_integer()
-    return Luck(frame.shared(KEYS).pointer, stream, stream)
 
 
 def each_channel(network: Network, scope: Scope) -> Iterator[Channel]:

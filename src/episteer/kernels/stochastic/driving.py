@@ -8,7 +8,7 @@ from typing import Protocol
 from episteer.kernels.frame import Frame, Layout, Status
 from episteer.kernels.llvm.code import INTEGER, Operand, Value
 from episteer.kernels.loop import breaks, delayed_rows, events, lanes
-from episteer.kernels.stochastic import counts, following, queues
+from episteer.kernels.stochastic import counts, following, pausing, queues
 from episteer.kernels.stochastic.network import Network
 
 _MOST_ROUNDINGS = 100
@@ -37,10 +37,13 @@ def emit_runner(layout: Layout, network: Network, kind: type[Method]) -> None:
         wanted = (idle.any() & lanes.runs_remain(frame)) | ~(~idle).any()
         with code.when(wanted, rarely=True):
             lanes.hand_over(frame)
-            fresh = idle & frame.running()
+            taken = fresh = idle & frame.running()
+            if frame.system.pausing:
+                fresh = taken.choose(~pausing.is_resuming(frame), False)
             frame.integers("roundings").set(0, fresh)
             following.begin(frame, network, fresh)
-            method.begin(fresh)
+            # Clocks have no memory, and copies of one run must not share theirs.
+            method.begin(taken if method.singly else fresh)
             breaks.look_again(frame)
             queues.begin(frame, network, fresh, method.singly)
             finished.set((~frame.status.get().differs(Status.EMPTY).any()).to_integer())

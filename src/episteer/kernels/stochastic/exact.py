@@ -20,6 +20,7 @@ from episteer.kernels.scope import Scope
 from episteer.kernels.stochastic import counts, driving, following, queues, sprint
 from episteer.kernels.stochastic.network import Network
 from episteer.kernels.stochastic.samplers import exponential
+from episteer.kernels.stochastic.streams import run_luck
 from episteer.model.expressions import names_in
 
 # A window may promise this many events that would not count.
@@ -47,7 +48,7 @@ class Exact:
         frame = self._frame
         zero = frame.code.constant(0, self._fired.item)
         for channel in frame.code.loop(0, self._network.size):
-            uniforms = counts.run_luck(frame).at(channel, zero).uniforms()
+            uniforms = run_luck(frame).at(channel, zero).uniforms()
             for clocks, uniform in zip((self._clocks, self._spares), uniforms, strict=True):
                 clocks.after(channel).set(exponential(uniform), fresh)
             self._fired.after(channel).set(0, fresh)
@@ -159,7 +160,7 @@ class Exact:
             self._clocks[channel] = hit.choose(self._spares[channel], left)
             self._fired.after(channel).set(self._fired[channel] + 1, hit)
             fired.set(self._fired[channel], hit)
-        uniform, verdict = counts.run_luck(frame).at(chosen, fired.get()).uniforms()
+        uniform, verdict = run_luck(frame).at(chosen, fired.get()).uniforms()
         spare = exponential(uniform)
         for channel in frame.each(0, self._network.size):
             self._spares.after(channel).set(spare, chosen.equals(channel))

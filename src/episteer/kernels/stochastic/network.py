@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 from episteer.kernels.enclosing import UNTIL, Encloser
 from episteer.kernels.frame import Note
-from episteer.kernels.lowering import lower
-from episteer.kernels.stochastic import streams
+from episteer.kernels.stochastic.drift import lower_with_luck
 from episteer.kernels.stochastic.followers import Finder, Follower
 from episteer.kernels.stochastic.lines import BEFORES, LAGS, TABLES, Lines
-from episteer.kernels.system import Block, Probe, Request, Role, total_size
+from episteer.kernels.system import Probe, Request, total_size
 from episteer.model import structure
 from episteer.model.expressions import Expr, Ref, call, names_in
 from episteer.model.model import Model
@@ -20,8 +19,8 @@ from episteer.model.moving import set_by_events
 from episteer.model.partials import ZERO
 from episteer.model.parts import Assignment, Flow, Kind, Term, total_name
 
-# What a job's arrays must hold besides the model's values. No model can spell these names.
-KEYS, STREAM, STEP = "`keys`", "`stream`", "`step`"
+# What a job's arrays must hold besides the model's values and its luck.
+STEP = "`step`"
 # The notes of these kernels, in the columns that the deterministic ones use for theirs.
 SHORT, SET_BELOW_ZERO, COARSE = Note.OVERDRAWN, Note.CLAMPED, Note.REGREW
 
@@ -79,7 +78,7 @@ class Network:
                 *(total_name(r.name) for x in followers for r, _ in x.sources),
             ),
         )
-        self.system = system = lower(replace(model, clamped=()), wanted, latching=False)
+        self.system = system = lower_with_luck(replace(model, clamped=()), wanted, latching=False)
         added = system.finals[len(request.finals) :]
         self.shares, self.integrands = added[: len(shares)], added[len(shares) :]
         self.first_integral = system.slots
@@ -91,10 +90,8 @@ class Network:
             numbered = [(*rival, first) for rival, first in zip(rivals, firsts, strict=False)]
             self.lines = Lines(model, system, followers, numbered)
             self._hold_lines(self.lines)
-        self._hold(UNTIL.name)
-        self._hold(STREAM)
-        self._share(KEYS, 2 * streams.ROUNDS)
-        self._share(STEP, 2)
+        self.system.hold(UNTIL.name)
+        self.system.share(STEP, 2)
 
         self._encloser = Encloser(system)
         self.channels: list[Channels] = []
@@ -117,27 +114,19 @@ class Network:
         # A discrete model has no time between its steps.
         return self.system.dt is None and self._encloser.is_timed(expr)
 
-    def _hold(self, name: str, shape: tuple[int, ...] = ()) -> None:
-        block = self.system.blocks[name] = Block(name, Role.HELD, shape, offset=self.system.slots)
-        self.system.slots += block.size
-
-    def _share(self, name: str, size: int) -> None:
-        offset = len(self.system.with_role(Role.SHARED))
-        self.system.blocks[name] = Block(name, Role.SHARED, (size,), offset=offset)
-
     def _hold_lines(self, lines: Lines) -> None:
         """All that `queues` keeps outside its rings."""
-        self._share(TABLES, len(lines.numbers))
+        self.system.share(TABLES, len(lines.numbers))
         for name in (LAGS, "#cursors"):
-            self._hold(name, (lines.exits,))
+            self.system.hold(name, (lines.exits,))
         for name in (BEFORES, "#entered", "#waiting", "#exposure", "#hazards", "#last hazards"):
-            self._hold(name, (lines.count,))
-        self._hold("#next exit")
-        self._hold("#line draws")
+            self.system.hold(name, (lines.count,))
+        self.system.hold("#next exit")
+        self.system.hold("#line draws")
 
     def _add_integral(self, integrand: Probe) -> Probe:
         name = f"#integral {self.system.slots}"
-        self._hold(name, tuple(loop.size for loop in integrand.loops))
+        self.system.hold(name, tuple(loop.size for loop in integrand.loops))
         return Probe(integrand.ref(name), integrand.loops)
 
     def _add_channels(self, flow: Flow) -> None:

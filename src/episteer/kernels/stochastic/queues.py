@@ -24,7 +24,8 @@ from episteer.kernels.loop.breaks import is_usable
 from episteer.kernels.scope import Scope
 from episteer.kernels.stochastic import counts, samplers, streams
 from episteer.kernels.stochastic.lines import BEFORES, LAGS, TABLES, Table
-from episteer.kernels.stochastic.network import KEYS, SHORT, STEP, STREAM, Network
+from episteer.kernels.stochastic.network import SHORT, STEP, Network
+from episteer.kernels.stochastic.streams import KEYS, STREAM
 from episteer.kernels.system import total_size
 
 _TIME, _COUNT, _OPEN, _HAZARD, _FIELDS = range(5)

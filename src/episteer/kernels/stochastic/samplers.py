@@ -1,4 +1,4 @@
-"""Binomial and Poisson draws, exact for all their arguments, in every lane at once.
+"""Binomial, Poisson and other draws, exact for all their arguments, in every lane at once.
 
 Small means go by inversion. Large ones go by transformed rejection, with the hats of Hörmann
 (1993: BTRS and PTRS), and with densities arranged to lose no digits when the counts are huge.
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from episteer.kernels.llvm.code import INTEGER, Code, Operand, Value, polynomial
-from episteer.kernels.llvm.elementary import exp_series, log_series
+from episteer.kernels.llvm.elementary import apply, exp_series, log_series
 from episteer.kernels.stochastic.streams import Luck
 
 # Inversion is the faster up to here, since one rejected lane makes all lanes try again.
@@ -46,6 +46,32 @@ def poisson(luck: Luck, mean: Value) -> Value:
 
 def exponential(uniform: Value) -> Value:
     return -log_series(uniform)
+
+
+def normal(luck: Luck) -> Value:
+    """By Box and Muller's transform."""
+    radial, angular = luck.uniforms()
+    return (2.0 * exponential(radial)).intrinsic("sqrt") * apply("cos", [angular * (2 * math.pi)])
+
+
+def gamma(luck: Luck, judging: Luck, shape: Value) -> Value:
+    """Of scale 1, by rejection from a cubed normal (Marsaglia and Tsang 2000)."""
+    code, small = shape.code, shape < 1.0
+    d = small.choose(shape + 1.0, shape) - 1 / 3
+    c = 1.0 / (9.0 * d).intrinsic("sqrt")
+    drawn, attempt = code.cell(-1.0, shape.type), code.cell(0, INTEGER)
+    with code.forever() as loop:
+        x = normal(luck.attempt(attempt.get()))
+        verdict, shrinking = judging.attempt(attempt.get()).uniforms()
+        y = c * x
+        rise = y * y.times_plus(y + 3.0, 3.0)
+        level = (3.0 * _log1p(y) - rise).times_plus(d, 0.5 * x * x)
+        kept = (drawn.get() < 0.0) & (y > -1.0) & (log_series(verdict) < level)
+        share = small.choose(apply("exp", [log_series(shrinking) / shape]), 1.0)
+        drawn.set(d * (rise + 1.0).at_least(0.0) * share, kept)
+        loop.leave_if(~(drawn.get() < 0.0).any())
+        attempt.set(attempt.get() + 1)
+    return drawn.get()
 
 
 def chance_within(hazard: Value) -> Value:

@@ -29,6 +29,7 @@ from episteer.kernels.scope import Scope, Vector, temporary
 from episteer.kernels.stochastic import counts, following
 from episteer.kernels.stochastic.network import Network
 from episteer.kernels.stochastic.samplers import exponential
+from episteer.kernels.stochastic.streams import run_luck
 
 # One lane alone would sum over groups in another order, and so give other bits.
 NARROWEST = 2
@@ -41,7 +42,7 @@ _FUEL_SHIFT = 3
 def suits(frame: Frame, network: Network) -> bool:
     timed = network.timed_rates or network.undecided or network.timed_peaks or network.timed_onsets
     remembers = frame.system.looks or network.lines or network.integrands
-    return frame.layout.width == NARROWEST and not (timed or remembers)
+    return frame.layout.width == NARROWEST and not (timed or remembers or frame.system.pausing)
 
 
 def _blocks(frame: Frame, network: Network) -> Array:
@@ -171,7 +172,7 @@ def _emit_draw_block(frame: Frame, network: Network) -> None:
     params = [POINTER, POINTER, INTEGER, INTEGER]
     callee = Frame(frame.layout, frame.layout.module.function("draw_block", VOID, params))
     code, (channel, block) = callee.code, callee.code.args[2:]
-    luck = counts.run_luck(callee)
+    luck = run_luck(callee)
     luck = luck._replace(stream=code.constant(luck.stream.lane(0), Type("i64", _AT_ONCE)))
     drawn = _drawn(callee, network).after(channel * _BLOCK).windows(_AT_ONCE)
     for first in code.loop(0, _BLOCK, _AT_ONCE):

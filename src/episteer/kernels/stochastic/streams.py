@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from episteer.kernels.frame import Frame
 from episteer.kernels.llvm.code import INTEGER, Array, Position, Value
 
 ROUNDS = 10
@@ -20,6 +21,10 @@ _WORD = 0xFFFFFFFF
 # Half of the counter holds the run, then the site that draws, then the attempt.
 _SITE_SHIFT, _ATTEMPT_SHIFT = 32, 54
 LAST_SITE = (1 << (_ATTEMPT_SHIFT - _SITE_SHIFT)) - 1
+# Flows count their sites from the first. Rounding and the lines have the last two.
+LAST_DRIFT_SITE = LAST_SITE - 2
+# What a job's arrays must hold besides the model's values. No model can spell these names.
+KEYS, STREAM = "`keys`", "`stream`"
 
 
 def round_keys(seed: int) -> np.ndarray:
@@ -56,3 +61,8 @@ class Luck(NamedTuple):
         """Two independent numbers strictly between 0 and 1."""
         first, second = (((x >> 12) | (1023 << 52)).from_bits() for x in self.bits())
         return first - (1 - 2.0**-53), second - (1 - 2.0**-53)
+
+
+def run_luck(frame: Frame) -> Luck:
+    stream = frame.slots[frame.system.blocks[STREAM].offset].to_integer()
+    return Luck(frame.shared(KEYS).pointer, stream, stream)

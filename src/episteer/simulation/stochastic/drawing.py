@@ -22,13 +22,14 @@ from episteer.kernels.stochastic.binomial import Binomial
 from episteer.kernels.stochastic.driving import emit_runner
 from episteer.kernels.stochastic.exact import Exact
 from episteer.kernels.stochastic.lines import Lines
-from episteer.kernels.stochastic.network import KEYS, STEP, STREAM, Network
+from episteer.kernels.stochastic.network import STEP, Network
 from episteer.kernels.stochastic.sprint import NARROWEST
-from episteer.kernels.stochastic.streams import round_keys
+from episteer.kernels.stochastic.streams import KEYS, STREAM, round_keys
 from episteer.kernels.system import Request, System
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.expressions import add_all
 from episteer.model.parts import Measure, Reduction
+from episteer.simulation.experiment import Experiment
 from episteer.simulation.jobs import carried_places, launch, make_job, with_varying
 from episteer.simulation.measure import measure_experiment
 from episteer.simulation.solving import Solution
@@ -99,16 +100,19 @@ def _job(trial: Trial, system: System, lines: Lines | None, times: np.ndarray | 
     streams = trial.streams
     if isinstance(streams, range):
         streams = np.arange(streams.start, streams.stop)
-    arrays = {
-        **trial.experiment.arrays,
-        KEYS: round_keys(trial.seed)[:, None],
-        STREAM: streams.astype(float),
-        STEP: np.array(step_ratio(trial.dt or 1.0))[:, None],
-    }
-    if lines:
-        experiment = trial.experiment
-        arrays |= lines.arrays(ArrayEvaluator(experiment.model, arrays, experiment.start, True))
+    arrays = job_arrays(trial.experiment, lines, trial.dt)
+    arrays |= {KEYS: round_keys(trial.seed)[:, None], STREAM: streams.astype(float)}
     return make_job(replace(trial.experiment, arrays=arrays), system, times)
+
+
+def job_arrays(
+    experiment: Experiment, lines: Lines | None, dt: float | None
+) -> dict[str, np.ndarray]:
+    """All that a kernel with chance needs but its luck."""
+    arrays = {**experiment.arrays, STEP: np.array(step_ratio(dt or 1.0))[:, None]}
+    if lines:
+        arrays |= lines.arrays(ArrayEvaluator(experiment.model, arrays, experiment.start, True))
+    return arrays
 
 
 def _launch(

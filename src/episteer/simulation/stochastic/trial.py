@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import ModelError, UsageError, did_you_mean
+from episteer.kernels.history.refusals import MAX_REPEATS
+from episteer.kernels.stochastic.drift import with_drift_steps
 from episteer.model import limits, structure
 from episteer.model.model import Model
+from episteer.model.moving import with_moving
 from episteer.model.parts import Kind
+from episteer.model.stays import with_stages
 from episteer.simulation.experiment import Experiment, one_number, whole_number
 
 METHODS = ("exact", "binomial")
@@ -88,10 +92,39 @@ def read_runs(runs: Any) -> int:
 def make_trial(
     experiment: Experiment, method: str, seed: int, dt: Any, streams: range | np.ndarray
 ) -> Trial:
+    experiment, step = counting(experiment), read_step(experiment, method, dt)
+    if experiment.model.drifts:
+        experiment = drifting(experiment, method, step)
+    return Trial(experiment, method, seed, step if method == "binomial" else None, streams)
+
+
+def counting(experiment: Experiment, rounded: bool = False) -> Experiment:
+    """`experiment`, if it counts whole individuals or its starting values may be `rounded`."""
     model = experiment.declared
     model.memo("counts individuals", lambda: _require_flows(model))
-    step = _read_step(experiment, method, dt)
-    return Trial(replace(experiment, arrays=_whole_counts(experiment)), method, seed, step, streams)
+    return replace(experiment, arrays=_whole_counts(experiment, rounded))
+
+
+def drifting(
+    experiment: Experiment, method: str, step: float, steered: tuple[str, ...] = ()
+) -> Experiment:
+    """`experiment`, with a model whose drifts take a step every `step`, and whose params follow.
+
+    Unless the method has steps of its own, a value holds for half a step to either side of its
+    time. That is as accurate as the trapezoid rule, and no step falls on a report.
+    """
+    model = staged = with_stages(experiment.declared)
+    if model.drifts:
+        if (experiment.end - experiment.start) / step > MAX_REPEATS:
+            raise UsageError(
+                f"a drift to {experiment.end:g} in steps of {step:g} needs more than "
+                f"{MAX_REPEATS:,} steps, the limit",
+                hint="take a longer dt",
+            )
+        first = experiment.start + (step if method == "binomial" or model.discrete else step / 2)
+        model = staged.memo(("drift", first, step), lambda: with_drift_steps(staged, first, step))
+    moved = (*experiment.schedules, *steered)
+    return replace(experiment, model=with_moving(model, moved, experiment.overridden))
 
 
 def _require_flows(model: Model) -> None:
@@ -121,23 +154,23 @@ def _require_flows(model: Model) -> None:
         )
 
 
-def _read_step(experiment: Experiment, method: str, dt: Any) -> float | None:
+def read_step(experiment: Experiment, method: str, dt: Any) -> float:
+    """Of a binomial run, and of a drift."""
     model = experiment.model
     if method == "exact":
         if model.discrete:
             hint = "use the method binomial, which takes the model's own steps"
             raise UsageError("the exact method needs a model in continuous time", hint=hint)
-        if dt is not None:
+        if dt is not None and not model.drifts:
             raise UsageError(
                 "the exact method takes no steps", hint="leave out dt, or use binomial"
             )
-        return None
     step = (model.dt or DEFAULT_DT) if dt is None else one_number(dt, "dt")
     if model.discrete and step != model.dt:
         raise UsageError(f"this model moves in steps of {model.dt:g}", hint="leave out dt")
     if step <= 0:
         raise UsageError(f"dt must be positive, not {step:g}")
-    if (experiment.end - experiment.start) / step > limits.MAX_STEPS:
+    if method == "binomial" and (experiment.end - experiment.start) / step > limits.MAX_STEPS:
         raise UsageError(
             f"a run to {experiment.end:g} in steps of {step:g} needs more than "
             f"{limits.MAX_STEPS:,} steps, the limit"
@@ -145,7 +178,7 @@ def _read_step(experiment: Experiment, method: str, dt: Any) -> float | None:
     return step
 
 
-def _whole_counts(experiment: Experiment) -> dict[str, np.ndarray]:
+def _whole_counts(experiment: Experiment, rounded: bool) -> dict[str, np.ndarray]:
     """The starting values, with counts such as 0.07*100 rid of their round-off."""
     model, arrays = experiment.model, dict(experiment.arrays)
     counted = structure.flow_states(model)
@@ -156,7 +189,7 @@ def _whole_counts(experiment: Experiment) -> dict[str, np.ndarray]:
         whole = np.rint(given) + 0.0
         with np.errstate(invalid="ignore"):
             near = np.abs(given - whole) <= np.maximum(1e-9, _ROUND_OFF * whole)
-        wrong = ~(near & (whole >= 0) & (whole <= _LARGEST_COUNT))
+        wrong = ~((near | rounded) & (whole >= 0) & (whole <= _LARGEST_COUNT))
         if wrong.any():
             at, run = np.argwhere(wrong)[0]
             raise ModelError(

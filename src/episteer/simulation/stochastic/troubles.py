@@ -54,7 +54,7 @@ def troubles_in(trial: Trial, solution: Solution, first: int = 0) -> Troubles:
         runs = solution.noted(note)
         if runs.size:
             slot, time = solution.results[runs[0], note.column : note.column + 2]
-            text = _explain_note(trial, solution, note, slot, time)
+            text = explain_note(trial, solution, note, slot, time)
             found[note.name.lower()] = Trouble(len(runs), first + int(runs[0]), text)
     return joined({}, found)
 
@@ -107,7 +107,7 @@ def _is_one_individual(trial: Trial) -> bool:
     return closed and not model.events and bool(np.all(total == 1))
 
 
-def _explain_note(trial: Trial, solution: Solution, note: Note, slot: float, time: float) -> str:
+def explain_note(trial: Trial, solution: Solution, note: Note, slot: float, time: float) -> str:
     model = trial.experiment.model
     name, position = solution.owner(int(slot))
     element, moment = model.by_name[name].elements[position], failures.when(model, time)
