@@ -97,7 +97,8 @@ class Tables:
         if len(args) > most or any(arg.kind != "TEXT" for arg in args):
             raise self._source.error(node, "'table' takes quoted text", _TABLE_FORMS)
         try:
-            yield self._path(args[0]), *([arg.text for arg in args[1:]] or [None])
+            columns: list[str | None] = [arg.text for arg in args[1:]]
+            yield self._path(args[0]), *(columns or [None])
         except DataError as error:
             message = str(error) if error.span else error.message
             raise self._source.error(node, message, "" if error.span else error.hint) from None

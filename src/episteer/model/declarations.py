@@ -67,7 +67,8 @@ class Declarations:
             for variable in self.variables
             if (written := originals.get(variable.name, variable)) is not None
         )
-        return Declarations(**parts | {"originals": {}})
+        parts["originals"] = {}
+        return Declarations(**parts)
 
     @property
     def discrete(self) -> bool:

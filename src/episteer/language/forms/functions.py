@@ -66,10 +66,10 @@ class _Function:
                 hint = "write it like: function hill(x, k) = x^2/(k^2 + x^2)"
                 raise source.error(name, "each value of a function needs a name of its own", hint)
             self._arguments[name.text] = Ref(f"#argument {len(self._arguments)}")
-        for name, node in _calls(statement).items():
-            if name in _OF_FILES:
+        for called, node in _calls(statement).items():
+            if called in _OF_FILES:
                 hint = "name it on a line of its own, and use the name here"
-                raise source.error(node, f"'{name}' cannot stand in a function", hint)
+                raise source.error(node, f"'{called}' cannot stand in a function", hint)
         lowering.arguments = self._arguments
         self._body = lowering.lower(body, {})
         lowering.arguments = {}
