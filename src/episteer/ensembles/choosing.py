@@ -73,8 +73,8 @@ def choose_measures(model: Model, texts: Any) -> tuple[Measure, ...]:
 
 
 def worst_of(limit: Limit) -> Measure:
-    reduction = Reduction.PEAK if limit.upper else Reduction.LOW
-    return Measure(reduction, limit.value, f"{reduction}({limit.label})")
+    label = limit.label if limit.at_horizon else f"{limit.reduction}({limit.label})"
+    return Measure(limit.reduction, limit.value, label)
 
 
 def _usual_measures(model: Model) -> list[Measure]:

@@ -355,6 +355,7 @@ class _Typesetter:
             yield rf"Observed: ${_word(seen.column)} \sim {noise}${over}."
         for limit in model.limits:
             value, bound = (formulas.text(side, {}, SUM) for side in (limit.value, limit.bound))
+            value = _applied(limit.reduction, [value])[0] if limit.at_horizon else value
             yield f"Limit: ${value} {_INFIX['le' if limit.upper else 'ge']} {bound}$."
 
     def _stay(self, name: str, leaving: Variable, piece: Assignment) -> str:

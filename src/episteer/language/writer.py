@@ -260,6 +260,7 @@ class _Writer:
 
     def _limit(self, limit: Limit) -> str:
         value, bound = (self._printer.text(side, {}, SUM) for side in (limit.value, limit.bound))
+        value = f"{limit.reduction}({value})" if limit.at_horizon else value
         return _described(
             f"keep {value} {'<=' if limit.upper else '>='} {bound}", limit.description
         )

@@ -217,6 +217,15 @@ class Limit:
         sides = (self.value, self.bound) if self.upper else (self.bound, self.value)
         return call("sub", *sides)
 
+    @property
+    def reduction(self) -> Reduction:
+        """What gives the number that must keep the bound."""
+        return Reduction.PEAK if self.upper else Reduction.LOW
+
+    @property
+    def at_horizon(self) -> bool:
+        return isinstance(self, HorizonLimit)
+
 
 @dataclass(frozen=True, slots=True)
 class Drift:
@@ -270,6 +279,17 @@ class Measure:
     reduction: Reduction
     value: Expr
     label: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class HorizonLimit(Limit):
+    """A limit on the final value or the integral of `value`, which `label` names in full."""
+
+    taken: Reduction = Reduction.FINAL
+
+    @property
+    def reduction(self) -> Reduction:
+        return self.taken
 
 
 def total_name(flow: str) -> str:

@@ -15,13 +15,14 @@ from episteer.kernels.system import Probe, Request, row_name
 from episteer.model.checks import refuse_rows
 from episteer.model.expressions import Index, Ref, names_in
 from episteer.model.model import Model
-from episteer.model.parts import Kind, Limit
+from episteer.model.parts import Kind, Limit, Measure
 from episteer.model.stays import with_stages, without_stages
 from episteer.results import Result, plain
 from episteer.simulation import aftermath, exports
 from episteer.simulation.cautions import cautions, line_of, roughness
 from episteer.simulation.experiment import Experiment, given_times
 from episteer.simulation.failures import explain_failure, when
+from episteer.simulation.measure import measured_values, request_for
 from episteer.simulation.schedules import Schedule
 from episteer.simulation.solving import Solution, solve
 
@@ -204,8 +205,16 @@ class Run(Result):
     def limits(self) -> tuple[LimitCheck, ...]:
         """Each of the model's `keep` lines, checked on the continuous solution."""
         limits = self.model.limits
-        peaks = self._find_peaks([Probe(aftermath.worse(limit)) for limit in limits])
-        return tuple(map(self._check, limits, peaks))
+        running = [Probe(aftermath.worse(limit)) for limit in limits if not limit.at_horizon]
+        closing = [Measure(x.reduction, aftermath.worse(x)) for x in limits if x.at_horizon]
+        peaks, ends = iter(self._find_peaks(running)), self._at_horizon(closing)
+        return tuple(self._check(x, next(ends if x.at_horizon else peaks)) for x in limits)
+
+    def _at_horizon(self, measures: Sequence[Measure]) -> Iterator[Peak]:
+        request, numbers = request_for(measures)
+        for values in measured_values(self._solve(request), request, measures, numbers).T:
+            times = np.where(np.isnan(values), np.nan, self._experiment.end)
+            yield Peak(self._per_run(values), self._per_run(times))
 
     def _check(self, limit: Limit, peak: Peak) -> LimitCheck:
         worst = np.atleast_1d(peak.value if limit.upper else 0.0 - peak.value)
