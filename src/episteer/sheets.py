@@ -33,7 +33,7 @@ def write_table(
 ) -> None:
     """Write CSV, TSV or xlsx, by the extension. NaN and None become empty cells.
 
-    `comments` go above the header of a text file, as `#` lines.
+    `comments` go above the header of a text file, as `#` lines, or on a sheet called notes.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in TABLE_SUFFIXES:
@@ -42,7 +42,7 @@ def write_table(
         raise UsageError("the columns of a table must have the same length")
     with replacing(path) as temporary:
         if suffix == ".xlsx":
-            _write_workbook(temporary, columns)
+            _write_workbook(temporary, columns, comments)
         else:
             _write_text(temporary, columns, _SEPARATORS[suffix], comments)
 
@@ -81,7 +81,7 @@ def _field(value: Any) -> str:
     return f"'{text}" if guarded else text
 
 
-def _write_workbook(path: Path, columns: Mapping[str, Column]) -> None:
+def _write_workbook(path: Path, columns: Mapping[str, Column], comments: Sequence[str]) -> None:
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
@@ -106,6 +106,10 @@ def _write_workbook(path: Path, columns: Mapping[str, Column]) -> None:
     try:
         for row in _rows(columns):
             sheet.append(list(map(cell, row)))
+        if comments:
+            notes = book.create_sheet("notes")
+            for comment in comments:
+                notes.append([cell(comment)])
         book.save(content)
     except BaseException:
         # Left to the garbage collector, the sheet's two streams would each print a traceback.

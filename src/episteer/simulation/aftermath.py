@@ -90,6 +90,7 @@ def rebound_warning(model: Model, limit: Limit, end: float, worst: float, time: 
 def rebounds(experiment: Experiment, kept: Sequence[Limit]) -> list[str]:
     """For a single run, a warning about each of the `kept` limits that breaks after release."""
     moved = (*experiment.schedules, *experiment.overridden)
+    kept = [limit for limit in kept if not limit.at_horizon]
     if not kept or all(experiment.declared.locate(n)[0].kind is not Kind.INPUT for n in moved):
         return []
     reductions = (Reduction.PEAK, Reduction.PEAK_TIME)

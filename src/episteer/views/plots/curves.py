@@ -250,7 +250,7 @@ def _spread(run: Run, variable: Variable) -> Panel:
 def _limit_panels(run: Run) -> Iterator[Panel]:
     """One for each `keep` line, or for each limited quantity."""
     together: dict[Any, list[Limit]] = {}
-    for limit in run.model.limits:
+    for limit in (x for x in run.model.limits if not x.at_horizon):
         line = limit.span.line if limit.span and "[" in limit.label else None
         together.setdefault(line or limit.label, []).append(limit)
     for limits in list(together.values())[:_MOST_LIMIT_PANELS]:

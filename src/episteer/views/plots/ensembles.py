@@ -74,6 +74,7 @@ def _chosen(draws: Ensemble, show: Sequence[str] | None) -> list[_Fan]:
         named = {probe: label for label, probe, _ in draws._agenda.lineages}
         named = named or dict(_state(draws, v.name) for v in model.of_kind(Kind.STATE))
         risks = sorted(zip(draws.limits, model.limits, strict=True), key=lambda x: -x[0].chance)
+        risks = [pair for pair in risks if not pair[1].at_horizon]
         limited = {Probe(limit.value): limit.label for _, limit in risks[: _MOST_UNASKED - 1]}
         named = dict(list(named.items())[: _MOST_UNASKED - len(limited)]) | limited
     else:
@@ -97,7 +98,7 @@ def _fan(draws: Ensemble, name: str, probe: Probe) -> _Fan:
     variable = model.by_name.get(name.removeprefix("sum(").removesuffix(")").partition("[")[0])
     place = style.palette_places(model).get(variable.name if variable else "", 1)
     pairs = zip(model.limits, draws.limits, strict=True)
-    bounds = [risk.bound for limit, risk in pairs if Probe(limit.value) == probe]
+    bounds = [risk.bound for x, risk in pairs if Probe(x.value) == probe and not x.at_horizon]
     description = variable.description if variable and not variable.axes else ""
     return _Fan(name, probe, style.colour(place), description, tuple(filter(np.isfinite, bounds)))
 

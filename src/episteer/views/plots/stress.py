@@ -45,7 +45,8 @@ def _tightest(stress: Stress) -> tuple[int, str]:
     """The limit of the worst case, and what to call its extreme."""
     at = int(stress._tightest[stress.worst_case])
     limit = stress.model.limits[at]
-    return at, style.literal(f"{'highest' if limit.upper else 'lowest'} {limit.label}")
+    which = "" if limit.at_horizon else "highest " if limit.upper else "lowest "
+    return at, style.literal(which + limit.label)
 
 
 def _draw_along(ax: Axes, stress: Stress) -> None:
@@ -143,11 +144,13 @@ def _draw_runs(ax: Axes, stress: Stress) -> None:
     for run, holds in zip(runs, kept.tolist(), strict=True):
         look: Any = {"color": style.KEPT if holds else style.BROKEN, "lw": 1.0, "alpha": 0.75}
         ax.plot(run.time, series_of(run, limit.value)[0], label=named.pop(holds, None), **look)
-    style.draw_limit(ax, check.bound)
+    if not limit.at_horizon:
+        style.draw_limit(ax, check.bound)
     from_zero(ax)
     ax.set_xlim(stress.model.start, stress.until)
     style.label_time(ax, stress.model)
-    ax.set_ylabel(axis_label(stress.model, limit.label))
+    drawn = limit.label.partition("(")[2][:-1] if limit.at_horizon else limit.label
+    ax.set_ylabel(axis_label(stress.model, drawn))
 
 
 def _rerun(problem: Problem, picks: np.ndarray, chance: Any = None) -> list[Any]:

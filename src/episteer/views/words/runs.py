@@ -88,6 +88,9 @@ def _sentence(run: Run, limit: Limit, check: LimitCheck, onset: float | None, di
     unit = run.model.time_unit
     at = moment(unit, check.time, min(digits, 4))
     stated = called(limits.stated(check), limit.description)
+    if limit.at_horizon:
+        outcome = "holds" if check.kept else "is broken"
+        return f"The limit {stated} {outcome}: it comes to {limits.worst_value(check, digits)}."
     variable = run.model.by_name.get(limit.label)
     subject = called(limit.label, variable.description if variable else "")
     extreme = f"{'peaks at' if limit.upper else 'falls to'} {limits.worst_value(check, digits)}"
