@@ -33,6 +33,9 @@ def reading(
         str | None, flag("--by", "COLUMN", "Make a series for each label in this column.")
     ] = None,
     add_up: Annotated[bool, flag("--sum", None, "Add up the rows that share a time.")] = False,
+    replicates: Annotated[
+        bool, flag("--replicates", None, "Keep rows that share a time, as separate measurements.")
+    ] = False,
     cumulative: Annotated[
         list[str] | None,
         flag("--cumulative", "COLUMN", "Turn this running total into new cases. Repeatable."),

@@ -24,9 +24,9 @@ _MAPPINGS = ("values", "since", "read_as")
 class Data(Result):
     """Get one from `read_data`. `data[name]` is a series, with NaN where a value is missing.
 
-    `time` rises, and holds numbers or datetime64 dates. With a `period` of "week", "month" or
-    "quarter", each date is the first day of one. `since[name]` has the time of the report before
-    each value, which may lie outside the times that were kept.
+    `time` rises, except among replicates, and holds numbers or datetime64 dates. With a `period`
+    of "week", "month" or "quarter", each date is the first day of one. `since[name]` has the time
+    of the report before each value, which may lie outside the times that were kept.
     """
 
     name: str

@@ -77,7 +77,9 @@ def _warn_of_blanks(table: Table, column: int, kept: np.ndarray) -> None:
         )
 
 
-def several_rows(table: Table, rows: np.ndarray, what: str, labels: Sequence[int]) -> DataError:
+def several_rows(
+    table: Table, rows: np.ndarray, what: str, labels: Sequence[int], in_fit: bool = False
+) -> DataError:
     """The message for `rows` that compete for one place, with the conditions that would help."""
     left, flags, differing = table.keeping(rows), [], []
     for column in labels:
@@ -90,13 +92,14 @@ def several_rows(table: Table, rows: np.ndarray, what: str, labels: Sequence[int
     problem = (
         f"{table.name} has {len(rows):,} rows {what} ({lines}{', and more' * (len(rows) > 2)})"
     )
+    also = "; if each measures the same thing, give --replicates" * in_fit
     if not flags:
         hint = "remove the repeats, choose rows with --where COLUMN=VALUE, or add them with --sum"
-        return DataError(problem, hint=hint)
+        return DataError(problem, hint=hint + also)
     return DataError(
         f"{problem}, which differ in {' and '.join(differing)}",
         hint=f"choose as in {' '.join(flags)}, make a series of each with --by, or add them "
-        "with --sum",
+        f"with --sum{also}",
     )
 
 

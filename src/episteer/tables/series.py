@@ -66,6 +66,7 @@ def read_data(
     columns: str | Sequence[str] | None = None,
     by: str | None = None,
     add_up: bool = False,
+    replicates: bool | None = False,
     cumulative: str | Sequence[str] | None = None,
     first: Any = None,
     last: Any = None,
@@ -80,8 +81,9 @@ def read_data(
 
     `where` keeps the rows that have these values, as in `{"Region": "Berlin"}`. Rows that still
     share a time are an error, unless `by` names the column that tells them apart or `add_up` is
-    set. The `cumulative` columns become their rise from one report to the next. `first` and
-    `last` bound the times. The other options settle what a file may leave in doubt.
+    set, or they are `replicates` (None: with a warning, unless labels tell them apart). The
+    `cumulative` columns become their rise from one report to the next. `first` and `last` bound
+    the times. The other options settle what a file may leave in doubt.
     """
     table = read_table(
         _example_or(source),
@@ -100,10 +102,13 @@ def read_data(
         records = _wide(table, across, dates)
     else:
         records = long_records(table, time, besides, as_list(columns), dates)
-    times, values = _one_a_time(records, by, add_up)
+    if replicates and (add_up or cumulative):
+        raise DataError("replicates can neither be added up nor be running totals")
+    times, values = _by_time(records, by, add_up, False if cumulative else replicates)
     table.account.read_as["rows"] = len(records.table)
-    _warn_of_gaps(times, records.times.period, table.account)
-    since = dict.fromkeys(values, _times_before(times, np.ones(len(times), bool)))
+    _warn_of_gaps(np.unique(times), records.times.period, table.account)
+    distinct, which = np.unique(times, return_inverse=True)
+    since = dict.fromkeys(values, _times_before(distinct, np.ones(len(distinct), bool))[which])
     for name in _with_parts(as_list(cumulative), list(values), table.name):
         values[name], since[name] = _differences(times, values[name])
         table.account.read_as.setdefault("differenced", []).append(name)
@@ -277,8 +282,8 @@ def _without_undated_end(table: Table, column: int) -> Table:
     return table.keeping(slice(end))
 
 
-def _one_a_time(
-    records: Records, by: str | None, add_up: bool
+def _by_time(
+    records: Records, by: str | None, add_up: bool, replicates: bool | None
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     table = records.table
     times, slots = np.unique(records.times.values, return_inverse=True)
@@ -297,7 +302,16 @@ def _one_a_time(
         first = int((counts[slots] > 1).argmax())
         wide = table.account.read_as["layout"] == "wide"
         what = "of series" if wide else f"for {show(records.times.values[first])}"
-        raise several_rows(table, records.rows[slots == slots[first]], what, records.labels)
+        if replicates is False or (replicates is None and (wide or _labelled(records, slots))):
+            rows = records.rows[slots == slots[first]]
+            raise several_rows(table, rows, what, records.labels, replicates is None)
+        if replicates is None:
+            table.account.warn(
+                f"{table.name} has {counts[slots[first]]} rows {what}; rows that share a time were "
+                "taken for separate measurements of the same thing. If so, give --replicates; if "
+                "they are parts of a whole, give --sum or --where"
+            )
+        return _replicated(records, times, suffixes, slots)
     kept: np.ndarray | slice = slice(None)
     if add_up:
         numbers = dict(zip(records.columns, records.values.values(), strict=True))
@@ -312,6 +326,34 @@ def _one_a_time(
         for suffix, part in zip(suffixes, sums.reshape(len(suffixes), -1), strict=True):
             values[name + suffix] = part
     return times, values
+
+
+def _labelled(records: Records, slots: np.ndarray) -> bool:
+    """Whether words, such as the names of regions, tell rows apart that share a slot."""
+    table, count = records.table, len(np.unique(slots))
+    worded = (at for at in records.labels if table.kind(at) is not Holds.NUMBER)
+    pairs = ([slots, table.codes(at)[records.rows]] for at in worded)
+    return any(np.unique(pair, axis=1).shape[1] > count for pair in pairs)
+
+
+def _replicated(
+    records: Records, times: np.ndarray, suffixes: list[str], slots: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Each time as often as any series has a row for it, in the order of the file."""
+    order, ranks = slots.argsort(kind="stable"), np.empty_like(slots)
+    ranks[order] = np.arange(len(slots)) - np.searchsorted(slots[order], slots[order])
+    parts, moments = np.divmod(slots, len(times))
+    repeats = np.zeros(len(times), int)
+    np.maximum.at(repeats, moments, ranks + 1)
+    if repeats.sum() * len(suffixes) * len(records.values) > MAX_CELLS:
+        raise DataError(f"{records.table.name} has too many labels for so many replicates")
+    records.table.account.read_as["replicates"] = int(repeats.max())
+    values = {}
+    for name, series in records.values.items():
+        grid = np.full((len(suffixes), repeats.sum()), np.nan)
+        grid[parts, (repeats.cumsum() - repeats)[moments] + ranks] = series
+        values |= {name + suffix: part for suffix, part in zip(suffixes, grid, strict=True)}
+    return np.repeat(times, repeats), values
 
 
 def _report_sums(account: Account, counts: np.ndarray) -> None:

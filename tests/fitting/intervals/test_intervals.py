@@ -14,7 +14,6 @@ from fitting.outbreaks import (
 from scipy import stats
 
 import episteer as es
-from episteer.fitting.observations.noise import NOISES
 
 
 def test_an_interval_ends_where_the_profile_has_fallen_by_the_critical_amount():
@@ -54,7 +53,7 @@ def test_a_straight_line_gets_the_intervals_of_regression(seed):
 GROWTH = {"day": range(12), "ill": [45, 62, 121, 198, 291, 440, 571, 830, 1287, 1975, 2744, 4515]}
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("noise", ["normal", "poisson", "negbin"])
 def test_early_growth_determines_only_the_difference_of_the_rates(noise):
     fit = es.fit(SIR, GROWTH, match="I=ill", noise=noise, values={"N": 1.4e9, "I": 45})
     difference = fit.combinations["beta - gamma"]

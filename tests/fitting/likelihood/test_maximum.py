@@ -12,10 +12,9 @@ from fitting.outbreaks import (
 )
 
 import episteer as es
-from episteer.fitting.observations.noise import NOISES
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("noise", ["normal", "poisson", "negbin"])
 def test_the_best_fit_is_scipys(noise):
     def height(beta, gamma, spread=None):
         return log_likelihood(noise, ILL, solve(beta, gamma)[1], spread)

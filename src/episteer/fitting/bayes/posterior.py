@@ -22,12 +22,7 @@ class Posterior:
     def __init__(self, likelihood: Likelihood, priors: Mapping[str, Prior]) -> None:
         self.likelihood = likelihood
         self._with_spread = [at for at, name in enumerate(likelihood.spread_names) if name]
-        spreads = [
-            Unknown(name, 1.0, *reports.noise.spread_range(reports.observed), declared=False)
-            for name, reports in zip(likelihood.spread_names, likelihood.series, strict=True)
-            if name
-        ]
-        self.unknowns = (*likelihood.unknowns, *spreads)
+        self.unknowns = (*likelihood.unknowns, *likelihood.spread_unknowns)
         self.priors = self._complete(priors)
 
     def _complete(self, given: Mapping[str, Prior]) -> dict[str, Prior]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ from episteer.errors import UsageError
 from episteer.fitting.intervals.estimates import TAILS
 from episteer.fitting.intervals.intervals import Intervals
 from episteer.fitting.intervals.profile_likelihood import critical_height
-from episteer.fitting.likelihood.likelihood import Likelihood, Timetable
+from episteer.fitting.likelihood.likelihood import Likelihood, Wanted
+from episteer.fitting.likelihood.timetable import Timetable
 from episteer.fitting.observations.reports import Rows
 from episteer.progress import checkpoint
 
@@ -31,41 +31,33 @@ class Band(NamedTuple):
     report_high: np.ndarray
 
 
-def _split(array: np.ndarray, wanted: Sequence[tuple[int, Rows]]) -> list[np.ndarray]:
-    return np.split(array, np.cumsum([len(rows.at) for _, rows in wanted])[:-1], axis=-1)
-
-
-def _timetable(likelihood: Likelihood, wanted: Sequence[tuple[int, Rows]]) -> Timetable:
-    return Timetable([(likelihood.series[at].match, rows) for at, rows in wanted])
-
-
-def profile_bands(
-    likelihood: Likelihood, intervals: Intervals, wanted: Sequence[tuple[int, Rows]]
-) -> list[Band]:
+def profile_bands(likelihood: Likelihood, intervals: Intervals, wanted: Wanted) -> list[Band]:
     """The range of each expected value over the values that the data allow.
 
     `wanted` pairs the position of a series with rows.
     """
-    best, timetable = intervals.best, _timetable(likelihood, wanted)
-    points = np.vstack([best.point, intervals.inside, _rim(likelihood, intervals, timetable)])
-    bands = []
-    for (at, rows), curves in zip(
-        wanted, _split(likelihood.predict(points, timetable), wanted), strict=True
-    ):
-        noise = likelihood.series[at].noise
+    best, timetable = intervals.best, likelihood.timetable(wanted)
+    rim = [_rim(likelihood, intervals, timetable, wanted)] if likelihood.unknowns else []
+    predicted = likelihood.predict(np.vstack([best.point, intervals.inside, *rim]), timetable)
+    parts, bands = likelihood.scatter(predicted, best.spreads[None], wanted), []
+    for (_, rows), (reports, curves, spreads) in zip(wanted, parts, strict=True):
+        noise, spread = reports.noise, spreads[0]
         mean, low, high = curves[0], np.fmin.reduce(curves), np.fmax.reduce(curves)
-        below, above = (noise.quantile(q, noise.admit(mean), best.spreads[at]) for q in TAILS)
+        below, above = (noise.quantile(q, noise.admit(mean), spread) for q in TAILS)
         # The doubt about the curve and the noise around it are independent.
-        below = mean - np.hypot(mean - low, mean - below)
-        above = mean + np.hypot(high - mean, above - mean)
-        bands.append(Band(rows, mean, low, high, noise.admit(below).round(9), above))
+        below = noise.admit(mean - np.hypot(mean - low, mean - below))
+        above = np.minimum(mean + np.hypot(high - mean, above - mean), noise.most(spread))
+        bands.append(Band(rows, mean, low, high, below.round(9) if noise.counts else below, above))
     return bands
 
 
-def _rim(likelihood: Likelihood, intervals: Intervals, timetable: Timetable) -> np.ndarray:
+def _rim(
+    likelihood: Likelihood, intervals: Intervals, timetable: Timetable, wanted: Wanted
+) -> np.ndarray:
     """Points on the rim of the allowed region, in the directions that move each row the most."""
     best, critical = intervals.best, critical_height(likelihood)
     slopes = likelihood.predict_slopes(best.point[None], timetable)[1][0].T
+    slopes = slopes[: sum(len(rows.at) for _, rows in wanted)]
     slopes = slopes[np.unique(np.linspace(0, len(slopes) - 1, _DIRECTIONS).astype(int))]
     steps = slopes @ best.covariance
     lengths = np.sqrt(np.maximum(np.einsum("kp,kp->k", steps, slopes), 1e-300))
@@ -83,23 +75,31 @@ def posterior_bands(
     likelihood: Likelihood,
     points: np.ndarray,
     spreads: np.ndarray,
-    wanted: Sequence[tuple[int, Rows]],
+    wanted: Wanted,
     rng: np.random.Generator,
 ) -> list[Band]:
     """Quantiles over posterior draws, of the expected values and of simulated reports."""
-    means = likelihood.predict(points, _timetable(likelihood, wanted))
-    finite = np.isfinite(means).all(axis=1)
-    if not finite.all():
+    means = likelihood.predict(points, likelihood.timetable(wanted))
+    if failed := count_failed(likelihood, means, spreads, wanted):
         hint = "ask for a shorter forecast"
-        raise UsageError(f"{(~finite).sum()} posterior draws cannot be run so far", hint=hint)
-    bands = []
-    for (at, rows), curves in zip(wanted, _split(means, wanted), strict=True):
-        noise = likelihood.series[at].noise
+        raise UsageError(f"{failed} posterior draws cannot be run so far", hint=hint)
+    parts, bands = likelihood.scatter(means, spreads, wanted), []
+    for (_, rows), (reports, curves, spread) in zip(wanted, parts, strict=True):
+        noise, tails = reports.noise, []
         low, median, high = np.quantile(curves, [TAILS[0], 0.5, TAILS[1]], axis=0)
-        spread, tails = np.tile(spreads[:, [at]], (_REPORTS_A_DRAW, 1)), []
-        for some in np.array_split(curves, 1 + len(rows.at) // _ROWS_AT_ONCE, axis=1):
+        both = np.array(np.broadcast_arrays(noise.admit(curves), spread))
+        for some in np.array_split(both, 1 + len(rows.at) // _ROWS_AT_ONCE, axis=2):
             checkpoint()
-            simulated = noise.draw(np.tile(noise.admit(some), (_REPORTS_A_DRAW, 1)), spread, rng)
-            tails.append(np.quantile(simulated, TAILS, axis=0))
+            mean, scatter = np.tile(some, (1, _REPORTS_A_DRAW, 1))
+            tails.append(np.quantile(noise.draw(mean, scatter, rng), TAILS, axis=0))
         bands.append(Band(rows, median, low, high, *np.hstack(tails)))
     return bands
+
+
+def count_failed(
+    likelihood: Likelihood, means: np.ndarray, spreads: np.ndarray, wanted: Wanted
+) -> int:
+    """How many runs failed, or gave a noise an argument that it cannot have."""
+    parts = likelihood.scatter(means, spreads, wanted)
+    sums = (m + r.noise.variance(r.noise.admit(m), s) for r, m, s in parts)
+    return int((np.isnan(np.hstack(list(sums))).any(axis=1) | np.isinf(means).any(axis=1)).sum())

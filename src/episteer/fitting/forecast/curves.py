@@ -33,7 +33,7 @@ class Curve(_Timed):
 
 @dataclass(frozen=True)
 class Series(_Timed):
-    """One column beside its fit. `spread` is the noise's sd or size, and None for Poisson."""
+    """One column beside its fit. `spread` is the noise's sd or size, if it has just one."""
 
     _hidden: ClassVar[tuple[str, ...]] = ("curve",)
 
@@ -51,7 +51,9 @@ class Series(_Timed):
 def curve_columns(every: Mapping[str, Series]) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {name: [] for name in ("series", "time", "observed", *_BAND)}
     for name, series in every.items():
-        reported = np.searchsorted(series.curve.time, series.time)
+        # Replicates share a time, but may differ in the other columns that the curve reads.
+        own = np.array_equal(series.curve.time, series.time)
+        reported = slice(None) if own else np.searchsorted(series.curve.time, series.time)
         for curve, rows in ((series.curve, reported), (series.forecast, slice(None))):
             if curve is not None:
                 times = written(curve.time[rows])

@@ -43,16 +43,16 @@ def _series(
         return Curve(setup.clock.to_data(band.rows.at), *band[1:])
 
     series = {}
-    for at, (reports, expected) in enumerate(setup.likelihood.parts(mean)):
+    for at, (reports, expected, spread) in enumerate(setup.likelihood.scatter(mean, spreads)):
         past, future, noise = found[2 * at], found[2 * at + 1], reports.noise
         series[reports.column] = Series(
             reports.match.text,
             noise.name,
-            float(spreads[at]) if noise.spread_name else None,
+            float(spread[0]) if noise.spread_name and np.ptp(spread) == 0 else None,
             setup.clock.to_data(reports.rows.at),
             reports.observed,
             expected,
-            noise.residuals(reports.observed, expected, spreads[at]),
+            noise.residuals(reports.observed, expected, spread),
             curve(past),
             curve(future) if len(future.expected) else None,
         )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import astuple, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from episteer.fitting.observations.clock import Clock
 from episteer.fitting.observations.reports import Reports, Rows
 from episteer.fitting.setup import Setup
 from episteer.model.model import Model
+from episteer.tables.cells import quoted
 from episteer.tables.times import MONTHS_IN
 
 _SMOOTH_POINTS = 150
 _MOST_FORECASTS = 20_000
+_CLOSE = 1e-6
 
 
 def rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
@@ -36,27 +39,47 @@ def rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
 
 def next_rows(setup: Setup, count: int) -> list[tuple[int, Rows]]:
     """For each series, its next `count` rows."""
+    step = setup.model.dt or 0
     # Months differ in length, so the horizon is put well past the last of them.
     return [
-        (
-            at,
-            _coming(setup, x, x.rows.end[-1] + 1.2 * count * max(x.spacing, setup.model.dt or 0))[
-                :count
-            ],
-        )
+        (at, _coming(setup, x, x.rows.end[-1] + 1.2 * count * max(x.spacing, step), count))
         for at, x in enumerate(setup.likelihood.series)
     ]
 
 
-def _coming(setup: Setup, reports: Reports, horizon: float) -> Rows:
+def assumptions(wanted: Sequence[tuple[int, Rows]]) -> tuple[str, ...]:
+    """The warnings about columns whose values the file does not have for these rows."""
+    return tuple(dict.fromkeys(text for _, rows in wanted for text in rows.assumed))
+
+
+def _coming(setup: Setup, reports: Reports, horizon: float, most: int | None = None) -> Rows:
     if setup.data.period in MONTHS_IN and not setup.clock.by_calendar:
-        return _future_months(reports, horizon, setup.clock, MONTHS_IN[setup.data.period])
-    return _future_rows(reports, horizon, setup.model.dt)
+        rows = _future_months(reports, horizon, setup.clock, MONTHS_IN[setup.data.period])
+    else:
+        rows = _future_rows(reports, horizon, setup.model.dt)
+    return _with_columns(setup, reports, rows[:most])
+
+
+def _with_columns(setup: Setup, reports: Reports, rows: Rows) -> Rows:
+    """Each column has its value from the file's row for that time, or else from the row before."""
+    columns, assumed = {}, []
+    for name in reports.match.columns:
+        known = ~np.isnan(setup.data[name])
+        times, values = setup.clock.to_model(setup.data.time)[known], setup.data[name][known]
+        latest = np.searchsorted(times, rows.at + _CLOSE) - 1
+        columns[name] = values[latest]
+        for at in np.flatnonzero(rows.at - times[latest] > _CLOSE)[:1]:
+            assumed.append(
+                f"the file has no {quoted(name)} for {setup.clock.show(rows.at[at])}, so the "
+                f"forecast takes it to stay at {columns[name][at]:g}; to say otherwise, add rows "
+                f"that have it, with {quoted(reports.column)} empty"
+            )
+    return replace(rows, columns=columns, assumed=tuple(assumed))
 
 
 def _past_rows(reports: Reports, model: Model) -> Rows:
     """The reports' own intervals; for a prevalence, enough moments to draw a smooth line."""
-    if reports.match.rises or model.discrete:
+    if reports.match.rises or reports.match.columns or model.discrete:
         return reports.rows
     between = np.linspace(model.start, reports.rows.at[-1], _SMOOTH_POINTS)
     at = np.unique(np.concatenate([between, reports.rows.at]))
@@ -83,8 +106,10 @@ def _future_months(reports: Reports, horizon: float, clock: Clock, months: int) 
     def in_months(times: Any) -> np.ndarray:
         return monthly.to_model(clock.to_data(times)).round(9)
 
-    last = Rows(*map(in_months, astuple(reports.rows[-1:])))
+    at, begin, end = map(in_months, reports.rows[-1:].times)
+    last = Rows(at, begin, end)
     length = float(last.end[0] - last.begin[0]) if reports.match.rises else 1.0
     counted = replace(reports, rows=last, spacing=months, length=length)
     rows = _future_rows(counted, float(in_months(horizon)), None)
-    return Rows(*(clock.to_model(monthly.to_data(times)) for times in astuple(rows)))
+    at, begin, end = (clock.to_model(monthly.to_data(times)) for times in rows.times)
+    return Rows(at, begin, end)

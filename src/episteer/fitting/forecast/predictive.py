@@ -12,7 +12,9 @@ from episteer.errors import NumericalError
 from episteer.fitting.bayes.modes import importance_sample
 from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.bayes.sampling import Chains
-from episteer.fitting.likelihood.likelihood import Likelihood, Timetable
+from episteer.fitting.forecast.bands import count_failed
+from episteer.fitting.forecast.horizon import assumptions
+from episteer.fitting.likelihood.likelihood import Likelihood
 from episteer.fitting.likelihood.maximum import Optimum
 from episteer.fitting.observations.reports import Rows
 
@@ -48,27 +50,24 @@ class FixedEquations:
         if self.sampled is not None:
             posterior, chains = self.sampled
             return *posterior.split(chains.draws(count)), np.inf
+        if not self.likelihood.unknowns:
+            return np.zeros((count, 0)), np.tile(self.best.spreads, (count, 1)), np.inf
         posterior = Posterior(self.likelihood, {})
         points, effective = importance_sample(posterior, self.best, count, rng)
         return *posterior.split(points), effective
 
     def predict(self, wanted: Sequence[tuple[int, Rows]], rng: np.random.Generator) -> Predicted:
-        series = self.likelihood.series
+        likelihood = self.likelihood
         points, spreads, effective = self.plausible(_DRAWS, rng)
-        means = self.likelihood.predict(
-            points, Timetable([(series[k].match, x) for k, x in wanted])
-        )
-        if failed := int((~np.isfinite(means).all(axis=1)).sum()):
+        means = likelihood.predict(points, likelihood.timetable(wanted))
+        if failed := count_failed(likelihood, means, spreads, wanted):
             problem = f"{failed:,} of {len(means):,} plausible sets of values cannot be run so far"
             raise NumericalError(problem, hint="ask for a shorter forecast")
         means, spreads = (np.tile(each, (_REPORTS_A_DRAW, 1)) for each in (means, spreads))
-        parts = np.split(means, np.cumsum([len(rows.at) for _, rows in wanted])[:-1], axis=1)
-        reports = [
-            series[at].noise.draw(series[at].noise.admit(part), spreads[:, [at]], rng)
-            for (at, _), part in zip(wanted, parts, strict=True)
-        ]
+        parts = likelihood.scatter(means, spreads, wanted)
+        reports = [r.noise.draw(r.noise.admit(mean), spread, rng) for r, mean, spread in parts]
         rough = (
             f"the doubt about the values rests on only about {effective:.0f} independent draws, so "
             "the bands are rough; --bayes samples it with more care"
         )
-        return Predicted(reports, (rough,) * (effective < _FEWEST_EFFECTIVE))
+        return Predicted(reports, assumptions(wanted) + (rough,) * (effective < _FEWEST_EFFECTIVE))

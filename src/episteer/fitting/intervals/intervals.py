@@ -45,6 +45,9 @@ class Intervals:
 
 def find_intervals(likelihood: Likelihood, best: Optimum, derived: Sequence[Quantity]) -> Intervals:
     """`derived` are positive functions of the points, such as R0."""
+    if not likelihood.unknowns:
+        known = [Estimate(*[function(best.others).item()] * 3) for function in derived]
+        return Intervals(best, {}, known, {}, best.others, Diagnosis((), (), {}), ())
     for _ in range(_MOST_RESTARTS):
         try:
             return _around(likelihood, best, derived)

@@ -73,10 +73,11 @@ def critical_height(likelihood: Likelihood) -> float:
     comes from Student's t, which is exact for a linear model with normal noise.
     """
     share = (1 + LEVEL) / 2
-    if not any(reports.noise.spread_name for reports in likelihood.series):
+    of_noise = frozenset[str]().union(*likelihood.noise_unknowns)
+    if not of_noise and not any(likelihood.spread_names):
         return float(special.ndtri(share))
     count = len(likelihood.observed)
-    freedom = max(1, count - len(likelihood.unknowns))
+    freedom = max(1, count - len(likelihood.unknowns) + len(of_noise))
     return math.sqrt(count * math.log1p(special.stdtrit(freedom, share) ** 2 / freedom))
 
 

@@ -25,7 +25,8 @@ _OUT_OF_REACH = 20.0
 
 
 def doubts(likelihood: Likelihood, best: Optimum, clock: Clock) -> Iterator[str]:
-    for (reports, mean), spread in zip(likelihood.parts(best.mean), best.spreads, strict=True):
+    parts = likelihood.scatter(best.mean, best.spreads)
+    for (reports, mean, spread), free in zip(parts, likelihood.noise_unknowns, strict=True):
         noise, observed = reports.noise, reports.observed
         if np.abs(observed - mean).max() <= 1e-4 * np.abs(observed).max():
             continue
@@ -38,7 +39,7 @@ def doubts(likelihood: Likelihood, best: Optimum, clock: Clock) -> Iterator[str]
             continue
         residuals = noise.residuals(observed, mean, spread)
         yield from _impossible(reports, mean)
-        if noise.name == "poisson":
+        if not free and not reports.spread_name:
             yield from _overdispersion(reports, residuals, len(likelihood.unknowns))
         if len(observed) >= _FEWEST:
             yield from _runs(reports, residuals)
@@ -59,10 +60,18 @@ def _impossible(reports: Reports, mean: np.ndarray) -> Iterator[str]:
 def _overdispersion(reports: Reports, residuals: np.ndarray, unknowns: int) -> Iterator[str]:
     freedom, deviance = max(1, len(residuals) - unknowns), float(residuals @ residuals)
     if deviance > _OVERDISPERSED * freedom and special.chdtrc(freedom, deviance) < _UNLIKELY:
+        noise, advice = reports.noise, f"try {_negbin(reports)}"
+        kind = "Poisson" if noise.name == "poisson" else noise.name
+        if noise.spread_name:
+            kind, advice = f"its {kind}", f"let its {noise.spread_name} be estimated"
         yield (
             f"{quoted(reports.column)} scatters {math.sqrt(deviance / freedom):.1f} times as much "
-            "as Poisson noise would, so the intervals are too narrow; try --noise negbin"
+            f"as {kind} noise would, so the intervals are too narrow; {advice}"
         )
+
+
+def _negbin(reports: Reports) -> str:
+    return "negbin in its observe line" if reports.match.line else "--noise negbin"
 
 
 def _runs(reports: Reports, residuals: np.ndarray) -> Iterator[str]:
@@ -101,5 +110,5 @@ def _growing_scatter(reports: Reports, mean: np.ndarray, residuals: np.ndarray) 
     if counts and large > small * max(_UNEVEN, special.fdtri(half, half, 1 - _UNLIKELY)):
         yield (
             f"the large counts of {quoted(reports.column)} scatter more than the small ones, "
-            "which normal noise does not allow for; --noise negbin gives sounder intervals"
+            f"which normal noise does not allow for; {_negbin(reports)} gives sounder intervals"
         )

@@ -14,6 +14,7 @@ from episteer.optimize.goal import UNCONSTRAINED
 from episteer.optimize.levenberg_marquardt import levenberg_marquardt
 from episteer.optimize.multistart import best_apart, latin_hypercube, multistart
 from episteer.progress import announce
+from episteer.tables.cells import quoted
 
 # Most of the cube is a plateau on which nothing spreads, so the first look must be a wide one.
 _SPREAD_PER_UNKNOWN = 200
@@ -53,6 +54,8 @@ class Optimum:
 
 def maximize(likelihood: Likelihood, rng: np.random.Generator) -> Optimum:
     """Independent searches, until the best optimum has been reached by most of them."""
+    if not likelihood.unknowns:
+        return _evaluated(likelihood)
     found = [_search(likelihood, rng, from_guess=True)]
     confirmed = False
     while not confirmed and len(found) < _MOST_SEARCHES:
@@ -67,6 +70,32 @@ def maximize(likelihood: Likelihood, rng: np.random.Generator) -> Optimum:
     )
 
 
+def _evaluated(likelihood: Likelihood) -> Optimum:
+    points = np.zeros((1, 0))
+    mean = likelihood.mean(points)
+    spreads = likelihood.best_spreads(mean)
+    cost = likelihood.cost(mean, spreads)
+    if not np.isfinite(cost[0]):
+        raise NumericalError(f"with these values, {_impossible(likelihood, points)}")
+    covariance = np.zeros((0, 0))
+    return Optimum(points[0], float(cost[0]), mean[0], spreads[0], covariance, True, points, cost)
+
+
+def _impossible(likelihood: Likelihood, points: np.ndarray) -> str:
+    """Names the first report that has no finite likelihood at the one point."""
+    mean = likelihood.mean(points)
+    for reports, part, spread in likelihood.scatter(mean, likelihood.best_spreads(mean)):
+        noise, observed = reports.noise, reports.observed
+        for at in np.flatnonzero(~np.isfinite(noise.log_density(observed, part, spread))):
+            second = np.broadcast_to(spread, part.shape)[0, at]
+            given = f" with {noise.spread_name or 'n'} {second:g}" * bool(reports.match.spread)
+            return (
+                f"{quoted(reports.column)} cannot be {observed[at]:g} at the model's time "
+                f"{reports.rows.at[at]:g}, where {part[0, at]:g} is expected{given}"
+            )
+    return "the likelihood is too small to compute"
+
+
 def _search(likelihood: Likelihood, rng: np.random.Generator, from_guess: bool) -> Optimum:
     points, costs = _spread(likelihood, rng)
     points, costs = (points, costs) if from_guess else (points[1:], costs[1:])
@@ -76,7 +105,10 @@ def _search(likelihood: Likelihood, rng: np.random.Generator, from_guess: bool) 
         # On its own, a run that fails says where and why.
         first = {unknown.name: unknown.guess for unknown in likelihood.unknowns}
         likelihood.run(first, np.unique(np.concatenate([r.rows.end for r in likelihood.series])))
-        hint = "check the matched expressions, and the ranges of the unknowns"
+        hint = (
+            "check the matched expressions, and the ranges of the unknowns; with the model's own "
+            f"values, {_impossible(likelihood, points[:1])}"
+        )
         raise NumericalError("no values in the ranges give a finite likelihood", hint=hint)
     evolved = _evolve(likelihood, points, costs, rng)
     starts = [points[0], *_best_apart(*evolved), *_best_apart(points, costs)]

@@ -3,44 +3,49 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from episteer.errors import UsageError
+from episteer.errors import ModelError, UsageError
 from episteer.language.fragments import parse_expression
+from episteer.language.writer import write_expression
 from episteer.model.expressions import (
     Call,
     Expr,
     Number,
     Ref,
     Sum,
+    add_all,
     call,
     is_call,
+    is_delay,
     loops_in,
     names_in,
     rewrite,
+    turns,
 )
 from episteer.model.functions import FUNCTIONS
 from episteer.model.model import Model
-from episteer.model.parts import Flow, Kind, Variable, total_name
-from episteer.model.substitution import written_out
+from episteer.model.parts import Flow, Kind, Observation, Variable, total_name
+from episteer.model.substitution import on_turn, written_out
 from episteer.tables.selection import as_list
 
 _NEW = re.compile(r"(?<![\w`])new\s*\(")
 _SUM_OF_NEW = re.compile(r"\bsum\(\s*new\(([^(),]+)\)\s*\)")
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
-Reader = Callable[[str], np.ndarray]
+_MOST_TERMS = 200
 
 
 @dataclass(frozen=True)
 class Match:
     """`formula` reads outputs that were added to the model; those in `rises` over an interval.
 
-    `reads_rate` says whether a flow stands outside `new(...)`.
+    `reads_rate` says whether a flow stands outside `new(...)`. A match that comes from an `observe`
+    `line` may also read the file's other columns, and has a formula for its noise's `spread`.
     """
 
     text: str
@@ -48,17 +53,21 @@ class Match:
     formula: Expr
     rises: frozenset[str]
     reads_rate: bool
+    spread: Expr | None = None
+    line: Observation | None = None
 
-    def expected(self, now: Reader, rise: Reader) -> np.ndarray:
-        def evaluate(node: Expr) -> Any:
-            if isinstance(node, Call):
-                return FUNCTIONS[node.function].apply(*map(evaluate, node.args))
-            if isinstance(node, Ref):
-                return rise(node.name) if node.name in self.rises else now(node.name)
-            assert isinstance(node, Number)
-            return node.value
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.line.columns if self.line else ()
 
-        return evaluate(self.formula)
+
+def evaluate(formula: Expr, read: Callable[[str], np.ndarray]) -> Any:
+    if isinstance(formula, Call):
+        return FUNCTIONS[formula.function].apply(*(evaluate(arg, read) for arg in formula.args))
+    if isinstance(formula, Ref):
+        return read(formula.name)
+    assert isinstance(formula, Number)
+    return formula.value
 
 
 def read_pairs(match: Any) -> list[tuple[str, str]]:
@@ -79,10 +88,14 @@ def with_matches(model: Model, pairs: list[tuple[str, str]]) -> tuple[Model, lis
     """The model with the outputs that the matches read, and the matches."""
     observer = _Observer(model)
     matches = [observer.match(text, column) for text, column in pairs]
-    variables, flows = (*model.variables, *observer.variables), (*model.flows, *observer.flows)
-    return replace(
-        model, variables=variables, flows=flows, limits=(), text="", warnings=()
-    ), matches
+    return observer.extended(), matches
+
+
+def with_observations(model: Model, columns: Sequence[str]) -> tuple[Model, list[Match]]:
+    """The same for the model's `observe` lines, whose columns the file spells as `columns`."""
+    observer = _Observer(model)
+    matches = list(map(observer.observation, model.observations, columns))
+    return observer.extended(), matches
 
 
 class _Observer:
@@ -90,6 +103,50 @@ class _Observer:
         self.model = model
         self.variables: list[Variable] = []
         self.flows: list[Flow] = []
+
+    def extended(self) -> Model:
+        return replace(
+            self.model,
+            variables=(*self.model.variables, *self.variables),
+            flows=(*self.model.flows, *self.flows),
+            limits=(),
+            observations=(),
+            text="",
+            warnings=(),
+        )
+
+    def observation(self, line: Observation, column: str) -> Match:
+        model, args = self.model, line.args
+        if line.noise == "binomial":
+            args = (call("mul", *args), args[0])
+        text, rises = write_expression(model, args[0]), dict[str, Ref]()
+        plain = (self._unrolled(self._opened(arg), line.columns) for arg in args)
+        whole = [rewrite(arg, partial(self._as_rise, rises)) for arg in plain]
+        by_row = rises | {name: Ref(name) for name in line.columns}
+        formula, *spread = (self._split(arg, by_row, text) for arg in whole)
+        if not any(names_in(arg).difference(line.columns) for arg in args):
+            problem = f"what '{line.column}' is expected to be does not depend on the model"
+            raise ModelError(problem, line.span, "check the spelling of the names in it")
+        used = model.needs(names_in(whole[0]) - by_row.keys())
+        reads_rate = any(model.by_name[name].kind is Kind.FLOW for name in used)
+        risen = frozenset(ref.name for ref in rises.values())
+        return Match(text, column, formula, risen, reads_rate, next(iter(spread), None), line)
+
+    def _unrolled(self, expr: Expr, columns: Sequence[str]) -> Expr:
+        """`expr` with the sums written out that the engine cannot do: it knows nothing of rows."""
+        if is_call(expr, "new") or not (
+            self.model.first_by_row(expr) or names_in(expr).intersection(columns)
+        ):
+            return expr
+        if isinstance(expr, Sum) and expr.loop.size <= _MOST_TERMS:
+            terms = (on_turn(expr.body, turn) for turn in turns([expr.loop]))
+            return add_all([self._unrolled(term, columns) for term in terms])
+        if isinstance(expr, Sum) or is_delay(expr):
+            where = f"a sum of over {_MOST_TERMS} terms" if isinstance(expr, Sum) else "a delay"
+            raise ModelError(f"a column or new(...) cannot stand inside {where}", expr.span)
+        if isinstance(expr, Call):
+            return replace(expr, args=tuple(self._unrolled(arg, columns) for arg in expr.args))
+        return expr
 
     def match(self, text: str, column: str) -> Match:
         if not isinstance(text, str):
@@ -139,7 +196,7 @@ class _Observer:
         return Ref(name)
 
     def _split(self, node: Expr, rises: Mapping[str, Ref], text: str) -> Expr:
-        """Leave to the engine each part that has no `new` in it."""
+        """Leave to the engine each part that has none of `rises` in it."""
         if rises and isinstance(node, Number):
             return node
         if names_in(node).isdisjoint(rises):

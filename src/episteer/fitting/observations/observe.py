@@ -1,25 +1,36 @@
-"""From a table and the user's matches to series of reports in the model's time."""
+"""From a table and the user's matches, or the model's `observe` lines, to series of reports."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from episteer.errors import DataError, UsageError
+from episteer.errors import DataError, ModelError, UsageError, did_you_mean
 from episteer.fitting.observations.clock import Clock
-from episteer.fitting.observations.matching import read_pairs, with_matches
+from episteer.fitting.observations.matching import (
+    Match,
+    read_pairs,
+    with_matches,
+    with_observations,
+)
 from episteer.fitting.observations.noise import NOISES, Noise, find_noise
 from episteer.fitting.observations.reports import Reporting, Reports, find_clock, make_reports
+from episteer.fitting.observations.screening import screened
+from episteer.model.arrays import ArrayEvaluator
 from episteer.model.model import Model
+from episteer.model.values import starting_values
 from episteer.tables.cells import folded, listed, positions_of, quoted
 from episteer.tables.data import Data
 from episteer.tables.selection import as_list
 from episteer.tables.series import read_data
 
 
-def read_matched(source: Any, match: Any, **options: Any) -> Data:
+def read_matched(source: Any, match: Any, model: Model | None = None, **options: Any) -> Data:
     """Only the columns that the fit needs, so that a flaw in another one does not stop it."""
+    options["replicates"] = options.get("replicates") or None
 
     def read(matched: list[str]) -> Data:
         if isinstance(source, Data):
@@ -30,6 +41,9 @@ def read_matched(source: Any, match: Any, **options: Any) -> Data:
         return read_data(source, columns=columns, **options)
 
     pairs = read_pairs(match)
+    if not pairs and model is not None:
+        with _naming_the_line(model):
+            return read([name for x in model.observations for name in (x.column, *x.columns)])
     try:
         return read([column for _, column in pairs])
     except DataError as error:
@@ -42,6 +56,23 @@ def read_matched(source: Any, match: Any, **options: Any) -> Data:
         raise DataError(error.message, hint=hint) from None
 
 
+@contextmanager
+def _naming_the_line(model: Model) -> Iterator[None]:
+    """Where the file lacks a column, point to the `observe` line that asks for it."""
+    try:
+        yield
+    except DataError as error:
+        for line in model.observations:
+            if error.message.endswith(quoted(line.column)):
+                raise DataError(error.message, line.span, error.hint) from None
+            for name in line.columns:
+                if error.message.endswith(quoted(name)):
+                    problem = f"{error.message}, and the model has no such name"
+                    hint = did_you_mean(name, model.by_name) or error.hint
+                    raise DataError(problem, line.span, hint) from None
+        raise
+
+
 def observe(
     model: Model,
     data: Data,
@@ -49,31 +80,76 @@ def observe(
     noise: Any,
     start: Any,
     reporting: Reporting,
+    values: Any,
     warnings: list[str],
 ) -> tuple[Clock, list[Reports]]:
-    """A series for each matched column. Doubts about the data are added to `warnings`."""
-    pairs = _pairs(model, data, match, warnings)
-    _, matches = _observed(model, pairs)
+    """A series for each match, or else each `observe` line. Doubts are added to `warnings`."""
+    if model.observations and not read_pairs(match):
+        if as_list(noise):
+            hint = "change those lines, or give --match too"
+            raise UsageError("the model's observe lines already say what the noise is", hint=hint)
+        _, matches = _declared(model, _columns(model, data))
+        noises = [NOISES[line.noise] for line in model.observations]
+    else:
+        pairs = _pairs(model, data, match, warnings)
+        _, matches = _matched(model, pairs)
+        noises = _noises(noise, [column for _, column in pairs])
+        if model.observations:
+            warnings.append("--match was given, so the model's observe lines were not used")
     if reporting != Reporting() and not any(each.rises for each in matches):
         what = "gaps is" if reporting.gaps else "interval and covers are"
         raise UsageError(f"{what} for a column that is matched with new(...)")
-    noises = _noises(noise, [column for _, column in pairs])
-    clock = find_clock(model, data, matches, start, reporting)
+    own = [_reporting(model, each, reporting, values, warnings) for each in matches]
+    clock = find_clock(model, data, list(zip(matches, own, strict=True)), start)
     warnings += clock.doubts(data, start is not None)
     return clock, [
-        make_reports(model, data, matched, scatter, clock, reporting, warnings)
-        for matched, scatter in zip(matches, noises, strict=True)
+        screened(make_reports(model, data, each, kind, clock, rule, warnings), clock, warnings)
+        for each, kind, rule in zip(matches, noises, own, strict=True)
     ]
 
 
 def with_outputs(model: Model, series: list[Reports]) -> tuple[Model, tuple[Reports, ...]]:
     """`model` with the outputs that the series are compared with, and the series matched to it."""
-    observed, matches = _observed(model, [(r.match.text, r.column) for r in series])
+    if series[0].match.line:
+        observed, matches = _declared(model, [r.column for r in series])
+    else:
+        observed, matches = _matched(model, [(r.match.text, r.column) for r in series])
     return observed, tuple(replace(r, match=m) for r, m in zip(series, matches, strict=True))
 
 
-def _observed(model: Model, pairs: list[tuple[str, str]]) -> tuple[Model, list[Any]]:
+def _matched(model: Model, pairs: list[tuple[str, str]]) -> tuple[Model, list[Match]]:
     return model.memo(("observed", *pairs), lambda: with_matches(model, pairs))
+
+
+def _declared(model: Model, columns: list[str]) -> tuple[Model, list[Match]]:
+    return model.memo(("observed", *columns), lambda: with_observations(model, columns))
+
+
+def _columns(model: Model, data: Data) -> list[str]:
+    """The column of each `observe` line, as the file spells it."""
+    with _naming_the_line(model):
+        for name in (name for line in model.observations for name in line.columns):
+            data.find(name)
+        return _each_once([data.find(line.column) for line in model.observations])
+
+
+def _reporting(
+    model: Model, match: Match, reporting: Reporting, values: Any, warnings: list[str]
+) -> Reporting:
+    """With the interval that the series' own line gives."""
+    line, name = match.line, quoted(match.column)
+    if line is None or line.over is None:
+        return reporting
+    if not match.rises:
+        warnings.append(f"{name} is observed with no new(...), so its 'over' has no effect")
+        return reporting
+    known = starting_values(model, values).arrays
+    length = float(ArrayEvaluator(model, known, at_start=True).expression(line.over)[0])
+    if not 0 < length < math.inf:
+        raise ModelError(f"the length after 'over' must be positive, not {length:g}", line.span)
+    if reporting.interval not in (None, length):
+        warnings.append(f"{name} is observed over {length:g}, so --interval does not apply to it")
+    return replace(reporting, interval=length)
 
 
 def _pairs(model: Model, data: Data, match: Any, warnings: list[str]) -> list[tuple[str, str]]:
@@ -89,11 +165,15 @@ def _pairs(model: Model, data: Data, match: Any, warnings: list[str]) -> list[tu
             )
         names = listed([name for name, _ in pairs])
         warnings.append(f"no --match was given, so {names} were matched to the states so named")
-    columns = [column for _, column in pairs]
+    _each_once([column for _, column in pairs])
+    return pairs
+
+
+def _each_once(columns: list[str]) -> list[str]:
     for column in columns:
         if columns.count(column) > 1:
             raise UsageError(f"{quoted(column)} is matched twice, so it would count twice")
-    return pairs
+    return columns
 
 
 def _noises(noise: Any, columns: list[str]) -> list[Noise]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,14 +27,24 @@ _EVEN = 0.12
 
 @dataclass(frozen=True)
 class Rows:
-    """In the model's time. Each row is about the moment `at`, or the interval `begin` to `end`."""
+    """In the model's time. Each row is about the moment `at`, or the interval `begin` to `end`.
+
+    `columns` are those that an `observe` line reads. `assumed` says which the file does not have.
+    """
 
     at: np.ndarray
     begin: np.ndarray
     end: np.ndarray
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    assumed: tuple[str, ...] = ()
+
+    @property
+    def times(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.at, self.begin, self.end
 
     def __getitem__(self, kept: Any) -> Rows:
-        return Rows(self.at[kept], self.begin[kept], self.end[kept])
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return Rows(self.at[kept], self.begin[kept], self.end[kept], columns, self.assumed)
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,11 @@ class Reports:
     @property
     def column(self) -> str:
         return self.match.column
+
+    @property
+    def spread_name(self) -> str:
+        """That of the noise's spread, if the model has no formula for it."""
+        return self.noise.spread_name if self.match.spread is None else ""
 
 
 @dataclass(frozen=True)
@@ -74,7 +89,7 @@ class Reporting:
 
 
 def find_clock(
-    model: Model, data: Data, matches: Sequence[Match], start: Any, reporting: Reporting
+    model: Model, data: Data, matches: Sequence[tuple[Match, Reporting]], start: Any
 ) -> Clock:
     """The model starts at `start`, or by its calendar, or with the first date reported on."""
     unit, calendar = model.time_unit, calendar_of(model.time_unit)
@@ -91,9 +106,9 @@ def find_clock(
         return Clock(np.datetime64("0000-01-01", "s"), unit, model.start)
     else:
         clock, firsts = Clock(data.time[0], unit), []
-        for match in matches:
-            rows = _rows(data, match, clock, reporting)
-            firsts += rows.begin[~np.isnan(data.values[match.column])][:1].tolist()
+        for match, reporting in matches:
+            once, _ = _one_a_time(data, match)
+            firsts += _rows(once, match, clock, reporting).begin[_present(once, match)][:1].tolist()
         opening = clock.to_data(min(firsts, default=0.0))[()]
     return Clock(Clock(opening, unit).to_data(-model.start)[()], unit, model.start)
 
@@ -108,7 +123,9 @@ def make_reports(
     warnings: list[str],
 ) -> Reports:
     name, observed = quoted(match.column), data.values[match.column]
-    rows, kept = _rows(data, match, clock, reporting), ~np.isnan(observed)
+    columns, kept = {each: data[each] for each in match.columns}, ~np.isnan(observed)
+    data, which = _one_a_time(data, match)
+    rows = replace(_rows(data, match, clock, reporting)[which], columns=columns)
     if not kept.any():
         raise DataError(f"{name} has no values in {data.name}")
     first, start = clock.first, clock.show(clock.first)
@@ -125,14 +142,21 @@ def make_reports(
     else:
         warnings += _prevalence_warnings(data, match)
     length = _usual(rows.end - rows.begin)
-    spacing = _usual(np.diff(rows.at)) or length
+    spacing = _usual(np.diff(np.unique(rows.at))) or length
     if match.rises and reporting.interval is None:
         spacing = length
-    rows = Rows(*(np.maximum(times, first) for times in (rows.at, rows.begin, rows.end)))
-    if model.dt is not None:
-        rows = _on_steps(rows, model, clock)
-    reports = Reports(match, noise, rows, observed, spacing or 1.0, length)
-    return _as_counts(reports, clock, warnings) if noise.counts else reports
+    times = np.maximum(rows.times, first)
+    at, begin, end = times if model.dt is None else _on_steps(times, model, clock)
+    rows = Rows(at, begin, end, rows.columns)
+    return Reports(match, noise, rows, observed, spacing or 1.0, length)
+
+
+def _one_a_time(data: Data, match: Match) -> tuple[Data, np.ndarray]:
+    """The matched column with its replicates as one row, and which of those each row is in."""
+    name = match.column
+    times, firsts, which = np.unique(data.time, return_index=True, return_inverse=True)
+    values, since = np.fmax.reduceat(data.values[name], firsts), data.since[name][firsts]
+    return replace(data, time=times, values={name: values}, since={name: since}), which
 
 
 def _usual(lengths: np.ndarray) -> float:
@@ -148,7 +172,7 @@ def _rows(data: Data, match: Match, clock: Clock, reporting: Reporting) -> Rows:
     if own and reporting.covers == "after":
         end[present] = np.append(begin[present[1:]], 2 * begin[present[-1]] - begin[present[-2]])
     else:
-        begin[present[1:]] = end[present[:-1]]
+        begin[present[1:]] = np.minimum(begin[present[1:]], end[present[:-1]])
         if own:
             begin[present[0]] = 2 * end[present[0]] - end[present[1]]
     return Rows(rows.at, begin, end)
@@ -161,7 +185,8 @@ def _present(data: Data, match: Match) -> np.ndarray:
 def _open_to_gaps(data: Data, match: Match, reporting: Reporting) -> bool:
     """Whether nothing says what became of the new cases of a row that has no value."""
     differenced = match.column in data.read_as.get("differenced", ())
-    return match.rises and not differenced and reporting.gaps is None and reporting.interval is None
+    unsaid = reporting.gaps is None and reporting.interval is None
+    return bool(match.rises) and not differenced and unsaid
 
 
 def _has_own_interval(data: Data, match: Match, reporting: Reporting) -> bool:
@@ -255,9 +280,9 @@ def _prevalence_warnings(data: Data, match: Match) -> list[str]:
     return []
 
 
-def _on_steps(rows: Rows, model: Model, clock: Clock) -> Rows:
+def _on_steps(times: np.ndarray, model: Model, clock: Clock) -> np.ndarray:
     assert model.dt is not None
-    steps = (np.array([rows.at, rows.begin, rows.end]) - clock.first) / model.dt
+    steps = (times - clock.first) / model.dt
     off = np.abs(steps - np.round(steps)) > 1e-6
     if off.any():
         raise UsageError(
@@ -266,41 +291,4 @@ def _on_steps(rows: Rows, model: Model, clock: Clock) -> Rows:
             + clock.show(clock.first),
             hint="choose --start so that the reports fall on steps",
         )
-    return Rows(*(clock.first + np.round(steps) * model.dt))
-
-
-def _as_counts(reports: Reports, clock: Clock, warnings: list[str]) -> Reports:
-    if reports.match.rises and (reports.observed < 0).any():
-        count = int((reports.observed < 0).sum())
-        reports = _pool_corrections(reports)
-        warnings.append(
-            f"{quoted(reports.column)} has {count} negative {'count' if count == 1 else 'counts'}; "
-            "each was pooled with as many reports before it as it takes back"
-        )
-    observed = reports.observed
-    wrong = (observed < 0) | (np.abs(observed - np.round(observed)) > 1e-6)
-    if wrong.any():
-        at = int(wrong.argmax())
-        raise DataError(
-            f"{reports.noise.name} noise is for counts, but {quoted(reports.column)} is "
-            f"{observed[at]:g} at {clock.show(reports.rows.at[at])}",
-            hint="fit the counts themselves, or give --noise normal",
-        )
-    return replace(reports, observed=np.round(observed))
-
-
-def _pool_corrections(reports: Reports) -> Reports:
-    """Join each negative count to the reports before it, so that no case is counted twice."""
-    rows = reports.rows
-    pooled: list[tuple[float, float, float, float]] = []
-    for at, begin, end, count in zip(rows.at, rows.begin, rows.end, reports.observed, strict=True):
-        while count < 0 and pooled and abs(pooled[-1][2] - begin) < _CLOSE:
-            _, begin, _, earlier = pooled.pop()
-            count += earlier
-        # What is still negative corrects reports that the fit does not have.
-        if count >= 0:
-            pooled.append((at, begin, end, count))
-    if not pooled:
-        raise DataError(f"{quoted(reports.column)} only falls, so it is not a count of new cases")
-    *times, observed = np.array(pooled).T
-    return replace(reports, rows=Rows(*times), observed=observed)
+    return clock.first + np.round(steps) * model.dt
