@@ -12,6 +12,8 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -29,6 +31,7 @@ _SECONDS_TO_OPTIMISE_A_LINE = 5e-5
 _MOST_DRAFT_RUNS = 2
 _WIDTHS = (1, 2, 4, 8, 16, 32)
 _GLOBAL = re.compile(r"@([\w.]+)")
+_BRIEFLY = ContextVar("briefly", default=False)
 
 T = TypeVar("T")
 
@@ -86,6 +89,16 @@ def batch_width() -> int:
     return int(chosen)
 
 
+@contextmanager
+def briefly() -> Iterator[None]:
+    """For a few dozen runs: their code stays a draft until its running time pays for better."""
+    token = _BRIEFLY.set(True)
+    try:
+        yield
+    finally:
+        _BRIEFLY.reset(token)
+
+
 class Library:
     """Compiled code, which is freed once this object and all its entries are dropped.
 
@@ -110,7 +123,7 @@ class Library:
         return entries[name]
 
     def count_run(self) -> None:
-        self._runs += 1
+        self._runs += not _BRIEFLY.get()
 
     def call(self, name: str, job: int, workspace: int, number: int) -> int:
         """Call an entry. A draft is first optimised if its use so far says that this will pay."""
@@ -167,7 +180,7 @@ def compile_module(module: Module, vectorise_loops: bool = False, hurry: bool = 
     setting = _Setting(host(), vectorise_loops)
     versions = __version__, llvm.llvm_version_info, llvm.get_process_triple()
     key = hashlib.sha256("".join([f"{versions}{setting}", *sources]).encode()).hexdigest()
-    may_draft = large or (hurry and ANY_ORDER not in sources[0])
+    may_draft = large or ((hurry or _BRIEFLY.get()) and ANY_ORDER not in sources[0])
     library = _libraries.get(key)
     if library is None:
         library = _libraries[key] = Library(sources, key, setting, may_draft)
