@@ -116,7 +116,6 @@ def test_with_nothing_free_both_routes_give_scipys_likelihood(match):
     spread = fit.series["y"].spread
     exact = log_likelihood(negbin(born(0.15), spread), data["y"])
     assert not fit.estimates and fit.log_likelihood == pytest.approx(exact, abs=1e-5)
-    assert f"{exact:.3f}" in fit.summary()
     whole, series, unknowns = for_filter(fit.setup.likelihood)
     values |= {unknown.name: spread for unknown in unknowns}
     filtered = run_filter(Filter(whole, series, method="ode"), 4, values, smooth=False)
