@@ -54,6 +54,7 @@ def without_comments(
         if is_row:
             return comment[0]
         count += 1
+        account.note(comment[1], name)
         leading = comment[1].strip(" ") if comment.start() < top else leading
         return ""
 

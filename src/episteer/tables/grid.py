@@ -35,6 +35,11 @@ class Account:
         if text not in self.warnings:
             self.warnings.append(text)
 
+    def note(self, comment: object, name: str) -> None:
+        """Pass on a warning that was written with the table, as a fit's are with its draws."""
+        if isinstance(comment, str) and (text := comment.strip()).startswith("Warning: "):
+            self.warn(f"{name} comes with a warning: {text.removeprefix('Warning: ')}")
+
 
 @dataclass(frozen=True)
 class Grid:

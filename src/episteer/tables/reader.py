@@ -97,4 +97,7 @@ def _read_frame(frame: Any) -> tuple[tuple[str, ...], Grid]:
     if len(set(map(len, columns))) > 1:
         raise UsageError("the columns of a table must have the same length")
     rows = ((row, line) for line, row in enumerate(zip(*columns, strict=True), 1))
-    return tuple(header), collect("the table", rows, Account({"format": "frame"}))
+    account = Account({"format": "frame"})
+    for comment in getattr(frame, "comments", ()) if isinstance(frame, Mapping) else ():
+        account.note(comment, "the table")
+    return tuple(header), collect("the table", rows, account)

@@ -40,6 +40,8 @@ def _read(content: bytes, name: str, wanted: str | None) -> Grid:
     account = Account({"format": "xlsx", "sheet": title})
     if sheets[title].parent.epoch.year == 1904:
         account.read_as["epoch"] = 1904
+    for row in sheets["notes"].iter_rows(max_row=_SAMPLE_ROWS) if "notes" in sheets else ():
+        account.note(row[0].value if row else None, name)
     blanks: set[tuple[int, int]] = set()
     merged = _Merged(content, sheets[title])
 
