@@ -176,9 +176,13 @@ def _export_release(code: Code) -> None:
         callee.give(callee.constant(0, INTEGER))
 
 
-def headers_in(tiles: np.ndarray, places: Mapping[str, slice]) -> list[np.ndarray]:
+def among(places: Mapping[str, slice]) -> list[slice]:
+    return [place for name, place in places.items() if name.startswith(_PREFIX)]
+
+
+def headers_in(tiles: np.ndarray, places: list[slice]) -> list[np.ndarray]:
     """Of memory with the axes tile, item and lane."""
-    return [tiles[:, at].view(np.int64) for name, at in places.items() if name.startswith(_PREFIX)]
+    return [tiles[:, at].view(np.int64) for at in places]
 
 
 def bytes_held(headers: list[np.ndarray]) -> int:
@@ -194,6 +198,6 @@ def release(headers: list[np.ndarray], entry: Entry) -> None:
 
 def release_with(workspace: np.ndarray, layout: Layout, library: Library) -> None:
     """Give back the rings' memory when `workspace`, a view of another array, is dropped."""
-    places = (at for name, at in layout.places.items() if name.startswith(_PREFIX))
+    places = among(layout.places) if "release" in layout.module else ()
     if headers := [workspace[at].view(np.int64).reshape(1, -1, layout.width) for at in places]:
         weakref.finalize(workspace, release, headers, library.entry("release"))

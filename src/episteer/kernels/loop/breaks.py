@@ -34,6 +34,8 @@ def each_lag(scope: Scope, looks: Iterable[Look]) -> Iterator[tuple[Look, Value,
 
 
 def begin(frame: Frame, fresh: Value) -> None:
+    if frame.system.rows:
+        delayed_rows.begin(frame, fresh)
     if not frame.system.looks:
         return
     reading.breaks(frame.system).clear(frame, fresh)
@@ -44,7 +46,6 @@ def begin(frame: Frame, fresh: Value) -> None:
     reading.has_draft(frame).set(0.0, fresh)
     _add(frame, fresh, frame.code.constant(0.0, frame.real))
     remainders.begin(frame, fresh)
-    delayed_rows.begin(frame, fresh)
 
 
 def unread_before(frame: Frame) -> Value:

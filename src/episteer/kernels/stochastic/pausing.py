@@ -29,7 +29,10 @@ _SCRATCH = (
     r"amounts|shares|left|open|rates|new|old|reached|dense|fires|(begun |)stage|mean slope|"
     r"(slope|event) \d+|(block|test) .*|.* samples|sampled states|polynomial|summit"
 )
-_LEFT_BEHIND = re.compile(f"{_OF_THE_THREAD}|{_SET_ON_RESUMING}|{_SCRATCH}")
+_LEFT_BEHIND = f"{_OF_THE_THREAD}|{_SET_ON_RESUMING}|{_SCRATCH}"
+_OF_A_SOLVER = (
+    "is stiff|stiff steps|switched at|next test|free step|noisy|floors|smallest|largest|atol|sunk"
+)
 
 
 class Leg(IntEnum):
@@ -55,18 +58,18 @@ def is_resuming(frame: Frame) -> Value:
     return _integer(frame, Leg.PARENTS).differs(0)
 
 
-def stored_places(layout: Layout) -> dict[str, slice]:
-    """The items that each of the workspace's places has in a store."""
+def _stored_places(layout: Layout, counting: bool) -> dict[str, slice]:
     found, first = {}, 0
+    left_behind = re.compile(f"{_LEFT_BEHIND}|{_OF_A_SOLVER}" if counting else _LEFT_BEHIND)
     for name, place in layout.places.items():
-        if not _LEFT_BEHIND.fullmatch(name):
+        if not left_behind.fullmatch(name):
             found[name] = slice(first, first + (place.stop - place.start) // layout.width)
             first = found[name].stop
     return found
 
 
-def emit_change(layout: Layout) -> dict[str, slice]:
-    """Call once the loop is emitted. Gives the `stored_places`."""
+def emit_change(layout: Layout, counting: bool) -> dict[str, slice]:
+    """Call once the loop is emitted. Gives the items that each place has in a store."""
     frame = Frame(layout, layout.module.function(layout.system.pausing, VOID, [POINTER, POINTER]))
     code, held = frame.code, frame.integers("tile").lane(0)
     with code.forever() as loop:
@@ -74,7 +77,7 @@ def emit_change(layout: Layout) -> dict[str, slice]:
         start = _function(frame, "start_tile")
         _start(start, start.code.args[2])
         start.code.give()
-        places = stored_places(layout)
+        places = _stored_places(layout, counting)
         # The tile's first run is counted from 1, so that a new workspace holds none.
         with code.when(held.get() > 0):
             _park(frame, places, held.get() - 1)

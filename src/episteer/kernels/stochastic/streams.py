@@ -16,7 +16,7 @@ from episteer.kernels.llvm.code import INTEGER, Array, Position, Value
 
 ROUNDS = 10
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
-_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+_KEY_OFFSETS = np.arange(ROUNDS, dtype=np.int64)[:, None] * (0x9E3779B9, 0xBB67AE85)
 _WORD = 0xFFFFFFFF
 # Half of the counter holds the run, then the site that draws, then the attempt.
 _SITE_SHIFT, _ATTEMPT_SHIFT = 32, 54
@@ -29,8 +29,7 @@ KEYS, STREAM = "`keys`", "`stream`"
 
 def round_keys(seed: int) -> np.ndarray:
     """The two keys of each round, for a seed of up to 64 bits."""
-    key = np.array([seed & _WORD, seed >> 32], dtype=np.int64)
-    return ((key + np.arange(ROUNDS)[:, None] * np.array(_KEY_STEPS)) & _WORD).ravel()
+    return ((_KEY_OFFSETS + np.array([seed & _WORD, seed >> 32])) & _WORD).ravel()
 
 
 class Luck(NamedTuple):

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
+import threading
 import time
+import weakref
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from episteer.errors import UsageError
+from episteer.errors import NumericalError, UsageError
 from episteer.kernels import continuous, discrete
 from episteer.kernels.frame import Layout, address
 from episteer.kernels.history import rings
-from episteer.kernels.kernel import Kernel
+from episteer.kernels.kernel import Kernel, TooWideError
 from episteer.kernels.llvm import jit
 from episteer.kernels.stochastic import pausing
 from episteer.kernels.stochastic.binomial import Binomial
@@ -32,26 +34,32 @@ from episteer.simulation.stochastic.drawing import MAX_EVENTS
 MAX_BYTES = 1 << 30  # of one store, and again of its history
 # Further threads pay for their start only in a leg that takes this long.
 _SECONDS_FOR_THREADS = 2e-3
-_SPARE_STORES = 2
+_SPARE_STORES, _LARGEST_SPARE = 2, 1 << 26
 # A stop costs a deterministic run no more steps than this.
 _STEPS_A_STOP = 10
+
+
+class _Kernel(Kernel):
+    def workspace(self) -> tuple[np.ndarray, int]:
+        """A run that was taking stiff steps goes on with them, and will not ask for them again."""
+        memory, start = super().workspace()
+        if self._stiff is not None:
+            extension = self._stiff_library().link(memory)
+            weakref.finalize(memory, id, extension)  # which keeps it for as long
+            self._stiff.keep_up(memory)
+        return memory, start
 
 
 class Store:
     """Paused runs. `tiles` has the axes tile, item and lane."""
 
-    def __init__(self, engine: Engine, runs: int) -> None:
-        self.headers: list[np.ndarray] = []
-        self._engine, self.tiles = engine, engine.memory(-(-runs // engine.width))
-        self.headers = rings.headers_in(self.tiles, engine.places)
+    def __init__(self, engine: Engine, tiles: np.ndarray) -> None:
+        self.tiles = tiles
+        self.headers = rings.headers_in(self.tiles, engine.rings)
         for header in self.headers:
             header[:] = 0
         self.address = address(self.tiles)
-
-    def __del__(self) -> None:
-        if self.headers:
-            rings.release(self.headers, self._engine.kernel.library.entry("release"))
-        self._engine.recycle(self.tiles)
+        weakref.finalize(self, engine.recycle, tiles).atexit = False
 
     def addresses(self, runs: int) -> np.ndarray:
         _, items, width = self.tiles.shape
@@ -64,19 +72,6 @@ class Store:
         offsets = (addresses - self.address) // 8
         tile, lane = np.divmod(offsets[(offsets >= 0) & (offsets < self.tiles.size)], items * width)
         return self.tiles[tile, :, lane]
-
-
-class Journey(NamedTuple):
-    """What a leg needs to know of its runs. The arrays are integers, one for each run."""
-
-    picks: np.ndarray  # the run of the experiment whose values and schedules it has
-    streams: np.ndarray
-    key: int
-    stops: float  # roughly, how many a run will have made by the end
-    parents: np.ndarray | None = None
-    time: float = 0.0
-    settings: Mapping[int, np.ndarray] = {}  # new values of slots
-    rescheduled: bool = False
 
 
 class Engine:
@@ -96,14 +91,15 @@ class Engine:
                 discrete.emit_stepper(layout)
             else:
                 continuous.emit_solver(layout, None)
-            self.places = pausing.emit_change(layout)
+            self.places = pausing.emit_change(layout, network is not None)
 
-        self.kernel = Kernel(system, jit.batch_width(), emit)
+        self.kernel = _Kernel(system, jit.batch_width(), emit)
         self.width = self.kernel.layout.width
         self.items = max(items.stop for items in self.places.values())
+        self.rings = rings.among(self.places)
         self.readings = 1 + total_size(system.finals) + total_size(system.peaks)
         self._spare: list[np.ndarray] = []
-        self._seconds_a_run = 0.0
+        self.seconds_a_run = 0.0
 
     def memory(self, tiles: int) -> np.ndarray:
         """Fresh pages would take longer than the leg that fills them."""
@@ -116,7 +112,11 @@ class Engine:
         return spare
 
     def recycle(self, memory: np.ndarray) -> None:
-        if len(self._spare) < _SPARE_STORES:
+        if self.rings:
+            rings.release(
+                rings.headers_in(memory, self.rings), self.kernel.library.entry("release")
+            )
+        if len(self._spare) < _SPARE_STORES and memory.nbytes <= _LARGEST_SPARE:
             self._spare.append(memory)
 
     def require_room(self, runs: int) -> None:
@@ -127,38 +127,76 @@ class Engine:
                 hint="take fewer particles, or fewer filters at once",
             )
 
-    def travel(self, experiment: Experiment, journey: Journey) -> tuple[Store, np.ndarray]:
-        """To the end of `experiment`, whose arrays lack only the luck. Gives readings by run."""
-        runs = len(journey.streams)
-        self.require_room(runs)
-        store = Store(self, runs)
-        readings = np.empty((self.readings, len(store.tiles) * self.width))
-        leg = np.zeros((len(Leg), 1), dtype=np.int64)
-        luck = {KEYS: round_keys(journey.key)[:, None], STREAM: np.zeros(1), LEG: leg}
-        job = make_job(replace(experiment, arrays={**experiment.arrays, **luck}), self.system, None)
-        picks = journey.picks
-        if journey.parents is None:
-            picks = np.pad(picks, (0, readings.shape[1] - runs), "edge")
-        else:
-            leg[Leg.PARENTS] = job.keep(journey.parents)
-        table = [(slot, job.keep(values)) for slot, values in journey.settings.items()]
-        if table:
-            leg[Leg.SETTINGS], leg[Leg.SETTING_TABLE] = len(table), job.keep(np.array(table))
-        leg[Leg.RUNS], leg[Leg.STREAMS] = runs, job.keep(journey.streams)
-        leg[Leg.STORE], leg[Leg.READINGS] = store.address, address(readings)
-        leg[Leg.RESCHEDULED] = journey.rescheduled
-        if self.system.dt is not None:
-            leg[Leg.STEPS] = round((journey.time - experiment.start) / self.system.dt)
-        budget = 0 if self.method == "ode" else MAX_EVENTS
-        patience = BUDGET + int(_STEPS_A_STOP * journey.stops)
-        job.set_integers(picks=job.keep(picks), picked=0, patience=patience, budget=budget)
+    def threads_for(self, runs: int, asked: int | None) -> int:
+        if asked is None and self.seconds_a_run * runs > _SECONDS_FOR_THREADS:
+            asked = self.kernel.threads_for(MAX_EVENTS, None)
+        return min(asked or 1, -(-runs // self.width))
 
-        threads = experiment.threads or 1
-        if not experiment.threads and self._seconds_a_run * runs > _SECONDS_FOR_THREADS:
-            threads = self.kernel.threads_for(MAX_EVENTS, None)
-        threads, began = min(threads, len(store.tiles)), time.thread_time()
-        self.kernel.run(job.address, threads)
-        self._seconds_a_run = (time.thread_time() - began) * threads / runs
+
+class Convoy:
+    """A job that takes the same runs through leg after leg.
+
+    `picks` has the run of `experiment` whose values and schedules each has, and `streams` its luck.
+    """
+
+    def __init__(
+        self, engine: Engine, experiment: Experiment, picks: np.ndarray, streams: np.ndarray
+    ) -> None:
+        engine.require_room(len(streams))
+        self.engine, self.experiment, self.streams = engine, experiment, streams
+        self._keys, self._leg = round_keys(0), np.zeros(len(Leg), dtype=np.int64)
+        luck = {KEYS: self._keys[:, None], STREAM: np.zeros(1), LEG: self._leg[:, None]}
+        whole = replace(experiment, arrays={**experiment.arrays, **luck})
+        job = self._job = make_job(whole, engine.system, None)
+        self._picks = np.pad(picks, (0, -len(picks) % engine.width), "edge")
+        self._leg[[Leg.RUNS, Leg.STREAMS]] = len(streams), job.keep(streams)
+        job.set_integers(picks=job.keep(self._picks), budget=MAX_EVENTS * (engine.method != "ode"))
+        self._in_use = threading.Lock()
+
+    def travel(
+        self,
+        since: float,
+        until: float,
+        key: int,
+        stops: float = 0,
+        parents: np.ndarray | None = None,
+        settings: Mapping[int, np.ndarray] | None = None,
+        rescheduled: bool = False,
+    ) -> tuple[Store, np.ndarray]:
+        """From the start, or from the addresses `parents`. Also gives the readings by run.
+
+        `stops` is about how many a run will have made by the end. `settings` has values of slots.
+        """
+        engine, experiment, runs = self.engine, self.experiment, len(self.streams)
+        store = Store(engine, engine.memory(len(self._picks) // engine.width))
+        readings = np.empty((engine.readings, len(self._picks)))
+        values = [np.ascontiguousarray(each) for each in (settings or {}).values()]
+        table = np.array([*zip(settings or (), map(address, values), strict=True)], dtype=np.int64)
+        parents = None if parents is None else np.ascontiguousarray(parents)
+        threads = engine.threads_for(runs, experiment.threads)
+        with self._in_use:
+            leg, job, began = self._leg, self._job, time.thread_time()
+            self._keys[:] = round_keys(key)
+            leg[Leg.PARENTS] = 0 if parents is None else address(parents)
+            leg[Leg.STORE], leg[Leg.READINGS] = store.address, address(readings)
+            leg[Leg.SETTINGS], leg[Leg.SETTING_TABLE] = (
+                len(table),
+                table.ctypes.data if values else 0,
+            )
+            leg[Leg.RESCHEDULED] = rescheduled
+            leg[Leg.STEPS] = round((since - experiment.start) / (engine.system.dt or math.inf))
+            job.pick(None, engine.width)
+            job.set_integers(picked=0, patience=BUDGET + int(_STEPS_A_STOP * stops))
+            job.set_reals(end=until)
+            try:
+                engine.kernel.run(job.address, threads)
+            except TooWideError:
+                raise NumericalError(
+                    "the model is stiff, and too large for a filter to take stiff steps",
+                    hint="write the fastest states as lets, at their equilibrium",
+                ) from None
+        if until > since:
+            engine.seconds_a_run = (time.thread_time() - began) * threads / runs
         if store.headers and rings.bytes_held(store.headers) > MAX_BYTES:
             raise UsageError(
                 f"the history of {runs:,} particles passes the limit of {MAX_BYTES >> 20:,} MB",

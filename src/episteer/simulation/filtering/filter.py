@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.kernels.stochastic.resampling import resample
 from episteer.model.expressions import Expr
 from episteer.model.model import Model, require_model
 from episteer.model.parts import Measure
@@ -177,7 +178,7 @@ class Filter:
         check_result_size(shape[0] * shape[1] * len(route) * particles.population.engine.readings)
         if seed is not None:
             particles = replace(
-                particles, population=replace(particles.population, seed=read_seed(seed))
+                particles, population=particles.population._replace(seed=read_seed(seed))
             )
         first, arguments = particles.population, {}
         seen, legs = {first.time: first.readings}, [first.readings]
@@ -204,7 +205,7 @@ class Filter:
         last: Particles,
     ) -> Paths:
         """From the readings at each time. The reports are drawn with the streams of `luck`."""
-        reports, streams = {}, luck.streams.reshape(*luck.shape, 1)
+        reports, streams = {}, luck.convoy.streams.reshape(*luck.shape, 1)
         for number, (series, formula) in enumerate(
             zip(self.timetable.series, self.timetable.formulas, strict=True)
         ):
@@ -278,7 +279,7 @@ class Filter:
     def _leave(self, particles: Particles) -> Particles:
         needed = self.timetable.read_until
         marks = {at: mark for at, mark in particles.marks.items() if needed[at] >= particles.stops}
-        return replace(particles, marks=marks)
+        return particles if len(marks) == len(particles.marks) else replace(particles, marks=marks)
 
     def _arguments(self, particles: Particles, stop: int) -> Arguments:
         """Each has the shape (filters, count), or (1, 1)."""
@@ -313,7 +314,7 @@ class Filter:
                     own = np.where(own < np.inf, own, -np.inf)
                 logs[report] = own
                 total += own
-            found = weights.weights_of(total)
+            found = resample(total, population.luck, population.key)
             if (collapsed := mishaps.collapsed(found.effective, particles.count)).any():
                 formulas = self.timetable.formulas
                 reports = {
@@ -321,7 +322,7 @@ class Filter:
                     for x, own in logs.items()
                 }
                 noted = mishaps.with_collapses(noted, collapsed, found, reports)
-        parents = weights.resample(found.shares, _offsets(population))
+        parents = found.parents
         return replace(
             particles,
             population=population.picked(parents),
@@ -330,14 +331,3 @@ class Filter:
             trail=Trail(particles.trail, found.log_mean[None]),
             mishaps=noted,
         ), parents
-
-
-def _offsets(population: Population) -> np.ndarray:
-    """A uniform number for each filter's luck, by the mixing function of SplitMix64."""
-    x = population.luck.astype(np.uint64) * np.uint64(0xD1342543DE82EF95) + np.uint64(
-        population.key
-    )
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
-    # So few bits that adding a count of particles does not round it up to 1.
-    return ((x >> np.uint64(40)) + 0.5) * 2.0**-24

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from episteer.kernels.frame import Note, Results
+from episteer.kernels.stochastic.resampling import Resampled, resample
 from episteer.kernels.system import Role
 from episteer.simulation import failures
 from episteer.simulation.cautions import line_of
@@ -15,7 +16,6 @@ from episteer.simulation.experiment import Experiment
 from episteer.simulation.filtering.particles import Particles
 from episteer.simulation.filtering.population import Population
 from episteer.simulation.filtering.series import Timetable
-from episteer.simulation.filtering.weights import Weights, weights_of
 from episteer.simulation.solving import Solution
 from episteer.simulation.stochastic import troubles
 from episteer.simulation.stochastic.trial import Trial
@@ -51,11 +51,11 @@ def with_unusable(noted: np.ndarray, report: Report, particles: np.ndarray) -> n
 def with_collapses(
     noted: np.ndarray,
     filters: np.ndarray,
-    weights: Weights,
+    weights: Resampled,
     reports: Mapping[Report, tuple[np.ndarray, np.ndarray, np.ndarray]],
 ) -> np.ndarray:
     """`reports` has the value of each, and by particle its log-density and what was expected."""
-    noted, shape = noted.copy(), weights.shares.shape
+    noted, shape = noted.copy(), weights.parents.shape
     worse = filters & ((noted["collapses"] == 0) | (weights.effective < noted["effective"]))
     noted["collapses"] += filters
     noted["effective"][worse], noted["count"][worse] = weights.effective[worse], shape[1]
@@ -63,7 +63,7 @@ def with_collapses(
     fewest = np.full(len(at), np.inf)
     for report, parts in reports.items():
         value, logs, expected = (np.broadcast_to(part, shape)[at] for part in parts)
-        alone = np.where(np.isnan(value[:, 0]), np.inf, weights_of(logs).effective)
+        alone = np.where(np.isnan(value[:, 0]), np.inf, resample(logs, at, 0).effective)
         culprit, fewest = alone < fewest, np.minimum(alone, fewest)
         ends = (np.fmin.reduce(expected, axis=1), np.fmax.reduce(expected, axis=1))
         noted["series"][at[culprit]], noted["row"][at[culprit]] = report

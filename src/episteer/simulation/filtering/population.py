@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,23 +13,21 @@ from episteer.kernels.frame import Status
 from episteer.kernels.system import Role
 from episteer.model.values import as_numbers
 from episteer.simulation.experiment import Experiment
-from episteer.simulation.filtering.engine import Engine, Journey, Store
+from episteer.simulation.filtering.engine import Convoy, Engine, Store
 from episteer.simulation.schedules import Schedule, read_schedules
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _DONE = float(Status.DONE)
 
 
-@dataclass(frozen=True, eq=False)
-class Population:
+class Population(NamedTuple):
     """The arrays end in the axes (filters, count).
 
-    `experiment` has the schedules of each filter, but the values of only one run: those of the
-    others are in the `stores`, at `addresses`. `luck` numbers each filter's random streams.
+    The convoy's experiment has the schedules of each filter, but the values of only one run: those
+    of the others are in the `stores`, at `addresses`. `luck` numbers each filter's random streams.
     """
 
-    engine: Engine
-    experiment: Experiment
+    convoy: Convoy
     steered: tuple[str, ...]
     step: float
     seed: int
@@ -51,16 +49,23 @@ class Population:
         steered: tuple[str, ...],
     ) -> Population:
         """`picks` has the run of `experiment` that each particle is."""
-        journey = Journey(picks.ravel(), _streams(luck, picks.shape[1]), seed, 0)
-        store, readings = engine.travel(replace(experiment, end=experiment.start), journey)
-        schedules = {name: each.only(picks[:, 0]) for name, each in experiment.schedules.items()}
-        kept = replace(experiment.only(0), schedules=schedules, runs=len(picks))
+        start, count = experiment.start, picks.shape[1]
+        first = Convoy(engine, experiment, picks.ravel(), _streams(luck, count))
+        store, readings = first.travel(start, start, seed)
+        kept = replace(experiment.only(0), schedules=_only(experiment, picks[:, 0]))
         addresses = store.addresses(picks.size).reshape(picks.shape)
-        readings = readings.reshape(-1, *picks.shape)
-        start = experiment.start
+        convoy, readings = _convoy(engine, kept, luck, count), readings.reshape(-1, *picks.shape)
         return Population(
-            engine, kept, steered, step, seed, luck, start, 1, (store,), addresses, readings
+            convoy, steered, step, seed, luck, start, 1, (store,), addresses, readings
         )
+
+    @property
+    def engine(self) -> Engine:
+        return self.convoy.engine
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.convoy.experiment
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,10 +75,6 @@ class Population:
     def key(self) -> int:
         """Each leg has its own, or a copy would meet again the luck that its parent has had."""
         return (self.seed + self.legs * _GOLDEN) % (1 << 64)
-
-    @property
-    def streams(self) -> np.ndarray:
-        return _streams(self.luck, self.shape[1])
 
     @property
     def failed(self) -> np.ndarray:
@@ -86,23 +87,17 @@ class Population:
         inputs: Mapping[str, Any] | None = None,
     ) -> Population:
         """`values` and `inputs` take hold at the present time."""
-        experiment, (filters, count) = self.experiment, self.shape
+        convoy, (filters, count) = self.convoy, self.shape
         if inputs:
-            experiment = replace(experiment, schedules=self._schedules(inputs))
-        journey = Journey(
-            np.arange(filters).repeat(count),
-            self.streams,
-            self.key,
-            self.legs + (until - experiment.start) / self.step,
-            self.addresses,
-            self.time,
-            self._settings(values) if values else {},
-            bool(inputs),
+            experiment = replace(self.experiment, schedules=self._schedules(inputs))
+            convoy = _convoy(self.engine, experiment, self.luck, count)
+        stops = self.legs + (until - self.experiment.start) / self.step
+        settings = self._settings(values) if values else None
+        store, readings = convoy.travel(
+            self.time, until, self.key, stops, self.addresses, settings, bool(inputs)
         )
-        store, readings = self.engine.travel(replace(experiment, end=until), journey)
-        return replace(
-            self,
-            experiment=experiment,
+        return self._replace(
+            convoy=convoy,
             time=until,
             legs=self.legs + 1,
             stores=(store,),
@@ -150,14 +145,14 @@ class Population:
     def picked(self, positions: np.ndarray) -> Population:
         """`positions` count through all particles, and stay within their filters."""
         addresses, readings = (picked(x, positions) for x in (self.addresses, self.readings))
-        return replace(self, addresses=addresses, readings=readings)
+        return self._replace(addresses=addresses, readings=readings)
 
     def regrouped(self, positions: np.ndarray, luck: np.ndarray) -> Population:
         """As `picked`, but into other filters. Each has the schedules of its first particle."""
-        homes = positions[:, 0] // self.shape[1]
-        schedules = {name: each.only(homes) for name, each in self.experiment.schedules.items()}
-        experiment = replace(self.experiment, schedules=schedules, runs=len(homes))
-        return replace(self.picked(positions), experiment=experiment, luck=luck)
+        schedules = _only(self.experiment, positions[:, 0] // self.shape[1])
+        experiment = replace(self.experiment, schedules=schedules)
+        convoy = _convoy(self.engine, experiment, luck, positions.shape[1])
+        return self.picked(positions)._replace(convoy=convoy, luck=luck)
 
     def replaced(self, mask: np.ndarray, other: Population) -> Population:
         """With the filters of `other` where `mask` is true."""
@@ -167,8 +162,7 @@ class Population:
         if not alike or not all(np.array_equal(mine[name], theirs[name]) for name in shared):
             raise UsageError("only particles that were started and taken on alike can be mixed")
         addresses = np.where(mask[:, None], other.addresses, self.addresses)
-        return replace(
-            self,
+        return self._replace(
             legs=max(self.legs, other.legs),
             stores=tuple(dict.fromkeys((*self.stores, *other.stores))),
             addresses=addresses,
@@ -188,3 +182,12 @@ def picked(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 def _streams(luck: np.ndarray, count: int) -> np.ndarray:
     return (luck[:, None] * count + np.arange(count)).ravel()
+
+
+def _only(experiment: Experiment, runs: np.ndarray) -> dict[str, Schedule]:
+    return {name: each.only(runs) for name, each in experiment.schedules.items()}
+
+
+def _convoy(engine: Engine, experiment: Experiment, luck: np.ndarray, count: int) -> Convoy:
+    picks = np.arange(len(luck)).repeat(count)
+    return Convoy(engine, replace(experiment, runs=len(luck)), picks, _streams(luck, count))

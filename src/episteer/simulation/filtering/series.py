@@ -27,6 +27,7 @@ class Series:
     """Each row is a report about the time from `begin` to `end`. A value of NaN is yet to come.
 
     `args` are those of an `Observation`. They may use `columns`, which have a number for each row.
+    Messages name a report by its time in `at`, or else by its end.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Series:
     end: np.ndarray
     values: np.ndarray
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    at: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if len(NOISES.get(self.noise, ())) != len(self.args) or not self.args:
@@ -51,7 +53,8 @@ class Series:
             raise UsageError(f"each report of '{self.name}' needs a beginning, and then an end")
 
     def report(self, model: Model, row: int) -> str:
-        return f"the report of '{self.name}' for {when(model, self.end[row])}"
+        time = (self.end if self.at is None else self.at)[row]
+        return f"the report of '{self.name}' for {when(model, time)}"
 
     def check(self, model: Model, rows: np.ndarray, values: np.ndarray) -> None:
         """Refuse `values`, whose last axis is `rows`, if the noise could never give them."""

@@ -1,10 +1,9 @@
-"""From reports to the logarithms of weights, and from weights to the particles that go on."""
+"""From reports to the logarithms of the particles' weights."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaln, gammaln, xlog1py, xlogy
@@ -61,40 +60,6 @@ LOG_DENSITIES: dict[str, Callable[..., np.ndarray]] = {
     "negbin": _negbin,
     "binomial": _binomial,
 }
-
-
-class Weights(NamedTuple):
-    """`shares` are at most 1, and all 1 in a filter none of whose particles has any weight."""
-
-    shares: np.ndarray
-    log_mean: np.ndarray
-    effective: np.ndarray  # so many particles of equal weight would tell as much
-
-
-def weights_of(logs: np.ndarray) -> Weights:
-    """`logs` has the shape (filters, particles), and no NaN."""
-    top = logs.max(axis=1, keepdims=True)
-    lost = top[:, 0] == -np.inf
-    shares = np.exp(logs - top)
-    shares[lost] = 1.0
-    total = shares.sum(axis=1)
-    effective = np.where(lost, 0.0, total * total / np.einsum("ij,ij->i", shares, shares))
-    return Weights(shares, top[:, 0] + np.log(total / logs.shape[1]), effective)
-
-
-def resample(shares: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Systematically, from an offset below 1 for each filter. Gives positions among all."""
-    filters, count = shares.shape
-    reach = np.cumsum(shares, axis=1)
-    # Dividing first makes a filter's last reach exactly 1, and so gives no weightless one a child.
-    reach /= reach[:, -1:].copy()
-    reach *= count
-    reach += offsets[:, None]
-    ends = reach.astype(np.intp)
-    ends += np.arange(0, filters * count, count)[:, None]
-    # A child's parent is the first whose children end after it.
-    passed = np.bincount(ends.ravel())[:-1]
-    return np.cumsum(passed).reshape(filters, count)
 
 
 def log_mean(logs: np.ndarray, axis: int) -> np.ndarray:

@@ -22,6 +22,7 @@ from episteer.simulation.failures import when
 from episteer.simulation.run import Peak, probe_for
 from episteer.simulation.stochastic.chances import Chance, chance_of
 from episteer.simulation.stochastic.drawing import draw
+from episteer.simulation.stochastic.made_up import is_made_up
 from episteer.simulation.stochastic.run import StochasticRun
 from episteer.simulation.stochastic.tally import STAGE, Agenda, Summary, Tally, tally_runs
 from episteer.simulation.stochastic.trial import Trial
@@ -102,8 +103,14 @@ class Ensemble(Result):
         return name in self.names or name in self.model.by_name
 
     def __getitem__(self, name: str) -> np.ndarray:
-        self._probe(name)
+        if not is_made_up(self.model, name):
+            self._probe(name)
         return self._all_runs[name]
+
+    @property
+    def reports(self) -> Mapping[str, np.ndarray]:
+        """Made-up data for each `observe` line: (runs, times), NaN where there is no report."""
+        return self._all_runs.reports if self.model.observations else {}
 
     def peak(self, name: str) -> Peak:
         """Each run's largest value up to the horizon, and when it was first reached."""

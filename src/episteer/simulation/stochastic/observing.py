@@ -37,16 +37,19 @@ class Formula(NamedTuple):
 
     def arguments(self, known: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         """For each case of `known`. They are NaN where they do not suit the noise."""
-        evaluator = ArrayEvaluator(self.model, known)
-        first, *others = (
-            known[arg.name] if type(arg) is Ref and not arg.indices else evaluator.expression(arg)
-            for arg in self.args
-        )
+        first, *others = (self._value(arg, known) for arg in self.args)
         if self.noise != "normal":
             first = _within(first, np.inf)
         if self.noise == "binomial":
             return [first, _within(others[0], 1.0)]
         return [first, *(x if x.min() > 0 else np.where(x > 0, x, np.nan) for x in others)]
+
+    def _value(self, arg: Expr, known: Mapping[str, np.ndarray]) -> np.ndarray:
+        if isinstance(arg, Number):
+            return np.array([arg.value], dtype=float)
+        if isinstance(arg, Ref):
+            return known[arg.name]
+        return ArrayEvaluator(self.model, known).expression(arg)
 
     def expected(self, arguments: Sequence[np.ndarray]) -> np.ndarray:
         """The mean, or for a lognormal the median."""

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from episteer.errors import UsageError
 from episteer.kernels.system import Probe, Request
+from episteer.results import plain
 from episteer.simulation.run import Run
 from episteer.simulation.solving import Solution
 from episteer.simulation.stochastic.drawing import draw
+from episteer.simulation.stochastic.made_up import MadeUp, is_made_up, make_up
 from episteer.simulation.stochastic.trial import Trial, require_on_steps
 from episteer.simulation.stochastic.troubles import (
     Troubles,
@@ -43,6 +47,23 @@ class StochasticRun(Run):
     def dt(self) -> float | None:
         return self._trial.dt
 
+    @cached_property
+    def _made_up(self) -> MadeUp:
+        return make_up(self._trial, self.time)
+
+    @property
+    def reports(self) -> Mapping[str, np.ndarray]:
+        """Made-up data for each `observe` line, with NaN at the times that have no report."""
+        columns = self._made_up.columns.items()
+        return {name: (x[0] if self.runs is None else x).copy() for name, x in columns}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if not is_made_up(self.model, name):
+            return super().__getitem__(name)
+        if name not in self._made_up.columns:
+            raise UsageError(self._made_up.warnings[name])
+        return self.reports[name]
+
     def _solve(self, request: Request, times: np.ndarray | None = None) -> Solution:
         if times is not None:
             require_on_steps(self._trial, times)
@@ -59,8 +80,21 @@ class StochasticRun(Run):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         found = warnings_of(self._trial, self._troubles(), self.runs)
-        undefined = self._undefined_outputs() if self.runs is None else ()
+        undefined = (
+            (*self._undefined_outputs(), *self._made_up.warnings.values())
+            if self.runs is None
+            else ()
+        )
         return (*found, *undefined, *rebound_warnings(self._trial))
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"method": self.method, "seed": self.seed, "dt": self.dt}
+        own: dict[str, Any] = {"method": self.method, "seed": self.seed, "dt": self.dt}
+        if self.model.observations:
+            own["reports"] = {name: plain(x) for name, x in self.reports.items()}
+        return super().to_dict() | own
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """Then the made-up data, which keep their names so that the file can be fitted."""
+        reports, columns = self.reports, super().to_columns()
+        columns = {f"{x} in the model" if x in reports else x: y for x, y in columns.items()}
+        return columns | {name: column.ravel() for name, column in reports.items()}

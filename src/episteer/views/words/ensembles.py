@@ -10,7 +10,7 @@ from episteer.model.parts import Kind
 from episteer.simulation.digest import LEVELS, Spread
 from episteer.simulation.failures import when
 from episteer.simulation.stochastic.extinction import sum_of
-from episteer.text import number, percent, period
+from episteer.text import date, number, percent, period
 from episteer.views.documents.blocks import Block, Table, aside, paragraph
 from episteer.views.words.limits import the_limit
 
@@ -36,14 +36,14 @@ def method_used(method: str, dt: float | None) -> str:
 
 
 def caption(draws: Ensemble) -> str:
-    span = f"{when(draws.model, draws.time[0])} to {draws.time[-1]:g}"
+    last = date(draws.model.time_unit, draws.time[-1]) or f"{draws.time[-1]:g}"
+    span = f"{when(draws.model, draws.time[0])} to {last}"
     title = draws.model.title or draws.model.name
     return f"{draws.runs:,} {draws.method} runs of {title!r}, {span}, seed {draws.seed}"
 
 
 def summary(draws: Ensemble) -> Iterator[Block]:
     model = draws.model
-    unit, last = model.time_unit or "time", number(draws.time[-1])
     title = (
         f"{model.title or model.name}, {period(model.time_unit, *draws.time[[0, -1]])}: "
         f"{counted_runs(draws.runs)}, {method_used(draws.method, draws.dt)}, "
@@ -60,7 +60,8 @@ def summary(draws: Ensemble) -> Iterator[Block]:
         )
     sentences = []
     for label, each in list(draws.extinction.items())[:_MOST_SENTENCES]:
-        sentences.append(f"By {unit} {last}, {label} has died out in {_chance(*each[:3])}.")
+        end = when(model, draws.time[-1])
+        sentences.append(f"By {end}, {label} has died out in {_chance(*each[:3])}.")
         if each.chance:
             size = number(each.taken_off)
             sentences.append(f"It dies out without reaching {size} in {_chance(*each.early)}.")
