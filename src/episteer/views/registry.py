@@ -29,6 +29,7 @@ _VIEWS = {
     "Check": Views("words.analysis.check"),
     "Analysis": Views("words.analysis.analysis", "plots.analysis.plot_analysis"),
     "Plan": Views("words.plans", "plots.plans.plot_plan"),
+    "RiskPlan": Views("words.risk", "plots.risk.plot_risk"),
     "Stress": Views("words.stress", "plots.stress.plot_stress"),
     "Forecast": Views("words.forecasts", "plots.forecasts.plot_forecast"),
     "Fit": Views("words.fits", "plots.fits.plot_fit"),
