@@ -15,7 +15,7 @@ from episteer.fitting.bayes.inference_data import require_netcdf
 from episteer.fitting.fit import DEFAULT_DRAWS, fit
 from episteer.fitting.fitted_model import require_restartable
 from episteer.fitting.observations.observe import read_matched
-from episteer.fitting.result import check_destination
+from episteer.fitting.result import check_destination, refuse_one_state
 from episteer.sheets import write_table
 
 Outs = Annotated[
@@ -42,7 +42,8 @@ def fitting(
         flag(
             "--match",
             "EXPR=COLUMN",
-            'What a column measures: I=in_bed, or "share*new(infection)=cases". Repeatable.',
+            'What a column measures: I=in_bed, or "share*new(infection)=cases". Default: the '
+            "model's observe lines. Repeatable.",
         ),
     ] = None,
     free: Annotated[
@@ -51,12 +52,14 @@ def fitting(
             "--free",
             "NAMES",
             "What to estimate: beta,gamma, or with a range: I0=1..500. Default: the params that "
-            "have a range. Repeatable.",
+            "have a range; none only evaluates. Repeatable.",
         ),
     ] = None,
     noise: Annotated[
         list[str] | None,
-        flag("--noise", "KIND", "normal (the default), poisson or negbin; or COLUMN=KIND."),
+        flag(
+            "--noise", "KIND", "normal (the default), lognormal, poisson or negbin; or COLUMN=KIND."
+        ),
     ] = None,
     start: Annotated[
         str | None, flag("--start", "DATE", "The data's time at the model's time 0.")
@@ -97,12 +100,25 @@ def fitting(
     return locals()
 
 
-@options.with_flags(keywords=fitting, read_with=reading)
+def filtering(
+    method: options.Method = None,
+    dt: options.Dt = None,
+    particles: Annotated[
+        int | None, flag("--particles", "N", "In each filter. Default: as many as it needs.")
+    ] = None,
+) -> dict[str, Any]:
+    """The keywords for a fit with chance."""
+    return locals()
+
+
+@options.with_flags(keywords=fitting, chance=filtering, read_with=reading)
 def command(
     model: options.ModelName,
     file: File,
     keywords: dict[str, Any],
+    chance: dict[str, Any],
     read_with: dict[str, Any],
+    scheduler: options.Scheduler = None,
     sets: options.Set = None,
     inputs: options.Input = None,
     until: Until = None,
@@ -115,7 +131,7 @@ def command(
 ) -> None:
     """Estimate params and starting values from data, with 95% intervals."""
     settings = options.read_settings(model, sets, inputs)
-    data = read_matched(file, keywords["match"], **read_with)
+    data = read_matched(file, keywords["match"], settings.model, **read_with)
     _check_outputs(outs or [], curves, plot, keywords["bayes"])
     if log and plot is None:
         raise UsageError("--log is for a picture", hint="add --plot FILE.png")
@@ -123,7 +139,9 @@ def command(
         if not outs:
             raise UsageError("--at-end is for what --out writes", hint="add --out FILE.epi")
         require_restartable(settings.model)
-    keywords = keywords | {"until": until}
+        if settings.model.drifts or chance["method"] in ("binomial", "exact"):
+            refuse_one_state()
+    keywords = keywords | chance | {"until": until, "scheduler": scheduler}
     result = fit(settings.model, data, values=settings.values, inputs=settings.inputs, **keywords)
     for path in outs or ():
         output.warn(result.save(path, at_end=at_end))

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from episteer.cli import options, output
 from episteer.cli.data import File, reading
-from episteer.cli.fit import fitting
+from episteer.cli.fit import filtering, fitting
 from episteer.cli.options import flag
 from episteer.errors import UsageError
 from episteer.fitting.forecasting.forecast import DEFAULT_AHEAD, forecast
@@ -27,11 +27,12 @@ Out = Annotated[
 ]
 
 
-@options.with_flags(keywords=fitting, read_with=reading)
+@options.with_flags(keywords=fitting, chance=filtering, read_with=reading)
 def command(
     model: options.ModelName,
     file: File,
     keywords: dict[str, Any],
+    chance: dict[str, Any],
     read_with: dict[str, Any],
     ahead: Ahead = None,
     backtest: Backtest = None,
@@ -46,11 +47,13 @@ def command(
 ) -> None:
     """Forecast the coming reports, and score such forecasts on the past."""
     settings = options.read_settings(model, sets, inputs)
-    data = read_matched(file, keywords["match"], **read_with)
+    data = read_matched(file, keywords["match"], settings.model, **read_with)
     options.check_outputs(out, RESULT_SUFFIXES, plot)
     if log and plot is None:
         raise UsageError("--log is for a picture", hint="add --plot FILE.png")
-    own = options.given(ahead=ahead, backtest=backtest, location=location, scheduler=scheduler)
+    own = chance | options.given(
+        ahead=ahead, backtest=backtest, location=location, scheduler=scheduler
+    )
     result = forecast(
         settings.model, data, values=settings.values, inputs=settings.inputs, **keywords, **own
     )

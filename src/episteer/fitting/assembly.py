@@ -9,6 +9,7 @@ import numpy as np
 from episteer.fitting.bayes.posterior import Posterior, cut_off
 from episteer.fitting.bayes.sampling import Chains, centre_of
 from episteer.fitting.forecast import forecast
+from episteer.fitting.forecast.horizon import assumptions
 from episteer.fitting.forecast.predictive import FixedEquations
 from episteer.fitting.intervals import identifiability, residuals
 from episteer.fitting.intervals.estimates import Estimate, short
@@ -32,7 +33,7 @@ def from_profiles(
 ) -> Fit:
     likelihood, best, diagnosis = setup.likelihood, intervals.best, intervals.diagnosis
     values = {name: estimate.value for name, estimate in intervals.estimates.items()}
-    r0, r0_after = _by_period(setup, periods, intervals.derived)
+    r0, r0_after = by_period(setup, periods, intervals.derived)
     warnings = [
         *setup.warnings,
         *identifiability.explain(likelihood, diagnosis, intervals.combinations),
@@ -43,6 +44,7 @@ def from_profiles(
         *_unconfirmed(intervals),
         *residuals.doubts(likelihood, best, setup.clock),
         *_run_warnings(setup, values),
+        *assumptions(rows),
     ]
     return Fit(
         intervals.estimates,
@@ -77,7 +79,7 @@ def from_chains(
     estimates = {unknown.name: marginals.pop(unknown.name) for unknown in likelihood.unknowns}
     many = chains.draws(_DRAWS_FOR_BANDS)
     some, _ = posterior.split(many)
-    r0, r0_after = _by_period(setup, periods, [Estimate.of_draws(p.r0(some)) for p in periods])
+    r0, r0_after = by_period(setup, periods, [Estimate.of_draws(p.r0(some)) for p in periods])
     centre, off_ridge = centre_of(posterior, chains, every)
     point, _ = posterior.split(centre[None])
     values = {
@@ -95,6 +97,7 @@ def from_chains(
         *_unconfirmed(intervals),
         *residuals.doubts(likelihood, intervals.best, setup.clock),
         *_run_warnings(setup, values),
+        *assumptions(rows),
     ]
     priors = {name: prior.text(name) for name, prior in posterior.priors.items()}
     scenarios = values_at(likelihood.unknowns, chains.draws(draws))
@@ -120,7 +123,7 @@ def _scores(setup: Setup, intervals: Intervals) -> tuple[float, float]:
     return -intervals.best.cost, 2 * (count + intervals.best.cost)
 
 
-def _by_period(
+def by_period(
     setup: Setup, periods: Sequence[Period], estimates: Sequence[Estimate]
 ) -> tuple[Estimate | None, dict[str, Estimate]]:
     by_time = {period.time: estimate for period, estimate in zip(periods, estimates, strict=True)}

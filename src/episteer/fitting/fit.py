@@ -23,6 +23,8 @@ from episteer.fitting.observations.reports import Reporting
 from episteer.fitting.reproduction import periods
 from episteer.fitting.result import Fit
 from episteer.fitting.setup import Request, set_up
+from episteer.fitting.stochastic.fit import Sampling, fit_with_filter
+from episteer.fitting.stochastic.noisy import read_chance
 from episteer.language.reader import resized
 from episteer.model.model import Model, require_model
 from episteer.simulation.experiment import one_number, whole_number
@@ -51,12 +53,16 @@ def fit(
     values: Mapping[str, Any] | None = None,
     inputs: Mapping[str, Any] | None = None,
     until: Any = None,
+    method: str | None = None,
+    dt: float | None = None,
+    particles: int | None = None,
     bayes: bool = False,
     priors: Mapping[str, str] | Sequence[str] | str | None = None,
     draws: int | None = None,
     iterations: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
+    scheduler: Any = None,
 ) -> Fit:
     """Estimate the `free` params and starting values from `data`, with 95% intervals.
 
@@ -69,6 +75,10 @@ def fit(
     if not the time since the row before. `gaps="carry"` says that the cases of a row with no value
     are in the next report, and "lost" that they are in none. `until` is the end of a forecast.
 
+    With the `method` "binomial" or "exact", or a model that has a `drift`, chance moves the
+    outbreak too, and filters of so many `particles` estimate the likelihood. `dt` is their step,
+    and a Dask `scheduler` can run them. `free="none"` only evaluates the likelihood.
+
     With `bayes`, estimates and bands come from the posterior under `priors`, such as
     `{"beta": "normal(2, 1)"}`. The sampler stops when it has converged or after `iterations`,
     and `draws` of its points are kept as scenarios.
@@ -76,17 +86,21 @@ def fit(
     require_model(model)
     model = resized(model, values)
     seed = 0 if seed is None else whole_number(seed, "seed", 0)
+    chance = read_chance(model, method, dt, particles, scheduler)
     draws, iterations = _sampler_sizes(bayes, priors, draws, iterations)
     length = None if interval is None else one_number(interval, "interval")
     reporting = Reporting(length, covers, gaps)
     request = Request(
         match, free, noise, start, steps, reporting, values, inputs, threads, read_priors(priors)
     )
-    setup = set_up(model, _read(data, match, time, where, cumulative), request)
+    setup = set_up(model, _read(model, data, match, time, where, cumulative), request)
     rows, rng = rows_to_report(setup, until), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         likelihood = rescaled(setup.likelihood, rng)
         setup = replace(setup, likelihood=likelihood)
+        if chance.moves(model):
+            sampling = Sampling(request.priors, draws, iterations) if bayes else None
+            return fit_with_filter(setup, chance, sampling, rows, seed, scheduler)
         posterior = Posterior(likelihood, request.priors) if bayes else None
         best = maximize(likelihood, rng)
         with_r0 = periods(setup, best.point)
@@ -94,24 +108,24 @@ def fit(
             intervals = find_intervals(likelihood, best, [period.r0 for period in with_r0])
             return assembly.from_profiles(setup, intervals, with_r0, rows, seed)
         intervals = find_intervals(likelihood, best, [])
-        chains = sample(posterior, intervals, iterations, rng)
+        chains = sample(posterior, intervals, iterations or DEFAULT_ITERATIONS, rng)
         return assembly.from_chains(setup, intervals, with_r0, rows, seed, posterior, chains, draws)
 
 
-def _sampler_sizes(bayes: bool, priors: Any, draws: Any, iterations: Any) -> tuple[int, int]:
+def _sampler_sizes(bayes: bool, priors: Any, draws: Any, iterations: Any) -> tuple[int, int | None]:
     if bayes:
         require("emcee", "bayes", "a Bayesian fit")
     elif priors or draws is not None or iterations is not None:
         raise UsageError("priors, draws and iterations are for a Bayesian fit", hint="add --bayes")
     draws = DEFAULT_DRAWS if draws is None else whole_number(draws, "draws")
     if iterations is None:
-        return draws, DEFAULT_ITERATIONS
+        return draws, None
     if whole_number(iterations, "iterations", _FEWEST_ITERATIONS) > MAX_ITERATIONS:
         raise UsageError(f"the limit is {MAX_ITERATIONS:,} iterations")
     return draws, int(iterations)
 
 
-def _read(data: Any, match: Any, time: Any, where: Any, cumulative: Any) -> Data:
+def _read(model: Model, data: Any, match: Any, time: Any, where: Any, cumulative: Any) -> Data:
     if isinstance(data, Data) and (time or where or cumulative):
         raise UsageError("the data is already read; give time, where and cumulative to read_data")
-    return read_matched(data, match, time=time, where=where, cumulative=cumulative)
+    return read_matched(data, match, model, time=time, where=where, cumulative=cumulative)

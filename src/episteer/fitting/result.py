@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -52,12 +52,43 @@ class Sampled(Record):
             column.flags.writeable = False
 
 
+@dataclass(frozen=True)
+class Bands(Record):
+    """`quantiles` maps a level to an array over `time`, which is the data's."""
+
+    time: np.ndarray
+    quantiles: dict[float, np.ndarray]
+
+    def to_dict(self) -> dict[str, Any]:
+        levels = {str(level): plain(row) for level, row in self.quantiles.items()}
+        return {"time": written(self.time), "quantiles": levels}
+
+
+@dataclass(frozen=True)
+class Filtering(Record):
+    """What only a fit with chance has. The effective R takes a while, and is found on demand."""
+
+    _hidden: ClassVar[tuple[str, ...]] = ("log_likelihood_se", "states", "find_r")
+
+    method: str
+    dt: float | None
+    particles: int
+    log_likelihood_se: float
+    states: Mapping[str, Bands]
+    find_r: Callable[[], Bands | None] | None
+
+    @cached_property
+    def effective_r(self) -> Bands | None:
+        return self.find_r() if self.find_r else None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Record, Result):
     """Get one from `fit`. `fit["beta"]` is an estimate, and `fit.model` has the fitted values.
 
     `r0_after` has R0 with the levels that hold from each step on. `combinations` are those that
     the data determine, of unknowns that they do not. `start` is the data's time at the model's 0.
+    Only a fit with chance has `filtering`, `states` and `effective_r`.
     """
 
     estimates: Mapping[str, Estimate]
@@ -73,12 +104,27 @@ class Fit(Record, Result):
     warnings: tuple[str, ...]
     setup: Setup
     predictor: Predictor
+    filtering: Filtering | None = None
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self.estimates:
             hint = f"the estimates are of {', '.join(self.estimates)}"
             raise UsageError(f"'{name}' was not estimated", hint=hint)
         return self.estimates[name]
+
+    @property
+    def log_likelihood_se(self) -> float:
+        """Its Monte Carlo error."""
+        return self.filtering.log_likelihood_se if self.filtering else 0.0
+
+    @property
+    def states(self) -> Mapping[str, Bands]:
+        """The states and the drifting params over time, given the reports."""
+        return self.filtering.states if self.filtering else {}
+
+    @property
+    def effective_r(self) -> Bands | None:
+        return self.filtering.effective_r if self.filtering else None
 
     @property
     def start(self) -> Any:
@@ -96,6 +142,7 @@ class Fit(Record, Result):
     @cached_property
     def model_at_end(self) -> Model:
         """The fitted model with the last report as its time 0, for planning what comes next."""
+        self._require_fixed_equations()
         return model_at_end(self.setup, self.values, self.estimates, self.warnings)
 
     @property
@@ -106,7 +153,12 @@ class Fit(Record, Result):
     @property
     def draws_at_end(self) -> Mapping[str, np.ndarray]:
         """The same draws, as scenarios for `model_at_end`."""
+        self._require_fixed_equations()
         return values_at_end(self.setup, self.draws)
+
+    def _require_fixed_equations(self) -> None:
+        if self.filtering:
+            refuse_one_state()
 
     def _sampled(self, what: str) -> Sampled:
         if self.bayes is None:
@@ -117,7 +169,7 @@ class Fit(Record, Result):
         """The posterior, a walker a chain, with the data and each report's log-likelihood."""
         sampled = self._sampled("chains")
         return inference_data.to_arviz(
-            sampled.posterior, sampled.chains, self.setup.clock, self.seed
+            sampled.posterior, sampled.chains, self.setup.clock, self.seed, not self.filtering
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -130,7 +182,8 @@ class Fit(Record, Result):
             step.level: {"name": step.target, "from": written(setup.clock.to_data([step.time]))[0]}
             for step in setup.steps
         }
-        names = ("log_likelihood", "aic", "r0", "r0_after", "combinations", "series", "bayes")
+        names = ["log_likelihood", "log_likelihood_se", "aic", "r0", "r0_after", "effective_r"]
+        names += ["combinations", "series", "states", "bayes", "filtering"]
         return {
             "format": FORMAT,
             "version": VERSION,
@@ -168,6 +221,11 @@ class Fit(Record, Result):
     def rows(self) -> Any:
         """The summary's table, its header first."""
         return self._view("rows")
+
+
+def refuse_one_state() -> NoReturn:
+    hint = "plan from all of them with 'episteer control MODEL --data FILE'"
+    raise UsageError("a fit with chance has many states at its last report, not one", hint=hint)
 
 
 def check_destination(path: str | os.PathLike[str], bayes: bool) -> str:

@@ -41,8 +41,10 @@ class Convergence(Record):
         )
 
 
-def assess(chain: np.ndarray, names: Sequence[str], iterations: int) -> Convergence:
-    """`chain` has shape (iterations, walkers, unknowns)."""
+def assess(
+    chain: np.ndarray, names: Sequence[str], iterations: int, fewest: int = _FEWEST_EFFECTIVE
+) -> Convergence:
+    """`chain` has shape (iterations, walkers, unknowns), and needs `fewest` effective draws."""
     from emcee.autocorr import integrated_time
 
     length, walkers, _ = chain.shape
@@ -55,7 +57,7 @@ def assess(chain: np.ndarray, names: Sequence[str], iterations: int) -> Converge
     effective = length * walkers / times
     converged = (
         r_hat.max() < _MOST_R_HAT
-        and effective.min() >= _FEWEST_EFFECTIVE
+        and effective.min() >= fewest
         and length >= _FEWEST_TIMES * times.max()
     )
     by_name = (dict(zip(names, each.tolist(), strict=True)) for each in (r_hat, effective, times))

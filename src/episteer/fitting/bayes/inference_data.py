@@ -33,7 +33,8 @@ def require_netcdf() -> None:
         require(module, "bayes", "a .nc file")
 
 
-def to_arviz(posterior: Posterior, chains: Chains, clock: Clock, seed: int) -> Any:
+def to_arviz(posterior: Posterior, chains: Chains, clock: Clock, seed: int, pointwise: bool) -> Any:
+    """With chance, no report has a likelihood of its own: leave `pointwise` out."""
     arviz, likelihood, rng = import_arviz(), posterior.likelihood, np.random.default_rng(seed)
     room = _MOST_PREDICTIONS / (chains.points.shape[1] * len(likelihood.observed))
     thin = math.ceil(len(chains.points) / min(_MOST_DRAWS_A_CHAIN, room))
@@ -46,8 +47,8 @@ def to_arviz(posterior: Posterior, chains: Chains, clock: Clock, seed: int) -> A
         **{name: {} for name in ("log_likelihood", "posterior_predictive", "observed_data")},
     }
     coords, dims = {}, {}
-    for at, (reports, part) in enumerate(likelihood.parts(mean)):
-        name, noise, spread = _safe(reports.column), reports.noise, spreads[:, [at]]
+    for reports, part, spread in likelihood.scatter(mean, spreads):
+        name, noise = _safe(reports.column), reports.noise
         # One set of dimensions serves every group, so a column cannot share an unknown's name.
         name += "_observed" * (name in groups["posterior"] or name in ("lp", "chain", "draw"))
         shape = (*points.shape[:2], -1)
@@ -56,6 +57,8 @@ def to_arviz(posterior: Posterior, chains: Chains, clock: Clock, seed: int) -> A
         groups["posterior_predictive"][name] = noise.draw(part, spread, rng).reshape(shape)
         groups["observed_data"][name] = reports.observed
         coords[f"{name}_time"], dims[name] = clock.to_data(reports.rows.at), [f"{name}_time"]
+    if not pointwise:
+        del groups["log_likelihood"], groups["posterior_predictive"]
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)

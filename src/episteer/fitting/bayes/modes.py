@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,7 +91,7 @@ def find_modes(posterior: Posterior, best: Optimum, rng: np.random.Generator) ->
     # The first island is that of the likelihood's optimum, and keeps its place if it is a mode.
     for at in [0, *np.argsort(-heights).tolist()]:
         high = heights[at] > heights.max() - _NEGLIGIBLE
-        if high and all(_separate(posterior, summits[at], summits[other]) for other in kept):
+        if high and all(separate(posterior, summits[at], summits[other]) for other in kept):
             kept.append(at)
     modes = [_fitted(climbed.points[at]) for at in kept]
     if kept in ([], [0]):
@@ -121,19 +121,22 @@ def _islands(
         points = posterior.joined(near, best.spreads)
         points[:, len(optimum) :] += 0.01 * rng.standard_normal(points[:, len(optimum) :].shape)
         islands.append(1 - np.abs(1 - np.abs(points)))
-    for _ in range(_FROM_PRIORS):
-        shares = latin_hypercube(members, len(posterior.unknowns), rng)
-        for at, unknown in enumerate(posterior.unknowns):
-            prior = posterior.priors[unknown.name]
-            values = prior.quantile(shares[:, at]) ** (-1 if prior.inverted else 1)
-            inside = (values > unknown.low) & (values < unknown.high)
-            shares[inside, at] = unknown.position(values[inside])
-        islands.append(shares)
+    islands += [over_priors(posterior, members, rng) for _ in range(_FROM_PRIORS)]
     return np.clip(islands, 1e-9, 1 - 1e-9)
 
 
-def _separate(posterior: Posterior, one: np.ndarray, other: np.ndarray) -> bool:
-    across = posterior(np.linspace(one, other, _POINTS_ACROSS))
+def over_priors(posterior: Posterior, count: int, rng: np.random.Generator) -> np.ndarray:
+    shares = latin_hypercube(count, len(posterior.unknowns), rng)
+    for at, unknown in enumerate(posterior.unknowns):
+        prior = posterior.priors[unknown.name]
+        values = prior.quantile(shares[:, at]) ** (-1 if prior.inverted else 1)
+        inside = (values > unknown.low) & (values < unknown.high)
+        shares[inside, at] = unknown.position(values[inside])
+    return shares
+
+
+def separate(density: Callable[..., np.ndarray], one: np.ndarray, other: np.ndarray) -> bool:
+    across = density(np.linspace(one, other, _POINTS_ACROSS))
     return bool(across.min() < across[[0, -1]].min() - _VALLEY)
 
 
@@ -160,7 +163,7 @@ def _weighed(posterior: Posterior, modes: list[Mode], rng: np.random.Generator) 
     return [
         mode
         for at, mode in enumerate(ranked)
-        if all(_separate(posterior, mode.centre, heavier.centre) for heavier in ranked[:at])
+        if all(separate(posterior, mode.centre, heavier.centre) for heavier in ranked[:at])
     ]
 
 
@@ -170,7 +173,7 @@ def mode_warnings(posterior: Posterior, modes: Modes, chain: np.ndarray) -> Iter
         return
     homes = modes.nearest(chain.reshape(-1, chain.shape[-1])).reshape(chain.shape[:2])
     shares = np.bincount(homes.ravel(), minlength=len(modes.each)) / homes.size
-    telling = np.flatnonzero(np.maximum(shares, modes.shares) > _TELLING)
+    telling = np.flatnonzero(np.maximum(shares, modes.shares) > _TELLING).tolist()
     if len(telling) < 2:
         return
     centres = np.array([modes.each[at].centre for at in telling])
@@ -179,7 +182,7 @@ def mode_warnings(posterior: Posterior, modes: Modes, chain: np.ndarray) -> Iter
     unknown = posterior.unknowns[axis]
     places = [f"{unknown.name} near {short(x, 3)}" for x in unknown.value(centres[:, axis])]
     crossings = (homes[1:] != homes[:-1]).sum()
-    if crossings < 10 * homes.shape[1]:
+    if crossings < 10 * chain.shape[1]:
         yield (
             f"the posterior has separate modes ({'; '.join(places)}) that could not be weighed, as "
             "the sampler seldom crossed between them; rule one out with a prior or a range"

@@ -106,9 +106,11 @@ def scored(whole: Fit, past: Mapping[str, Sequence[Outlook]]) -> dict[str, Score
         pairs = list(_outcomes(reports, past[reports.column], 7 if daily else 1, rng))
         if pairs:
             ours, theirs, observed = (np.array(each).T for each in zip(*pairs, strict=True))
-            wis = (float(weighted_interval_score(x, observed).mean()) for x in (ours, theirs))
-            coverage = (float(covers(ours, observed, share).mean()) for share in (0.5, 0.95))
-            scores[reports.column] = Score(*(*wis, *coverage), count=len(observed))  # type: ignore[misc]
+            wis, naive = (
+                float(weighted_interval_score(x, observed).mean()) for x in (ours, theirs)
+            )
+            half, most = (float(covers(ours, observed, share).mean()) for share in (0.5, 0.95))
+            scores[reports.column] = Score(wis, naive, half, most, len(observed))
     return scores
 
 

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from episteer.fitting.forecast.curves import Curve, Series
-    from episteer.fitting.result import Fit
+    from episteer.fitting.result import Bands, Fit
 
-_MOST_SERIES = 12
+_MOST_SERIES, _MOST_STATES = 12, 6
 _MANY_REPORTS = 120
 
 
@@ -28,12 +28,16 @@ def plot_fit(fit: Fit, ax: Axes | None = None, *, show: Any = None, log: bool = 
     """`show` names the columns to draw. With `ax`, the first is drawn there, without residuals."""
     names = chosen_series(fit, show, ax)
     heights = [3.2 if len(names) == 1 else 2.4, 0.9] * len(names)
+    hidden = _hidden(fit) if ax is None else {}
+    heights += [1.5] * len(hidden)
     figure, panels = style.new_figure(len(heights), ax=ax, heights=heights, share_x=True)
     for at, (name, panel) in enumerate(zip(names, panels[::2], strict=False)):
         series = fit.series[name]
         _draw_series(panel, series, name, log)
         if ax is None:
             _draw_residuals(panels[2 * at + 1], series)
+    for panel, (name, every) in zip(panels[2 * len(names) :], hidden.items(), strict=True):
+        _draw_bands(panel, name, every)
     for panel in panels:
         for at, time in enumerate(sorted(set(fit.steps.values()))):
             label = "step" if at == 0 and panel is panels[0] else None
@@ -43,6 +47,35 @@ def plot_fit(fit: Fit, ax: Axes | None = None, *, show: Any = None, log: bool = 
     style.legend(panels[0])
     label_time(panels[-1], fit)
     return figure
+
+
+def _hidden(fit: Fit) -> dict[str, dict[str, Bands]]:
+    """By panel, what no report shows. Of many states, only the smallest."""
+    states = {name: x for name, x in fit.states.items() if name in fit.setup.model.states}
+    ranked = sorted(states, key=lambda name: states[name].quantiles[0.5].max())[:_MOST_STATES]
+    panels = {"states": {name: x for name, x in states.items() if name in ranked}}
+    panels["effective R"] = {"": fit.effective_r} if fit.effective_r else {}
+    return {name: every for name, every in panels.items() if every}
+
+
+def _draw_bands(ax: Axes, name: str, every: dict[str, Bands]) -> None:
+    for label, bands in every.items():
+        levels = bands.quantiles
+        (line,) = ax.plot(bands.time, levels[0.5], linewidth=1.6, label=style.literal(label))
+        for low, high in ((0.025, 0.975), (0.25, 0.75)):
+            hue = line.get_color()
+            ax.fill_between(bands.time, levels[low], levels[high], color=hue, alpha=0.18, lw=0)
+    ax.set_ylabel(name)
+    ax.margins(x=0.015)
+    if name == "states":
+        medians = np.abs([bands.quantiles[0.5] for bands in every.values()]).max(axis=1)
+        if medians.max() > 20 * medians.min() > 0:
+            ax.set_yscale("symlog", linthresh=medians.min() / 30, linscale=0.3)
+            ax.set_ylim(bottom=max(ax.get_ylim()[0], min(0, ax.dataLim.y0)))
+            ax.yaxis.set_major_formatter(lambda value, _: number(value))
+        style.legend(ax)
+    else:
+        ax.axhline(1, color=style.MUTED, linewidth=0.8)
 
 
 def chosen_series(fit: Fit, show: Any, ax: Axes | None) -> list[str]:

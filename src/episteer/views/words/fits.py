@@ -11,6 +11,7 @@ from episteer.tables.times import show
 from episteer.text import number
 from episteer.views.documents.blocks import Block, Table, paragraph
 
+_MOST_STATES = 20
 _FORECAST_HEADER = ("series", "at", "expected", "95% interval", "95% of reports")
 
 
@@ -26,6 +27,7 @@ def summary(fit: Fit) -> list[Block]:
         paragraph(_title(fit)),
         Table(header, estimates),
         paragraph(*_notes(fit)),
+        Table(("", "median", "95% interval"), list(_present_rows(fit)), _present_title(fit)),
         Table(_FORECAST_HEADER, list(_forecast_rows(fit)), "Forecast"),
     ]
 
@@ -70,9 +72,14 @@ def _notes(fit: Fit) -> Iterator[str]:
         )
         count = f"{len(series.time):,} report{'s' * (len(series.time) > 1)}, {span}"
         yield f"{series.match} = {column}: {count}; {series.noise} noise{spread}"
-    yield (
-        f"time 0 is {show(fit.start)}; log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.1f}"
-    )
+    height = f"{fit.log_likelihood:.3f}"
+    if chance := fit.filtering:
+        steps = f", steps of {number(chance.dt)}" if chance.dt else ""
+        yield f"with chance: method {chance.method}{steps}, {chance.particles:,} particles a filter"
+        height = f"{fit.log_likelihood:.2f} (standard error {fit.log_likelihood_se:.2f})"
+    yield f"time 0 is {show(fit.start)}; log-likelihood {height}, AIC {fit.aic:.1f}"
+    if chance and fit.r0 and not fit.effective_r:
+        yield "no effective R: the model is too large, or the rates depend on its past"
     if fit.bayes:
         run = fit.bayes.convergence
         yield f"priors: {'; '.join(fit.bayes.priors.values())}"
@@ -81,6 +88,18 @@ def _notes(fit: Fit) -> Iterator[str]:
             f"{max(run.r_hat.values()):.3f}, at least "
             f"{min(run.effective_draws.values()):,.0f} effective draws"
         )
+
+
+def _present_title(fit: Fit) -> str:
+    return f"At the last report, {fit.setup.clock.show(fit.setup.end)}"
+
+
+def _present_rows(fit: Fit) -> Iterator[tuple[str, ...]]:
+    shown = list(fit.states.items())[-_MOST_STATES:]
+    for name, bands in [("effective R", fit.effective_r), *shown]:
+        if bands:
+            low, median, high = (short(bands.quantiles[x][-1], 3) for x in (0.025, 0.5, 0.975))
+            yield name, median, f"{low} to {high}"
 
 
 def _forecast_rows(fit: Fit) -> Iterator[tuple[str, ...]]:

@@ -33,6 +33,12 @@ def summary(forecast: Forecast) -> Iterator[Block]:
 
 def findings(forecast: Forecast) -> list[str]:
     found = [_coming(column, outlook) for column, outlook in forecast.forecast.items()]
+    if bands := forecast.fit.effective_r:
+        low, median, high = (bands.quantiles[level][-1] for level in (0.025, 0.5, 0.975))
+        found.append(
+            f"At the last report, the effective R is about {median:.2f} "
+            f"(95%: {low:.2f} to {high:.2f})."
+        )
     found += [trust(column, score) for column, score in forecast.scores.items()]
     if not forecast.scores:
         found.append("This forecast has no track record; --backtest DATE replays the past for one.")

@@ -1,0 +1,109 @@
+"""The likelihood as particle filters estimate it: without bias, but with noise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from episteer.errors import UsageError
+from episteer.fitting.bayes.posterior import Posterior
+from episteer.fitting.likelihood.filtered import for_filter
+from episteer.fitting.likelihood.unknowns import values_at
+from episteer.fitting.observations.reports import Rows
+from episteer.model.model import Model
+from episteer.simulation.cluster import in_order, stretches
+from episteer.simulation.experiment import one_number, whole_number
+from episteer.simulation.filtering.filter import Filter
+from episteer.simulation.stochastic.trial import is_stochastic
+
+MAX_PARTICLES = 100_000
+# What a report that no particle explains adds. It weighs nothing, but fewer of them rank higher.
+IMPOSSIBLE = -1e6
+_PARTICLES_AT_ONCE = 16_384
+
+
+@dataclass(frozen=True)
+class Chance:
+    """How the model moves. Without `particles`, the fit chooses their number."""
+
+    method: str = "ode"
+    dt: float | None = None
+    particles: int | None = None
+
+    def moves(self, model: Model) -> bool:
+        return self.method != "ode" or bool(model.drifts)
+
+
+def read_chance(model: Model, method: Any, dt: Any, particles: Any, scheduler: Any) -> Chance:
+    method = "ode" if method is None else method
+    if not is_stochastic(method) and not model.drifts:
+        for name, given in {"dt": dt, "particles": particles, "scheduler": scheduler}.items():
+            if given is not None:
+                hint = "add --method binomial or exact, or give the model a 'drift' line"
+                raise UsageError(f"'{name}' is for a fit with chance", hint=hint)
+    if particles is not None and whole_number(particles, "particles", 2) > MAX_PARTICLES:
+        raise UsageError(f"the limit is {MAX_PARTICLES:,} particles")
+    step = None if dt is None else one_number(dt, "dt")
+    return Chance(method, step, None if particles is None else int(particles))
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))
+
+
+@dataclass(frozen=True)
+class Noisy:
+    """Points are those of `posterior`: the unknowns, and then the spreads of the noises."""
+
+    posterior: Posterior
+    chance: Chance
+
+    def filter_with(self, wanted: Sequence[tuple[int, Rows]] = (), **options: Any) -> Filter:
+        """Each series has its `wanted` rows after its own."""
+        likelihood, chance = self.posterior.likelihood, self.chance
+        return Filter(
+            *for_filter(likelihood, wanted)[:2],
+            method=chance.method,
+            dt=chance.dt,
+            rounded=True,
+            threads=likelihood.threads,
+            **options,
+        )
+
+    @cached_property
+    def filter(self) -> Filter:
+        return self.filter_with()
+
+    def given(self, points: np.ndarray) -> dict[str, Any]:
+        """The keywords that start a filter at each of `points`."""
+        likelihood = self.posterior.likelihood
+        values = {**likelihood.values, **values_at(self.posterior.unknowns, points)}
+        return {"values": values, "inputs": likelihood.inputs}
+
+    def heights(
+        self, points: np.ndarray, particles: int, rng: np.random.Generator, scheduler: Any = None
+    ) -> np.ndarray:
+        """The log-likelihoods, each from one filter."""
+        parts = stretches(len(points), max(1, _PARTICLES_AT_ONCE // particles))
+        batch = _Batch(self, points, particles, new_seed(rng))
+        return np.concatenate(list(in_order(batch, parts, scheduler)))
+
+
+@dataclass(frozen=True)
+class _Batch:
+    noisy: Noisy
+    points: np.ndarray
+    particles: int
+    seed: int
+
+    def __call__(self, part: range) -> np.ndarray:
+        filter, given = self.noisy.filter, self.noisy.given(self.points[part.start : part.stop])
+        first = filter.start(
+            self.particles, filters=len(part), seed=self.seed + part.start, **given
+        )
+        increments = filter.assimilate(first).increments
+        return np.where(np.isfinite(increments), increments, IMPOSSIBLE).sum(axis=0)

@@ -1,0 +1,52 @@
+"""Where any fit leaves the outbreak: particles at its last report, to go on from."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from episteer.fitting.bayes.posterior import Posterior
+from episteer.fitting.forecast.horizon import next_rows
+from episteer.fitting.forecast.predictive import FixedEquations
+from episteer.fitting.result import Fit
+from episteer.fitting.stochastic.filtering import WithChance, mixed
+from episteer.fitting.stochastic.noisy import Chance, Noisy
+from episteer.simulation.filtering.filter import Filter
+from episteer.simulation.filtering.particles import Particles
+
+_FEWEST_EFFECTIVE = 50
+
+
+class Present(NamedTuple):
+    filter: Filter
+    particles: Particles
+    warnings: tuple[str, ...]
+
+
+@np.errstate(all="ignore")
+def particles_now(fit: Fit, count: int, seed: int, *, ahead: int = 4, **options: Any) -> Present:
+    """One filter of `count` particles, which carry the doubt about both the values and the state.
+
+    The filter has `ahead` coming rows of each series, and the `options` of `Filter`, such as
+    `steered` and `measures`. The warnings are in addition to the fit's.
+    """
+    rng, predictor = np.random.default_rng(seed), fit.predictor
+    wanted = next_rows(fit.setup, ahead) if ahead else []
+    if isinstance(predictor, WithChance):
+        filter = predictor.noisy.filter_with(wanted, **options)
+        return Present(filter, predictor.at_last_report(filter, count, rng), ())
+    assert isinstance(predictor, FixedEquations)
+    posterior = Posterior(predictor.likelihood, {})
+    own, spreads, effective = predictor.plausible(count, rng)
+    kept = [at for at, name in enumerate(predictor.likelihood.spread_names) if name]
+    unknowns = zip(posterior.unknowns[own.shape[1] :], kept, strict=True)
+    points = np.column_stack([own, *(each.position(spreads[:, at]) for each, at in unknowns)])
+    noisy = Noisy(posterior, Chance())
+    filter = noisy.filter_with(wanted, **options)
+    particles = mixed(filter, noisy.given(points), len(points), 1, count, rng)
+    rough = (
+        f"the doubt about the values rests on only about {effective:.0f} independent draws; "
+        "--bayes samples it with more care"
+    )
+    return Present(filter, particles, (rough,) * (effective < _FEWEST_EFFECTIVE))
