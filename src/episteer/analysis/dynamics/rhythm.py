@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from fractions import Fraction
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from episteer.analysis.dynamics.lines import Lines, Statement, common_period
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.expressions import (
     Call,
@@ -25,12 +25,8 @@ from episteer.model.expressions import (
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Event, Kind
 
-# How far the argument of each function moves in one of its periods. `mod` is made of `floor`.
-_TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0, "ceil": 1.0}
-_MOST_TURNS = 2000
 _PHASES = (np.arange(1, 200) * (math.sqrt(5) - 1) / 2) % 1
 _LATER = (1, 2, 37, 10_007)
-_Statement = tuple[Expr, tuple[Loop, ...]]
 
 
 class Rhythm(NamedTuple):
@@ -43,7 +39,7 @@ class Rhythm(NamedTuple):
 def rhythm_of(model: Model, arrays: Mapping[str, np.ndarray]) -> Rhythm | None:
     """None if nothing repeats, or if the rates also change with time in a way that does not."""
     clock = _Clock(model, arrays)
-    rates: list[_Statement] = [(flow.rate, flow.loops) for flow in model.flows]
+    rates: list[Statement] = [(flow.rate, flow.loops) for flow in model.flows]
     rates += [(piece.value, piece.loops) for piece in model.equations]
     gaps, events = [], []
     for event in model.events:
@@ -52,7 +48,7 @@ def rhythm_of(model: Model, arrays: Mapping[str, np.ndarray]) -> Rhythm | None:
             gaps += own
             events.append(event)
     drivers = clock.drivers(rates)
-    period = _common([*gaps, *clock.periods(drivers)], model.dt)
+    period = common_period([*gaps, *clock.periods(drivers)], model.dt)
     if period is None or not clock.repeats(drivers, period):
         return None
     # The square of a cosine comes round in half its time.
@@ -60,23 +56,9 @@ def rhythm_of(model: Model, arrays: Mapping[str, np.ndarray]) -> Rhythm | None:
     return Rhythm(period / 2 if halves else period, tuple(events))
 
 
-def _common(periods: list[float], step: float | None) -> float | None:
-    """The least common multiple, unless that is very long."""
-    if not periods or not all(0 < period < math.inf for period in periods):
-        return None
-    longest, turns = max(periods), 1
-    for period in [*periods, step] if step else periods:
-        ratio = Fraction(longest / period).limit_denominator(100)
-        if not math.isclose(ratio, longest / period, rel_tol=1e-7):
-            return None
-        turns = math.lcm(turns, ratio.denominator)
-    common = longest * turns
-    return None if turns > _MOST_TURNS else round(common / step) * step if step else common
-
-
 class _Clock:
     def __init__(self, model: Model, arrays: Mapping[str, np.ndarray]) -> None:
-        self._model, self._arrays = model, arrays
+        self._model, self._arrays, self._lines = model, arrays, Lines(model, arrays)
         self._timed: set[str] = set()
         self._moving = {v.name for v in model.of_kind(Kind.STATE, Kind.TOTAL)}
         for variable in (v for v in model.order if v.kind in COMPUTED):
@@ -91,17 +73,18 @@ class _Clock:
     def _moves(self, expr: Expr) -> bool:
         return bool(names_in(expr) & self._moving) or any(map(is_delay, walk(expr)))
 
-    def _at(self, statement: _Statement, times: np.ndarray) -> np.ndarray:
+    def _at(self, statement: Statement, times: np.ndarray) -> np.ndarray:
         values = ArrayEvaluator(self._model, self._arrays, times).expression(*statement)
         return np.broadcast_to(values, (*values.shape[:-1], len(times))).reshape(-1, len(times))
 
-    def _with_definitions(self, statements: list[_Statement]) -> dict[str | None, list[_Statement]]:
+    def _with_definitions(self, statements: list[Statement]) -> dict[str | None, list[Statement]]:
         used = self._model.needs(set().union(*(names_in(expr) for expr, _ in statements)))
         variables = (self._model.by_name[name] for name in sorted(used & self._timed))
-        found = {v.name: [(piece.value, piece.loops) for piece in v.definition] for v in variables}
-        return {None: statements, **found}
+        found: dict[str | None, list[Statement]] = {None: statements}
+        found.update((v.name, [(p.value, p.loops) for p in v.definition]) for v in variables)
+        return found
 
-    def drivers(self, statements: list[_Statement]) -> list[_Statement]:
+    def drivers(self, statements: list[Statement]) -> list[Statement]:
         """The largest parts of `statements` that read the time and no state."""
         every = self._with_definitions(statements)
         pending = [s for name, own in every.items() if name in {None, *self._moving} for s in own]
@@ -114,19 +97,11 @@ class _Clock:
                 found.append((expr, loops))
         return found
 
-    def periods(self, drivers: list[_Statement]) -> Iterator[float]:
-        pending = [each for own in self._with_definitions(drivers).values() for each in own]
-        times = (self._model.dt or 1.0) * (_PHASES[:5, None] + [0, 1e-3]).ravel()
-        while pending:
-            expr, loops = pending.pop()
-            pending += _inside(expr, loops)
-            if isinstance(expr, Call) and expr.function in _TURNS:
-                values = self._at((expr.args[0], loops), times)
-                slopes = np.median(np.abs(np.diff(values) / np.diff(times))[:, ::2], axis=1)
-                periods = _TURNS[expr.function] / slopes[slopes > 0]
-                yield from {_rounded(period) for period in periods.tolist()}
+    def periods(self, drivers: list[Statement]) -> list[float]:
+        every = self._with_definitions(drivers).values()
+        return self._lines.periods(statement for own in every for statement in own)
 
-    def repeats(self, drivers: list[_Statement], period: float) -> bool:
+    def repeats(self, drivers: list[Statement], period: float) -> bool:
         # Not on whole steps, where rounding would decide on which side of a switch a time falls.
         times = self._model.start + period * _PHASES
         for driver in drivers:
@@ -146,7 +121,7 @@ class _Clock:
         if (gap := self._reset(event)) is not None:
             return [gap]
         drivers = self.drivers([(event.trigger, ())])
-        period = _common(list(self.periods(drivers)), None)
+        period = common_period(self.periods(drivers), None)
         if period is not None and self.repeats(drivers, period):
             return [period]
         return None if drivers else []
@@ -184,7 +159,7 @@ class _Clock:
         return _rounded(gaps[2]) if gaps[2] > 0 and math.isclose(*gaps[1:]) else None
 
 
-def _inside(expr: Expr, loops: tuple[Loop, ...]) -> list[_Statement]:
+def _inside(expr: Expr, loops: tuple[Loop, ...]) -> list[Statement]:
     inner = (*loops, expr.loop) if isinstance(expr, Sum) else loops
     return [(child, inner) for child in children(expr)]
 
