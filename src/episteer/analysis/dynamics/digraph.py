@@ -55,5 +55,5 @@ def period(links: np.ndarray) -> int:
     return int(np.gcd.reduce(level[sources] + 1 - level[targets])) or 1
 
 
-def block(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
-    return matrix[np.ix_(rows, rows if columns is None else columns)]
+def block(matrix: np.ndarray, rows: Mask, columns: Mask = None) -> np.ndarray:
+    return matrix[rows][:, rows if columns is None else columns]

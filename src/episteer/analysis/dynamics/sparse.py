@@ -195,6 +195,7 @@ class Evaluation:
 
 def statements_of(model: Model) -> tuple[list[Statement], Any]:
     """The rates of all flows and equations, and the matrix that adds them up to the dynamics."""
+    sides: list[tuple[Expr, tuple[Loop, ...], tuple[Term, ...]]]
     sides = [(flow.rate, flow.loops, flow.changes) for flow in model.flows]
     sides += [(piece.value, piece.loops, (Term(piece.target),)) for piece in model.equations]
     return [side[:2] for side in sides], count_matrix(model, [side[1:] for side in sides])[0]

@@ -47,9 +47,9 @@ def large_growth_of(system: LargeSystem) -> Growth:
         left = left / (left[0] or left.max())
         require_growing(system, right, top)  # type: ignore[arg-type]
         cycle = _period(within) if system.discrete else 1
-        notes = notes_on(1, len(sizes), cycle, inflows.any())
+        notes = notes_on(1, len(sizes), cycle, bool(inflows.any()))
     else:
-        cycle, notes = 1, [_SEPARATE, *notes_on(1, 1, 1, inflows.any())]
+        cycle, notes = 1, [_SEPARATE, *notes_on(1, 1, 1, bool(inflows.any()))]
     factor, rate = factor_and_rate(system, max(top, root))
     net, generation, warnings = net_reproduction(system, matrix, births, rate, notes)
     said = (*warnings, *notes, _NO_MATRICES), tuple(warnings)

@@ -34,7 +34,7 @@ def net_reproduction(
     if system.model.events:
         warnings.append("The growth factor is that of the matrix, without the model's events.")
     try:
-        guesses = []
+        guesses: list[str] = []
         if births is None:
             births, guesses = _births_in_row(system, matrix)
         net, generation = _generations(system, matrix, births, rate)

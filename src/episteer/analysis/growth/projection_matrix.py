@@ -94,7 +94,7 @@ def growth_of(system: System) -> Growth:
         if r >= root - _TIED * np.abs(matrix).max()
     ]
     cycle = math.lcm(*(period(block(matrix, own) != 0) for own in leading)) if discrete else 1
-    notes = notes_on(len(leading), len(members), cycle, inflows.any())
+    notes = notes_on(len(leading), len(members), cycle, bool(inflows.any()))
     right = left = sensitivities = elasticities = None
     if len(leading) == 1:
         right, left = (_perron_vector(m, leading[0], root) for m in (matrix, matrix.T))

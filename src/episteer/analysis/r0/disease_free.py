@@ -109,7 +109,7 @@ def _by_shares(system: System, generations: NextGeneration, start: np.ndarray) -
     total, twice = start[moving].sum(), np.where(moving, 2 * start, start)
     slopes = (generations.slopes(system, state) for state in (start, twice))
     changes = (2 * field.change(start)[moving], field.change(twice)[moving])
-    if not total or not all(np.allclose(*pair, rtol=1e-9, atol=0) for pair in (slopes, changes)):
+    if not total or not all(np.allclose(a, b, rtol=1e-9, atol=0) for a, b in (slopes, changes)):
         return None
 
     def change(states: np.ndarray) -> np.ndarray:

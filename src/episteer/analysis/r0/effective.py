@@ -42,7 +42,7 @@ def _reactions(system: Snapshot, generations: NextGeneration) -> Reactions | Non
 def effective_at_start(system: Snapshot, generations: NextGeneration) -> float:
     """Raises `NotApplicable` if there is none."""
     reactions = _reactions(system, generations)
-    return _effective(system, generations, reactions and reactions.at_start(system))
+    return _effective(system, generations, reactions.at_start(system) if reactions else None)
 
 
 def _effective(system: Snapshot, generations: NextGeneration, true: np.ndarray | None) -> float:

@@ -191,7 +191,7 @@ def _new_infections(survey: Survey, infected: Mask, discrete: bool) -> tuple[Mas
     echoes = survey.delayed & survey.nonlinear & needs_others & driven & ~enters
     echoes &= survey.takes[:, infected].any(axis=1)
     imported = enters & ~driven & (hosted | ~(survey.slopes[:, infected] != 0).any(axis=1))
-    for row in np.flatnonzero(imported):
+    for row in np.flatnonzero(imported).tolist():
         imported[survey.partners.get(row, [])] = True
     births = enters & driven & loose & ~survey.nonlinear & ~survey.losing
     if infections.any():

@@ -155,7 +155,8 @@ class Floquet:
         for name in names:
             given[name] = np.multiply.outer(given[name], np.ones(model.by_name[name].shape))
         run = simulate(model, start=self._start, times=times, values=given, rtol=1e-9)
-        imported, seeded = sum(np.abs(run[name]).reshape(2, 2, -1).sum(axis=2) for name in names)
+        sizes = [np.abs(run[name]).reshape(2, 2, -1).sum(axis=2) for name in names]
+        imported, seeded = np.sum(sizes, axis=0)
         expected = np.log(course[-1] / course[np.abs(shares - turns + 1).argmin()])
         if imported.any():
             return math.nan

@@ -208,17 +208,20 @@ def reproduction_of(
         said.of_no_effective(reason)
     if cycle is None:
         said.of_effective(effective)
-    dense = isinstance(found.new, np.ndarray)
-    wanted = thresholds and number > 1 and isinstance(instant, System)
+    new, transitions = (
+        (found.new, found.transitions) if isinstance(found.new, np.ndarray) else (None, None)
+    )
+    wanted = thresholds and number > 1
     return Reproduction(
         number,
         Shown(instant).among(generations.infected),
         Shown(instant).named(state),
-        *((found.new, found.transitions) if dense else (None, None)),
+        new,
+        transitions,
         found.matrix,
         effective,
         herd,
-        _thresholds(instant, cycle is None) if wanted else (),
+        _thresholds(instant, cycle is None) if wanted and isinstance(instant, System) else (),
         (*said.warnings, *said.notes),
         tuple(said.warnings),
         cycle.period if cycle else None,

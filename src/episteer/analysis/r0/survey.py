@@ -63,7 +63,7 @@ class Survey:
         """If some rates are 0 for a season, the survey is made at another time of the cycle."""
 
         def alive(case: Any) -> int:
-            return np.count_nonzero(self._rates.row_rates(case, self._point[:, None]))
+            return int(np.count_nonzero(self._rates.row_rates(case, self._point[:, None])))
 
         if alive(system) == self._rates.rows[-1] + 1:
             return system
@@ -134,10 +134,10 @@ class Survey:
         if len(rows := np.flatnonzero(loose & ~(drained & self.needs).any(axis=1))):
             kinds, kind = np.unique(drained[rows], axis=0, return_inverse=True)
             drained[rows] &= self.vanishes_without(kinds.T)[rows, kind.ravel()][:, None]
-        used = np.where(self.paired.any(axis=1)[:, None], self.paired & ~self.adds, drained)
+        used = np.where(self.paired.any(axis=1, keepdims=True), self.paired & ~self.adds, drained)
         used = np.where(self.moving[:, None], self.takes, used) & self.gaining[:, None]
         meets = used.any(axis=1) & ((self.swells & ~used).any(axis=1) | (used.sum(axis=1) > 1))
-        sources = np.where(used.any(axis=1)[:, None], used, self.swells)
+        sources = np.where(used.any(axis=1, keepdims=True), used, self.swells)
         self.links = any_of(self.adds[~meets].T, sources[~meets])
         self.after = downstream(self.links, self.adds[meets].any(axis=0))
         self.constant = self.adds[(self.degree == 0) & ~self.losing].any(axis=0)
@@ -179,7 +179,7 @@ class Survey:
         loose = linear & self.gaining & ~self.losing & ~known & ~(self.in_flow & self.moving.any())
         arriving = np.where(self.swells & ~self.adds & loose[:, None], effects, 0.0)
         for row, node in zip(*np.nonzero(arriving), strict=True):
-            losses = np.flatnonzero(self.takes[:, node] & linear)
+            losses = np.flatnonzero(self.takes[:, node] & linear).tolist()
             own, theirs = self._params(row), frozenset().union(*map(self._params, losses))
             if (own and not own & theirs) or arriving[row, node] > leaving[node] * (1 + _ROUGHLY):
                 arriving[row, node] = 0.0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 from episteer.model import parts
 from episteer.model.expressions import (
@@ -116,7 +117,7 @@ class _Splitting:
     def of(self, expr: Expr) -> _Parts:
         if isinstance(expr, Ref):
             return tuple(
-                replace(part, value=replace(part.value, indices=expr.indices))  # type: ignore[call-arg]
+                replace(part, value=replace(cast(Ref, part.value), indices=expr.indices))
                 for part in self._parts[expr.name]
             )
         if isinstance(expr, Sum):
@@ -201,7 +202,7 @@ def _negated(found: _Parts) -> _Parts:
 
 
 def _branches(test: Expr, taken: _Parts, other: _Parts) -> _Parts:
-    sides = [(part, (part.value, ZERO)) for part in taken]
+    sides: list[tuple[_Part, tuple[Expr, Expr]]] = [(part, (part.value, ZERO)) for part in taken]
     sides += [(part, (ZERO, part.value)) for part in other]
     return tuple(
         replace(part, value=call("if", test, *values), bare=False)
