@@ -20,17 +20,20 @@ _HUGE = 1e6
 
 def last_stretch(course: Course, reached: float, failed: float) -> tuple[np.ndarray, np.ndarray]:
     """Times and columns from the start to just before the failure, closer towards the end."""
+    last = None
     with suppress(OutOfTime):
         for _ in range(_HALVINGS):
             middle = (reached + failed) / 2
             try:
-                course.at(np.array([middle]))
-                reached = middle
+                last, reached = course.at(np.array([middle]))[0], middle
             except NumericalError:
                 failed = middle
     shares = np.concatenate([np.linspace(0, 1, _SAMPLES), 1 - np.geomspace(1e-9, 1, _SAMPLES)])
     times = np.unique(course.on_steps(reached * shares))
-    return times, course.at(times)
+    values = course.at(times)
+    # A run to other times blows up a little earlier or later, and so has not come as near.
+    values[-1] = values[-1] if last is None else last
+    return times, values
 
 
 def out_of_bounds(
