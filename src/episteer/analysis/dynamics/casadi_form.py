@@ -21,6 +21,10 @@ from episteer.progress import checkpoint
 
 _FLOATS = Floats()
 _DENSE_COLUMNS = 24
+_ROUNDING = 4.5e-16
+# Python takes too long over a larger graph.
+_MOST_NODES = 5_000
+_SIGNS = (casadi.OP_ADD, casadi.OP_SUB, casadi.OP_NEG)
 _SYMBOLIC = (Kind.STATE, Kind.TOTAL, Kind.INPUT, Kind.PARAM)
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -170,6 +174,32 @@ class CasadiForm:
 
 def column(parts: Iterable[Any]) -> Any:
     return casadi.densify(casadi.vertcat(casadi.SX(0, 1), *parts))
+
+
+def beyond_rounding(matrix: Any) -> Any:
+    """With 0 for each sum whose terms cancel but for rounding, as 0.3*x + 0.7*x - x does.
+
+    What is left of them would pass for a slow growth or decay.
+    """
+    if not matrix.nnz() or casadi.n_nodes(matrix) > _MOST_NODES:
+        return matrix
+    sizes: dict[int, Any] = {}
+
+    def size(root: Any) -> Any:
+        pending = [root]
+        while pending:
+            node = pending[-1]
+            terms = [node.dep(at) for at in range(node.n_dep())] if node.op() in _SIGNS else []
+            if unknown := [term for term in terms if term.element_hash() not in sizes]:
+                pending += unknown
+                continue
+            own = [sizes[term.element_hash()] for term in terms] or [casadi.fabs(node)]
+            sizes[pending.pop().element_hash()] = sum(own[1:], own[0])
+        return sizes[root.element_hash()]
+
+    entries = casadi.vec(matrix.nz[:])
+    noise = _ROUNDING * column(map(size, casadi.vertsplit(entries)))
+    return casadi.SX(matrix.sparsity(), casadi.if_else(casadi.fabs(entries) < noise, 0, entries))
 
 
 def jacobian(results: Any, symbols: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ import casadi
 import numpy as np
 
 from episteer.analysis.delays.memory import memories_of, with_memories
-from episteer.analysis.dynamics.casadi_form import CasadiForm, column
+from episteer.analysis.dynamics.casadi_form import CasadiForm, beyond_rounding, column
 from episteer.analysis.dynamics.digraph import Mask
 from episteer.analysis.dynamics.totals import (
     rewritten,
@@ -49,17 +50,25 @@ class Compiled:
         self._function = form.function(matrix, extras=extras)
         self._shape = matrix.shape
         self._places = tuple(np.array(part, dtype=int) for part in matrix.sparsity().get_triplet())
-        self._totals = np.zeros(form.totals.numel())
+        self._own = threading.local()
+
+    def _buffer(self) -> tuple[Any, Any, list[np.ndarray], np.ndarray]:
+        """It skips CasADi's conversions, which cost far more than a small model does."""
+        if not hasattr(self._own, "buffer"):
+            buffer, evaluate = self._function.buffer()
+            arguments = [np.zeros(self._function.nnz_in(at)) for at in range(self._function.n_in())]
+            for position, argument in enumerate(arguments):
+                buffer.set_arg(position, argument.data)
+            entries = np.empty(len(self._places[0]))
+            buffer.set_res(0, entries.data)
+            self._own.buffer = buffer, evaluate, arguments, entries
+        return self._own.buffer
 
     def __call__(self, system: System, states: np.ndarray, *extras: Any) -> np.ndarray:
-        # A buffer skips CasADi's conversions, which cost far more than a small model does.
-        buffer, evaluate = self._function.buffer()
-        given = (states, self._totals, system.inputs, system.params, [system.time], *extras)
-        arguments = [np.array(argument, dtype=float) for argument in given]
-        for position, argument in enumerate(arguments):
-            buffer.set_arg(position, memoryview(argument))  # type: ignore[arg-type]
-        entries = np.empty(len(self._places[0]))
-        buffer.set_res(0, memoryview(entries))  # type: ignore[arg-type]
+        _, evaluate, arguments, entries = self._buffer()
+        given = (states, 0.0, system.inputs, system.params, system.time, *extras)
+        for argument, value in zip(arguments, given, strict=True):
+            argument[:] = value
         evaluate()
         result = np.zeros(self._shape)
         result[self._places] = entries
@@ -76,8 +85,8 @@ class Graphs:
         self.switches = column(form.algebra.switches)
         self.change = self.dynamics - form.states if form.model.discrete else self.dynamics
         self.jacobian = form.by_states(self.change)
-        self.change_at = Compiled(form, self.change)
-        self.jacobian_at = Compiled(form, self.jacobian)
+        self.change_at = Compiled(form, beyond_rounding(self.change))
+        self.jacobian_at = Compiled(form, beyond_rounding(self.jacobian))
         self.switches_at = Compiled(form, self.switches)
 
     def kept(self, key: Any, make: Callable[[], Any]) -> Any:

@@ -52,7 +52,7 @@ def compared(
     If `overall`, a gap is measured against the state's largest size in the whole run.
     """
     time = min(reference[0], other[0], key=len)
-    first, second = (v[np.abs(t[:, None] - time).argmin(axis=0)] for t, v in (reference, other))
+    first, second = (v[np.searchsorted((t[:-1] + t[1:]) / 2, time)] for t, v in (reference, other))
     so_far = np.maximum.accumulate(np.abs(first), axis=0)
     # A state that starts at zero would otherwise part at once, by a tenth of nothing.
     floor = np.where(so_far[0] > 0, 0.0, np.maximum(_FLOOR * so_far[-1], 1e-9 * so_far[-1].max()))
