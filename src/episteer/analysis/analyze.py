@@ -92,7 +92,10 @@ def analyze(
         answers = worker.answers() | requests.refused
     found, exact = certified(steady, answers), answers.get(EXACT_TRANSFER)
     conserved = conserved_totals(system)
-    warnings = steady.caveats() + clamp_warnings(system, conserved) + _shortfalls(answers)
+    asks_linear = any(asked is not None for asked in (at, transfer, vary))
+    warnings = (
+        steady.caveats(asks_linear) + clamp_warnings(system, conserved) + _shortfalls(answers)
+    )
     warnings += [text for part in (long_run, growth, diagram) if part for text in part.warnings]
     if linear and at is not None and not linear.is_equilibrium and not system.graphs.linear:
         warnings.append("the point of the linear form is no equilibrium")

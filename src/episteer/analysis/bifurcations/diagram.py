@@ -287,7 +287,9 @@ class _Survey:
         if claim == "marginal" or not inner:
             return claim, True
         seen = seen_stability(setting, search, point[:-1], values, claim)
-        return (claim, True) if seen == claim else ("undetermined", False)
+        if seen is None:
+            self._doubts.append("the stability of a branch rests on its linear form alone")
+        return (claim, True) if seen in (claim, None) else ("undetermined", False)
 
     def _confirms(self, curve: Curve, crossing: Crossing) -> bool:
         """A search that knows nothing of the curve must find the points on both sides, with the

@@ -37,6 +37,9 @@ def confirmed(setting: Setting, search: Search, found: Equilibrium) -> Equilibri
     seen = seen_stability(setting, search, found.point, found.eigenvalues, found.stability)
     if seen == found.stability:
         return found
+    if seen is None:
+        note = "That rests on its linear form alone, since no run from just off it could be made."
+        return replace(found, note=f"{found.note} {note}".strip())
     if seen == "unstable":
         note = "Its linear form is stable, but a run from a start just off it leaves it."
     else:
@@ -47,8 +50,8 @@ def confirmed(setting: Setting, search: Search, found: Equilibrium) -> Equilibri
 
 def seen_stability(
     setting: Setting, search: Search, point: np.ndarray, values: np.ndarray, claim: str
-) -> str:
-    """What runs show of a `claim` that rests on the eigenvalues `values`.
+) -> str | None:
+    """What runs show of a `claim` that rests on the eigenvalues `values`; None if there are none.
 
     Where a run to the end of the slowest mode is too long, it must keep to the linear form instead.
     """
@@ -66,17 +69,20 @@ def seen_stability(
     wanted += _TIME_CONSTANTS * lags.max(initial=0.0) + (dt or 0.0) * len(point)
     span = min(wanted, _MOST_WORK / len(point) * (dt or 1 / quickest))
     if span < wanted and len(lags):
-        return claim
-    seen = ""
+        return None
+    seen = None
     for nudge in _NUDGES:
         ratios = [
             _departure(setting, search, point, step, span, slopes if span < wanted else None)
             for step in _steps(search, point, slopes, *nudge)
         ]
         worst = max((ratio for ratio in ratios if not math.isnan(ratio)), default=None)
-        if worst is None or (span < wanted and worst < 0.1):
-            return claim
-        if span == wanted:
+        if worst is None:
+            # Where the totals leave no room for a nudge, there is nothing to check.
+            seen = seen if ratios else claim
+        elif span < wanted:
+            seen = claim if worst < 0.1 else ""
+        else:
             seen = "stable" if worst < _RETURNED else "unstable" if worst > _LEFT else ""
         if seen == claim:
             break

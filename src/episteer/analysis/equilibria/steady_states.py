@@ -12,6 +12,7 @@ import numpy as np
 from episteer.analysis.dynamics.setting import Setting
 from episteer.analysis.dynamics.system import NotApplicable, Withheld
 from episteer.analysis.dynamics.time_limit import OutOfTime, time_limit
+from episteer.analysis.equilibria.idle_events import events_are_idle
 from episteer.analysis.equilibria.nudges import confirmed
 from episteer.analysis.equilibria.operating_point import default_point, named_point
 from episteer.analysis.equilibria.search import Search
@@ -19,6 +20,7 @@ from episteer.analysis.equilibria.stability import Equilibria, equilibria_of, se
 from episteer.analysis.r0.next_generation import UNDEFINED
 from episteer.analysis.r0.reproduction import Reproduction, reproduction_of
 from episteer.errors import NumericalError
+from episteer.kernels.llvm.jit import briefly
 from episteer.progress import announce
 from episteer.text import date, listed
 
@@ -53,7 +55,7 @@ class SteadyStates:
     def attempt(self, part: str, find: Callable[[], T]) -> T | None:
         announce(f"analysing: {part}")
         try:
-            with np.errstate(all="ignore"), time_limit(_PART_SECONDS):
+            with np.errstate(all="ignore"), time_limit(_PART_SECONDS), briefly():
                 return find()
         except OutOfTime:
             what = part.replace("_", " ").replace("r0", "R0")
@@ -130,22 +132,36 @@ class SteadyStates:
         return any(search.field.rests(states) for search in self.searches)
 
     @cached_property
-    def frozen(self) -> str:
-        """What the model does later, and the rates of one moment leave out; if there is any."""
+    def _later(self) -> list[str]:
+        """What the model does later, and the rates of one moment leave out."""
         setting, system = self.setting, self.system
         moving = {
             "schedules": any(s.times.max() > system.time for s in setting.schedules.values()),
             "events": bool(setting.model.events),
             "changes of rate": system.graphs.reads_time,
         }
-        later = " and ".join(what for what, present in moving.items() if present)
-        when = date(setting.model.time_unit, system.time)
+        return [what for what, present in moving.items() if present]
+
+    @cached_property
+    def frozen(self) -> str:
+        """For which moment the answers are, if the model changes later."""
+        later, time = self._later, self.system.time
+        when = date(self.setting.model.time_unit, time)
         return (
-            f"for the rates {f'of {when}' if when else f'at t = {system.time:g}'}, "
-            f"without the model's {'later ' * (not moving['events'])}{later}"
+            f"for the rates {f'of {when}' if when else f'at t = {time:g}'}, "
+            f"without the model's {'later ' * ('events' not in later)}{' and '.join(later)}"
         ) * bool(later)
 
-    def caveats(self) -> list[str]:
+    def _undisturbed(self) -> bool:
+        """Whether all that comes later is events that leave the equilibria alone, R0's included."""
+        if self._later != ["events"] or (found := self.equilibria) is None or found.partial:
+            return False
+        points = [rest.point for rest in found.whole]
+        anchored = any(np.array_equal(self.point, point) for point in points)
+        return anchored and all(events_are_idle(self.system, point) for point in points)
+
+    def caveats(self, linear: bool = True) -> list[str]:
+        """Unless `linear`, the linear form's own remark on its moment is enough for it."""
         found = self.reproduction
         given = {
             "R0": found is not None and not found.period,
@@ -153,7 +169,8 @@ class SteadyStates:
             "the linear form": "linear" not in self.declined,
         }
         parts = [part for part, present in given.items() if present]
+        matters = parts and (linear or parts != ["the linear form"]) and not self._undisturbed()
         verb = "is" if len(parts) == 1 and parts != ["equilibria"] else "are"
-        frozen = [f"{listed(parts)} {verb} {self.frozen}"] * bool(self.frozen and parts)
+        frozen = [f"{listed(parts)} {verb} {self.frozen}"] if self.frozen and matters else []
         own = found.warnings if found else ()
         return [*self.setting.model.warnings, *frozen, *own, *self._withheld]
