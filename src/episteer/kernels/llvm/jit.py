@@ -14,7 +14,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from episteer import cache as disk
@@ -189,6 +189,23 @@ def compile_module(module: Module, vectorise_loops: bool = False, hurry: bool = 
     return library
 
 
+def cross_compile(
+    module: Module, functions: list[Function], triple: str, processor: str, features: str
+) -> bytes:
+    """An object file for another kind of machine. `LookupError` if LLVM was built without it."""
+    llvm = _llvm()
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    try:
+        target = llvm.Target.from_triple(triple)
+    except RuntimeError as error:
+        raise LookupError(triple) from error
+    machine = partial(
+        target.create_target_machine, processor, features, reloc="static", codemodel="default"
+    )
+    return _shielded(_object, _source(module, functions, {}), machine, True, False)
+
+
 def _sources(module: Module, functions: list[Function]) -> Iterator[str]:
     """A few functions at a time, so that LLVM is never busy for long."""
     others = {function.name: f"declare {function.signature}" for function in functions}
@@ -249,17 +266,24 @@ def _machine(processor: Processor, effort: int) -> Any:
 
 
 def _translate(source: str, setting: _Setting, optimised: bool) -> bytes:
+    machine = partial(_machine, setting.processor, 2 if optimised else 0)
+    return _object(source, machine, optimised, setting.vectorise_loops)
+
+
+def _object(
+    source: str, new_machine: Callable[[], Any], optimised: bool, vectorise_loops: bool
+) -> bytes:
     llvm = _llvm()
     # The global context would keep every constant and type that it has ever seen.
     with (
         llvm.create_context() as context,
-        _machine(setting.processor, 2 if optimised else 0) as machine,
+        new_machine() as machine,
         llvm.parse_assembly(source, context) as module,
     ):
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         if optimised:
-            _run_passes(module, machine, setting.vectorise_loops)
+            _run_passes(module, machine, vectorise_loops)
         return machine.emit_object(module)
 
 

@@ -1,0 +1,1 @@
+"""The report's sliders: a kernel as WebAssembly, and the scripts that run and draw it."""
