@@ -26,8 +26,8 @@ def test_a_flawed_row_is_kept_or_named(file, header, first):
     labels = ["infants", "in a care home now", "(other)", "*new", "Source", "# 3", "#3 b", "5+"]
     for row in (f"{a},{b}" for a in labels for b in ["unknown", "", "-", "7", "ca. 7", "lots"]):
         label, value = row.split(",")
-        if (not header and first and value == "lots") or (label[0] == "#" and value != "7"):
-            continue  # Nothing tells these from a header, or a comment.
+        if label[0] == "#" and value != "7":
+            continue  # Nothing tells these from a comment.
         if not first and label in ("(other)", "*new", "Source") and not value:
             continue  # Nor these from a note.
         lines = [*header, row, *ROWS] if first else [*header, *ROWS, row]
@@ -41,6 +41,8 @@ def test_a_flawed_row_is_kept_or_named(file, header, first):
         ("upper class\nlower class\n", ("upper class", "lower class"), ""),
         ("under 1\n1-4\n5+\n", ("under 1", "1-4", "5+"), ""),
         ("infants\n1-4\n5+\n", ("1-4", "5+"), "'infants' was taken for a heading"),
+        ("infants,lots\na,1\nb,5\n", ("a", "b"), "line 1: 'infants' was taken for a heading"),
+        ("country,Population 2020\na,1\nb,5\n", ("a", "b"), ""),
         ("child,adult,Total\n1,2,3\n", ("child", "adult"), ""),
         ("age,n\na,1\nAll ages,6\nb,2\nc,3\n", ("a", "b", "c"), ""),
         ("age,cfr\na,0.1\nb,0.4\nTotal,0.2\n", ("a", "b"), ""),

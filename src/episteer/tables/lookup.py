@@ -34,6 +34,12 @@ from episteer.tables.totals import (
 Labels = tuple[str, ...]
 Warnings = tuple[str, ...]
 _FOR_WORDS = re.compile("note|remark|comment|description|name|label|scenario", re.IGNORECASE)
+# In the heading of a column of numbers, and not in what someone writes for want of a number.
+_FOR_NUMBERS = re.compile(
+    r"_|%|\b(?:[nxy]|size|numbers?|counts?|values?|total|share|rates?|weight|people|persons?|cases"
+    r"|deaths|po[pb]\w*|\w*habitant\w*|einwohner\w*|bev[oö]lkerung|anzahl)\b",
+    re.IGNORECASE,
+)
 _WITH_UNIT = re.compile(r"-?\d+[.,]\d+ \S+")
 
 
@@ -52,6 +58,7 @@ def read_labels(path: Any, name: str | None = None) -> tuple[Labels, Warnings]:
     if column is not None:
         labels = _labels_in(table, column)
         warn_of_double_counts(table, column)
+        _warn_of_doubtful_header(table, column)
     elif table.header is not None and len(table) in (
         1,
         (bare := without_total_columns(table)).width,
@@ -203,6 +210,21 @@ def _has_header(table: Table) -> bool:
     if holds(corner) is Holds.NUMBER or not others:
         return False
     return sorted(map(folded, others)) == sorted(map(folded, table.cells(0)[1:]))
+
+
+def _warn_of_doubtful_header(table: Table, column: int) -> None:
+    """Above labels and their numbers, `infants,lots` may as well be a row. Only its words tell."""
+    line = table.account.read_as.get("header_line")
+    if table.header is None or table.width != 2 or not isinstance(line, int):
+        return
+    label, value = table.header[column], table.header[1 - column]
+    if not label or table.kind(column) is not Holds.TEXT or names_labels(label):
+        return
+    if not _FOR_NUMBERS.search(value) and "_" not in label:
+        table.account.warn(
+            f"{table.name}, line {line}: {quoted(label)} was taken for a heading; if it is a label, "
+            f"write a number in place of {quoted(value)}, and if not, call the column 'name'"
+        )
 
 
 def _label_column(table: Table) -> int | None:

@@ -118,7 +118,7 @@ def test_with_nothing_free_both_routes_give_scipys_likelihood(match):
     assert not fit.estimates and fit.log_likelihood == pytest.approx(exact, abs=1e-5)
     whole, series, unknowns = for_filter(fit.setup.likelihood)
     values |= {unknown.name: spread for unknown in unknowns}
-    filtered = run_filter(Filter(whole, series, method="ode"), 4, values, smooth=False)
+    filtered = run_filter(Filter(whole, series, method="ode"), 4, values=values, smooth=False)
     assert filtered.log_likelihood == pytest.approx(exact, abs=1e-3)
 
 
