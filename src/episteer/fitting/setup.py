@@ -30,6 +30,7 @@ from episteer.tables.data import Data
 from episteer.tables.selection import as_list
 
 MAX_TIME = 1_000_000
+NOTHING = "none"
 MAX_REPORTS, MAX_REPORTS_BY_UNKNOWNS = 20_000, 200_000
 
 
@@ -101,7 +102,7 @@ def _unknowns(
     if start.runs is not None:
         raise UsageError("a fit takes one value for each name, not a batch")
     levels = {step.level: step.target for step in steps}
-    none = as_list(request.free) == ["none"] and "none" not in model.by_name
+    none = as_list(request.free) == [NOTHING] and NOTHING not in model.by_name
     free = {} if none else read_free(model, request.free, levels)
     if request.free is None:
         given = {element for name in request.values or () for element in elements_of(model, name)}

@@ -222,8 +222,8 @@ def _warn_of_doubtful_header(table: Table, column: int) -> None:
         return
     if not _FOR_NUMBERS.search(value) and "_" not in label:
         table.account.warn(
-            f"{table.name}, line {line}: {quoted(label)} was taken for a heading; if it is a label, "
-            f"write a number in place of {quoted(value)}, and if not, call the column 'name'"
+            f"{table.name}, line {line}: {quoted(label)} was taken for a heading; if it is a "
+            f"label, write a number in place of {quoted(value)}, and if not, call the column 'name'"
         )
 
 

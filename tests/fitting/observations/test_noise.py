@@ -46,6 +46,16 @@ def test_slopes_are_those_of_the_density(name):
     assert noise.spread_slopes(observed, mean, spread)[0] == pytest.approx(slope(0, step), abs=1e-7)
 
 
+def test_the_best_size_is_as_likely_as_any_on_a_fine_grid():
+    rng, sizes = np.random.default_rng(0), np.geomspace(1e-2, 1e7, 400)[:, None]
+    for size in np.geomspace(0.2, 3000, 60):
+        mean = rng.lognormal(rng.uniform(0, 7), 1, (1, 30))
+        observed = rng.negative_binomial(size, size / (size + mean[0]))
+        tried = np.vstack([NOISES["negbin"].best_spread(observed, mean), sizes])
+        best, *others = stats.nbinom.logpmf(observed, tried, tried / (tried + mean)).sum(axis=1)
+        assert best > max(others) - 1e-4
+
+
 def test_each_series_may_have_its_own_noise():
     data = COUNTS | {"gone": np.round(1000 - solve(1.2, 0.4).sum(axis=0))}
     fit = es.fit(SIR, data, match=["I=ill", "R=gone"], noise=["negbin", "gone=poisson"])

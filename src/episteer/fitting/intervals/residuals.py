@@ -62,7 +62,9 @@ def _overdispersion(reports: Reports, residuals: np.ndarray, unknowns: int) -> I
     if deviance > _OVERDISPERSED * freedom and special.chdtrc(freedom, deviance) < _UNLIKELY:
         noise, advice = reports.noise, f"try {_negbin(reports)}"
         kind = "Poisson" if noise.name == "poisson" else noise.name
-        if noise.spread_name:
+        if noise.name == "binomial":
+            advice = "the model may miss something, or those tested may be clustered"
+        elif noise.spread_name:
             kind, advice = f"its {kind}", f"let its {noise.spread_name} be estimated"
         yield (
             f"{quoted(reports.column)} scatters {math.sqrt(deviance / freedom):.1f} times as much "

@@ -213,10 +213,11 @@ class NegativeBinomial(Noise):
             return self.log_density(observed, mean, np.exp(log_size)[..., None]).sum(axis=-1)
 
         best = _LOG_SIZES[height(_LOG_SIZES[:, None]).argmax(axis=0)]
-        for width in (0.6, 0.3, 0.1, 0.01):
+        for width in (0.6, 0.3, 0.1, 0.02):
             left, middle, right = height(best + np.array([[-width], [0], [width]]))
             bend = np.maximum(2 * middle - left - right, 1e-300)
-            step = np.clip((right - left) / 2, -3 * bend, 3 * bend) / bend * width
+            # A longer step from the flat side would leap far past the peak.
+            step = np.clip((right - left) / 2, -1.5 * bend, 1.5 * bend) / bend * width
             best = np.clip(best + np.nan_to_num(step), _LOG_SIZES[0], _LOG_SIZES[-1])
         return np.exp(best)[:, None]
 
