@@ -49,8 +49,9 @@ def doubts(likelihood: Likelihood, best: Optimum, clock: Clock) -> Iterator[str]
 
 
 def _impossible(reports: Reports, mean: np.ndarray) -> Iterator[str]:
-    count = int(((mean < 1e-6) & (reports.observed > 0)).sum())
-    if reports.noise.counts and count:
+    noise, observed = reports.noise, reports.observed
+    count = int(((mean < 1e-6 * np.minimum(observed, 1)) & (observed > 0)).sum())
+    if count and noise.name != "normal":
         yield (
             f"the model expects nobody in {count} of the reports of {quoted(reports.column)} that "
             "have somebody, and these distort the fit; start earlier, or free a starting value"

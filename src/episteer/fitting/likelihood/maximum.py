@@ -87,11 +87,11 @@ def _impossible(likelihood: Likelihood, points: np.ndarray) -> str:
     for reports, part, spread in likelihood.scatter(mean, likelihood.best_spreads(mean)):
         noise, observed = reports.noise, reports.observed
         for at in np.flatnonzero(~np.isfinite(noise.log_density(observed, part, spread))):
-            second = np.broadcast_to(spread, part.shape)[0, at]
+            second = np.broadcast_to(spread, part.shape)[0, at].round(12)
             given = f" with {noise.spread_name or 'n'} {second:g}" * bool(reports.match.spread)
             return (
                 f"{quoted(reports.column)} cannot be {observed[at]:g} at the model's time "
-                f"{reports.rows.at[at]:g}, where {part[0, at]:g} is expected{given}"
+                f"{reports.rows.at[at]:g}, where {part[0, at].round(9):g} is expected{given}"
             )
     return "the likelihood is too small to compute"
 
