@@ -19,8 +19,9 @@ Keep = Annotated[
 ]
 Minimize = Annotated[
     str | None,
-    flag("--minimize", "COST", "integral(x), peak(x) or final(x). Default: the inputs' integral."),
+    flag("--minimize", "COST", "A weighted sum of integral(x), peak(x) and final(x)."),
 ]
+Maximize = Annotated[str | None, flag("--maximize", "GAIN", "Such a sum to make large instead.")]
 Phases = Annotated[
     int | None, flag("--phases", "N", "A plan of N levels, and when each begins. Default: 3.")
 ]
@@ -49,9 +50,10 @@ Scenarios = Annotated[
 Watch = Annotated[
     str | None, flag("--watch", "EXPR", "What a threshold rule acts on. Default: what is limited.")
 ]
-Dwell = Annotated[
-    float | None, flag("--dwell", "TIME", "The least time between its switches. Default: a week.")
-]
+Dwell = Annotated[float | None, flag("--dwell", "TIME", "The least time between changes.")]
+MaxChange = Annotated[float | None, flag("--max-change", "SIZE", "The largest change of a level.")]
+Grid = Annotated[float | None, flag("--grid", "TIME", "Changes fall on multiples of this time.")]
+Round = Annotated[float | None, flag("--round", "STEP", "Levels are multiples of this.")]
 Truth = Annotated[
     list[str] | None,
     flag("--truth", "NAME=VALUE", "For mpc: how the true system differs from the model."),
@@ -82,10 +84,15 @@ class Planning(NamedTuple):
 def control_flags(
     keep: Keep = None,
     minimize: Minimize = None,
+    maximize: Maximize = None,
     phases: Phases = None,
     hold: Hold = None,
     window: Window = None,
     levels: Levels = None,
+    dwell: Dwell = None,
+    max_change: MaxChange = None,
+    grid: Grid = None,
+    round: Round = None,
     move: Move = None,
     as_input: AsInput = None,
     vary: options.Vary = None,
@@ -93,7 +100,6 @@ def control_flags(
     balance: options.Balance = None,
     feedback: Feedback = None,
     watch: Watch = None,
-    dwell: Dwell = None,
     truth: Truth = None,
     delay: Delay = None,
     margin: Margin = None,
@@ -105,6 +111,7 @@ def control_flags(
     plain = given(
         keep=keep or None,
         minimize=minimize,
+        maximize=maximize,
         phases=phases,
         hold=hold,
         window=window,
@@ -117,6 +124,9 @@ def control_flags(
         feedback=feedback,
         watch=watch,
         dwell=dwell,
+        max_change=max_change,
+        grid=grid,
+        round=round,
         delay=delay,
         margin=margin,
         aftermath=False if no_aftermath else None,

@@ -12,7 +12,14 @@ from episteer.errors import ModelError, UsageError, did_you_mean
 from episteer.language.forms.amounts import define_new
 from episteer.language.forms.functions import define_functions
 from episteer.language.indexing import Indexer, Scope, unbracketed
-from episteer.language.keeping import read_limits
+from episteer.language.keeping import (
+    Addend,
+    addends,
+    define_totals,
+    has_total,
+    is_constant,
+    read_limits,
+)
 from episteer.language.lowering import Lowering, start_name
 from episteer.language.syntax.parser import parse_fragment, parse_text
 from episteer.language.syntax.source import Node, Source, plain_lines
@@ -39,6 +46,14 @@ def parse_measure(model: Model, text: str) -> Measure:
     measure = _read(model, text, "measure", _measure)
     refuse_rows(model, measure.value)
     return measure
+
+
+def parse_cost(model: Model, text: str) -> tuple[Addend, ...]:
+    """A weighted sum of measures, such as `integral(u^2) + 100*final(D)`."""
+    found = _read(model, text, "cost", _cost)
+    for _, measure in found:
+        refuse_rows(model, measure.value)
+    return found
 
 
 def _read(model: Model, text: str, what: str, read: Callable[[Model, Lowering], T]) -> T:
@@ -99,11 +114,31 @@ def _limits(model: Model, lowering: Lowering) -> tuple[Limit, ...]:
     return limits
 
 
+def _of_element(model: Model, text: str) -> Measure | None:
+    head, _, rest = text.partition("(")
+    if head in tuple(Reduction) and rest.endswith(")") and (named := _element(model, rest[:-1])):
+        return Measure(Reduction(head), named, text)
+    return None
+
+
+def _cost(model: Model, lowering: Lowering) -> tuple[Addend, ...]:
+    if _of_element(model, lowering.source.text) is None:
+        node = unbracketed(parse_fragment(lowering.source, "until").parts[0])
+        if node.kind != "call" or node.parts[0].text == "sum":
+            define_totals(lowering, Reduction)
+            if not has_total(whole := lowering.lower(node, {})):
+                raise _not_a_measure(lowering.source, node, "")
+            found = addends(whole, partial(is_constant, lowering))
+            for _, measure in found:
+                _checked(model, lowering, measure.value)
+            return tuple(found)
+    return ((1.0, _measure(model, lowering)),)
+
+
 def _measure(model: Model, lowering: Lowering) -> Measure:
     source = lowering.source
-    head, _, rest = source.text.partition("(")
-    if head in tuple(Reduction) and rest.endswith(")") and (named := _element(model, rest[:-1])):
-        return Measure(Reduction(head), named, source.text)
+    if named := _of_element(model, source.text):
+        return named
     node = unbracketed(parse_fragment(source, "until").parts[0])
     name = node.parts[0].text if node.kind == "call" else ""
     if name not in tuple(Reduction) or len(node.parts[1].parts) != 1:

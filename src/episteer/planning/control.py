@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,14 +12,16 @@ import numpy as np
 from episteer.dates import calendar_of
 from episteer.errors import UsageError, did_you_mean
 from episteer.model.model import Model
+from episteer.model.parts import Reduction
 from episteer.planning.feedback import mpc, threshold
 from episteer.planning.feedback.feedback import mpc_rule, tune_mpc, tune_threshold
 from episteer.planning.plan import Plan
 from episteer.planning.problem import formulation
-from episteer.planning.problem.controls import NothingToPlan, as_names
-from episteer.planning.problem.parameterization import Stepped, steps_of
+from episteer.planning.problem.controls import SLACK, NothingToPlan, as_names
+from episteer.planning.problem.parameterization import Phases, Stepped, steps_of
 from episteer.planning.problem.policies import Rule
 from episteer.planning.problem.problem import Problem, case_count
+from episteer.planning.problem.rules import Timing, narrowed, with_level_rules
 from episteer.planning.problem.uncertainty import FINE, UncertaintySet, read_uncertainty
 from episteer.planning.search.robust import robust_plan
 from episteer.planning.search.search import Proposal, search_plan
@@ -26,13 +29,17 @@ from episteer.planning.search.trade_off import MAX_POINTS
 from episteer.planning.storage import StoredPlan
 from episteer.planning.tuning import QUICK_EFFORT
 from episteer.planning.verify.infeasibility import NOT_FOUND
-from episteer.planning.verify.replay import Replay
+from episteer.planning.verify.replay import Replay, standing
 from episteer.planning.verify.rivals import better_rivals
 from episteer.planning.verify.verify import verify
 from episteer.simulation.experiment import whole_number
 from episteer.text import number
 
-_FEEDBACK = {"threshold": ("watch", "dwell", "levels"), "mpc": ("truth", "delay", "margin", "hold")}
+_FEEDBACK = {
+    "threshold": ("watch", "dwell", "levels", "max_change", "round"),
+    "mpc": ("truth", "delay", "margin", "hold", "dwell", "grid"),
+}
+_FORMS = ("phases", "hold", "window")
 
 
 def control(
@@ -40,6 +47,7 @@ def control(
     *,
     keep: str | Sequence[str] | None = None,
     minimize: str | None = None,
+    maximize: str | None = None,
     phases: int | None = None,
     hold: float | None = None,
     window: float | None = None,
@@ -52,6 +60,9 @@ def control(
     balance: str | None = None,
     watch: str | None = None,
     dwell: float | None = None,
+    max_change: float | None = None,
+    grid: float | None = None,
+    round: float | None = None,
     truth: Mapping[str, Any] | None = None,
     delay: float | None = None,
     margin: float | None = None,
@@ -65,16 +76,20 @@ def control(
 ) -> Plan:
     """The least costly plan that keeps the model's limits, or those in `keep`.
 
-    The cost is the integral of the inputs' sum, or `minimize`: `integral(x)`, `peak(x)` or
-    `final(x)`. The plan has `phases` (three unless told), or changes every `hold`, or is one
-    `window` of that length. `levels` lists the only values allowed. `move` names the inputs to
-    move, and `as_input` gives params a range to be moved in, as in `{"beta": (0.1, 0.5)}`. A
-    schedule in `inputs` for an input that is moved is the user's own plan, for comparison.
+    The cost is the integral of the inputs' sum, or `minimize`: a weighted sum of `integral(x)`,
+    `peak(x)` and `final(x)`. `maximize` raises such a sum instead. A limit may be on a final value
+    or an integral too.
+
+    The plan has `phases` (three unless told), or changes every `hold`, or is one `window` of that
+    length. Changes are `dwell` apart or more, at most `max_change`, and on multiples of `grid`.
+    Levels are multiples of `round`, or those in `levels`. `move` names the inputs to move, and
+    `as_input` gives params a range to be moved in, as in `{"beta": (0.1, 0.5)}`. A schedule in
+    `inputs` for an input that is moved is the user's own plan, for comparison.
 
     With `vary` or `scenarios`, as in `stress`, it is one plan for all the cases. The limits must
     hold after the horizon too, with the inputs at their defaults, unless `aftermath` is False.
 
-    `feedback="threshold"` tunes a rule that acts on `watch`, with switches `dwell` apart or more.
+    `feedback="threshold"` tunes a rule that acts on `watch`.
     `feedback="mpc"` replans every `hold`, from the state of `delay` ago of a system with the
     values `truth`, and aims the share `margin` short of each limit.
 
@@ -82,9 +97,9 @@ def control(
     see `feasible`, `cause` and `lowest_cap`.
     """
     shapes = {"phases": phases, "hold": hold, "window": window, "levels": levels}
+    shapes |= {"dwell": dwell, "max_change": max_change, "grid": grid, "round": round}
     feedback_flags = {
         "watch": watch,
-        "dwell": dwell,
         "truth": truth,
         "delay": delay,
         "margin": margin,
@@ -98,8 +113,11 @@ def control(
     usual = mpc.FEW_CASES if feedback == "mpc" else FINE
     uncertainty = read_uncertainty(fixed, vary, scenarios, balance, seed=seed, usual=usual)
     problem = formulation.with_controls(
-        fixed, minimize, move, levels, ranges, list(uncertainty.columns)
+        fixed, minimize, move, levels, ranges, list(uncertainty.columns), maximize
     )
+    problem = with_level_rules(problem, max_change, round)
+    timing = formulation.read_timing(problem, dwell, grid)
+    minimize = minimize if maximize is None else f"-({maximize})"
     if not problem.limits and minimize is None:
         hint = 'give a limit, as in --keep "I <= 0.1", or an aim, as in --minimize "peak(I)"'
         raise NothingToPlan("there is no limit to keep and nothing to minimize", hint=hint)
@@ -108,13 +126,17 @@ def control(
     if (fixed.values.keys(), fixed.inputs.keys()) != (problem.values.keys(), problem.inputs.keys()):
         own = replace(problem, values=fixed.values, inputs=fixed.inputs)
     if feedback == "mpc":
-        rule = mpc_rule(problem, hold, delay, margin, minimize)
+        rule = mpc_rule(
+            problem, _replanning_interval(problem, hold, timing), delay, margin, minimize
+        )
         found = tune_mpc(problem, uncertainty, rule, truth or {}, margin is None)
     elif feedback == "threshold":
-        found = tune_threshold(problem, uncertainty, watch, dwell, seed, points)
+        switching = replace(problem, controls=tuple(map(narrowed, problem.controls)))
+        found = tune_threshold(switching, uncertainty, watch, dwell, seed, points)
     else:
-        form, notes = formulation.stepped_form(problem, phases, hold, window)
-        found, warnings = search_plan(problem, form, uncertainty, seed, points), [*warnings, *notes]
+        forms, notes = formulation.stepped_forms(problem, phases, hold, window, timing)
+        found, form = _best_variant(problem, forms, uncertainty, seed, points)
+        warnings += notes
     if feedback is None:
         found = _or_a_rival(found, own, form)
     if points and found.trade_off is None:
@@ -133,7 +155,7 @@ def control(
         inputs=steps_of(problem.inputs),
         calendar=calendar_of(model.time_unit),
     )
-    plan = _verified(problem, form_name, found, stored, warnings)
+    plan = replace(verified(problem, form_name, found, stored, warnings), _form=form)
     if plan.cause == NOT_FOUND and problem.aftermath:
         nearest = found.replay
         if form is not None and not nearest.during.holds.all():
@@ -164,10 +186,23 @@ def _form_name(feedback: Any, shapes: Mapping[str, Any], tuning: Mapping[str, An
     if unfit := [name for name in given if name in tuning]:
         kind = next(kind for kind, names in _FEEDBACK.items() if unfit[0] in names)
         raise UsageError(f"{unfit[0]} is for feedback", hint=f"add --feedback {kind}")
-    forms = [name for name in given if name != "levels"]
+    forms = [name for name in given if name in _FORMS]
     if len(forms) > 1:
         raise UsageError(f"give either {forms[0]} or {forms[1]}, not both")
     return forms[0] if forms else "phases"
+
+
+def _replanning_interval(problem: Problem, hold: float | None, timing: Timing) -> float:
+    if budget := next((x for x in problem.limits if x.reduction is Reduction.INTEGRAL), None):
+        raise UsageError(
+            f"mpc plans from the present state alone, so it cannot keep {budget.label}",
+            hint="make it a state, as in 'state spent = 0' and 'deriv spent = u', and limit that",
+        )
+    if hold is None:
+        hold, unit = max(formulation.usual_interval(problem), timing.dwell), timing.grid
+        hold = hold if unit is None else math.ceil(hold / unit - SLACK) * unit
+    formulation.require_timely(timing, formulation.duration(problem, hold, "hold"), "hold")
+    return hold
 
 
 def _trade_off_points(trade_off: Any) -> int:
@@ -175,6 +210,24 @@ def _trade_off_points(trade_off: Any) -> int:
     if points > MAX_POINTS:
         raise UsageError(f"a trade-off has at most {MAX_POINTS} points, not {points:,}")
     return points
+
+
+def _best_variant(
+    problem: Problem, forms: Sequence[Stepped], uncertainty: UncertaintySet, seed: int, points: int
+) -> tuple[Proposal, Stepped]:
+    tried: list[tuple[Proposal, Stepped]] = []
+    for form in forms:
+        # A plan that waits longer than the dwell anyway gains nothing from a shorter wait.
+        if not (tried and isinstance(form, Phases) and form.waits and _waits(tried[-1][0], form)):
+            tried.append((search_plan(problem, form, uncertainty, seed, points), form))
+    found, form = min(tried, key=lambda each: standing(problem, each[0].replay))
+    return replace(found, exact=found.exact and len(forms) == 1), form
+
+
+def _waits(found: Proposal, form: Phases) -> bool:
+    due = form.start + form.dwell * (1 + SLACK)
+    early = ((x, step) for x in form.controls for step in found.schedule[x.name] if step[0] <= due)
+    return all(level == control.default for control, (_, level) in early)
 
 
 def _without_aftermath(
@@ -191,30 +244,33 @@ def _or_a_rival(found: Proposal, own: Problem | None, form: Stepped | None) -> P
     if rival := next((each for each in rivals if each.admissible), None):
         said = f"the search found nothing as good as {rival.name}, so that is the answer"
         found = replace(found, schedule=rival.schedule, replay=rival.replay, exact=False)
-        found = replace(found, warnings=(said,))
+        found = replace(found, warnings=(said,), point=None)
     for other in rivals[: rivals.index(rival) if rival else None]:
+        amount = number(problem.sign * other.cost)
+        cost = f"at a cost of {amount}" if problem.sign > 0 else f"and reaches {amount}"
         said = (
-            f"{other.name} keeps the limits at a cost of {number(other.cost)}, which beats this "
+            f"{other.name} keeps the limits {cost}, which beats this "
             "answer, but lies outside the form, the levels or the ranges that were searched"
         )
         found = replace(found, warnings=(*found.warnings, said))
     return found
 
 
-def _verified(
+def verified(
     problem: Problem, form: str, found: Proposal, stored: StoredPlan, warnings: Sequence[str]
 ) -> Plan:
     verdict, rule = verify(problem, found.cases, found.replay, found.exact), found.feedback
     return Plan(
         form,
         verdict.feasible,
-        float(found.replay.costs(problem).max()),
+        problem.sign * float(found.replay.costs(problem).max()) + 0.0,
         verdict.limits,
         (*warnings, *found.warnings, *verdict.warnings),
         found.shown,
         replace(stored, feasible=verdict.feasible),
         verdict.tightest,
         _culprit=verdict.culprit,
+        _point=found.point,
         exact=found.exact,
         cause=verdict.cause,
         lowest_cap=verdict.lowest_cap,

@@ -12,6 +12,7 @@ import numpy as np
 from episteer.dates import calendar_of
 from episteer.model.model import Model
 from episteer.model.parts import Kind
+from episteer.planning.problem.parameterization import Stepped
 from episteer.planning.problem.policies import Replanning, Rule, Steps
 from episteer.planning.problem.problem import Problem
 from episteer.planning.search.trade_off import TradeOff
@@ -54,6 +55,7 @@ class Plan(Result):
 
     `schedule` gives each input's pairs of a time and the level from then on; for feedback it is
     what the rule applied. `cost` and `limits` are the worst over the cases that `checked` names.
+    With `maximize`, `cost` is the value that is reached.
     If the plan is not `feasible`, it is the one that comes nearest, and `cause` is "start",
     "impossible" or "not found". `exact` says that no plan of this form is better.
     """
@@ -78,6 +80,9 @@ class Plan(Result):
     lowest_cap: float | None = None
     rule: tuple[str, ...] = ()
     trade_off: TradeOff | None = None
+    # The form that was searched, and the plan in its coordinates if the search found it.
+    _form: Stepped | None = None
+    _point: np.ndarray | None = None
 
     @property
     def schedule(self) -> Mapping[str, Steps]:
@@ -121,7 +126,8 @@ class Plan(Result):
         outcomes = {}
         for name, problem in ways.items():
             if problem is not None and not (found := replay_plan(problem)).measured.failed[0]:
-                extremes, cost = found.judged(problem.aftermath), float(found.costs(problem)[0])
+                extremes = found.judged(problem.aftermath)
+                cost = problem.sign * float(found.costs(problem)[0]) + 0.0
                 run = self.run if name == FOUND else _run(problem)
                 outcomes[name] = Outcome(cost, bool(extremes.holds[0]), extremes.checks(), run)
         return outcomes

@@ -42,6 +42,8 @@ MOST_LIMITS_TRIED_ALONE, ROUNDINGS_POLISHED = 3, 10
 PATIENT = 10
 # A point of a trade-off starts from its neighbour's plan, so it needs little global search.
 TRADE_OFF_EFFORT = 0.15
+# A plan that touches no limit is nudged by these shares of the cube, in so many parts.
+NUDGES, NUDGED_BLOCKS = (0.01, 0.1), 8
 
 # Local search
 
@@ -85,7 +87,7 @@ MOST_LEVEL_RUNS, LEVELS_BUDGET = 300_000, 3.0
 # With more choices in each interval, the tree is too wide to rule anything out.
 MOST_CHOICES = 64
 # The climb's moves are tried as one batch.
-MOVES_PER_ROUND = 1500
+MOVES_PER_ROUND, MOVES_PER_COORDINATE = 1500, 32
 # Scores that agree to this many digits differ only by the solver's error.
 SCORE_DECIMALS = 6
 

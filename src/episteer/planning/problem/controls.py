@@ -15,6 +15,9 @@ from episteer.model.parts import Kind
 from episteer.model.values import as_numbers, starting_values
 
 DIGITS = 6
+# Enough to keep a number as it is, but for the round-off of a sum or a product.
+EXACT_DIGITS, SLACK = 12, 1e-9
+_FEW_LEVELS = 12
 _SNAP = 2e-6
 
 
@@ -26,7 +29,8 @@ class NothingToPlan(UsageError):
 class Control:
     """A control variable: one element of an input.
 
-    `levels`, if any, are the only ones allowed, in rising order.
+    `levels`, if any, are the only ones allowed, in rising order. A level is within `change` of
+    the one before it, and the first of the default. If it `returns`, so is the last.
     """
 
     name: str
@@ -34,6 +38,31 @@ class Control:
     high: float
     default: float
     levels: tuple[float, ...] = ()
+    change: float = np.inf
+    returns: bool = False
+
+    @property
+    def finely_listed(self) -> bool:
+        """Whether its levels are so many that the best plan with any levels is a good guide."""
+        return len(self.levels) > _FEW_LEVELS
+
+    def allows(self, level: float) -> bool:
+        return level in self.levels if self.levels else self.low <= level <= self.high
+
+    def paced(self, wished: np.ndarray) -> np.ndarray:
+        """Each row of levels, with those cut back that change by more than is allowed."""
+        if self.change == np.inf:
+            return wished
+        levels, listed, reach = wished.copy(), np.array(self.levels), self.change * (1 + SLACK)
+        for columns in (levels.T, levels.T[::-1])[: 1 + self.returns]:
+            before = np.full(len(levels), self.default)
+            for column in columns:
+                low, high = before - self.change, before + self.change
+                if self.levels:
+                    low = listed[np.searchsorted(listed, before - reach)]
+                    high = listed[np.searchsorted(listed, before + reach, "right") - 1]
+                before = np.clip(column, low, high, out=column)
+        return levels
 
     def level(self, share: np.ndarray) -> np.ndarray:
         """The level that lies `share` of the way through what is allowed."""
@@ -51,7 +80,9 @@ class Control:
 
     def tidy(self, level: float) -> float:
         """A level that can be printed in full and typed back in."""
-        for plain in (*self.levels, self.default, self.low, self.high):
+        if level in self.levels:
+            return float(level)
+        for plain in (self.default, self.low, self.high):
             near = abs(level - plain) <= _SNAP * (self.high - self.low)
             if level == plain or (near and self.low <= plain <= self.high):
                 return plain

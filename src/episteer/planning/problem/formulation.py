@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.language.keeping import Addend
 from episteer.language.reader import resized
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.expressions import Number, Time, call
@@ -20,6 +21,7 @@ from episteer.model.parts import Assignment, Kind, Limit, Measure, Reduction
 from episteer.model.values import starting_values
 from episteer.planning import tuning
 from episteer.planning.problem.controls import (
+    SLACK,
     Control,
     NothingToPlan,
     choose_controls,
@@ -28,6 +30,7 @@ from episteer.planning.problem.controls import (
 )
 from episteer.planning.problem.parameterization import Hold, Phases, Stepped, Window, regular_starts
 from episteer.planning.problem.problem import Cases, Problem, effort_of, read_limits, read_objective
+from episteer.planning.problem.rules import Timing, is_multiple, narrowed
 from episteer.simulation.experiment import one_number, prepare, whole_number
 from episteer.text import time_span
 
@@ -37,6 +40,8 @@ MAX_CONTROLS = 100
 MAX_LEVELS = 20_000
 _USUAL_INTERVALS = 30
 _UNLIKE = 100
+# With a dwell longer than the hold, a plan with so many freely placed changes is tried too.
+_DWELLING_PHASES = 5
 
 
 def with_inputs(
@@ -103,7 +108,7 @@ def _within_horizon(problem: Problem, limit: Limit) -> Limit:
     In discrete time no step uses the level at the horizon, so no limit is tested on it.
     """
     model = problem.model
-    if not problem.reads(limit.value, Kind.INPUT):
+    if limit.at_horizon or not problem.reads(limit.value, Kind.INPUT):
         return limit
     idle = ArrayEvaluator(model, idle_arrays(model, problem.values), problem.end)
     by_default = not problem.on_states(limit) and idle.expression(limit.excess)[0] > 0
@@ -125,6 +130,7 @@ def with_controls(
     levels: Any = None,
     converted: Collection[str] = (),
     varied: Collection[str] = (),
+    maximize: str | None = None,
 ) -> Problem:
     """`problem` with inputs to move, and without the values and schedules given for those.
 
@@ -140,20 +146,24 @@ def with_controls(
     names = [control.name for control in controls]
     if both := [name for name in names if name in unknown]:
         raise NothingToPlan(f"'{both[0]}' cannot be varied and also be moved by the plan")
-    if minimize is None:
+    if minimize is not None and maximize is not None:
+        hint = 'weigh the two in one, as in --minimize "integral(u) - 100*final(S)"'
+        raise UsageError("give either minimize or maximize, not both", hint=hint)
+    aim, sign = (minimize, 1.0) if maximize is None else (maximize, -1.0)
+    addends: tuple[Addend, ...] = ()
+    if aim is None:
         shifted = {element for name in converted for element in elements_of(model, name)}
         objective = effort_of(model, controls, shifted)
     else:
-        objective = read_objective(model, minimize)
+        objective, addends = read_objective(model, aim, sign)
+    problem = replace(problem, objective=objective, addends=addends, sign=sign)
     return replace(
         problem,
         controls=controls,
-        objective=objective,
         effort=effort_of(model, controls, names),
         values=_without(model, problem.values, names),
         inputs={name: steps for name, steps in problem.inputs.items() if name not in names},
-        aftermath=problem.aftermath
-        and (bool(problem.limits) or objective.reduction is Reduction.PEAK),
+        aftermath=problem.aftermath and problem.can_rebound,
     )
 
 
@@ -243,24 +253,67 @@ def interval_starts(problem: Problem, hold: float) -> np.ndarray:
     return problem.start + regular_starts(problem.end - problem.start, hold)
 
 
-def stepped_form(
-    problem: Problem, phases: Any, hold: Any, window: Any
-) -> tuple[Stepped, tuple[str, ...]]:
-    """The form that was asked for, and warnings about it."""
-    shape = problem.controls, problem.end, problem.model.dt
+def read_timing(problem: Problem, dwell: Any, grid: Any) -> Timing:
+    return Timing(
+        0.0 if dwell is None else duration(problem, dwell, "dwell"),
+        None if grid is None else duration(problem, grid, "grid"),
+    )
+
+
+def require_timely(timing: Timing, length: float, name: str) -> None:
+    """For the time between two changes that a form fixes."""
+    if timing.grid is not None and not is_multiple(length, timing.grid):
+        raise UsageError(f"the {name}, {length:g}, is no multiple of the grid, {timing.grid:g}")
+    if length < timing.dwell:
+        raise UsageError(f"the {name}, {length:g}, is shorter than the dwell, {timing.dwell:g}")
+
+
+def stepped_forms(
+    problem: Problem, phases: Any, hold: Any, window: Any, timing: Timing
+) -> tuple[list[Stepped], tuple[str, ...]]:
+    """The form that was asked for, in the variants that a dwell calls for, and warnings."""
+    span = problem.end - problem.start
+    for name, length in timing._asdict().items():
+        if (length or 0.0) > span:
+            raise UsageError(f"the {name}, {length:g}, is longer than the whole plan, {span:g}")
     if hold is not None:
-        return _held(problem, duration(problem, hold, "hold"))
+        length = duration(problem, hold, "hold")
+        require_timely(timing._replace(dwell=0.0), length, "hold")
+        stride = max(1, math.ceil(timing.dwell / length - SLACK))
+        held, warnings = _held(problem, stride * length)
+        if stride == 1:
+            return [held], warnings
+        return [held, *_phased(problem, _DWELLING_PHASES, Timing(timing.dwell, length))], warnings
     if window is not None:
         length = duration(problem, window, "window")
-        if length > problem.end - problem.start:
+        if length > span:
             raise UsageError(f"the window, {length:g}, is longer than the horizon, {problem.end:g}")
-        return Window(*shape, length, problem.start), ()
+        require_timely(timing, length, "window")
+        shape = tuple(map(narrowed, problem.controls)), problem.end, problem.model.dt
+        return [Window(*shape, length, problem.start, timing.grid)], ()
     count = DEFAULT_PHASES if phases is None else whole_number(phases, "phases")
     most = max(DEFAULT_PHASES, min(MAX_PHASES, tuning.MOST_DENSE_LEVELS // len(problem.controls)))
     if count > most:
         hint = "use --hold for a plan with many steps"
         raise UsageError(f"this plan can have at most {most} phases, not {count:,}", hint=hint)
-    return Phases(*shape, count, problem.start), ()
+    if not timing.dwell and any(control.change < math.inf for control in problem.controls):
+        # Otherwise two small changes at one moment would make a large one.
+        timing = timing._replace(dwell=min(usual_interval(problem), span / count))
+    return _phased(problem, count, timing), ()
+
+
+def _phased(problem: Problem, count: int, timing: Timing) -> list[Stepped]:
+    """Fewer phases if no more fit. A first phase without action may be shorter than the dwell."""
+    shape, span = (problem.controls, problem.end, problem.model.dt), problem.end - problem.start
+    if not timing.dwell:
+        return [Phases(*shape, count, problem.start, timing)]
+    unit = timing.grid or problem.model.dt
+    dwell = timing.dwell if unit is None else math.ceil(timing.dwell / unit - SLACK) * unit
+    fitting, timing = max(1, int(span / dwell + SLACK)), timing._replace(dwell=dwell)
+    forms: list[Stepped] = [Phases(*shape, min(count, fitting), problem.start, timing)]
+    if count > 1 and span > dwell and all(x.allows(x.default) for x in problem.controls):
+        forms.append(Phases(*shape, min(count, fitting + 1), problem.start, timing, waits=True))
+    return forms
 
 
 def _held(problem: Problem, hold: float) -> tuple[Hold, tuple[str, ...]]:
@@ -279,6 +332,8 @@ def most_intervals(problem: Problem, cases: int = 1) -> float:
     """How many a collocation can take: none if anything jumps as a state or an input moves."""
     model, moving = problem.model, (Kind.STATE, Kind.TOTAL, Kind.INPUT)
     if model.events or any(problem.reads(jump, *moving) for jump in problem.jumps()):
+        return 0
+    if any(term.reduction is Reduction.PEAK for term in problem.terms[1:]):
         return 0
     room = tuning.MOST_BLOCK_ENTRIES // (cases * (len(model.states) + 10) ** 2)
     if model.dt is None:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from episteer.planning.problem.controls import Control, rounded
+from episteer.planning.problem.controls import EXACT_DIGITS, SLACK, Control, rounded
 from episteer.planning.problem.policies import Steps
+from episteer.planning.problem.rules import Timing
 from episteer.simulation.schedules import Schedule
 
 Settings = tuple[dict[str, Any], dict[str, Schedule]]
-# Enough to keep a time as it is, but for the round-off of a sum or a product.
-_EXACT_DIGITS = 12
+_FREE = Timing()
 _SLIVER = 2e-5
 # Switches stay this share of the horizon apart, since two that meet have no derivative.
 _APART = 1e-9
@@ -44,7 +44,10 @@ class Form(ABC):
 
 
 class Stepped(Form):
-    """Levels that hold between times. A point has each control's levels, and then any times."""
+    """Levels that hold between times. A point has each control's levels, and then any times.
+
+    Those times move within `room`, and fall on multiples of `grid` if there is one.
+    """
 
     def __init__(
         self,
@@ -54,13 +57,34 @@ class Stepped(Form):
         levels: int,
         times: int,
         start: float,
+        grid: float | None = None,
+        taken: float = 0.0,
     ) -> None:
         self.controls, self.start, self.end, self.dt = tuple(controls), start, end, dt
         self.span = end - start
-        self._levels = levels
+        self._levels, self.grid, self.room = levels, grid or dt, max(self.span - taken, 0.0)
+        if self.grid is not None:
+            self.room = np.floor(self.room / self.grid + SLACK) * self.grid
         self.first_time = len(controls) * levels
         smooth = np.repeat([not control.levels for control in controls], levels)
-        self.smooth = np.append(smooth, np.full(times, dt is None))
+        self.smooth = np.append(smooth, np.full(times, self.grid is None))
+
+    @abstractmethod
+    def remade(self, controls: Sequence[Control], grid: float | None) -> Stepped:
+        """The same shape with other levels allowed, and its free times on another grid."""
+
+    def carried(self, other: Stepped, point: np.ndarray) -> np.ndarray:
+        """The nearest to a `point` of `other`, which is this form `remade`."""
+        triples = zip(self.controls, other.controls, other.shares(point[None])[0], strict=True)
+        shares = [own.share(theirs.level(x)) for own, theirs, x in triples]
+        return np.concatenate([*shares, point[self.first_time :]])
+
+    @property
+    def rungs(self) -> np.ndarray:
+        """How far each coordinate must move to reach its next value; 0 if it is smooth."""
+        levels = [1 / len(x.levels) if x.levels else 0.0 for x in self.controls]
+        time = 0.0 if self.grid is None else self.grid / max(self.room, self.grid)
+        return np.append(np.repeat(levels, self._levels), [time] * (self.size - self.first_time))
 
     @abstractmethod
     def starts(self, points: np.ndarray) -> np.ndarray:
@@ -74,15 +98,46 @@ class Stepped(Form):
     def level_slopes(self) -> list[np.ndarray]:
         """Likewise for each of `levels`, which are linear in the smooth coordinates."""
         points = np.vstack([np.zeros(self.size), np.diag(self.smooth.astype(float))])
-        return [levels[1:] - levels[0] for levels in self.levels(points)]
+        return [levels[1:] - levels[0] for levels in self._wished(points)]
 
     def shares(self, points: np.ndarray) -> np.ndarray:
         return points[:, : self.first_time].reshape(len(points), len(self.controls), self._levels)
 
     def levels(self, points: np.ndarray) -> list[np.ndarray]:
         """For each control, an array of shape (points, steps)."""
+        return list(map(Control.paced, self.controls, self._wished(points)))
+
+    def _wished(self, points: np.ndarray) -> list[np.ndarray]:
         shares = self.shares(points)
         return [control.level(shares[:, at]) for at, control in enumerate(self.controls)]
+
+    @property
+    def paced(self) -> bool:
+        return any(control.change < np.inf for control in self.controls)
+
+    def admitted(self, point: np.ndarray) -> np.ndarray:
+        """The same plan, at a point where no level needs to be cut back."""
+        if not self.paced:
+            return point
+        shares = map(Control.share, self.controls, self.levels(point[None]))
+        return np.concatenate([*(x[0] for x in shares), point[self.first_time :]])
+
+    def change_limits(self) -> tuple[Any, np.ndarray]:
+        """A sparse A and b, such that no smooth level is cut back where A @ point <= b."""
+        from scipy import sparse
+
+        rows, most, count = [sparse.csr_matrix((0, self.size))], [np.empty(0)], self._levels
+        for at, control in enumerate(self.controls):
+            if control.change < np.inf and not control.levels:
+                steps, width = count + control.returns, control.high - control.low
+                changes = sparse.eye(steps, count) - sparse.eye(steps, count, -1)
+                changes = changes @ sparse.eye(count, self.size, at * count)
+                rest = np.zeros(steps)
+                rest[0] = (control.default - control.low) / width
+                rest[count:] = -rest[0]
+                rows += [changes, -changes]
+                most += [control.change / width + rest, control.change / width - rest]
+        return sparse.csc_matrix(sparse.vstack(rows)), np.concatenate(most)
 
     def settings(self, points: np.ndarray) -> Settings:
         starts = self.starts(points)
@@ -94,12 +149,15 @@ class Stepped(Form):
         starts = self._announced_starts(self.starts(point[None])[0])
         schedules = {}
         for control, levels in zip(self.controls, self.levels(point[None]), strict=True):
-            steps = merged(starts, [control.tidy(level) for level in levels[0]], self.end)
+            tidy = [control.tidy(level) for level in levels[0]]
+            if control.change < np.inf:
+                tidy = [rounded(x, EXACT_DIGITS) for x in control.paced(np.array([tidy]))[0]]
+            steps = merged(starts, tidy, self.end)
             schedules[control.name] = Schedule(*zip(*steps, strict=True))
         return {}, schedules
 
     def _announced_starts(self, starts: np.ndarray) -> list[float]:
-        return [rounded(time, _EXACT_DIGITS) for time in starts]
+        return [rounded(time, EXACT_DIGITS) for time in starts]
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Good plans often rest at a default or an extreme, and move their controls together."""
@@ -122,20 +180,24 @@ class Stepped(Form):
         levels = np.broadcast_to(shares, (len(self.controls), self._levels)).ravel()
         return np.append(levels, np.linspace(0, 1, self.size - self.first_time + 2)[1:-1])
 
-    def _times(self, shares: np.ndarray, room: float) -> np.ndarray:
+    def _times(self, shares: np.ndarray) -> np.ndarray:
         """The times that lie the rising `shares` of the way through `room`, from the start on."""
-        if self.dt is not None:
-            return self.start + np.rint(shares * room / self.dt) * self.dt
+        if self.grid is not None:
+            return self.start + np.rint(shares * self.room / self.grid) * self.grid
         count = shares.shape[-1]
         apart = _APART * (np.arange(1, count + 1) - (count + 1) * shares)
-        return self.start + (shares + apart) * room
+        return self.start + (shares + apart) * self.room
 
     def _rounded(self, time: float) -> float:
-        return rounded(self.start + rounded(time - self.start), _EXACT_DIGITS)
+        return rounded(self.start + rounded(time - self.start), EXACT_DIGITS)
 
 
 class Phases(Stepped):
-    """All controls switch at the same times, which are free."""
+    """All controls switch at the same times, which are free.
+
+    Each phase lasts the dwell or longer. If the plan `waits`, its first phase has no action, and
+    may be shorter.
+    """
 
     def __init__(
         self,
@@ -144,25 +206,51 @@ class Phases(Stepped):
         dt: float | None,
         count: int,
         start: float = 0.0,
+        timing: Timing = _FREE,
+        waits: bool = False,
     ) -> None:
-        super().__init__(controls, end, dt, count, count - 1, start)
-        self.count = count
+        taken = timing.dwell * (count - waits)
+        super().__init__(controls, end, dt, count, count - 1, start, timing.grid, taken)
+        self.count, self.dwell, self.waits = count, timing.dwell, waits
+        self._earliest = timing.dwell * (np.arange(1, count) - waits)
+
+    def remade(self, controls: Sequence[Control], grid: float | None) -> Phases:
+        timing = Timing(self.dwell, grid)
+        return Phases(controls, self.end, self.dt, self.count, self.start, timing, self.waits)
+
+    def _wished(self, points: np.ndarray) -> list[np.ndarray]:
+        levels = super()._wished(points)
+        for control, each in zip(self.controls, levels if self.waits else (), strict=False):
+            each[:, 0] = control.default
+        return levels
+
+    def change_limits(self) -> tuple[Any, np.ndarray]:
+        rows, most = super().change_limits()
+        if not self.waits:
+            return rows, most
+        fixed = np.zeros(self.size)
+        fixed[: self.first_time : self.count] = 1.0
+        moving = rows.multiply(1 - fixed).tocsc()
+        return moving, most - rows @ (fixed * self.constant(self.rest()))
 
     def starts(self, points: np.ndarray) -> np.ndarray:
-        switches = self._times(np.sort(points[:, self.first_time :]), self.span)
+        switches = self._times(np.sort(points[:, self.first_time :])) + self._earliest
         return np.column_stack([np.full(len(points), self.start), switches])
 
     def start_slopes(self, point: np.ndarray) -> np.ndarray | None:
-        if self.dt is not None or self.count == 1:
+        if self.grid is not None or self.count == 1:
             return None
         slopes = np.zeros((self.size, self.count))
         order = point[self.first_time :].argsort(kind="stable")
-        slopes[self.first_time + order, np.arange(1, self.count)] = self.span
+        slopes[self.first_time + order, np.arange(1, self.count)] = self.room
         return slopes
 
     def _announced_starts(self, starts: np.ndarray) -> list[float]:
-        if self.dt is not None:
+        if self.grid is not None:
             return super()._announced_starts(starts)
+        if self.dwell:
+            slack = [self._rounded(time) for time in starts[1:] - self._earliest]
+            return super()._announced_starts(np.append(self.start, slack + self._earliest))
         # A phase that the search has no use for shrinks to a sliver, which is left out.
         edges = np.append(starts, self.end)
         for at in np.flatnonzero(np.diff(edges) < _SLIVER * self.span).tolist():
@@ -171,7 +259,8 @@ class Phases(Stepped):
         return [time if time == self.end else self._rounded(time) for time in edges[:-1].tolist()]
 
     def point(self, starts: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return np.append(shares.ravel(), (np.asarray(starts)[1:] - self.start) / self.span)
+        later = (np.asarray(starts)[1:] - self._earliest - self.start) / (self.room or 1.0)
+        return np.append(shares.ravel(), np.clip(later, 0, 1))
 
 
 class Window(Stepped):
@@ -184,31 +273,35 @@ class Window(Stepped):
         dt: float | None,
         length: float,
         start: float = 0.0,
+        grid: float | None = None,
     ):
-        super().__init__(controls, end, dt, 1, 1, start)
+        super().__init__(controls, end, dt, 1, 1, start, grid, length)
         self.length = length
 
+    def remade(self, controls: Sequence[Control], grid: float | None) -> Window:
+        return Window(controls, self.end, self.dt, self.length, self.start, grid)
+
     def starts(self, points: np.ndarray) -> np.ndarray:
-        opening = self._times(points[:, -1:], self.span - self.length)
+        opening = self._times(points[:, -1:])
         closing = np.minimum(opening + self.length, self.end)
         return np.column_stack([np.full(len(points), self.start), opening, closing])
 
     def start_slopes(self, point: np.ndarray) -> np.ndarray | None:
-        if self.dt is not None:
+        if self.grid is not None:
             return None
         slopes = np.zeros((self.size, 3))
-        slopes[-1, 1:] = self.span - self.length
+        slopes[-1, 1:] = self.room
         return slopes
 
-    def levels(self, points: np.ndarray) -> list[np.ndarray]:
-        pairs = zip(self.controls, super().levels(points), strict=True)
+    def _wished(self, points: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(self.controls, super()._wished(points), strict=True)
         return [
             np.where([False, True, False], inside, control.default) for control, inside in pairs
         ]
 
     def _announced_starts(self, starts: np.ndarray) -> list[float]:
         opening = starts[1]
-        if self.dt is None:
+        if self.grid is None:
             early = opening - self.start < 1e-7 * self.span
             opening = self.start if early else self._rounded(opening)
             opening = min(opening, self.end - self.length)
@@ -223,6 +316,9 @@ class Hold(Stepped):
     ):
         super().__init__(controls, end, dt, len(times), 0, float(times[0]))
         self.times = times
+
+    def remade(self, controls: Sequence[Control], grid: float | None) -> Hold:
+        return Hold(controls, self.end, self.dt, self.times)
 
     def starts(self, points: np.ndarray) -> np.ndarray:
         return self.times[None]

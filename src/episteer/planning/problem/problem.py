@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import UsageError
-from episteer.language.fragments import parse_limits, parse_measure
-from episteer.model.expressions import Call, Expr, add_all, call, names_in, walk
+from episteer.language.fragments import parse_cost, parse_limits
+from episteer.language.keeping import LINEAR, Addend, negated
+from episteer.model.expressions import Call, Expr, Number, add_all, call, names_in, walk
 from episteer.model.functions import COMPARISONS
 from episteer.model.model import Model
 from episteer.model.parts import COMPUTED, Kind, Limit, Measure, Reduction
@@ -23,12 +24,14 @@ from episteer.simulation.schedules import Schedule, read_schedules
 Cases = Mapping[str, np.ndarray]
 Origin = tuple[float, Mapping[str, np.ndarray]]
 _JUMPS = (*COMPARISONS, "floor", "ceil", "factorial")
-_OBJECTIVES = (Reduction.INTEGRAL, Reduction.PEAK, Reduction.FINAL)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`values` and `inputs` are what no plan changes. `effort` breaks ties in `objective`.
+    """`values` and `inputs` are what no plan changes. `effort` breaks ties in the cost.
+
+    The cost is `objective`, whose label names all of it, plus any `addends`. It is always made
+    small: what the user asked about is `sign` times the cost.
 
     `origin` is a time and the values then, for a plan that begins in mid-run. The aftermath
     lasts `patience` times as long as usual.
@@ -46,6 +49,24 @@ class Problem:
     threads: int | None = None
     origin: Origin | None = None
     patience: int = 1
+    addends: tuple[Addend, ...] = ()
+    sign: float = 1.0
+
+    @property
+    def terms(self) -> tuple[Measure, ...]:
+        """The measures that the cost is made of."""
+        return (self.objective, *(measure for _, measure in self.addends))
+
+    @property
+    def can_rebound(self) -> bool:
+        """Whether anything that is asked for goes on after the horizon."""
+        peaks = any(term.reduction is Reduction.PEAK for term in self.terms)
+        return peaks or not all(limit.at_horizon for limit in self.limits)
+
+    @property
+    def aims_at_outcome(self) -> bool:
+        """Whether the cost depends on the run, and not only on the inputs."""
+        return any(self.reads(term.value, Kind.STATE, Kind.TOTAL) for term in self.terms)
 
     def experiment(
         self,
@@ -95,7 +116,7 @@ class Problem:
     def jumps(self) -> list[Expr]:
         """The parts of the dynamics, the limits and the objective that change by leaps."""
         model = self.model
-        roots = [self.objective.value, *(limit.value for limit in self.limits)]
+        roots = [term.value for term in self.terms] + [limit.value for limit in self.limits]
         roots += [equation.value for equation in model.equations]
         names = {flow.name for flow in model.flows}.union(*map(names_in, roots))
         used = [model.by_name[name] for name in model.needs(names, (*COMPUTED, Kind.PARAM))]
@@ -120,14 +141,22 @@ def read_limits(model: Model, keep: str | Sequence[str] | None) -> tuple[Limit, 
     return tuple(limit for text in texts for limit in parse_limits(model, text))
 
 
-def read_objective(model: Model, minimize: str) -> Measure:
-    objective = parse_measure(model, minimize)
-    if objective.reduction not in _OBJECTIVES:
-        raise UsageError(
-            f"cannot minimize {objective.label}",
-            hint="use integral(x), peak(x) or final(x); to raise x, minimize -x, as in peak(-x)",
-        )
-    return objective
+def read_objective(model: Model, text: str, sign: float) -> tuple[Measure, tuple[Addend, ...]]:
+    """The cost that is `sign` times `text`, as the objective and the addends of a `Problem`."""
+    terms = []
+    for weight, term in (x if sign > 0 else negated(x) for x in parse_cost(model, text)):
+        if term.reduction is Reduction.LOW and weight < 0:
+            weight, term = 1.0, Measure(Reduction.PEAK, call("neg", term.value))
+        if term.reduction not in (*LINEAR, Reduction.PEAK):
+            raise UsageError(
+                f"cannot {'minimize' if sign > 0 else 'maximize'} {text.strip()}",
+                hint="use a weighted sum of integral(x), peak(x) and final(x), or maximize low(x)",
+            )
+        terms.append((weight, term))
+    # A peak that is lowered leads, since the search can then watch it at many moments.
+    terms.sort(key=lambda addend: addend[0] < 0)
+    leading = terms.pop(0)[1] if terms[0][0] > 0 else Measure(Reduction.FINAL, Number(0.0))
+    return replace(leading, label=" ".join(text.split())), tuple(terms)
 
 
 def effort_of(

@@ -11,7 +11,7 @@ from episteer.model.expressions import Time, names_in, walk
 from episteer.model.parts import COMPUTED, Kind, Reduction
 from episteer.optimize.goal import Goal
 from episteer.planning import tuning
-from episteer.planning.problem.parameterization import Hold
+from episteer.planning.problem.parameterization import Hold, Stepped
 from episteer.planning.search.shooting import Shooting
 from episteer.progress import announce
 
@@ -33,10 +33,11 @@ def is_small(shooting: Shooting) -> bool:
     )
 
 
-def roundings(form: Hold, relaxed: Hold, point: np.ndarray) -> np.ndarray:
+def roundings(form: Hold, relaxed: Stepped, point: np.ndarray) -> np.ndarray:
     """Listed levels whose running sums follow those of a plan with any levels, at several leads."""
     leads = np.linspace(-0.4, 2.0, 13)
-    gains = np.array([1.0, 1.05, 1.15, 1.4])
+    fine = any(control.finely_listed for control in form.controls)
+    gains = np.array([1.0, *([1.002, 1.005, 1.01, 1.02] if fine else []), 1.05, 1.15, 1.4])
     shares = []
     for control, wanted in zip(form.controls, relaxed.levels(point[None]), strict=True):
         if not control.levels:
@@ -59,9 +60,20 @@ def search(
     if not is_small(shooting):
         _climb(shooting, best, rng)
     if _branch_and_bound(shooting, goal, best):
-        return best.point, True
+        # What a beginning costs at least is not known once later levels are bound to it.
+        return best.point, not _form(shooting).paced
     _climb(shooting, best, rng)
     return best.point, False
+
+
+def climbed(
+    shooting: Shooting, goal: Goal, point: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The best that is found by whole steps from `point`, in a form with few coordinates."""
+    best = _Best(shooting, goal)
+    best.offer(point[None])
+    _climb(shooting, best, rng)
+    return best.point
 
 
 class _Best:
@@ -86,20 +98,26 @@ class _Best:
 
 def _climb(shooting: Shooting, best: _Best, rng: np.random.Generator) -> None:
     """Move a few intervals a level up or down, for as long as that finds something better."""
-    form = _form(shooting)
-    rungs = np.repeat([1 / len(control.levels) for control in form.controls], len(form.times))
+    form = shooting.form
+    assert isinstance(form, Stepped)
+    rungs, idle = form.rungs, 0
+    # A listed level owns a stretch of the cube's side, and is tried in the middle of it.
+    edges = rungs / 2 * (np.arange(form.size) < form.first_time)
     count = max(16, min(tuning.MOVES_PER_ROUND, _runs(shooting) // 20))
-    idle = 0
+    if not isinstance(form, Hold):
+        count = min(count, tuning.MOVES_PER_COORDINATE * form.size)
+    fine = any(x.finely_listed for x in form.controls) or form.first_time < form.size
     for _ in range(_runs(shooting) // (2 * count)):
-        points = np.tile(np.clip(best.point, rungs / 2, 1 - rungs / 2), (count, 1))
+        points = np.tile(np.clip(best.point, edges, 1 - edges), (count, 1))
         centres = rng.integers(form.size, size=count)
         for turn in range(4):
             near = np.clip(centres + rng.integers(-3, 4, size=count), 0, form.size - 1)
             at = np.where(rng.random(count) < 0.6, near, rng.integers(form.size, size=count))
             moves = rng.choice([-1, 1], count) * (rng.random(count) < 1 - turn / 5)
+            moves *= rng.geometric(0.6, count) if fine else 1
             points[np.arange(count), at] += moves * rungs[at]
         before = best.key
-        best.offer(np.clip(points, rungs / 2, 1 - rungs / 2))
+        best.offer(np.clip(points, edges, 1 - edges))
         idle = 0 if best.key < before else idle + 1
         if idle == 4:
             return
@@ -149,7 +167,9 @@ def _hopeful(
 ) -> np.ndarray:
     """Which beginnings, up to `end`, could still lead to a better plan than the best so far."""
     so_far = shooting.up_to(end - (shooting.problem.model.dt or 0.0)).scores(points, exact=True)
-    so_far[:, shooting.watched :] = -np.inf
+    so_far[:, shooting.at_end] = -np.inf
+    if shooting.problem.addends:
+        so_far[:, shooting.objective] = -np.inf
     violation, value = best.keys(so_far)
     if _priced_by_levels(shooting, goal):
         value = cheapest
@@ -161,7 +181,7 @@ def _priced_by_levels(shooting: Shooting, goal: Goal) -> bool:
     problem, model = shooting.problem, shooting.problem.model
     aims = {shooting.objective: problem.objective, shooting.effort: problem.effort}
     aim = aims.get(goal.lowered[0]) if len(goal.lowered) == 1 else None
-    if aim is None or aim.reduction is not Reduction.INTEGRAL:
+    if aim is None or aim.reduction is not Reduction.INTEGRAL or problem.addends:
         return False
     used = [model.by_name[name] for name in model.needs(names_in(aim.value))]
     texts = [aim.value, *(p.value for v in used if v.kind in COMPUTED for p in v.definition)]

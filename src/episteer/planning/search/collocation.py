@@ -42,9 +42,11 @@ class Collocation:
         self._times = self._mesh[:-1, None] + np.diff(self._mesh)[:, None] * self._nodes
         self._programs: dict[tuple[int, ...], Any] = {}
         self._scale: Any = None
+        self._changes, self._most_change = self._form.change_limits()
         self.solved = False
 
     def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
+        point = self._form.admitted(point)
         experiment = self._experiment(point)
         first, states = self._states(experiment)
         self.solved = False
@@ -58,6 +60,7 @@ class Collocation:
         solver, owners, capped = self._programs[goal.lowered]
         scaled = (states / self._scale[:, None, None]).transpose(0, 2, 3, 1).ravel()
         highest = np.where(capped, goal.offsets[owners], goal.allowed[owners])
+        highest = np.append(highest, self._most_change)
         cap = goal.value(self._shooting.scores(point[None])[0])
         free = np.full(len(scaled) + 1, np.inf)
         found = solver.solve(
@@ -67,7 +70,7 @@ class Collocation:
             len(self._form.times) / (np.clip(10 * abs(cap), 1e-6, 1.0) if cap else 1.0),
             lbx=np.append(np.zeros_like(point), -free),
             ubx=np.append(np.ones_like(point), free),
-            lbg=np.append(np.zeros_like(scaled), np.full(len(owners), -np.inf)),
+            lbg=np.append(np.zeros_like(scaled), np.full(len(highest), -np.inf)),
             ubg=np.append(np.zeros_like(scaled), highest),
         )
         self.solved = found is not None
@@ -83,7 +86,7 @@ class Collocation:
     def _totals(self, experiment: Experiment) -> tuple[str, ...]:
         """The running totals that anything reads."""
         problem, model = self._shooting.problem, experiment.model
-        roots = [problem.objective.value, *(limit.value for limit in problem.limits)]
+        roots = [term.value for term in problem.terms] + [x.value for x in problem.limits]
         roots += [equation.value for equation in model.equations]
         used = model.needs({flow.name for flow in model.flows}.union(*map(names_in, roots)))
         return tuple(total.name for total in model.of_kind(Kind.TOTAL) if total.name in used)
@@ -112,11 +115,18 @@ class Collocation:
         gains = column(form.variable(flow) for flow in flows)
         dynamics = casadi.vertcat(form.dynamics, gains + form.totals if model.discrete else gains)
         bounds = bounds_of(single, problem.limits)[0] * signs(problem.limits)
+        # An integral's bound is spread over the time, so that the integral of this is its excess.
+        bounds /= [
+            self._form.span if x.reduction is Reduction.INTEGRAL else 1 for x in problem.limits
+        ]
         excess = [
             form.expression(worse(x)) - b for x, b in zip(problem.limits, bounds, strict=True)
         ]
         aims = [form.expression(aim.value) for aim in (problem.objective, problem.effort)]
-        scores = column([*excess, *aims]) / self._shooting.scales
+        aims += [sign * form.expression(term.value) for sign, term in problem.addends]
+        scales = self._shooting.scales
+        scales = np.append(scales, [scales[self._shooting.objective]] * len(problem.addends))
+        scores = column([*excess, *aims]) / scales
         arguments = [
             column([form.states, form.totals]),
             column([form.inputs, form.params]),
@@ -180,7 +190,7 @@ class Collocation:
         scale = casadi.DM(self._scale)
         final = model(ends[:, last] * scale, levels[:, last - 1], self._form.end)[1]
         rows = []
-        for at, each in enumerate(shooting.measures):
+        for at, each in enumerate([*shooting.measures, *shooting.problem.terms[1:]]):
             if each.reduction is Reduction.INTEGRAL:
                 rows.append(casadi.sum2(integrals[at, :last]))
             elif each.reduction is Reduction.FINAL:
@@ -192,6 +202,8 @@ class Collocation:
                 width = scores.size2() // steps
                 kept = [k for k in range(1, scores.size2()) if width == 1 or k % width]
                 rows.append(casadi.vertcat(scores[at, kept].T, final[at] if width == 1 else []))
+        while len(rows) > len(shooting.measures):
+            rows[shooting.objective] = rows[shooting.objective] + rows.pop()
         return casadi.vec(inner), casadi.vec(defects), rows
 
     def _program(self, experiment: Experiment, first: np.ndarray, goal: Goal) -> Any:
@@ -203,6 +215,7 @@ class Collocation:
         limited += [] if alone else [(at, True) for at in goal.lowered]
         rows = [scores[at] - cap if capped else scores[at] for at, capped in limited]
         owners, capped = np.repeat(np.reshape(limited, (-1, 2)), [r.numel() for r in rows], 0).T
+        rows += [casadi.DM(self._changes) @ shares] if len(self._most_change) else []
         weight = casadi.MX.sym("weight")
         program = {
             "p": weight,

@@ -50,6 +50,12 @@ class CollocationFirst:
         self._sparse: Collocation | None = Collocation(shooting)
         self._dense = Sqp(shooting) if shooting.form.size <= tuning.MOST_DENSE_LEVELS else None
 
+    @property
+    def gave_up(self) -> bool:
+        if self._sparse is not None:
+            return not self._sparse.solved
+        return self._dense is not None and self._dense.gave_up
+
     def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
         if self._sparse is not None:
             point = self._sparse.improve(point, goal)

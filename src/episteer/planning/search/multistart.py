@@ -14,7 +14,7 @@ from episteer.optimize.multistart import LocalOptimum, multistart, one_by_one
 from episteer.optimize.settings import FAILED
 from episteer.planning import tuning
 from episteer.planning.problem.controls import without_levels
-from episteer.planning.problem.parameterization import Hold, Settings, Stepped, Window
+from episteer.planning.problem.parameterization import Hold, Settings, Stepped
 from episteer.planning.search import branch_and_bound
 from episteer.planning.search.global_search import explore, rearranged
 from episteer.planning.search.local_search import local_search
@@ -25,6 +25,10 @@ from episteer.progress import announce
 
 
 class LocalSearch(Protocol):
+    @property
+    def gave_up(self) -> bool:
+        """Whether the last `improve` stopped short of an optimum."""
+
     def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray: ...
 
     def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
@@ -35,7 +39,8 @@ class LocalSearch(Protocol):
 class Candidate:
     """A plan as it would be announced, and its scores in the replay.
 
-    `exhaustive` says that no plan of its form is better.
+    `exhaustive` says that no plan of its form is better, and `gave_up` that the local search
+    stopped short.
     """
 
     point: np.ndarray
@@ -43,6 +48,7 @@ class Candidate:
     replay: Replay
     scores: np.ndarray
     exhaustive: bool = False
+    gave_up: bool = False
 
 
 class PlanSearch:
@@ -59,9 +65,8 @@ class PlanSearch:
         if not self.keeps(best) and not best.exhaustive:
             best, goal = self._nearest(best)
         problem = shooting.problem
-        if problem.objective.reduction is Reduction.INTEGRAL and problem.reads(
-            problem.objective.value, Kind.INPUT
-        ):
+        integrals = (term for term in problem.terms if term.reduction is Reduction.INTEGRAL)
+        if any(problem.reads(term.value, Kind.INPUT) for term in integrals):
             return best
         goal = goal.allowing(shooting.objective, _eased(best.scores[shooting.objective]))
         return self._then(
@@ -93,7 +98,9 @@ class PlanSearch:
         if best.scores.max() >= FAILED:
             return best
         found = self.best(goal, [best.point], 0.0 if self.shooting.form.smooth.any() else 0.3)
-        return replace(_first(goal, [best, found]), exhaustive=best.exhaustive)
+        return replace(
+            _first(goal, [best, found]), exhaustive=best.exhaustive, gave_up=best.gave_up
+        )
 
     def best(self, goal: Goal, seeds: Sequence[np.ndarray] = (), effort: float = 1.0) -> Candidate:
         """With no `effort`, only the neighbourhood of `seeds` is searched."""
@@ -120,6 +127,9 @@ class PlanSearch:
         shooting, form = self.shooting, self.shooting.form
         announce("searching")
         points = np.reshape(seeds, (-1, form.size))
+        if effort and isinstance(form, Stepped) and _is_rounded(form):
+            seeds = [*seeds, *self._guided(form, goal, seeds, effort)]
+            points, effort = np.array(seeds), effort * tuning.QUICK_EFFORT
         if effort:
             points = np.concatenate([points, explore(shooting, goal, self._rng, effort)])
         if isinstance(form, Hold) and not form.smooth.any():
@@ -144,7 +154,23 @@ class PlanSearch:
                 return safe
             starts.append(safe.point)
         rearrange = effort >= 1 and not shooting.slides
-        return _first(goal, [safe, self._polished(goal, starts, rearrange)])
+        polished = self._polished(goal, starts, rearrange)
+        best = _first(goal, [safe, polished])
+        value = goal.value(best.scores)
+        unsettled = goal.value(polished.scores) < value - tuning.ROUGH * abs(value) - tuning.TIE
+        return replace(best, gave_up=bool(form.smooth.all() and (polished.gave_up or unsettled)))
+
+    def _guided(
+        self, form: Stepped, goal: Goal, seeds: Sequence[np.ndarray], effort: float
+    ) -> list[np.ndarray]:
+        """Plans in round numbers near the best plan in any numbers."""
+        controls = [without_levels([x])[0] if x.finely_listed else x for x in form.controls]
+        relaxed = form.remade(controls, None)
+        search = PlanSearch(self.shooting.on(relaxed), self._rng)
+        guide = search.best(goal, [relaxed.carried(form, seed) for seed in seeds], effort)
+        self.shooting.reach, self.shooting.price = search.shooting.reach, search.shooting.price
+        nearest = form.carried(relaxed, guide.point)
+        return [nearest, branch_and_bound.climbed(self.shooting, goal, nearest, self._rng)]
 
     def _affordable(self) -> int:
         """How many local searches the budget allows."""
@@ -194,15 +220,18 @@ class PlanSearch:
         return Sqp(self.shooting) if isinstance(self.shooting.form, Stepped) else _Unmoved()
 
     def _shifted(self, goal: Goal, point: np.ndarray) -> np.ndarray:
-        """In discrete time, move each switch by whole steps while that helps."""
+        """Move the switches on a grid, and rounded levels, by whole steps while that helps."""
         form = self.shooting.form
-        if not isinstance(form, Stepped) or form.dt is None or form.first_time == form.size:
+        if not isinstance(form, Stepped) or isinstance(form, Hold) or form.smooth.all():
             return point
-        room = form.span - form.length if isinstance(form, Window) else form.span
-        key, unit = self._key(goal, point), form.dt / max(room, form.dt)
-        stride = 2 ** int(np.log2(max(1.0, 0.03 / unit)))
+        if _is_rounded(form) and not form.smooth.any():
+            return branch_and_bound.climbed(self.shooting, goal, point, self._rng)
+        rungs = form.rungs * (_is_rounded(form) | (np.arange(form.size) >= form.first_time))
+        if not rungs.any():
+            return point
+        key, stride = self._key(goal, point), 2 ** int(np.log2(max(1.0, 0.03 / rungs.max())))
         for _ in range(4 * self._affordable()):
-            moves = list(_moves(point, form.first_time, stride * unit))
+            moves = list(_moves(point, stride * rungs))
             moved = self._descended(goal, moves)[0]
             if moved.key < (key[0], key[1] - 1e-6 * abs(key[1])):
                 point, key = moved.point, moved.key
@@ -225,7 +254,7 @@ class PlanSearch:
                 extra = np.where(excess > tuning.STRICT, 1.2 * excess + 1e-7 * 2.0**done, 0.0)
                 aim = replace(aim, allowed=aim.allowed - extra)
             tried.append(self.candidate(local.improve(last.point, aim)))
-        return _first(goal, tried)
+        return replace(_first(goal, tried), gave_up=len(tried) > 1 and local.gave_up)
 
     def candidate(self, point: np.ndarray) -> Candidate:
         settings = self.shooting.form.announced(point)
@@ -250,6 +279,8 @@ class PlanSearch:
 class _Unmoved:
     """For a form whose outcome has no derivatives."""
 
+    gave_up = False
+
     def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
         return point
 
@@ -257,11 +288,17 @@ class _Unmoved:
         return False
 
 
-def _moves(point: np.ndarray, first: int, stride: float) -> Iterator[np.ndarray]:
-    for at in range(first, len(point)):
+def _is_rounded(form: Stepped) -> bool:
+    """Whether a form with free times has them on a grid of its own, or has rounded levels."""
+    fine = any(control.finely_listed for control in form.controls)
+    return not isinstance(form, Hold) and (fine or form.grid != form.dt)
+
+
+def _moves(point: np.ndarray, strides: np.ndarray) -> Iterator[np.ndarray]:
+    for at in np.flatnonzero(strides):
         for sign in (-1, 1):
             moved = point.copy()
-            moved[at] = np.clip(moved[at] + sign * stride, 0, 1)
+            moved[at] = np.clip(moved[at] + sign * strides[at], 0, 1)
             yield moved
 
 

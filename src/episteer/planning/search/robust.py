@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.model.parts import Kind
 from episteer.optimize.settings import FAILED
 from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Form, Hold
@@ -54,7 +53,7 @@ def robust_plan(
             quick = 0.0
     # Quick searches find the cases that matter, and a full one then makes the most of them.
     share, searched_fully = quick, effort <= tuning.QUICK_EFFORT
-    same_cost = not problem.reads(problem.objective.value, Kind.STATE, Kind.TOTAL)
+    same_cost = not problem.aims_at_outcome
     margin, guided = 0.0, same_cost and quick < min(effort, tuning.QUICK_EFFORT)
     for done in range(tuning.ROBUST_ROUNDS):
         shooting = Shooting(problem, form, uncertainty.cases(chosen), reach)

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from episteer.planning import tuning
-from episteer.planning.problem.parameterization import Form, steps_of
+from episteer.planning.problem.parameterization import Form, Stepped, steps_of
 from episteer.planning.problem.policies import Replanning, Rule, Steps
 from episteer.planning.problem.problem import Cases, Problem
 from episteer.planning.problem.uncertainty import UncertaintySet
+from episteer.planning.search.doubts import GAVE_UP, reconsidered
 from episteer.planning.search.robust import RobustPlan, robust_plan
 from episteer.planning.search.trade_off import TradeOff
 from episteer.planning.search.trade_off import trade_off as trade_off_curve
@@ -42,17 +43,20 @@ def search_plan(
     rng = np.random.default_rng(seed)
     made = robust_plan(problem, form, uncertainty, rng)
     require_finished(problem, made.replay)
+    doubts: tuple[str, ...] = ()
+    if isinstance(form, Stepped):
+        made, doubts = reconsidered(problem, form, uncertainty, rng, made)
     if (warning := _postponed(problem, uncertainty, made)) is not None:
         patient = replace(problem, patience=tuning.PATIENT)
         again = robust_plan(patient, form, uncertainty, rng, [made.best.point])
         if again.replay.overall.holds.all() and _postponed(patient, uncertainty, again) is None:
-            problem, made, warning = patient, again, None
+            problem, made, warning, doubts = patient, again, None, (GAVE_UP,) * again.best.gave_up
     curve = trade_off_curve(problem, form, uncertainty, rng, made, points) if points else None
     schedule, cases = steps_of(made.best.settings[1]), uncertainty.cases(made.checked)
     # What rules out other plans speaks only of the cases that were searched.
     verdicts = {x.judged(problem.aftermath).holds.all() for x in (made.replay, made.best.replay)}
     exact = made.best.exhaustive and len(verdicts) == 1
-    warnings = (warning,) if warning else ()
+    warnings = (warning, *doubts) if warning else doubts
     return Proposal(
         problem, schedule, cases, made.replay, None, exact, curve, warnings, made.best.point
     )

@@ -11,15 +11,15 @@ import numpy as np
 from episteer.kernels.frame import Results
 from episteer.kernels.lowering import lower
 from episteer.model.expressions import names_in
-from episteer.model.parts import SETTABLE, Measure, Reduction
+from episteer.model.parts import SETTABLE, Reduction
 from episteer.optimize.goal import Goal
 from episteer.optimize.settings import FAILED
 from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Form, Settings, Stepped
 from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
-from episteer.planning.verify.replay import Replay, bounds_of, replay_plan, signs
+from episteer.planning.verify.replay import Replay, bounds_of, replay_plan, signs, worst_measure
 from episteer.progress import checkpoint
-from episteer.simulation.aftermath import released, worse
+from episteer.simulation.aftermath import released
 from episteer.simulation.derivatives.directions import Directions
 from episteer.simulation.derivatives.readings import Measures, read, take_readings
 from episteer.simulation.derivatives.slopes import differentiate
@@ -33,7 +33,8 @@ _NUMBERS_PER_BATCH = 4_000_000
 class Shooting:
     """A plan's scores are each limit's excess, then the objective, and then the effort.
 
-    Each is the worst over `cases`, divided by its scale. The first `watched` are peaks over time.
+    Each is the worst over `cases`, divided by its scale. The first `watched` are peaks over time,
+    unless they are `at_end`.
     The runs go on to `reach`, which may stop short of the end of the aftermath.
     """
 
@@ -44,11 +45,12 @@ class Shooting:
         self.limits, self.margin = len(problem.limits), 0.0
         self.objective, self.effort = self.limits, self.limits + 1
         self.watched = self.limits + (problem.objective.reduction is Reduction.PEAK)
-        peaks = [Measure(Reduction.PEAK, worse(limit)) for limit in problem.limits]
-        self.measures = [*peaks, problem.objective, problem.effort]
-        self._measures = problem.model.memo(
-            ("measures", *self.measures), lambda: Measures(self.measures)
-        )
+        self.measures = [*map(worst_measure, problem.limits), problem.objective, problem.effort]
+        self.at_end = np.array([each.reduction is not Reduction.PEAK for each in self.measures])
+        taken = [*self.measures, *problem.terms[1:]]
+        self._measures = problem.model.memo(("measures", *taken), lambda: Measures(taken))
+        # The column in which each addend is read: that of the whole run, or of the horizon.
+        self._columns = [-1 if x.reduction is Reduction.PEAK else -2 for x in problem.terms[1:]]
         self._latest: tuple[Any, bytes, Experiment] | None = None
         moved = {problem.model.locate(control.name)[0].name for control in problem.controls}
         stored = [v.name for v in problem.model.of_kind(*SETTABLE)]
@@ -112,10 +114,17 @@ class Shooting:
 
     def _raw(self, experiment: Experiment) -> tuple[np.ndarray, Solution]:
         taken = take_readings(experiment, self._measures, np.array([self.problem.end]))
-        values = taken.values(self._measures, self._measures.probes)
-        raw = np.hstack([values[:, : self.watched, 1], values[:, self.watched :, 0]])
+        values = self._added(taken.values(self._measures, self._measures.probes))
+        raw = np.where(self.at_end, values[:, :, 0], values[:, :, 1])
         raw[:, : self.limits] -= self._signed_bounds(experiment)
         return raw, taken.solution
+
+    def _added(self, values: np.ndarray) -> np.ndarray:
+        """Readings or their slopes, with the addends in the objective. The last time is the end."""
+        count = len(self.measures)
+        for at, (sign, _) in enumerate(self.problem.addends):
+            values[:, self.objective] += sign * values[:, count + at, self._columns[at]][:, None]
+        return values[:, :count]
 
     def _signed_bounds(self, experiment: Experiment) -> np.ndarray:
         return bounds_of(experiment, self.problem.limits) * signs(self.problem.limits)
@@ -170,7 +179,7 @@ class Shooting:
         A column is at one of `times`, and the last is of the whole run, up to `reach`.
         """
         experiment = self._in_all_cases(point)
-        values = read(experiment, self._measures, times)
+        values = self._added(read(experiment, self._measures, times))
         values[:, : self.limits] -= self._bounds
         return _tamed(values / self.scales[:, None]).swapaxes(0, 1)
 
@@ -195,7 +204,11 @@ class Shooting:
         rows = None if moves is None else moves[smooth]
         directions = Directions(len(still), {}, levels, switches, rows)
         experiment = replace(experiment, rtol=tuning.SEARCH_RTOL)
+        added = np.zeros((len(self._columns), wanted.shape[1]), bool)
+        added[np.arange(len(added)), np.array(self._columns, int)] = True
+        wanted = np.vstack([wanted, added])
         found = differentiate(experiment, self._measures, times, directions, wanted).slopes
+        found = self._added(found)
         return np.where(np.isfinite(found), found / self.scales[:, None, None], 0.0).swapaxes(0, 1)
 
     def replay(self, settings: Settings, cases: Cases | None = None) -> Replay:

@@ -46,9 +46,10 @@ class Moments:
             )
             parts.append(steps + np.linspace(0, 1, count + 1) ** 2)
         watched = [*(limit.value for limit in problem.limits), problem.objective.value]
-        if any(problem.reads(value, Kind.INPUT) for value in watched[: shooting.watched]):
+        pairs = list(zip(watched[: shooting.watched], shooting.at_end.tolist(), strict=False))
+        if any(problem.reads(value, Kind.INPUT) and not at_end for value, at_end in pairs):
             parts.append(np.arange(1, steps + 1) - tuning.JUST_BEFORE)
-        self.stepwise = [_follows_levels(problem, value) for value in watched[: shooting.watched]]
+        self.stepwise = [at_end or _follows_levels(problem, value) for value, at_end in pairs]
         self.positions = np.unique(np.concatenate(parts))
         if all(self.stepwise):
             self.positions = np.arange(steps + 1.0)
@@ -80,6 +81,7 @@ class Moments:
         ceilings = np.minimum(goal.allowed[: len(watched)], watched.max(axis=(1, 2)))
         before, here, after = watched[..., :-2], watched[..., 1:-1], watched[..., 2:]
         summit = (here > before) & (here >= after) & (here > ceilings[:, None, None] - tuning.NEAR)
+        summit[self._shooting.at_end[: len(watched)]] = False
         at = np.nonzero(summit)[-1]
         left, middle, right = (self.positions[at + k] for k in range(3))
         rise = (here - before)[summit] / (middle - left)
@@ -94,12 +96,14 @@ class Moments:
 class Sqp:
     """A row is one score in one case at one moment. `owners` has the score of each.
 
-    During the first step, each limit is eased by its entry in `grace`.
+    During the first step, each limit is eased by its entry in `grace`. `gave_up` says that the
+    last descent lost its way, or was still gaining when its iterations ran out.
     """
 
     def __init__(self, shooting: Shooting, grace: np.ndarray | None = None) -> None:
         assert isinstance(shooting.form, Stepped)
-        self._grace, self._by_logs = grace, False
+        self._grace, self._by_logs, self.gave_up = grace, False, False
+        self.form = shooting.form
         self.shooting, self.moments = shooting, Moments(shooting, shooting.form)
         # The peak itself is imposed if it comes right before a jump, or keeps eluding the moments.
         self._looks_left = (
@@ -110,12 +114,12 @@ class Sqp:
     def _choose_rows(self) -> None:
         shooting, positions = self.shooting, self.moments.positions
         self._wanted = np.zeros((len(shooting.measures), len(positions) + 2), bool)
-        self._wanted[shooting.watched :, -2] = True
         for wanted, stepwise in zip(self._wanted, self.moments.stepwise, strict=False):
             if stepwise:
                 wanted[:-2] = positions % 1 == 0
             else:
                 wanted[:-2], wanted[-1] = True, self._looks_left <= 0
+        self._wanted[shooting.at_end] = np.arange(len(positions) + 2) == len(positions)
         cases = case_count(shooting.cases)
         self._kept = np.repeat(self._wanted[:, None], cases, axis=1)
         self.owners = np.nonzero(self._kept)[0]
@@ -142,6 +146,7 @@ class Sqp:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""
         if not self.shooting.form.smooth.any():
             return point
+        point = self.form.admitted(point)
         lanes = min(len(point), int(self._wanted.sum())) + 1
         affordable = int(tuning.DESCENT_BUDGET / (self.shooting.price * lanes))
         iterations = min(iterations, max(tuning.FEW_ITERATIONS, affordable))
@@ -149,8 +154,10 @@ class Sqp:
         while True:
             program = _Program(self, point, goal, self._by_logs)
             if self._excess(found := program.solve(iterations), goal) < worst:
+                self.gave_up = program.unfinished(iterations)
                 return found
             if self._by_logs or all(self.moments.stepwise):
+                self.gave_up = True
                 return program.best_kept
             # An outbreak far below its limit hardly seems to answer the levels, until a step lets
             # it loose. Its logarithm is nearly linear in them.
@@ -218,6 +225,21 @@ class _Slopes:
         point[self._free] = np.fmin(np.fmax(free[: len(self._free)], 0.0), 1.0)
         return point
 
+    def pacing(self) -> list[dict[str, Any]]:
+        """The largest changes allowed, as constraints for SLSQP."""
+        if not self._sqp.form.paced:
+            return []
+        rows, most = self._sqp.form.change_limits()
+        slopes = -rows.toarray()[:, self._free]
+
+        def room(free: np.ndarray) -> np.ndarray:
+            return most - rows @ self.whole(free)
+
+        def room_slopes(free: np.ndarray) -> np.ndarray:
+            return np.pad(slopes, [(0, 0), (0, len(free) - len(self._free))])
+
+        return [{"type": "ineq", "fun": room, "jac": room_slopes}] * bool(len(most))
+
     def _latest(self, function: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> np.ndarray:
         key = free[: len(self._free)].tobytes()
         if function not in self._known or self._known[function][0] != key:
@@ -239,6 +261,7 @@ class _Program:
 
     def __init__(self, sqp: Sqp, point: np.ndarray, goal: Goal, by_logs: bool) -> None:
         self._slopes, self.best_kept, self._least = _Slopes(sqp, point), point, np.inf
+        self._passed: list[float] = []
         rows, owners = self._slopes.rows(self._slopes.start), sqp.owners
         self._broken = bool(rows.max() >= FAILED)
         if self._broken:
@@ -286,15 +309,26 @@ class _Program:
             np.append(start, 0.0) if capped else start,
             iterations,
             unbounded=int(capped),
-            jac=(lambda free: np.eye(len(free))[-1]) if capped else self._value_slopes,
-            constraints=room if self._groups.size else (),
+            jac=self._value_slopes,
+            constraints=room * bool(self._groups.size) + self._slopes.pacing(),
         )
         return self._slopes.whole(found)
+
+    def unfinished(self, iterations: int) -> bool:
+        """Whether all the iterations were used, and the last third of them still counted."""
+        if len(self._passed) < iterations:
+            return False
+        gain = (self._passed[-(iterations // 3)] - self._passed[-1]) * self._unit
+        return bool(gain > tuning.ROUGH * abs(self._level) + tuning.TIE)
 
     def _value(self, free: np.ndarray) -> float:
         return min((self._slopes.rows(free)[self._top] - self._level) / self._unit, 1e6)
 
     def _value_slopes(self, free: np.ndarray) -> np.ndarray:
+        if self._capped.any():
+            self._passed.append(free[-1])
+            return np.eye(len(free))[-1]
+        self._passed.append(self._value(free))
         return self._slopes.jacobian(free)[self._top] / self._unit
 
     def _rooms(self, allowed: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

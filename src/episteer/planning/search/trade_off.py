@@ -8,16 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from episteer.model.expressions import Number
-from episteer.model.parts import Measure, Reduction
 from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Form
 from episteer.planning.problem.problem import Problem
 from episteer.planning.problem.uncertainty import UncertaintySet
 from episteer.planning.search.robust import RobustPlan, robust_plan
 from episteer.planning.verify.infeasibility import loosened
-from episteer.planning.verify.replay import replay_plan
+from episteer.planning.verify.replay import replay_plan, worst_measure
 from episteer.progress import announce, watching
-from episteer.simulation.aftermath import worse
 
 MAX_POINTS = 50
 _DIGITS = 3
@@ -73,8 +71,7 @@ def trade_off(
         return again.judged(problem.aftermath).checks()[at].worst
 
     unlimited = replace(problem, limits=tuple(x for x in problem.limits if x is not limit))
-    peak = Measure(Reduction.PEAK, worse(limit))
-    safest = solved(replace(unlimited, objective=peak), [found], 0)
+    safest = solved(replace(unlimited, objective=worst_measure(limit), addends=()), [found], 0)
     cheapest = solved(unlimited, [found], 1)
     tightest, loosest = reached(safest), reached(cheapest)
     if not sign * (loosest - tightest) > 1e-6 * abs(loosest):
@@ -91,5 +88,5 @@ def trade_off(
                 curve[cap], last = float(plan.replay.costs(problem).max()), plan
     order = sorted(curve, key=lambda cap: sign * cap)
     # A plan that keeps a tighter cap keeps the looser ones too.
-    costs = np.minimum.accumulate([curve[cap] for cap in order]).tolist()
+    costs = (problem.sign * np.minimum.accumulate([curve[cap] for cap in order])).tolist()
     return TradeOff(limit.label, limit.upper, tuple(order), tuple(costs)) if order else None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episteer.errors import NumericalError, UsageError
-from episteer.model.expressions import call
+from episteer.model.expressions import Number, call
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Limit, Measure, Reduction
 from episteer.planning.feedback.mpc import Controller, stuck_warnings
@@ -19,8 +19,16 @@ from episteer.planning.problem.controls import NothingToPlan, elements_of
 from episteer.planning.problem.policies import Replanning, Rule
 from episteer.planning.problem.problem import Cases, Problem
 from episteer.planning.storage import StoredPlan
-from episteer.planning.verify.replay import REPLAY_RTOL, Extremes, bounds_of, replay, signs
-from episteer.simulation.aftermath import LIMIT_SLACK, rebound_warning, released, worse
+from episteer.planning.verify.replay import (
+    REPLAY_RTOL,
+    Extremes,
+    bounds_of,
+    replay,
+    signs,
+    time_measure,
+    worst_measure,
+)
+from episteer.simulation.aftermath import LIMIT_SLACK, rebound_warning, released
 from episteer.simulation.experiment import Experiment, one_number, whole_number
 from episteer.simulation.measure import measure_experiment
 
@@ -183,6 +191,8 @@ def _read_chance(method: Any, runs: Any, dt: Any, seed: int, risk: Any) -> Chanc
 
 
 def _onset(limit: Limit) -> Measure:
+    if limit.at_horizon:
+        return Measure(Reduction.ONSET, Number(-1.0))
     slack = call("mul", LIMIT_SLACK, call("abs", limit.bound))
     return Measure(Reduction.ONSET, call("sub", limit.excess, slack))
 
@@ -202,8 +212,7 @@ def _drawn(
     limits, count = applied.limits, (experiment.runs or 1) * chance.runs
     if 3 * count * len(limits) > _MOST_NUMBERS:
         raise UsageError(f"{count:,} runs in all are too many", hint="take fewer runs or cases")
-    reductions = (Reduction.PEAK, Reduction.PEAK_TIME)
-    measures = [Measure(reduction, worse(limit)) for reduction in reductions for limit in limits]
+    measures = [measure(limit) for measure in (worst_measure, time_measure) for limit in limits]
     draws = measure_draws(
         applied.model,
         [*measures, *map(_onset, limits)],
@@ -218,7 +227,12 @@ def _drawn(
     )
     peaks, times, onsets = np.split(draws.values.reshape(count, -1), 3, axis=1)
     bounds = np.repeat(bounds_of(experiment, limits), chance.runs, axis=0)
-    return Extremes(limits, bounds, peaks * signs(limits) + 0.0, times), onsets, [*draws.warnings]
+    worst, closing = peaks * signs(limits) + 0.0, [limit.at_horizon for limit in limits]
+    if any(closing) and experiment.end > applied.end:
+        # The same luck gives the same runs, which now stop at the horizon.
+        during = _drawn(applied, applied.experiment(), chance)[0]
+        worst, times = np.where(closing, during.worst, worst), np.where(closing, during.time, times)
+    return Extremes(limits, bounds, worst, times), onsets, [*draws.warnings]
 
 
 def _chance_rebounds(

@@ -27,13 +27,16 @@ def cause_of(problem: Problem, cases: Cases, nearest: Extremes) -> tuple[str, Li
     When the start is the cause, the check is that of the start.
     """
     opening = replace(problem.experiment(cases), end=problem.start)
-    measures = [problem.objective, problem.effort]
+    measures = [problem.objective, problem.effort, *problem.terms[1:]]
     at_start = replay(opening, problem.limits, measures, patience=0).during.checks()
     for limit, check, reached in zip(problem.limits, at_start, nearest.checks(), strict=True):
-        if not check.kept and not reached.kept and not _moves_at_once(problem, limit):
+        mendable = limit.at_horizon or reached.kept or _moves_at_once(problem, limit)
+        if not check.kept and not mendable:
             return START, check
     run, at = nearest.tightest()
     limit, check = problem.limits[at], nearest.checks()[at]
+    if limit.at_horizon:
+        return NOT_FOUND, check
     one = {name: column[0] for name, column in pick_cases(cases, [run]).items()}
     least = least_peak(problem.given(one), worse(limit), min(check.time, problem.end))
     sign, slack = 1 if limit.upper else -1, _SURE * max(abs(check.bound), abs(check.worst))

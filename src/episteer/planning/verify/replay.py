@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from episteer.model.expressions import Time
 from episteer.model.parts import Limit, Measure, Reduction
 from episteer.planning.problem.problem import Problem
 from episteer.simulation.aftermath import bound_of, is_kept, rebound_warning, released, worse
@@ -76,10 +77,14 @@ class Replay:
         return self.overall if aftermath else self.during
 
     def costs(self, problem: Problem) -> np.ndarray:
-        """The objective in each run. A peak counts also if it comes in the aftermath."""
-        if problem.aftermath and problem.objective.reduction is Reduction.PEAK:
-            return np.maximum(self.measures[:, 0], self.later[:, 0])
-        return self.measures[:, 0]
+        """The cost in each run. A peak counts also if it comes in the aftermath."""
+        total = np.zeros(len(self.measures))
+        terms = [(0, (1.0, problem.objective)), *enumerate(problem.addends, 2)]
+        for at, (sign, term) in terms:
+            value = self.measures[:, at]
+            lasts = problem.aftermath and term.reduction is Reduction.PEAK
+            total += sign * (np.maximum(value, self.later[:, at]) if lasts else value)
+        return total
 
     def cautions(self) -> tuple[str, ...]:
         """What `simulate` would warn of up to the horizon."""
@@ -100,6 +105,25 @@ class Replay:
         return found
 
 
+def standing(problem: Problem, found: Replay) -> tuple[float, float]:
+    """By how much a plan breaks its limits, and then its cost: the less, the better."""
+    extremes = found.judged(problem.aftermath)
+    broken = 0.0 if extremes.holds.all() else float(extremes.excess.max())
+    return broken, float(np.nan_to_num(found.costs(problem).max(), nan=np.inf))
+
+
+def worst_measure(limit: Limit) -> Measure:
+    """What gives the limit's worst value, negated for a lower limit."""
+    return Measure(limit.reduction if limit.at_horizon else Reduction.PEAK, worse(limit))
+
+
+def time_measure(limit: Limit) -> Measure:
+    """What gives the time of that value."""
+    if limit.at_horizon:
+        return Measure(Reduction.FINAL, Time())
+    return Measure(Reduction.PEAK_TIME, worse(limit))
+
+
 def signs(limits: Sequence[Limit]) -> np.ndarray:
     return np.array([1.0 if limit.upper else -1.0 for limit in limits])
 
@@ -116,8 +140,7 @@ def watch(
     experiment: Experiment, limits: Sequence[Limit], measures: Sequence[Measure] = ()
 ) -> tuple[Extremes, np.ndarray, Measured]:
     """Run `experiment` to its end. Also gives the values of `measures`."""
-    reductions = (Reduction.PEAK, Reduction.PEAK_TIME)
-    peaks = [Measure(reduction, worse(limit)) for limit in limits for reduction in reductions]
+    peaks = [measure(limit) for limit in limits for measure in (worst_measure, time_measure)]
     measured = measure_experiment(experiment, [*peaks, *measures])
     found, others = np.split(measured.values, [len(peaks)], axis=1)
     worst = found[:, ::2] * signs(limits) + 0.0
@@ -126,9 +149,10 @@ def watch(
 
 
 def replay_plan(problem: Problem) -> Replay:
-    """The runs with what `problem` fixes. Its measures are the objective and the effort."""
-    patience = problem.patience if problem.aftermath or problem.limits else 0
-    measures = [problem.objective, problem.effort]
+    """The runs with what `problem` fixes. It measures the objective, effort and addends."""
+    running = not all(limit.at_horizon for limit in problem.limits)
+    patience = problem.patience if problem.aftermath or running else 0
+    measures = [problem.objective, problem.effort, *problem.terms[1:]]
     return replay(problem.experiment(), problem.limits, measures, patience)
 
 
@@ -150,7 +174,7 @@ def replay(
     # The two runs take different steps, so up to the horizon the first one counts.
     worse_after = (after.time >= experiment.end) & ~(after.excess <= during.excess)
     worse_after |= np.isnan(after.worst)
-    worse_after &= ~np.isnan(during.worst)
+    worse_after &= ~np.isnan(during.worst) & np.array([not x.at_horizon for x in limits], bool)
     worst = np.where(worse_after, after.worst, during.worst)
     time = np.where(worse_after, after.time, during.time)
     return Replay(

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from episteer.planning.problem.controls import SLACK
 from episteer.planning.problem.parameterization import Hold, Phases, Stepped, merged
 from episteer.planning.problem.policies import Steps
 from episteer.planning.problem.problem import Cases, Problem
+from episteer.planning.problem.rules import is_multiple
 from episteer.planning.verify.replay import Replay, replay_plan
 
 IDLE, OWN = "no action", "your plan"
@@ -68,11 +70,16 @@ def _admissible(schedule: Mapping[str, Steps], form: Stepped | None) -> bool:
     if form is None:
         return False
     for control in form.controls:
-        for _, level in schedule[control.name]:
-            if level not in (control.levels or [np.clip(level, control.low, control.high)]):
-                return False
+        levels = np.array([[level for _, level in schedule[control.name]]])
+        paced = np.allclose(control.paced(levels), levels, rtol=SLACK, atol=0)
+        if not paced or not all(map(control.allows, levels[0].tolist())):
+            return False
     changes = np.unique([time for steps in schedule.values() for time, _ in steps[1:]])
     if isinstance(form, Hold):
         return bool(np.isclose(changes[:, None], form.times, rtol=1e-12).any(axis=1).all())
-    idle = all(schedule[x.name][0][1] == x.default for x in form.controls) and not changes.size
-    return len(changes) < form.count if isinstance(form, Phases) else idle
+    waits = all(schedule[x.name][0][1] == x.default for x in form.controls)
+    if not isinstance(form, Phases):
+        return waits and not changes.size
+    gaps = np.diff(np.append(form.start, changes))[int(waits) :]
+    on_grid = form.grid is None or is_multiple(changes - form.start, form.grid)
+    return len(changes) < form.count and on_grid and bool((gaps >= form.dwell * (1 - SLACK)).all())

@@ -48,7 +48,10 @@ def verify(problem: Problem, cases: Cases, found: Replay, exact: bool) -> Verifi
 def require_finished(problem: Problem, found: Replay) -> None:
     if found.measured.failed.any():
         raise found.measured.error(int(found.measured.failed.argmax()))
-    if np.isnan(found.during.worst).any() or not np.isfinite(found.measures[:, 0]).all():
+    if (
+        np.isnan(found.during.worst).any()
+        or not np.isfinite(np.delete(found.measures, 1, axis=1)).all()
+    ):
         raise NumericalError("a limit or the cost is not a finite number under any plan tried")
     if problem.aftermath and np.isnan([*found.overall.worst.flat, *found.costs(problem)]).any():
         raise NumericalError(

@@ -10,7 +10,8 @@ import numpy as np
 
 from episteer.errors import UsageError, did_you_mean
 from episteer.kernels.system import Probe
-from episteer.model.expressions import Expr
+from episteer.language.writer import write_expression
+from episteer.model.expressions import Call, Expr
 from episteer.model.model import Model
 from episteer.model.parts import Reduction
 from episteer.planning.plan import FOUND
@@ -68,6 +69,23 @@ def plot_plan(
     return finished(figure, axes, plan.model.title if title is None and ax is None else title)
 
 
+def plot_beside(plan: Plan, other: Plan, names: tuple[str, str]) -> Figure:
+    """The course of `plan`, with that of `other` in thin lines. `names` are theirs in the key."""
+    figure = plot_plan(plan, show="course", title="")
+    look: dict[str, Any] = {"color": style.SLATE, "linewidth": 1.1, "linestyle": "dotted"}
+    run, watched, first = smoothed(other.run), _watched(plan), figure.axes[0]
+    for line in first.lines:
+        line.set_label(names[0] if line.get_label() == FOUND else line.get_label())
+    for panel, (_, value, _) in zip(figure.axes, watched, strict=False):
+        label = names[1] if panel is first else None
+        panel.plot(run.time, series_of(run, value)[0], label=label, **look)
+    for panel, inputs in zip(figure.axes[len(watched) :], _input_groups(plan), strict=False):
+        if len(inputs) == 1:
+            panel.plot(run.time, run[inputs[0]], drawstyle="steps-post", **look)
+    style.legend(first)
+    return figure
+
+
 def _watched(plan: Plan) -> list[tuple[str, Expr, list[float]]]:
     """Each quantity worth a panel, with the bounds on it."""
     problem = plan._problem
@@ -77,11 +95,17 @@ def _watched(plan: Plan) -> list[tuple[str, Expr, list[float]]]:
         key=lambda pair: (pair[1] != plan._tightest, not problem.on_states(pair[0])),
     )
     for limit, check in pairs:
-        found.setdefault(limit.label, (limit.label, limit.value, []))[2].append(check.bound)
-    aim = problem.objective
-    if not found or aim.reduction is not Reduction.INTEGRAL:
-        label = aim.label.partition("(")[2][:-1]
-        found.setdefault(label, (label, aim.value, []))
+        if not limit.at_horizon:
+            found.setdefault(limit.label, (limit.label, limit.value, []))[2].append(check.bound)
+        elif limit.reduction is Reduction.FINAL:
+            label = write_expression(plan.model, limit.value)
+            found.setdefault(label, (label, limit.value, []))[2].append(check.bound)
+    for aim in sorted(problem.terms, key=lambda term: term.reduction is Reduction.INTEGRAL):
+        if not found or aim.reduction is not Reduction.INTEGRAL:
+            value = aim.value
+            value = value.args[0] if isinstance(value, Call) and value.function == "neg" else value
+            label = write_expression(plan.model, value)
+            found.setdefault(label, (label, value, []))
     return list(found.values())[:_MOST_PANELS]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Protocol
 
 from episteer.simulation.run import LimitCheck
@@ -20,6 +21,11 @@ class Bounded(Protocol):
 
 def stated(limit: Bounded) -> str:
     return f"{limit.label} {'≤' if limit.upper else '≥'} {number(limit.bound)}"
+
+
+def is_total(limit: Bounded) -> bool:
+    """Whether it is on a final value or an integral, and so has no peak to speak of."""
+    return re.search(r"\b(final|integral) ?\(", limit.label) is not None
 
 
 def the_limit(limit: Bounded) -> str:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from episteer.model.parts import Kind
-from episteer.planning.plan import FOUND, Plan
+from episteer.planning.plan import FOUND, Outcome, Plan
 from episteer.planning.problem.policies import Replanning, Rule
 from episteer.planning.verify.rivals import IDLE
 from episteer.simulation.run import Run
 from episteer.text import called, date, moment, number, percent, time_heading, time_span
 from episteer.views.documents.blocks import Block, Code, Table, paragraph
-from episteer.views.words.limits import stated, worst_value
+from episteer.views.words.limits import is_total, stated, worst_value
 from episteer.views.words.series import adds_up
 from episteer.views.words.stress import MOST_LISTED, WIDTH, extreme, few, stress_findings
 
@@ -53,17 +54,25 @@ def verdict(plan: Plan) -> str:
     if not plan.feasible:
         return f"{_refusal(plan)} {_nearest(plan, cost)}"
     limits = few([stated(check) for check in plan.limits])
-    cost = cost.replace(" = ", " ≤ ") if plan.checked else cost
+    cost = cost.replace(" = ", " ≥ " if _raises(plan) else " ≤ ") if plan.checked else cost
     where = " in every case checked" * bool(plan.checked)
-    if _is_idle(plan) and limits:
+    if is_idle(plan) and limits and not _raises(plan):
         return f"No action is needed to keep {limits}{where}."
     subject = "The plan" if plan.feedback is None else "The feedback rule"
     if not limits:
         return f"The best plan found reaches {cost}{where}."
-    return f"{subject} keeps {limits}{where}, at a cost of {cost}."
+    return f"{subject} keeps {limits}{where}, {_at_cost(plan)} {cost}."
 
 
-def _is_idle(plan: Plan) -> bool:
+def _raises(plan: Plan) -> bool:
+    return plan._problem.sign < 0
+
+
+def _at_cost(plan: Plan) -> str:
+    return "and reaches" if _raises(plan) else "at a cost of"
+
+
+def is_idle(plan: Plan) -> bool:
     defaults = {
         control.name: ((plan.model.start, control.default),) for control in plan._problem.controls
     }
@@ -97,7 +106,8 @@ def _refusal(plan: Plan) -> str:
 def _nearest(plan: Plan, cost: str) -> str:
     assert plan._tightest is not None
     limit = stated(plan._tightest._replace(bound=plan.lowest_cap))
-    return f"The tightest limit that was held is {limit}, at a cost of {cost}."
+    linked = "with" if _raises(plan) else "at a cost of"
+    return f"The tightest limit that was held is {limit}, {linked} {cost}."
 
 
 def evidence(plan: Plan) -> list[str]:
@@ -162,29 +172,31 @@ def described_feedback(plan: Plan) -> str:
     return ""
 
 
-def _described_steps(plan: Plan) -> str:
+def described_steps(plan: Plan, digits: int = 3) -> str:
     """A short schedule in words, and nothing for a long one."""
-    if _is_idle(plan) or sum(map(len, plan.schedule.values())) > 2 * MOST_LISTED:
+    if is_idle(plan) or sum(map(len, plan.schedule.values())) > 2 * MOST_LISTED:
         return ""
     unit, told = plan.model.time_unit, []
     for name, ((_, first), *later) in plan.schedule.items():
-        steps = [f", then {number(x, 3)} from {_instant(unit, time)}" for time, x in later]
+        steps = [
+            f", then {number(x, digits)} from {_instant(unit, time, digits)}" for time, x in later
+        ]
         what = called(name, plan.model.locate(name)[0].description)
-        told.append(f"{what} to {number(first, 3)}{''.join(steps) or ' throughout'}")
+        told.append(f"{what} to {number(first, digits)}{''.join(steps) or ' throughout'}")
     return f"It sets {'; and '.join(told)}."
 
 
-def _instant(unit: str, time: float) -> str:
+def _instant(unit: str, time: float, digits: int) -> str:
     """As in "day 68.1", "1.4 seconds" or "Monday 9 March 2020"."""
-    return date(unit, time, weekday=True) or moment(unit, time, 3).partition(" ")[2]
+    return date(unit, time, weekday=True) or moment(unit, time, digits).partition(" ")[2]
 
 
 def _gain(plan: Plan) -> str:
     """What the plan buys, when its aim is an outcome and not the effort."""
     problem = plan._problem
-    if not plan.feasible or not problem.reads(problem.objective.value, Kind.STATE, Kind.TOTAL):
+    if not plan.feasible or not problem.aims_at_outcome:
         return ""
-    if _is_idle(plan) or not {IDLE, FOUND} <= plan.comparison.keys():
+    if is_idle(plan) or not {IDLE, FOUND} <= plan.comparison.keys():
         return ""
     without, under = (plan.comparison[name].cost for name in (IDLE, FOUND))
     digits = next((n for n in range(2, 9) if number(without, n) != number(under, n)), 3)
@@ -196,9 +208,9 @@ def _gain(plan: Plan) -> str:
 
 def plan_summary(plan: Plan) -> str:
     """The plan in brief, for someone who has to decide."""
-    what = described_feedback(plan) or _described_steps(plan)
+    what = described_feedback(plan) or described_steps(plan)
     what = f"{_gain(plan)} {what}".strip()
-    if not plan.feasible or not plan.limits or _is_idle(plan):
+    if not plan.feasible or not plan.limits or is_idle(plan) or _raises(plan):
         return f"{verdict(plan)} {what}".rstrip()
     limits = few([stated(check) for check in plan.limits])
     where = " in every case checked" * bool(plan.checked)
@@ -216,6 +228,7 @@ def plan_findings(plan: Plan) -> tuple[str, ...]:
 def schedule_table(plan: Plan) -> Table:
     """A row for each step, and a remark on any that are left out."""
     columns = plan._levels()
+    levels: list[Any]
     times, *levels = columns.values()
     # A plan's own times can be typed back in; those of a threshold rule are crossings.
     shown = [number(time, 6 if plan.form == "threshold" else 9) for time in times[:_MOST_STEPS]]
@@ -235,15 +248,16 @@ def _from(unit: str) -> str:
     return f"from {unit if moment(unit, 0).endswith(f'{unit} 0') and unit else time_heading(unit)}"
 
 
-def comparison_table(plan: Plan) -> Table:
-    outcomes = list(plan.comparison.values())
-    rows: list[list[Any]] = [[f"cost: {plan.objective}", *(each.cost for each in outcomes)]]
+def comparison_table(plan: Plan, ways: Mapping[str, Outcome] | None = None) -> Table:
+    ways = ways or plan.comparison
+    outcomes, aim = list(ways.values()), "cost: " * (not _raises(plan)) + plan.objective
+    rows: list[list[Any]] = [[aim, *(each.cost for each in outcomes)]]
     order = np.argsort([check != plan._tightest for check in plan.limits], kind="stable")
     for at in order[:_MOST_LIMITS]:
         checks = [each.limits[at] for each in outcomes]
         rows.append([stated(checks[0]), *("holds" if x.kept else "broken" for x in checks)])
-        label = f"{'highest' if checks[0].upper else 'lowest'} {checks[0].label}"
-        rows.append([label, *map(worst_value, checks)])
+        which = "" if is_total(checks[0]) else "highest " if checks[0].upper else "lowest "
+        rows.append([which + checks[0].label, *map(worst_value, checks)])
     limited = {check.label for check in plan.limits if check.upper}
     series = _series(plan.run)
     runs = [each.run for each in outcomes]
@@ -256,7 +270,7 @@ def comparison_table(plan: Plan) -> Table:
         if (values > ends.max(axis=1) + 1e-6 * np.abs(values)).any() and name not in limited:
             rows.append([f"peak {name}", *values])
         finals.append([f"final {name}", *ends[:, 1]])
-    return Table(["", *plan.comparison], rows + finals, note=_comparison_remark(plan))
+    return Table(["", *ways], rows + finals, note=_comparison_remark(plan))
 
 
 def _series(run: Run) -> dict[str, str]:

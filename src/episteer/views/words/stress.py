@@ -12,7 +12,7 @@ from episteer.planning.stress.result import Stress
 from episteer.simulation.run import LimitCheck
 from episteer.text import abridged, instant, listed, moment, number, percent
 from episteer.views.documents.blocks import Block, Code, Table, paragraph
-from episteer.views.words.limits import stated, worst_value
+from episteer.views.words.limits import is_total, stated, worst_value
 
 MOST_LISTED = 4
 WIDTH = 100
@@ -95,7 +95,7 @@ def _tally(stress: Stress) -> str:
 def _worst_case(stress: Stress) -> str:
     at, unit = stress.worst_case, stress.model.time_unit
     check = stress.check(at)
-    what = extreme(check, unit, stress.until)
+    what = extreme(check, unit, stress.until, 3 if stress.nearby else 6)
     opening = f"In the worst case, {case_name(stress, at)}, " if stress.values else ""
     if stress.chance_broken is not None:
         chance, low, high = map(percent, stress.chance_broken[at])
@@ -109,7 +109,8 @@ def _worst_case(stress: Stress) -> str:
     if check.bound and not check.kept and math.isfinite(check.worst):
         gap = number(100 * abs(check.worst / check.bound - 1), 2)
         what += f", {gap}% {'over' if check.upper else 'under'} the limit"
-    return f"{opening}{what}{'' if math.isnan(onset) else f'; it breaks {since}'}."
+    timeless = math.isnan(onset) or is_total(check)
+    return f"{opening}{what}{'' if timeless else f'; it breaks {since}'}."
 
 
 def _safe_range(stress: Stress, stretches: Sequence[tuple[float, float]]) -> str:
@@ -125,11 +126,13 @@ def _safe_range(stress: Stress, stretches: Sequence[tuple[float, float]]) -> str
     return f"{opening} safe range of {name} is {spans[0]}{others}."
 
 
-def extreme(check: LimitCheck, unit: str, until: float) -> str:
+def extreme(check: LimitCheck, unit: str, until: float, digits: int = 6) -> str:
     """As in "J peaks at 0.01 on day 42.7"."""
     if math.isnan(check.worst):
         return "the run fails"
-    how = f"{'peaks at' if check.upper else 'falls to'} {worst_value(check)}"
+    if is_total(check):
+        return f"{check.label} comes to {worst_value(check, digits)}"
+    how = f"{'peaks at' if check.upper else 'falls to'} {worst_value(check, digits)}"
     after = ", after the horizon" if check.time > until else ""
     return f"{check.label} {how} {moment(unit, check.time)}{after}"
 
