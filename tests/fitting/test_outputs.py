@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fitting.outbreaks import COUNTS, SIR, STEADY, solve
+from fitting.outbreaks import COUNTS, SIR, solve
 
 import episteer as es
 from episteer import progress
@@ -73,10 +73,27 @@ def test_the_model_at_the_end_goes_on_where_the_data_stop(sampled):
     assert rest["I"] == pytest.approx(es.simulate(sampled.model, times=[25])["I"], rel=1e-6)
 
 
-def test_a_model_that_depends_on_the_time_is_not_restarted():
-    seasonal = es.parse(STEADY.text + "*(1 + sin(t))")
-    with pytest.raises(es.UsageError, match=r"cannot be restarted.*leave out --at-end"):
-        es.fit(seasonal, COUNTS, match="X=ill").save("now.epi", at_end=True)
+def test_an_event_that_has_fired_does_not_fire_again():
+    halving = es.parse(
+        "param k = 5 in [1, 50]\nparam beta = 1\nstate C = 0\nflow onset: -> C = beta*k\n"
+        "when C > 200: beta = beta/2\nkeep total(onset) <= 480"
+    )
+    counts = {"day": [10, 20, 30, 40, 50], "n": [100, 100, 50, 50, 50]}
+    es.fit(halving, counts, match="new(onset)=n").save("now.epi", at_end=True)
+    run = es.simulate(es.load("now.epi"), times=[0, 30])
+    assert run["new(onset)"] == pytest.approx([0, 150], rel=1e-5)
+    assert run["total(onset)"] == pytest.approx([350, 500], rel=1e-5)
+    assert not run.limits[0].kept
+
+
+def test_an_input_keeps_its_default_and_its_later_steps():
+    model = es.parse("param c = 1 in [0.1, 9]\ninput u = 0\nstate X = 0\nflow -> X = c - u  # net")
+    data = {"t": [1, 2, 3], "X": [2, 4, 5.3]}
+    fit = es.fit(model, data, match="X=X", inputs={"u": {0: 0, 2: 0.7, 5: 0.2}})
+    fit.save("now.epi", at_end=True)
+    run = es.simulate(es.load("now.epi"), times=[0, 1, 2])
+    assert run["u"].tolist() == [0, 0, 0.2]
+    assert any("'u' stood at 0.7" in warning for warning in run.warnings)
 
 
 def test_the_written_model_has_what_was_set_and_scheduled_and_needs_no_other_file():

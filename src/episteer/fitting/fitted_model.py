@@ -4,24 +4,57 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from episteer.errors import UsageError
+from episteer.fitting.continuation.ending import continued
+from episteer.fitting.continuation.rewriting import counted_flows, reads_inputs, staged_states
+from episteer.fitting.continuation.unbroken import Unbroken, cannot_carry
 from episteer.fitting.intervals.estimates import Estimate
 from episteer.fitting.likelihood.change_points import event_line, reparsed
-from episteer.fitting.reproduction import values_in_force
 from episteer.fitting.setup import Setup
 from episteer.formats.saving import standalone_text
+from episteer.language.reader import parse, resized
 from episteer.language.spelling import spell_number
+from episteer.language.traps import fit_header
 from episteer.language.writer import with_values
-from episteer.model.expressions import Time, is_delay, names_in, walk
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
-from episteer.model.parts import COMPUTED, Kind
+from episteer.model.parts import Kind, Reduction, stages_name, total_name
 
 _DIGITS = 10
+Columns = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Draws(Mapping[str, np.ndarray]):
+    """Columns by name. Whatever reads them as a table passes on the `warnings`."""
+
+    columns: Columns
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def comments(self) -> list[str]:
+        return [f"Warning: {warning}" for warning in self.warnings]
+
+
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """The model whose time 0 is the last report, scenarios for it, and warnings about these."""
+
+    model: Model
+    draws: Draws
+    warnings: tuple[str, ...]
 
 
 def fitted_model(
@@ -31,8 +64,54 @@ def fitted_model(
     warnings: Sequence[str],
 ) -> Model:
     """The model with `values`; its steps and known schedules are events."""
-    known, notes = setup.likelihood.values, _provenance(setup, estimates, warnings, 0.0)
-    return _written(setup, setup.stepped, {**known, **_rounded(values)}, notes, 0.0)
+    model, known, events = setup.stepped, {**setup.likelihood.values, **_rounded(values)}, []
+    for name, schedule in (setup.likelihood.inputs or {}).items():
+        for time, level in zip(schedule.times.tolist(), schedule.levels.tolist(), strict=True):
+            if time <= model.start:
+                known[name] = level
+            else:
+                events.append(event_line(model, time, name, spell_number(level)))
+    standalone = model.memo("standalone", lambda: reparsed(model, standalone_text(model)))
+    text = "\n".join([with_values(standalone, known).rstrip(), *events])
+    return _headed(model, text, _provenance(setup, estimates, 0.0), warnings)
+
+
+def at_end(
+    setup: Setup,
+    values: Mapping[str, float],
+    estimates: Mapping[str, Estimate],
+    warnings: Sequence[str],
+    draws: Columns | None = None,
+    reached: Columns | None = None,
+) -> Ending:
+    """For a fit with chance, `reached` has `names_at_end` in a particle for each of the `draws`.
+
+    Without `draws`, the particles are all for the fitted `values`.
+    """
+    known, count = setup.likelihood.values, len(next(iter((draws or reached or {"": ()}).values())))
+    cases = {
+        name: np.append(value, draws[name] if draws else np.full(count, value))
+        for name, value in _rounded(values).items()
+    }
+    if reached is not None:
+        names = names_at_end(setup)
+        central = _central(setup.model, reached)
+        reached = {name: np.insert(reached[name], 0, reached[name][central], 0) for name in names}
+    schedules = setup.likelihood.inputs or {}
+    unbroken = Unbroken(resized(setup.stepped, known), known, cases, schedules, setup.end, reached)
+    rest = continued(resized(setup.model, known), unbroken)
+    notes = list(_provenance(setup, estimates, setup.end))
+    if reached is not None:
+        notes.append("It starts from the particle that is nearest to the mean of all.")
+    if rest.gap is not None and setup.model.delays:
+        notes.append(
+            f"Runs with this past differ from unbroken ones by {rest.gap:.0e} of their size."
+        )
+    if setup.model.sizes and not rest.model.sizes:
+        notes.append(f"Groups and stages no longer follow {', '.join(setup.model.sizes)}.")
+    model = _headed(setup.model, rest.model.text, notes, (*warnings, *rest.warnings))
+    columns = {name: column[1:] for name, column in rest.cases.items()}
+    return Ending(model, Draws(columns, tuple(warnings)), rest.warnings)
 
 
 def model_at_end(
@@ -41,96 +120,61 @@ def model_at_end(
     estimates: Mapping[str, Estimate],
     warnings: Sequence[str],
 ) -> Model:
-    """The model whose time 0 is the last report, with the states and levels of that time."""
-    batch = values_at_end(setup, {name: np.array([value]) for name, value in values.items()})
-    reached = _rounded({name: float(column[0]) for name, column in batch.items()})
-    known = values_in_force(setup, values, setup.end)
-    notes = _provenance(setup, estimates, warnings, setup.end)
-    return _written(setup, setup.model, {**known, **reached}, notes, setup.end)
+    return at_end(setup, values, estimates, warnings).model
 
 
-def values_at_end(setup: Setup, estimated: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """For a batch of estimates, what the model at the last report must be given."""
-    model = setup.model
-    require_restartable(model)
-    run = setup.likelihood.run(estimated, np.array([setup.end]))
-    targets = {step.level: step.target for step in setup.steps}
-    names = [targets.get(name, name) for name in estimated]
-    moved = set_by_events(model)
-    for variable in model.of_kind(Kind.PARAM, Kind.INPUT):
-        used = model.needs(model.reads[variable.name], through=(*COMPUTED, Kind.PARAM))
-        # A param such as N = S + I + R keeps the value that it got at the true start.
-        if variable.name in moved or any(model.by_name[name].kind is Kind.STATE for name in used):
-            names += variable.elements
-    return {name: np.array(run[name][:, 0]) for name in dict.fromkeys([*names, *model.states])}
+def values_at_end(setup: Setup, draws: Columns) -> Columns:
+    if setup.model.delays or any(event.wait for event in setup.model.events):
+        raise cannot_carry("it has a delay or a wait, whose past would be lost")
+    return at_end(setup, {name: column[0] for name, column in draws.items()}, {}, (), draws).draws
 
 
 def require_restartable(model: Model) -> None:
-    pieces = [piece.value for piece in model.assignments()]
-    pieces += [event.trigger for event in model.events]
-    timed = any(event.timed for event in model.events)
-    if timed or any(isinstance(node, Time) for piece in pieces for node in walk(piece)):
-        problem = "it uses the time t or 'at' events, which count from the first start"
-    elif model.stays:
-        problem = "everybody would be back in the first stage of their stay"
-    elif any(event.wait for event in model.events) or _reads_the_past(model):
-        problem = "it has a delay or a wait, whose past would be lost"
-    elif any(model.by_name[name].kind is Kind.TOTAL for name in _driving(model)):
-        problem = "it is driven by a total, which would begin again at zero"
-    else:
-        return
-    hint = "leave out --at-end, and the fitted model and draws begin at the fit's time 0"
-    raise UsageError(f"the model cannot be restarted at the last report: {problem}", hint=hint)
+    """Every model is."""
 
 
-def _reads_the_past(model: Model) -> bool:
-    pieces = [piece for name in _driving(model) for piece in model.by_name[name].definition]
-    pieces += [*model.equations, *(piece for event in model.events for piece in event.assignments)]
-    texts = [*(piece.value for piece in pieces), *(event.trigger for event in model.events)]
-    return any(is_delay(node) for text in texts for node in walk(text))
+def names_at_end(setup: Setup) -> list[str]:
+    """What a fit with chance must watch in its particles, if they can be written at all."""
+    model = setup.stepped
+    lost = {
+        "the past that a delay or a window reads": model.delays,
+        "the events that are waiting": any(event.wait for event in model.events),
+        "whether a condition on an input held": any(reads_inputs(model, e) for e in model.events),
+        "what was spent of a budget": any(x.reduction is Reduction.INTEGRAL for x in model.limits),
+    }
+    if what := next((what for what, needed in lost.items() if needed), None):
+        raise cannot_carry(f"a fit with chance does not keep {what}")
+    names = [state.name for state in model.of_kind(Kind.STATE)]
+    names += [*map(stages_name, staged_states(model)), *map(total_name, counted_flows(model))]
+    names += sorted(set_by_events(model) | {drift.target.name for drift in model.drifts})
+    return list(dict.fromkeys(names))
 
 
-def _driving(model: Model) -> set[str]:
-    texts = [*(piece.value for piece in model.equations), *(e.trigger for e in model.events)]
-    return model.needs({flow.name for flow in model.flows}.union(*map(names_in, texts)))
+def _central(model: Model, reached: Columns) -> int:
+    """One real particle, since a mean of them may be no state that the model can be in."""
+    names = [*(v.name for v in model.of_kind(Kind.STATE)), *(d.target.name for d in model.drifts)]
+    table = np.column_stack([reached[name].reshape(len(reached[name]), -1) for name in names])
+    spread = table.std(axis=0)
+    return int(
+        np.square((table - table.mean(axis=0)) / np.where(spread, spread, 1)).sum(1).argmin()
+    )
 
 
 def _rounded(values: Mapping[str, float]) -> dict[str, float]:
     return {name: float(f"{value:.{_DIGITS}g}") for name, value in values.items()}
 
 
-def _written(
-    setup: Setup,
-    model: Model,
-    values: Mapping[str, Any],
-    notes: Iterable[str],
-    origin: float,
-) -> Model:
-    standalone = model.memo("standalone", lambda: reparsed(model, standalone_text(model)))
-    opening, events = _schedules(setup, origin)
-    body = with_values(standalone, {**values, **opening}).rstrip()
-    comments = (f"# {' '.join(line.split())}" for line in notes)
-    return reparsed(model, "\n".join([*comments, "", body, *events]) + "\n")
+def _headed(model: Model, text: str, notes: Iterable[str], warnings: Iterable[str]) -> Model:
+    """The model that `text` describes, under a header that replaces that of any earlier fit."""
+    lines = (*notes, *(f"Warning: {warning}" for warning in warnings))
+    header = "".join(f"# {' '.join(line.split())}\n" for line in lines)
+    body = text.removeprefix(fit_header(text)).strip("\n")
+    return parse(f"{header}\n{body}\n", name=f"{model.name}.epi")
 
 
-def _schedules(setup: Setup, origin: float) -> tuple[dict[str, float], list[str]]:
-    """The known schedules from `origin` on: the levels in force then, and events for the rest."""
-    opening, events = {}, []
-    for name, schedule in (setup.likelihood.inputs or {}).items():
-        for time, level in zip(schedule.times.tolist(), schedule.levels.tolist(), strict=True):
-            if time <= origin:
-                opening[name] = level
-            else:
-                events.append(event_line(setup.model, time - origin, name, spell_number(level)))
-    return opening, events
-
-
-def _provenance(
-    setup: Setup, estimates: Mapping[str, Estimate], warnings: Sequence[str], origin: float
-) -> Iterator[str]:
+def _provenance(setup: Setup, estimates: Mapping[str, Estimate], origin: float) -> Iterator[str]:
     yield f"Fitted to {os.path.basename(setup.data.name)}. Time 0 is {setup.clock.show(origin)}."
     for reports in setup.likelihood.series:
         yield f"{reports.match.text} = {reports.column}, with {reports.noise.name} noise"
     for name, estimate in estimates.items():
         yield f"{name} = {estimate}"
-    yield from (f"Warning: {warning}" for warning in warnings)

@@ -26,6 +26,7 @@ from episteer.model.expressions import (
     names_in,
 )
 from episteer.model.model import Model
+from episteer.model.openings import opened_by, opening_of
 from episteer.model.parts import Assignment, Event, Kind, Variable, total_name
 from episteer.model.stays import mean_of, stage_count
 
@@ -215,6 +216,8 @@ class _Formulas:
                 subscripts.append(_word(axis.labels[index.offset]))
         if variable.kind is Kind.TOTAL:
             return rf"\operatorname{{total}}({_symbol(ref.name[len('total(') : -1], subscripts)})"
+        if (flow := opened_by(self._model, ref.name)) is not None:
+            return rf"\operatorname{{total}}({_symbol(flow, subscripts)})"
         if variable.series is not None:
             return rf"z_{{{self._model.series.index(variable) + 1}}}(t)"
         if (state := printing.stayed_in(self._model, ref.name)) is not None:
@@ -343,6 +346,11 @@ class _Typesetter:
             yield f"$t = 0$ is {calendar.spoken(0.0)}."
         for name, leaving in model.stays.items():
             yield from (self._stay(name, leaving, piece) for piece in leaving.definition)
+        for name in (*model.stays, *(flow.name for flow in model.flows)):
+            if (param := opening_of(model, name)) is not None:
+                what = "The stages of {} start in proportion to" if name in model.stays else ""
+                what = what or "The total of {} counts from"
+                yield f"{what.format(f'${name_to_latex(name)}$')} ${name_to_latex(param)}$."
         for variable in model.series:
             yield f"${formulas.ref(Ref(variable.name), {})}$ is {escape(variable.name)}."
         yield from map(self._event, model.events)

@@ -39,7 +39,7 @@ from episteer.model.expressions import (
     call,
     walk,
 )
-from episteer.model.parts import Group, Kind, Variable, leaving_name, total_name
+from episteer.model.parts import Group, Kind, Variable, counted_name, leaving_name, total_name
 from episteer.model.substitution import as_number
 from episteer.progress import checkpoint
 
@@ -265,7 +265,8 @@ class Lowering:
                 f"to add up a group, write sum({name})" if axes else "name a flow: flow name: ..."
             )
             raise self.source.error(args[0], f"'{name}' is not a flow", hint)
-        return total_name(name), axes, subscripts
+        counted = counted_name(name) in self.variables
+        return (counted_name if counted else total_name)(name), axes, subscripts
 
     def _comparison(self, node: Node, scope: Scope) -> Expr:
         sides = self._as_positions(node, scope) or [self.lower(part, scope) for part in node.parts]

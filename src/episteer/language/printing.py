@@ -25,6 +25,7 @@ from episteer.model.expressions import (
 )
 from episteer.model.functions import COMPARISONS
 from episteer.model.labels import whole_number
+from episteer.model.openings import opened_by
 from episteer.model.parts import Kind, Series, Variable, total_name
 
 OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGNED, POWER, ATOM = range(9)
@@ -49,7 +50,8 @@ def stayed_in(model: Declarations, name: str) -> str | None:
 def is_hidden(model: Declarations, variable: Variable) -> bool:
     """Whether `variable` stands for a part of an expression, and has no line of its own."""
     name = variable.name
-    return bool(variable.series or started_by(model, name) or stayed_in(model, name))
+    owners = (started_by(model, name), stayed_in(model, name), opened_by(model, name))
+    return bool(variable.series or any(owners))
 
 
 def as_window(expr: Call) -> tuple[Expr, ...] | None:
@@ -155,6 +157,8 @@ class Printer:
         brackets = f"[{', '.join(subscripts)}]" if subscripts else ""
         if variable.kind is Kind.TOTAL:
             return f"total({spell_name(ref.name[len('total(') : -1])}{brackets})"
+        if (flow := opened_by(self._model, ref.name)) is not None:
+            return f"total({spell_name(flow)}{brackets})"
         if variable.series is not None:
             return self._series(variable.name, variable.series)
         if (state := stayed_in(self._model, ref.name)) is not None:

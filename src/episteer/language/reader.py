@@ -24,6 +24,7 @@ from episteer.language.forms.amounts import define_new
 from episteer.language.forms.chance import as_drift, read_observations
 from episteer.language.forms.events import read_events
 from episteer.language.forms.functions import define_functions
+from episteer.language.forms.openings import read_opening
 from episteer.language.forms.pairs import without_absent_pairs
 from episteer.language.forms.series import SeriesReader
 from episteer.language.forms.sizes import Sizes
@@ -39,6 +40,7 @@ from episteer.model.declarations import Declarations as Written
 from episteer.model.expressions import Index, Ref
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Assignment, Event, Flow, Kind, Term, Variable
+from episteer.model.stays import stage_count
 from episteer.model.values import as_numbers, starting_values
 from episteer.progress import checkpoint
 
@@ -127,11 +129,15 @@ class _Reader:
         settings = read_settings(self._lowering, self._all("setting"))
         start = settings.get("start", 0.0)
         self._variables |= stays.declare_stays(self._lowering, self._all("stay"))
+        for statement, (flow, _) in self._declared.flows.items():
+            self._variables |= read_opening(self._lowering, statement, self._variables[flow])
         define_new(self._lowering)
         define_functions(self._lowering, self._all("function"))
         for statement in self._all("stay"):
             leaving = stays.read_stay(self._lowering, self._sizes, statement, self._assign)
             self._variables[leaving.name] = leaving
+            state = self._lowering.variable(split_reference(statement.parts[0])[0])
+            self._variables |= read_opening(self._lowering, statement, state, stage_count(leaving))
         for variable, pieces in self._declared.pieces.items():
             self._define(self._variables[variable], pieces)
         flows = tuple(map(self._flow, self._all("flow")))
@@ -165,6 +171,7 @@ class _Reader:
             name=name,
             text=self._source.text,
             warnings=(
+                *traps.noted(self._source),
                 *dict.fromkeys(self._tables.warnings),
                 *traps.outside_range(self._variables),
                 *traps.undated(self._source, self._lowering.unit),
@@ -286,7 +293,7 @@ class _Reader:
         sources, targets = (
             tuple(self._term(term, scope) for term in side) for side in flow_sides(statement)
         )
-        value = next(part for part in reversed(statement.parts) if part.kind != "note")
+        value = next(p for p in reversed(statement.parts) if p.kind not in ("note", "first"))
         variable = self._variables[name]
         target = Ref(name, tuple(map(Index.along, loops)))
         rate = Assignment(target, self._lowering.lower(value, scope), loops, variable.span)

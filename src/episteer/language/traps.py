@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 
 from episteer.errors import ModelError, Span
@@ -48,6 +49,18 @@ def _stale(variable: Variable, cause: Expr) -> ModelError:
         hint += f", or start({used}) for its value at the start"
     message = f"the {variable.kind} '{variable.name}' uses '{used}', which changes during a run"
     return ModelError(message, cause.span, hint)
+
+
+def noted(source: Source) -> Iterator[str]:
+    """The warnings that a fit has written above its model."""
+    for line in fit_header(source.text).splitlines():
+        if (warning := line.removeprefix("# Warning: ")) != line:
+            yield f"{source.file} comes with a warning: {warning}"
+
+
+def fit_header(text: str) -> str:
+    found = re.match(r"# Fitted to .*\n(?:#.*\n)*", text)
+    return found[0] if found else ""
 
 
 def undated(source: Source, unit: str) -> Iterator[str]:

@@ -24,6 +24,7 @@ from episteer.language.spelling import Counters, spell_name, spell_number, spell
 from episteer.language.syntax.parser import parse_text
 from episteer.language.syntax.source import Node, Source
 from episteer.model.checks import positions
+from episteer.model.declarations import Declarations
 from episteer.model.expressions import (
     Call,
     Data,
@@ -36,6 +37,7 @@ from episteer.model.expressions import (
     turns,
 )
 from episteer.model.model import Model
+from episteer.model.openings import opening_of
 from episteer.model.parts import (
     Assignment,
     Event,
@@ -55,7 +57,7 @@ _WIDTH = 100
 _DESCRIPTION_COLUMN = 40
 
 
-def write_model(model: Model) -> str:
+def write_model(model: Declarations) -> str:
     """Text that reads back as a model with the same names and behaviour. Tables become lists."""
     return _Writer(model).text()
 
@@ -98,7 +100,7 @@ def _described(line: str, description: str) -> str:
 
 
 class _Writer:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Declarations) -> None:
         self._model = model.as_written
         self._printer = Printer(model, standalone=True)
         self._speller = self._printer.speller
@@ -165,7 +167,12 @@ class _Writer:
             mean = Assignment(Ref(name, piece.target.indices), mean_of(piece), piece.loops)
             count = spell_number(stage_count(leaving))
             line = f"{self._assignment('stay ', mean)} in {count} stage{'s' * (count != '1')}"
+            line += self._opening(name)
             yield _described(line, leaving.description * (piece is leaving.definition[0]))
+
+    def _opening(self, owner: str) -> str:
+        param = opening_of(self._model, owner)
+        return "" if param is None else f" from {spell_name(param)}"
 
     def _bounds(self, variable: Variable) -> str:
         ends = ", ".join(map(spell_number, variable.bounds or ()))
@@ -221,7 +228,7 @@ class _Writer:
         sources, targets = (self._side(side, counters) for side in (flow.sources, flow.targets))
         words = ("flow", header and f"{header}:", sources, "->", targets, "= ")
         line = self._line(" ".join(filter(None, words)), rate.value, counters)
-        return _described(line, variable.description)
+        return _described(line + self._opening(flow.name), variable.description)
 
     def _side(self, terms: Sequence[Term], counters: Counters) -> str:
         counts = ("" if term.count == 1 else f"{spell_number(term.count)} " for term in terms)

@@ -15,6 +15,7 @@ from episteer.errors import UsageError, did_you_mean
 from episteer.model import checks
 from episteer.model.declarations import Declarations
 from episteer.model.expressions import Expr, Index, Ref
+from episteer.model.openings import as_meant
 from episteer.model.parts import (
     Group,
     Kind,
@@ -88,7 +89,7 @@ class Model(Declarations, Displayed):
                 f"'{name}' has {variable.size} elements",
                 hint=f"name one, such as {variable.elements[0]}",
             )
-        return Ref(variable.name, tuple(Index(at) for at in position or ()))
+        return Ref(as_meant(self, variable.name), tuple(Index(at) for at in position or ()))
 
     def with_outputs(self, outputs: Mapping[str, Expr]) -> Model:
         """This model with further scalar outputs."""

@@ -302,3 +302,18 @@ def leaving_name(state: str) -> str:
 
 def stages_name(state: str) -> str:
     return f"stages({state})"
+
+
+def counted_name(flow: str) -> str:
+    """The let that adds the flow's total to the amount that it counts from."""
+    return f"counted({flow})"
+
+
+def spread_name(state: str) -> str:
+    """The let with the weights by which a starting value is spread over the stages."""
+    return f"spread({state})"
+
+
+def unspread_name(state: str) -> str:
+    """The param that holds such a starting value, once the stages are written out."""
+    return f"start(all stages of {state})"

@@ -39,8 +39,10 @@ from episteer.model.parts import (
     Term,
     Variable,
     leaving_name,
+    spread_name,
     stages_name,
     total_name,
+    unspread_name,
 )
 from episteer.model.substitution import written_out
 
@@ -155,10 +157,27 @@ class _Stager:
     def _hidden_state(self) -> Variable:
         state, later = self._state, replace(self._loop, start=1)
         loops, element = state.over_all()
-        pieces = [replace(p, target=self._at(p.target, Index())) for p in state.definition]
-        pieces.append(Assignment(self._at(element), Number(0.0), (*loops, later)))
+        if spread_name(state.name) in self._variables:
+            pieces = [Assignment(self._at(element), self._spread(element), (*loops, self._loop))]
+        else:
+            pieces = [replace(p, target=self._at(p.target, Index())) for p in state.definition]
+            pieces.append(Assignment(self._at(element), Number(0.0), (*loops, later)))
         axes = (*state.axes, self._stages)
         return replace(state, name=stages_name(state.name), definition=tuple(pieces), axes=axes)
+
+    def _spread(self, element: Ref) -> Expr:
+        """One stage's part of the starting value. Without any weight, the first has all."""
+        state, name = self._state, unspread_name(self._name)
+        pieces = tuple(replace(p, target=Ref(name, p.target.indices)) for p in state.definition)
+        self._variables[name] = Variable(name, Kind.PARAM, pieces, state.axes, span=state.span)
+        other = replace(self._loop, name=f"#other stage of {self._name}")
+        own, each = (
+            Ref(spread_name(self._name), (*element.indices, Index.along(loop)))
+            for loop in (self._loop, other)
+        )
+        total, first = Sum(other, each), call("eq", LoopValue(self._loop.name), 0)
+        share = call("if", call("gt", total, 0), call("div", own, total), first)
+        return call("mul", Ref(name, element.indices), share)
 
     def _rate(self, piece: Assignment, stage: Ref, last: bool) -> Expr:
         speed = stage_speeds(stage_count(self._leaving), self._model.discrete)[last]

@@ -13,7 +13,7 @@ from episteer.errors import ModelError, UsageError
 from episteer.model.aligning import aligned
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.model import Model
-from episteer.model.parts import SETTABLE, Kind, Variable, stages_name
+from episteer.model.parts import SETTABLE, Kind, Variable, stages_name, unspread_name
 
 _STORED = (*SETTABLE, Kind.TOTAL)
 _MOST_SOURCES_NAMED = 6
@@ -82,6 +82,7 @@ def _read_overrides(model: Model, values: Mapping[str, Any]) -> tuple[Overrides,
     batches: dict[str, int] = {}
     for name, value in values.items():
         variable, position = model.locate(name)
+        variable = model.by_name.get(unspread_name(variable.name), variable)
         stages = model.by_name.get(stages_name(variable.name))
         if variable.kind not in _STORED and stages is None:
             raise UsageError(

@@ -15,6 +15,7 @@ from episteer.model.arrays import flatten
 from episteer.model.expressions import call
 from episteer.model.model import Model
 from episteer.model.parts import Kind, Measure, Reduction, stages_name
+from episteer.model.stays import without_stages
 from episteer.simulation.cautions import cautions
 from episteer.simulation.experiment import Experiment, prepare
 from episteer.simulation.failures import explain_failure
@@ -53,7 +54,8 @@ class Measured:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return cautions(self.experiment, self.solution)
+        found = cautions(self.experiment, self.solution)
+        return tuple(without_stages(self.experiment.declared, warning) for warning in found)
 
     def error(self, run: int = 0) -> NumericalError:
         """Why a failed run failed."""

@@ -15,6 +15,7 @@ from episteer.kernels.system import Probe, Request, row_name
 from episteer.model.checks import refuse_rows
 from episteer.model.expressions import Index, Ref, names_in
 from episteer.model.model import Model
+from episteer.model.openings import as_meant
 from episteer.model.parts import Kind, Limit, Measure
 from episteer.model.stays import with_stages, without_stages
 from episteer.results import Result, plain
@@ -297,6 +298,7 @@ def probe_for(model: Model, name: str) -> Probe:
         from episteer.language.fragments import parse_expression
 
         return Probe(parse_expression(model, name))
+    variable = model.by_name[as_meant(model, variable.name)]
     if position is not None:
         return Probe(Ref(variable.name, tuple(map(Index, position))))
     loops, element = variable.over_all()

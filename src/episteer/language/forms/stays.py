@@ -19,6 +19,7 @@ from episteer.model.checks import positions
 from episteer.model.expressions import Call, Number, Ref
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
+from episteer.model.openings import opening_of
 from episteer.model.parts import (
     COMPUTED,
     Assignment,
@@ -99,6 +100,12 @@ def check_values(model: Model, arrays: Arrays, scheduled: Collection[str]) -> No
     for name in model.stays.keys() - arrays.keys():
         arrays[name] = arrays[stages_name(name)].sum(axis=-2)
     for name, leaving in model.stays.items():
+        weights = opening_of(model, name)
+        if weights is not None and (arrays[weights] < 0).any():
+            message = (
+                f"'{weights}' has the weights of the stages of '{name}', so cannot be negative"
+            )
+            raise ModelError(message, leaving.span)
         if all(array.shape[-1] == 1 for array in arrays.values()):
             _check_mean(model, arrays, name, leaving)
         if not model.memo(("shared", name), partial(_always_shared, model, name)):

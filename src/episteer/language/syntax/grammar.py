@@ -7,8 +7,8 @@ GRAMMAR = r"""
     | "group" NAME "=" items note?                              -> group
     | _kind reference "=" any bounds? note?                     -> declaration
     | ("deriv" | "next") assignment note?                       -> equation
-    | "flow" header? sides "=" any note?                        -> flow
-    | "stay" reference "=" any "in" any ("stages" | "stage") note?  -> stay
+    | "flow" header? sides "=" any first? note?                 -> flow
+    | "stay" reference "=" any "in" any ("stages" | "stage") first? note?  -> stay
     | "function" call "=" any note?                             -> function
     | "drift" assignment note?                                  -> drift
     | "observe" label "=" any over? note?                       -> observation
