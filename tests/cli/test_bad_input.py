@@ -22,7 +22,7 @@ REFUSED = {
     "simulate sir --until soon": "--until: 'soon' is not a finite number",
     "simulate sir --until nan": "--until: 'nan' is not a finite number",
     "simulate sir --until -1": "before the start",
-    "simulate sir --until 1e300": "the limit is",
+    "simulate sir --until 1e300 --step 1": "the limit is",
     "simulate sir --step 0": "must be positive",
     "simulate sir --step 1e-12": "the limit is",
     "simulate sird-chain --step 0.5": "steps of 1",

@@ -45,7 +45,7 @@ def test_a_long_discrete_run_keeps_its_two_step_cycle():
 def test_a_hundred_ages_are_a_total_and_a_profile():
     total, profile = es.plot(es.simulate(es.load("us-population"), until=10)).axes
     assert total.lines[0].get_ydata()[-1] == approx(322.346178)
-    last = lines(profile)["2020"]
+    last = lines(profile)["year 2020"]
     assert profile.get_xlabel() == "age" and list(last.get_xdata()) == list(range(100))
     assert last.get_ydata()[[0, 99]] == approx([4.079077, 0.042539], abs=1e-6)
 

@@ -17,7 +17,7 @@ from episteer.simulation.experiment import horizon
 from episteer.simulation.run import Run
 from episteer.simulation.schedules import Schedule
 from episteer.simulation.simulate import simulate
-from episteer.text import number
+from episteer.text import date, number
 from episteer.views.plots import style
 from episteer.views.words.series import MOST_LINES, adds_up
 
@@ -239,7 +239,13 @@ def _spread(run: Run, variable: Variable) -> Panel:
     rows = np.unique(np.linspace(0, len(run.time) - 1, len(style.RAMP)).round().astype(int))
     unit = run.model.time_unit or "time"
     profiles = tuple(
-        Curve(f"{unit} {number(run.time[row], 4)}", "", x, flat[..., row].T, at)
+        Curve(
+            date(unit, run.time[row]) or f"{unit} {number(run.time[row], 4)}",
+            "",
+            x,
+            flat[..., row].T,
+            at,
+        )
         for at, row in enumerate(rows)
     )
     labels = (element[len(variable.name) + 1 : -1] for element in variable.elements)

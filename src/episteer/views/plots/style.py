@@ -75,7 +75,7 @@ def time_label(model: Model) -> str:
 
 
 def label_time(ax: Axes, model: Model, named: bool = True) -> None:
-    """Dates along the axis if the model has a calendar, and else the axis's name if `named`."""
+    """Dates along the axis if the model has a calendar. The axis gets its name if `named`."""
     from episteer.views.plots.figure import DateLabels, DateTicks
 
     calendar = calendar_of(model.time_unit)
@@ -83,6 +83,7 @@ def label_time(ax: Axes, model: Model, named: bool = True) -> None:
         ax.set_xlabel(time_label(model) if named else "")
         return
     ticks = DateTicks(calendar)
+    ax.set_xlabel("date" if named else "")
     ax.xaxis.set_major_locator(ticks)
     ax.xaxis.set_major_formatter(DateLabels(ticks))
 
