@@ -34,11 +34,12 @@ def for_filter(likelihood: Likelihood, coming: Wanted = ()) -> Filtered:
     series = []
     for at, reports in enumerate(likelihood.series):
         every = [reports.rows, *(rows for k, rows in coming if k == at)]
-        _, begin, end = np.hstack([rows.times for rows in every])
+        times, begin, end = np.hstack([rows.times for rows in every])
         values = np.append(reports.observed, np.full(len(end) - len(reports.observed), np.nan))
         columns = {n: np.hstack([rows.columns[n] for rows in every]) for n in reports.rows.columns}
         args = _arguments(reports, likelihood.spread_names[at])
-        series.append(Series(reports.column, reports.noise.name, args, begin, end, values, columns))
+        name, noise = reports.column, reports.noise.name
+        series.append(Series(name, noise, args, begin, end, values, columns, at=times))
     return Filtered(whole, tuple(series), (*likelihood.unknowns, *spreads))
 
 
