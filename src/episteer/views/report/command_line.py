@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from episteer import shell
+from episteer.dates import is_date
+from episteer.fitting.result import Fit
 from episteer.language import examples
 from episteer.model.model import Model
 from episteer.simulation.schedules import Schedule
+from episteer.tables.data import Data
 from episteer.text import printable
 
-_FLAGS = {"values": "--set", "inputs": "--input"}
+_FLAGS = {
+    "values": "--set",
+    "inputs": "--input",
+    "priors": "--prior",
+    "add_up": "--sum",
+    "first": "--from",
+    "last": "--to",
+}
 
 
 def command_line(command: str, model: str, **keywords: Any) -> str:
@@ -43,7 +54,14 @@ def _words(name: str, given: Any) -> Iterator[str]:
 
 
 def _texts(name: str, given: Any) -> list[str]:
+    if is_date(given):
+        return [str(given)]
+    if name == "data" and not isinstance(given, str | os.PathLike):
+        data = given.setup.data if isinstance(given, Fit) else given
+        return [data.name if isinstance(data, Data) else "data.csv"]
     if isinstance(given, Mapping):
+        if name == "priors":
+            return [f"{key} ~ {each}" for key, each in given.items()]
         write = {"values": _nested, "inputs": _steps}.get(name, _range)
         return [key if each is None else f"{key}={write(each)}" for key, each in given.items()]
     if isinstance(given, str) or hasattr(given, "__fspath__"):
@@ -54,7 +72,9 @@ def _texts(name: str, given: Any) -> list[str]:
 
 
 def _exact(value: Any) -> str:
-    return str(value) if isinstance(value, int) else repr(float(value)).removesuffix(".0")
+    if isinstance(value, int | str) or is_date(value):
+        return str(value)
+    return repr(float(value)).removesuffix(".0")
 
 
 def _nested(value: Any) -> str:

@@ -6,7 +6,7 @@ import html
 import inspect
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,12 @@ import jinja2
 
 from episteer.errors import UsageError, did_you_mean
 from episteer.files import write_whole
+from episteer.fitting.forecasting.result import Forecast
+from episteer.fitting.result import Fit
 from episteer.model.model import Model
 from episteer.planning.control import control
 from episteer.planning.plan import Plan
+from episteer.planning.risk.doubt import fitting_names
 from episteer.planning.stress.result import Stress
 from episteer.progress import announce
 from episteer.results import Result
@@ -25,9 +28,11 @@ from episteer.text import period, printable
 from episteer.version import __version__
 from episteer.views.documents.html import as_html
 from episteer.views.report.evidence import Evidence
+from episteer.views.report.outlook import advised
 from episteer.views.report.section import Section
 from episteer.views.report.sections import model_section, source_section
 
+_AT_RISK = ("risk", "method", "dt", "data", "observe")
 SUFFIXES = (".html", ".htm")
 # Near the start of every report.
 GENERATOR = '<meta name="generator" content="Episteer'
@@ -38,6 +43,7 @@ class Report(Result):
     """`html` is the whole page, and `findings` are the sentences that open it.
 
     `plan` is the plan that it shows. `stress` tests that plan, or else the given settings.
+    A report from data has a `forecast`.
     """
 
     title: str
@@ -46,6 +52,7 @@ class Report(Result):
     warnings: tuple[str, ...]
     plan: Plan | None
     stress: Stress | None
+    forecast: Forecast | None = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         if Path(path).suffix.lower() not in SUFFIXES:
@@ -60,6 +67,7 @@ class Report(Result):
             "findings": list(self.findings),
             "plan": None if self.plan is None else self.plan.to_dict(),
             "stress": None if self.stress is None else self.stress.to_dict(),
+            **({} if self.forecast is None else {"forecast": self.forecast.to_dict()}),
             "warnings": list(self.warnings),
         }
 
@@ -81,42 +89,89 @@ def report(
     values: Mapping[str, Any] | None = None,
     inputs: Mapping[str, Any] | None = None,
     plan: bool = True,
+    live: bool = False,
+    ahead: int | None = None,
+    backtest: Any = None,
     **planning: Any,
 ) -> Report:
     """The flows, the run without action, a plan and how fragile it is, and the analysis.
 
     `planning` takes the keywords of `control`. There is a plan if the model has a limit and an
     input with a range, unless `plan` is False. Values or schedules for that input are the user's
-    own plan, which is shown and tested too.
+    own plan, which is shown and tested too. With `live`, the page has sliders that work offline.
+
+    With a risk, the page is about the plan and its risk. With `data` it opens with where things
+    stand, and a forecast `ahead` whose track record begins at `backtest`.
     """
     _check_keywords(plan, planning)
     planning = {name: given for name, given in planning.items() if given is not None}
     settings = {"values": values, "inputs": inputs, "until": until}
+    forecasting = {"ahead": ahead, "backtest": backtest}
+    if "data" not in planning or isinstance(planning["data"], Fit):
+        for name in (name for name, given in forecasting.items() if given is not None):
+            raise UsageError(f"{name} is for a forecast from a file", hint="add --data FILE")
+    if planning.get("method") == "ode" and "data" not in planning:
+        del planning["method"]
+    if any(planning.get(x, False) is not False for x in (*_AT_RISK, *fitting_names())):
+        if not plan:
+            raise UsageError("a risk is that of a plan, but the plan is to be left out")
+        if live:
+            raise UsageError("live does not go with a risk, since the sliders run no chance")
+        return _at_risk(model, {**settings, **planning}, forecasting)
     evidence = Evidence(model, settings, planning, plan)
     experiment = evidence.given.experiment()
     announce("drawing the page")
-    repeated = {**settings, **planning, "plan": None if plan else False}
+    repeated = {**settings, **planning, "plan": None if plan else False, "live": live or None}
     sections = [
         model_section(experiment),
         *evidence.sections,
         source_section(experiment, model, repeated),
     ]
-    title = model.title or Path(model.name).stem
-    findings = tuple(dict.fromkeys(each for part in sections for each in part.findings))
-    warnings = tuple(dict.fromkeys(each for part in sections for each in part.warnings))
     span = period(model.time_unit, experiment.start, experiment.end)
     count = f"{len(model.states):,} state{'s' * (len(model.states) != 1)}"
     subtitle = f"{count} in {'discrete' if model.discrete else 'continuous'} time, {span}"
+    made = replace(_report(model, subtitle, sections), plan=evidence.plan, stress=evidence.stress)
+    if not live:
+        return made
+    from episteer.views.live.page import with_sliders
+
+    announce("compiling the sliders")
+    return replace(made, html=with_sliders(made.html, made.plan or evidence.given))
+
+
+def _at_risk(model: Model, given: Mapping[str, Any], forecasting: Mapping[str, Any]) -> Report:
+    plan, coming, sections = advised(model, given, **forecasting)
+    announce("drawing the page")
+    problem = plan._problem
+    fitted = problem if plan.fit is None else problem.given(_estimated(plan.fit, model))
+    experiment = fitted.experiment()
+    sections += [
+        model_section(experiment),
+        source_section(experiment, model, {**given, **forecasting}),
+    ]
+    subtitle = f"A plan for {period(plan.model.time_unit, problem.start, plan.until)}"
+    return replace(_report(model, subtitle, sections), plan=plan, forecast=coming)
+
+
+def _estimated(fit: Fit, model: Model) -> dict[str, float]:
+    """Without the levels of steps, which are no names of the user's model."""
+    return {n: x for n, x in fit.values.items() if n.partition("[")[0] in model.by_name}
+
+
+def _report(model: Model, subtitle: str, sections: Sequence[Section]) -> Report:
+    title = model.title or Path(model.name).stem
+    findings = tuple(dict.fromkeys(each for part in sections for each in part.findings))
+    warnings = tuple(dict.fromkeys(each for part in sections for each in part.warnings))
     page = _page(title, subtitle, findings, warnings, sections)
-    return Report(title, page, findings, warnings, evidence.plan, evidence.stress)
+    return Report(title, page, findings, warnings, None, None)
 
 
 def _check_keywords(plan: Any, planning: Mapping[str, Any]) -> None:
     if not isinstance(plan, bool):
         hint = "to report on a plan that you have, pass inputs=plan.schedule and plan=False"
         raise UsageError(f"plan must be True or False, not {plan!r:.60}", hint=hint)
-    known = inspect.signature(control).parameters
-    for name in planning.keys() - known.keys():
+    known = {*inspect.signature(control).parameters, *fitting_names()} - {"fitting"}
+    for name in planning.keys() - known:
         hint = did_you_mean(name, known) or "it takes those of control"
         raise UsageError(f"report has no keyword '{name}'", hint=hint)
 

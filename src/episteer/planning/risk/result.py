@@ -1,0 +1,112 @@
+"""A plan with the risk that it breaks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from episteer.dates import calendar_of
+from episteer.errors import UsageError
+from episteer.fitting.result import Fit
+from episteer.planning.plan import FOUND, Outcome, Plan
+from episteer.planning.risk.futures import Risk
+from episteer.planning.stress.result import Stress
+from episteer.results import plain
+from episteer.simulation.run import Run
+from episteer.simulation.simulate import simulate
+
+AS_NOW, FIXED = "no change", "a fixed plan"
+BAND = (0.05, 0.5, 0.95)
+
+
+class Prospect(NamedTuple):
+    """One way of acting, over many futures. `cost` is the mean.
+
+    `worst` has the quantiles `BAND` of each limit's extreme, and `course` those of the tightest
+    limit's value at each `time`.
+    """
+
+    cost: float
+    risk: Risk
+    worst: np.ndarray
+    time: np.ndarray
+    course: np.ndarray
+
+
+class Sign(NamedTuple):
+    """Under the plan, 5% of these reports are below `low`, and 5% above `high`.
+
+    `risk_above` is the plan's risk after one above.
+    """
+
+    column: str
+    time: float
+    low: float
+    high: float
+    risk_above: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RiskPlan(Plan):
+    """A plan that may break in the share `allowed` of futures. `risk` is from fresh ones.
+
+    `cost` is the mean. In `limits`, the worst value is the one that this share of futures passes.
+    `prospects` has the plan beside other ways of acting. After a `fit`, `present` has the
+    quantiles `BAND` of each limited value now, `signs` are the reports that should prompt a new
+    plan, and the effect of the `untested` inputs is the model's assumption.
+    """
+
+    allowed: float
+    method: str
+    prospects: Mapping[str, Prospect]
+    last_time: float
+    fit: Fit | None = None
+    present: Mapping[str, np.ndarray] = field(default_factory=dict)
+    signs: tuple[Sign, ...] = ()
+    untested: tuple[str, ...] = ()
+
+    @property
+    def risk(self) -> Risk:
+        return self.prospects[FOUND].risk
+
+    @cached_property
+    def run(self) -> Run:
+        """Without chance, and with the fitted values."""
+        model = self.model if self.fit is None else self.fit.model
+        problem = self._problem if self.fit is None else None
+        values, inputs = (problem.values, problem.inputs) if problem else ({}, {})
+        inputs = {**inputs, **self.schedule}
+        return simulate(model, until=self.until, values=values or None, inputs=inputs)
+
+    @cached_property
+    def comparison(self) -> Mapping[str, Outcome]:
+        """Nothing, as one run says little here: see `prospects`."""
+        return {}
+
+    @cached_property
+    def fragility(self) -> Stress | None:
+        return None
+
+    def stress(self, **arguments: Any) -> Stress:
+        if self.fit is not None or self.feedback is not None:
+            hint = "its risk already takes in the doubt: see risk and prospects"
+            raise UsageError("a plan that rests on reports cannot be stressed", hint=hint)
+        return super().stress(**arguments)
+
+    def to_dict(self) -> dict[str, Any]:
+        answer = super().to_dict()
+        answer["risk"] = {**self.risk._asdict(), "allowed": self.allowed}
+        answer["prospects"] = {
+            name: {"cost": plain(each.cost), "risk": each.risk._asdict()}
+            for name, each in self.prospects.items()
+        }
+        if self.fit is not None:
+            signs = [{name: plain(x) for name, x in each._asdict().items()} for each in self.signs]
+            if calendar := calendar_of(self.model.time_unit):
+                signs = [{**sign, "date": calendar.written(sign["time"])} for sign in signs]
+            answer |= {"fit": self.fit.to_dict(), "signs": signs, "untested": list(self.untested)}
+        return answer
