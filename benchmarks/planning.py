@@ -1,6 +1,6 @@
 """The weekly plan for covid-masks: `episteer control` against a plain CasADi Opti script.
 
-Each is timed as a whole process, from a cold start to the printed cost.
+Each is timed warm, and as a whole process from a cold start to the printed cost.
 """
 
 import json
@@ -14,7 +14,7 @@ from _timing import figure, print_machine, print_table
 
 # Multiple shooting, with a step of RK4 every quarter day and the cap at every node.
 OPTI = """
-import json
+import json, time
 import casadi as ca
 
 x, u = ca.SX.sym("x", 6), ca.SX.sym("u")
@@ -48,7 +48,20 @@ opti.minimize(h * ca.sum2(levels))
 opti.set_initial(U, 0.5)
 opti.set_initial(X, ca.horzcat(ca.DM(start), step.mapaccum(steps)(start, 0.5)))
 opti.solver("ipopt", dict(print_time=False), dict(print_level=0, sb="yes"))
-print(json.dumps(dict(cost=float(opti.solve().value(opti.f)))))
+cost = float(opti.solve().value(opti.f))
+began = time.process_time()
+{again}
+print(json.dumps(dict(cost=cost, warm=time.process_time() - began)))
+"""
+WARM = """
+import json, time
+import episteer as es
+
+model = es.load("covid-masks")
+es.control(model, hold=7, threads=1)
+began = time.process_time()
+cost = es.control(model, hold=7, threads=1, seed=1).cost
+print(json.dumps(dict(cost=cost, warm=time.process_time() - began)))
 """
 LOOP = "for k in range(steps):\n    opti.subject_to(X[:, k + 1] == {}(X[:, k], levels[k]))"
 MAPPED = "opti.subject_to(X[:, 1:] == step.map(steps)(X[:, :-1], levels))"
@@ -68,13 +81,34 @@ def timed(arguments):
     return json.loads(done.stdout)["cost"], seconds, sum(after[2:4]) - sum(before[2:4])
 
 
+def warm():
+    """A second solve in one process, so that neither side counts its imports or its set-up."""
+    scripts = {
+        "episteer": WARM,
+        "Opti, a step function mapped": OPTI.format(shooting=MAPPED, again="opti.solve()"),
+    }
+    rows = []
+    for name, script in scripts.items():
+        done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+        found = json.loads(done.stdout)
+        rows.append([name, f"{found['cost']:.3f}", figure(found["warm"])])
+    print_table("The weekly plan for covid-masks, warm", ["", "cost", "processor seconds"], rows)
+
+
 def main():
     print_machine()
+    warm()
     rivals = {
         "episteer control --hold 7": [*CONTROL, "--hold", "7"],
-        "Opti, RK4 written out in a loop": ["-c", OPTI.format(shooting=LOOP.format("rk4"))],
-        "Opti, a step function in a loop": ["-c", OPTI.format(shooting=LOOP.format("step"))],
-        "Opti, a step function mapped": ["-c", OPTI.format(shooting=MAPPED)],
+        "Opti, RK4 written out in a loop": [
+            "-c",
+            OPTI.format(shooting=LOOP.format("rk4"), again=""),
+        ],
+        "Opti, a step function in a loop": [
+            "-c",
+            OPTI.format(shooting=LOOP.format("step"), again=""),
+        ],
+        "Opti, a step function mapped": ["-c", OPTI.format(shooting=MAPPED, again="")],
     }
     rounds = [{name: timed(line) for name, line in rivals.items()} for _ in range(ROUNDS)]
     best = {name: min((each[name] for each in rounds), key=lambda x: x[1]) for name in rivals}
@@ -87,7 +121,8 @@ def main():
     print_table("The weekly plan for covid-masks, end to end", header, rows)
     rows = []
     robust = "--hold 7 --vary E=0.045..0.245 --balance S"
-    for flags in ("--phases 3", "--phases 4", "--hold 1", robust, "--feedback mpc"):
+    daily = robust.replace("7", "1", 1)
+    for flags in ("--phases 3", "--phases 4", "--hold 1", robust, daily, "--feedback mpc"):
         cost, seconds, _ = timed([*CONTROL, *flags.split()])
         rows.append([f"`{flags}`", f"{cost:.2f}", figure(seconds)])
     print_table("Other plans for covid-masks", ["flags", "cost", "seconds"], rows)

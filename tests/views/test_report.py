@@ -8,6 +8,7 @@ from functools import partial
 from html.parser import HTMLParser
 
 import pytest
+from planning.references import ONE_IN_A_MILLION, area, masks_peak
 from pytest import approx
 
 import episteer as es
@@ -44,18 +45,31 @@ def masks():
     return es.report(es.load("covid-masks"))
 
 
-def test_it_opens_with_the_break_the_plan_its_cost_and_how_fragile_it_is(masks):
-    broken, plan, fragility, r0 = masks.findings
+def test_the_sturdy_plan_is_plain_and_holds_when_a_param_is_off(masks):
+    steps = masks.sturdy.schedule["u"]
+    assert all(time == round(time) and level == round(level, 3) for time, level in steps)
+    assert (
+        masks.plan.cost < area(steps, 200) == approx(masks.sturdy.cost) and area(steps, 200) <= 75.5
+    )
+    assert masks.sturdy.fragility.ok and len(masks.sturdy.fragility.kept) == 8
+    assert all(masks_peak(steps, beta1=x) <= 0.01 * ONE_IN_A_MILLION for x in (0.225, 0.25, 0.275))
+
+
+def test_it_opens_with_the_break_the_plan_what_it_changes_and_the_price_of_safety(masks):
+    broken, plan, effects, price, sensitivity, r0 = masks.findings
     assert re.match(r"Without action, .* broken on day 1\.29: .* 0\.0225 on day 18\.8\.", broken)
-    assert masks.plan.cost <= 65.2 and len(masks.plan.schedule["u"]) == 3 and "64.9" in plan
-    assert "10%" in fragility and 0 < masks.stress.share_kept < 1 and "R0 is 2.8" in r0
+    assert masks.plan.cost <= 65.2 and len(masks.plan.schedule["u"]) == 3
+    assert re.search(r"costs 65, but breaks in 7 of those 8 cases.* safety is 1\d%", price)
+    assert re.search(r"next to no difference to.*D \(dead\), 13\.9%", effects)
+    assert "10% off" in plan and "most sensitive to" in sensitivity
+    assert 0 < masks.stress.share_kept < 1 and "R0 is 2.8" in r0
     page = Page(masks)
     assert page.sections == [
         "In short",
         "The model",
         "Without action",
         "The plan",
-        "Where the plan breaks",
+        "Where the cheapest plan breaks",
         "Analysis",
         "To reproduce this page",
     ]

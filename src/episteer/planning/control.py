@@ -18,13 +18,19 @@ from episteer.planning.feedback.feedback import mpc_rule, tune_mpc, tune_thresho
 from episteer.planning.plan import Plan
 from episteer.planning.problem import formulation
 from episteer.planning.problem.controls import SLACK, NothingToPlan, as_names
-from episteer.planning.problem.parameterization import Phases, Stepped, steps_of
+from episteer.planning.problem.parameterization import Hold, Phases, Stepped, steps_of
 from episteer.planning.problem.policies import Rule
 from episteer.planning.problem.problem import Problem, case_count
 from episteer.planning.problem.rules import Timing, narrowed, with_level_rules
-from episteer.planning.problem.uncertainty import FINE, UncertaintySet, read_uncertainty
+from episteer.planning.problem.uncertainty import (
+    FINE,
+    UncertaintySet,
+    nearby_scenarios,
+    read_uncertainty,
+)
 from episteer.planning.search.robust import robust_plan
 from episteer.planning.search.search import Proposal, search_plan
+from episteer.planning.search.sturdy import sturdy_proposal
 from episteer.planning.search.trade_off import MAX_POINTS
 from episteer.planning.storage import StoredPlan
 from episteer.planning.tuning import QUICK_EFFORT
@@ -33,7 +39,7 @@ from episteer.planning.verify.replay import Replay, standing
 from episteer.planning.verify.rivals import better_rivals
 from episteer.planning.verify.verify import verify
 from episteer.simulation.experiment import whole_number
-from episteer.text import number
+from episteer.text import listed, number
 
 _FEEDBACK = {
     "threshold": ("watch", "dwell", "levels", "max_change", "round"),
@@ -172,6 +178,28 @@ def control(
             checked += ", and the worst found between them; a sample is not a proof"
         plan = replace(plan, checked=checked, _set={**whole_set, "balance": balance})
     return plan
+
+
+def sturdy_plan(cheapest: Plan, seed: int = 0) -> Plan | None:
+    """A plan of the same form in plain numbers that holds in the nearby cases, if one is found.
+
+    `cheapest` must be a feasible schedule, made for the model's own case.
+    """
+    problem, form, point = cheapest._problem, cheapest._form, cheapest._point
+    assert form is not None
+    applied = problem.given(inputs=cheapest.schedule)
+    if point is None:
+        idle = form.constant(form.rest())
+        point = form.averaged(applied.inputs) if isinstance(form, Hold) else idle
+    nearby = nearby_scenarios(applied)
+    if (found := sturdy_proposal(problem, form, point, nearby, seed)) is None:
+        return None
+    stored = replace(cheapest._stored, schedule=found.schedule)
+    plan = replace(verified(problem, cheapest.form, found, stored, ()), _own=cheapest._own)
+    if not nearby:
+        return plan
+    params = listed(list(nearby), "or")
+    return replace(plan, checked=f"the model's own case, and with {params} 10% lower and higher")
 
 
 def _form_name(feedback: Any, shapes: Mapping[str, Any], tuning: Mapping[str, Any]) -> str:

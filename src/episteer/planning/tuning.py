@@ -87,7 +87,7 @@ MOST_LEVEL_RUNS, LEVELS_BUDGET = 300_000, 3.0
 # With more choices in each interval, the tree is too wide to rule anything out.
 MOST_CHOICES = 64
 # The climb's moves are tried as one batch.
-MOVES_PER_ROUND, MOVES_PER_COORDINATE = 1500, 32
+MOVES_PER_ROUND, MOVES_PER_COORDINATE = 1500, 80
 # Scores that agree to this many digits differ only by the solver's error.
 SCORE_DECIMALS = 6
 

@@ -42,7 +42,7 @@ def robust_plan(
         best = PlanSearch(Shooting(problem, form, {}), rng).plan(seeds, effort)
         return RobustPlan(best, {}, best.replay, {})
     chosen, reach, quick = _opening(problem, uncertainty), None, min(effort, tuning.QUICK_EFFORT)
-    if isinstance(form, Hold) and form.smooth.all() and form.size > tuning.FEW_LEVELS:
+    if effort and isinstance(form, Hold) and form.smooth.all() and form.size > tuning.FEW_LEVELS:
         # Much the same cases matter to a plan with longer steps, and that is far quicker to find.
         stride = -(-len(form.times) // max(1, tuning.FEW_LEVELS // 2 // len(form.controls)))
         coarse = Hold(form.controls, form.end, form.dt, form.times[::stride])

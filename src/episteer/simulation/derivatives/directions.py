@@ -11,7 +11,7 @@ from episteer.kernels.derivatives.tangents import Tangents, twin
 from episteer.kernels.loop.events import GRID_SLACK
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.model import Model
-from episteer.model.parts import COMPUTED, Variable, stages_name
+from episteer.model.parts import COMPUTED, Variable, stages_name, unspread_name
 from episteer.model.series import schedules_of
 from episteer.simulation.derivatives.readings import Measures
 from episteer.simulation.experiment import Experiment
@@ -52,6 +52,7 @@ def tangents_for(experiment: Experiment, measures: Measures, directions: Directi
 def _stored(model: Model, name: str) -> tuple[Variable, tuple]:
     """Where a value goes. Those who start in a stay are in its first stage."""
     variable, position = model.locate(name)
+    variable = model.by_name.get(unspread_name(variable.name), variable)
     if variable.kind in COMPUTED and stages_name(variable.name) in model.by_name:
         return model.by_name[stages_name(variable.name)], (*(position or (...,)), 0)
     return variable, position or ()

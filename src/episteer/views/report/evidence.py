@@ -14,7 +14,7 @@ from episteer.errors import EpisteerError, NumericalError, UsageError
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
 from episteer.model.parts import Kind
-from episteer.planning.control import control
+from episteer.planning.control import control, sturdy_plan
 from episteer.planning.plan import Plan
 from episteer.planning.problem import formulation
 from episteer.planning.problem.controls import NothingToPlan
@@ -31,12 +31,15 @@ from episteer.views.report.analysis import analysis_section
 from episteer.views.report.plans import plan_sections, stress_section
 from episteer.views.report.section import Section
 from episteer.views.report.sections import at_rest, run_section
+from episteer.views.words.advice import sensitivity
+from episteer.views.words.plans import is_idle
 
 # Keywords of `control` that mean something without a search too.
 _CASES = ("vary", "scenarios", "balance")
 _SHARED = (*_CASES, "keep", "as_input", "aftermath", "seed", "threads")
 _IDLE = "Without action"
 _NO_LIMIT = "The model has no limit, so no plan was looked for. A keep line or --keep sets one."
+_NOT_STURDY = "No plan of this form in plain numbers was found that holds in all of them."
 _NO_LEVER = (
     "No plan was looked for, as the model has no free input with a range. "
     "The flag --as-input lets a plan move a param."
@@ -61,6 +64,7 @@ class Evidence:
             raise UsageError("there is no limit to test", hint='give one, as in --keep "I <= 0.1"')
         self.sections: list[Section] = []
         self.plan: Plan | None = None
+        self.sturdy: Plan | None = None
         self.stress: Stress | None = None
         if self._idle is None:
             self._add_only_run()
@@ -82,7 +86,7 @@ class Evidence:
         varied = [] if get("vary") is None else list(read_vary(model, get("vary")))
         try:
             controls = get("minimize"), get("move"), get("levels")
-            idle = formulation.with_controls(given, *controls, ranges, varied)
+            idle = formulation.with_controls(given, *controls, ranges, varied, get("maximize"))
         except NothingToPlan:
             if self._asked:
                 raise
@@ -147,9 +151,10 @@ class Evidence:
     def _add_own_plan(self, idle: Problem) -> None:
         run = _run_of(self.given)
         own = replace(idle, values=self.given.values, inputs=self.given.inputs)
-        cost = number(replay_plan(own).costs(own)[0], 4)
+        cost = number(own.sign * replay_plan(own).costs(own)[0], 4)
         section = _section(self.given, run, "Your schedule", "With your schedule")
-        said = f"Your schedule costs {cost}, as {own.objective.label}."
+        verb = "costs" if own.sign > 0 else "reaches"
+        said = f"Your schedule {verb} {cost}, as {own.objective.label}."
         self.sections.append(_continued(section, said))
         self._add_own_stress("your schedule")
 
@@ -185,10 +190,23 @@ class Evidence:
                 raise
             self._add_failure("The plan", "The search for a plan failed:", error)
             return
-        self.sections += plan_sections(self.plan)
-        if self.plan.feasible and (tested := self.plan.fragility) is not None:
-            self.stress = tested
-            self._add_stress(tested, "the plan")
+        plan = self.plan
+        tested = plan.fragility if plan.feasible else None
+        wanted = tested is not None and plan.feedback is None and not plan.checked
+        if tested is not None and wanted:
+            settled = tested.ok and is_idle(plan)
+            self.sturdy = plan if settled else sturdy_plan(plan, self._planning.get("seed", 0))
+        beside = None if self.sturdy is plan else self.sturdy
+        self.sections += plan_sections(plan, beside)
+        if tested is None:
+            return
+        self.stress = tested
+        self._add_stress(tested, "the plan" if beside is None else "the cheapest plan")
+        if tested.values and beside is not None:
+            self.sections[-1] = replace(self.sections[-1], findings=())
+        elif tested.values and wanted and self.sturdy is None:
+            told = f"{_NOT_STURDY} {sensitivity(plan)}".strip()
+            self.sections[-1] = _continued(self.sections[-1], told)
 
     def _add_analysis(self, problem: Problem) -> None:
         announce("analysing the model")

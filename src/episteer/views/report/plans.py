@@ -2,32 +2,56 @@
 
 from __future__ import annotations
 
-from episteer.planning.plan import Plan
+from episteer.planning.plan import FOUND, Plan
 from episteer.planning.stress.result import Stress
 from episteer.text import listed
 from episteer.views.documents.blocks import Block, Code, Heading, paragraph
-from episteer.views.plots.plans import plot_plan
+from episteer.views.plots.plans import plot_beside, plot_plan
 from episteer.views.plots.stress import plot_stress
 from episteer.views.plots.style import illustration
 from episteer.views.report.section import Section
+from episteer.views.words import advice
 from episteer.views.words import plans as words
 from episteer.views.words.stress import case_caption, case_table, stress_findings
 
 
-def plan_sections(plan: Plan) -> list[Section]:
+def plan_sections(plan: Plan, sturdy: Plan | None = None) -> list[Section]:
     """The plan beside the other ways of acting, and its trade-off curve if it has one."""
-    return [_plan(plan), *([_trade_off(plan)] if plan.trade_off is not None else [])]
+    first = _plan(plan) if sturdy is None else _advice(sturdy, plan)
+    return [first, *([_trade_off(plan)] if plan.trade_off is not None else [])]
+
+
+def _advice(sturdy: Plan, cheapest: Plan) -> Section:
+    said = [advice.recommendation(sturdy), advice.effects(sturdy)]
+    said += [advice.price(sturdy, cheapest), advice.sensitivity(sturdy)]
+    findings = tuple(filter(None, said))
+    ways = listed([name for name in sturdy.comparison if name != FOUND] + ["the two plans"])
+    picture = plot_beside(sturdy, cheapest, (advice.RECOMMENDED, advice.CHEAPEST))
+    blocks: list[Block] = [
+        *map(paragraph, findings),
+        illustration(picture, f"The course with {ways}, and the inputs."),
+        Heading("The steps", level=3),
+        words.schedule_table(sturdy),
+        Heading("Compared", level=3),
+        advice.side_by_side(sturdy, cheapest),
+        Heading("The cheapest plan", level=3),
+        paragraph(*words.plan_findings(cheapest)),
+        words.schedule_table(cheapest),
+    ]
+    warnings = tuple(dict.fromkeys((*cheapest.warnings, *sturdy.warnings)))
+    return Section("The plan", blocks, findings, warnings)
 
 
 def _plan(plan: Plan) -> Section:
     scope = words.comparison_scope(plan)
     caption = f"The course with {listed(list(plan.comparison))}{scope}, and the inputs."
+    effects = advice.effects(plan) if plan.feasible else ""
     rule: list[Block] = [
         Heading("The rule, as lines for the model", level=3),
         Code("\n".join(plan.rule)),
     ]
     blocks: list[Block] = [
-        paragraph(*words.plan_findings(plan)),
+        paragraph(*words.plan_findings(plan), effects),
         illustration(plot_plan(plan, show="course", title=""), caption),
         *(rule if plan.rule else ()),
         Heading("The steps" if plan.feedback is None else f"What the rule applied{scope}", level=3),
@@ -35,7 +59,8 @@ def _plan(plan: Plan) -> Section:
         Heading(f"Compared{scope}", level=3),
         words.comparison_table(plan),
     ]
-    return Section(words.plan_title(plan), blocks, (words.plan_summary(plan),), plan.warnings)
+    findings = tuple(filter(None, (words.plan_summary(plan), effects)))
+    return Section(words.plan_title(plan), blocks, findings, plan.warnings)
 
 
 def _trade_off(plan: Plan) -> Section:
