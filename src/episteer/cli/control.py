@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 from episteer.cli import options, output
+from episteer.cli.data import reading
+from episteer.cli.fit import filtering, fitting
 from episteer.cli.options import flag, given
 from episteer.cli.values import read_names, read_numbers, read_ranges, read_values, split_pair
 from episteer.errors import UsageError
@@ -148,10 +151,50 @@ def _read_levels(texts: Sequence[str] | None) -> Any:
     return {name: read_numbers(text, f"--levels {name}") for name, text in pairs}
 
 
-@options.with_flags(planning=control_flags)
+def _risk_only(
+    risk: Annotated[
+        float | None,
+        flag("--risk", "SHARE", "How often the limits may break, by chance or by doubt."),
+    ] = None,
+    method: Annotated[
+        str | None, flag("--method", "NAME", "exact or binomial: plan for runs with chance.")
+    ] = None,
+    dt: Annotated[
+        float | None, flag("--dt", "TIME", "The step of a binomial run, or of a drift.")
+    ] = None,
+    data: Annotated[
+        Path | None,
+        flag("--data", "FILE", "Fit first, with the flags of fit, and plan from the last report."),
+    ] = None,
+    observe: Annotated[
+        bool, flag("--observe", None, "For mpc: see only the reports of the observe lines.")
+    ] = False,
+) -> None:
+    """Only its signature is used."""
+
+
+def risk_flags(**given: Any) -> dict[str, Any]:
+    """The keywords for `control` that were given."""
+    return {name: x for name, x in given.items() if x is not None and x is not False and x != []}
+
+
+def _risk_signature() -> inspect.Signature:
+    flags: dict[str, inspect.Parameter] = {}
+    for group in (_risk_only, fitting, filtering, reading):
+        for name, each in inspect.signature(group, eval_str=True).parameters.items():
+            flags.setdefault(name, each)
+    # A plan has these flags anyway, and they serve its fit too.
+    return inspect.Signature([x for name, x in flags.items() if name not in ("seed", "threads")])
+
+
+risk_flags.__dict__["__signature__"] = _risk_signature()
+
+
+@options.with_flags(planning=control_flags, at_risk=risk_flags)
 def command(
     model: options.ModelName,
     planning: Planning,
+    at_risk: dict[str, Any],
     sets: options.Set = None,
     until: options.Until = None,
     inputs: options.Input = None,
@@ -167,8 +210,10 @@ def command(
     from episteer.planning.control import control
 
     settings = options.read_settings(model, sets, inputs, until)
-    options.check_outputs(out, RESULT_SUFFIXES, plot, [planning.plain.get("scenarios")])
-    plan = control(settings.model, **settings.keywords, **planning.keywords(settings.model))
+    read = [planning.plain.get("scenarios"), at_risk.get("data")]
+    options.check_outputs(out, RESULT_SUFFIXES, plot, read)
+    keywords = settings.keywords | planning.keywords(settings.model) | at_risk
+    plan = control(settings.model, **keywords)
     output.tabulate(plan, out)
     output.draw(plan, plot)
     output.show(plan, as_json, ok=plan.feasible)

@@ -28,6 +28,9 @@ from episteer.planning.problem.uncertainty import (
     nearby_scenarios,
     read_uncertainty,
 )
+from episteer.planning.risk.advice import plan_at_risk, replan_on_reports
+from episteer.planning.risk.doubt import read_doubt
+from episteer.planning.risk.small_counts import chance_warnings
 from episteer.planning.search.robust import robust_plan
 from episteer.planning.search.search import Proposal, search_plan
 from episteer.planning.search.sturdy import sturdy_proposal
@@ -72,6 +75,11 @@ def control(
     truth: Mapping[str, Any] | None = None,
     delay: float | None = None,
     margin: float | None = None,
+    risk: float | None = None,
+    method: str | None = None,
+    dt: float | None = None,
+    data: Any = None,
+    observe: bool = False,
     aftermath: bool = True,
     trade_off: int | None = None,
     until: float | None = None,
@@ -79,6 +87,7 @@ def control(
     inputs: Mapping[str, Any] | None = None,
     seed: int = 0,
     threads: int | None = None,
+    **fitting: Any,
 ) -> Plan:
     """The least costly plan that keeps the model's limits, or those in `keep`.
 
@@ -99,9 +108,14 @@ def control(
     `feedback="mpc"` replans every `hold`, from the state of `delay` ago of a system with the
     values `truth`, and aims the share `margin` short of each limit.
 
+    With `risk`, the limits may break in that share of runs with chance (`method`, `dt`), or of the
+    futures that agree with `data`. `fitting` takes the keywords of `fit`, and the plan begins at
+    the last report. With `observe`, mpc sees only the reports of the model's `observe` lines.
+
     `trade_off` asks for that many points of cost against cap. That no plan was found is no error:
     see `feasible`, `cause` and `lowest_cap`.
     """
+    arguments = dict(locals())
     shapes = {"phases": phases, "hold": hold, "window": window, "levels": levels}
     shapes |= {"dwell": dwell, "max_change": max_change, "grid": grid, "round": round}
     feedback_flags = {
@@ -113,9 +127,12 @@ def control(
     form_name = _form_name(feedback, shapes, feedback_flags)
     seed = whole_number(0 if seed is None else seed, "seed", least=0)
     points = _trade_off_points(trade_off)
+    if doubt := read_doubt(model, arguments, fitting):
+        model, until = doubt.dated(model, until)
     model, others, ranges = formulation.with_inputs(model, as_input, values)
     defaults = {name: x for name, x in (values or {}).items() if name not in others}
     fixed = formulation.fixed_problem(model, keep, until, others, inputs, aftermath, threads)
+    fixed = doubt.from_now(fixed) if doubt else fixed
     usual = mpc.FEW_CASES if feedback == "mpc" else FINE
     uncertainty = read_uncertainty(fixed, vary, scenarios, balance, seed=seed, usual=usual)
     problem = formulation.with_controls(
@@ -131,26 +148,8 @@ def control(
     form = own = None
     if (fixed.values.keys(), fixed.inputs.keys()) != (problem.values.keys(), problem.inputs.keys()):
         own = replace(problem, values=fixed.values, inputs=fixed.inputs)
-    if feedback == "mpc":
-        rule = mpc_rule(
-            problem, _replanning_interval(problem, hold, timing), delay, margin, minimize
-        )
-        found = tune_mpc(problem, uncertainty, rule, truth or {}, margin is None)
-    elif feedback == "threshold":
-        switching = replace(problem, controls=tuple(map(narrowed, problem.controls)))
-        found = tune_threshold(switching, uncertainty, watch, dwell, seed, points)
-    else:
-        forms, notes = formulation.stepped_forms(problem, phases, hold, window, timing)
-        found, form = _best_variant(problem, forms, uncertainty, seed, points)
-        warnings += notes
-    if feedback is None:
-        found = _or_a_rival(found, own, form)
-    if points and found.trade_off is None:
-        why = " for mpc" if feedback == "mpc" else ", since no cap on the states changes the cost"
-        warnings.append(f"there is no trade-off curve{why}")
     stored = StoredPlan(
-        found.schedule,
-        found.feedback,
+        {},
         keep=None if keep is None else as_names(keep, "keep"),
         until=None if until is None else problem.end,
         aftermath=fixed.aftermath,
@@ -161,6 +160,29 @@ def control(
         inputs=steps_of(problem.inputs),
         calendar=calendar_of(model.time_unit),
     )
+    if feedback == "mpc":
+        rule = mpc_rule(
+            problem, _replanning_interval(problem, hold, timing), delay, margin, minimize
+        )
+        if doubt:
+            return replan_on_reports(doubt, problem, rule, truth, stored, warnings, seed)
+        found = tune_mpc(problem, uncertainty, rule, truth or {}, margin is None)
+    elif feedback == "threshold":
+        switching = replace(problem, controls=tuple(map(narrowed, problem.controls)))
+        found = tune_threshold(switching, uncertainty, watch, dwell, seed, points)
+    else:
+        forms, notes = formulation.stepped_forms(problem, phases, hold, window, timing)
+        if doubt:
+            warnings += notes
+            return plan_at_risk(doubt, problem, own, forms, form_name, stored, warnings, seed)
+        found, form = _best_variant(problem, forms, uncertainty, seed, points)
+        warnings += notes
+    if feedback is None:
+        found = _or_a_rival(found, own, form)
+    if points and found.trade_off is None:
+        why = " for mpc" if feedback == "mpc" else ", since no cap on the states changes the cost"
+        warnings.append(f"there is no trade-off curve{why}")
+    stored = replace(stored, schedule=found.schedule, feedback=found.feedback)
     plan = replace(verified(problem, form_name, found, stored, warnings), _form=form)
     if plan.cause == NOT_FOUND and problem.aftermath:
         nearest = found.replay
@@ -177,7 +199,7 @@ def control(
         if case_count(found.cases) > uncertainty.size:
             checked += ", and the worst found between them; a sample is not a proof"
         plan = replace(plan, checked=checked, _set={**whole_set, "balance": balance})
-    return plan
+    return replace(plan, warnings=(*plan.warnings, *chance_warnings(plan)))
 
 
 def sturdy_plan(cheapest: Plan, seed: int = 0) -> Plan | None:
