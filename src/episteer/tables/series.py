@@ -348,7 +348,7 @@ def _replicated(
     if repeats.sum() * len(suffixes) * len(records.values) > MAX_CELLS:
         raise DataError(f"{records.table.name} has too many labels for so many replicates")
     records.table.account.read_as["replicates"] = int(repeats.max())
-    values = {}
+    values: dict[str, np.ndarray] = {}
     for name, series in records.values.items():
         grid = np.full((len(suffixes), repeats.sum()), np.nan)
         grid[parts, (repeats.cumsum() - repeats)[moments] + ranks] = series

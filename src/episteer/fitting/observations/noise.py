@@ -257,7 +257,7 @@ class Binomial(Noise):
         return np.round(spread)
 
 
-NOISES = {
+NOISES: dict[str, Noise] = {
     noise.name: noise
     for noise in (Normal(), Lognormal(), Poisson(), NegativeBinomial(), Binomial())
 }

@@ -221,7 +221,8 @@ def _every_row(data: Data, match: Match, clock: Clock, reporting: Reporting) -> 
     since = np.where(known, since, data.time)
     if match.column in data.read_as.get("differenced", ()):
         # The difference of two totals covers the time between them, whatever the rows' length.
-        return Rows(at, *(clock.to_model(period_end(t, data.period)) for t in (since, data.time)))
+        begin, end = (clock.to_model(period_end(t, data.period)) for t in (since, data.time))
+        return Rows(at, begin, end)
     after = reporting.covers == "after" or (reporting.covers is None and bool(data.period))
     if reporting.interval is not None:
         begin = at if after else at - reporting.interval
