@@ -10,7 +10,7 @@ import episteer as es
 from episteer.errors import UsageError
 from episteer.language import examples
 from episteer.planning.feedback.threshold import with_rule
-from episteer.planning.problem.formulation import fixed_problem
+from episteer.planning.problem.formulation import fixed_problem, with_controls
 from episteer.planning.verify.replay import replay_plan
 from episteer.views.live.page import MOST_BYTES, describe, with_sliders
 from episteer.views.report.report import report
@@ -137,6 +137,19 @@ def test_what_is_derived_follows_through_delays_series_and_tables(reader):
     assert reader.number("lag") == 2
     reader.page.get_by_text("Reset all").click()
     reader.agrees(posed(model, given, {"push": {-5: 0.2, 3: 0.4}}))
+
+
+def test_a_start_that_is_spread_over_stages_and_a_cost_of_several_terms(reader):
+    stay = "group part = 1..2\nparam w[k in part] = k\nstay I = 10 in 2 stages from w"
+    model = es.parse(SIR.replace("0.1*I", f"leaving(I)\n{stay}"))
+    aim = "final(S) - 2*peak(I) - integral(u)/100"
+    problem = with_controls(posed(model), None, maximize=aim).given(inputs={"u": 0.7})
+    reader.open(with_sliders(BARE, problem))
+    reader.type("I", 0.02)
+    problem = problem.given({"I": 0.02})
+    reader.agrees(problem)
+    reached = -replay_plan(problem).costs(problem)[0]
+    assert reader.page.evaluate(SHOWN)["cost"] == pytest.approx(reached, rel=1e-8)
 
 
 def test_a_limit_that_breaks_after_the_horizon_does_not_pass_for_kept(reader):

@@ -91,7 +91,7 @@ function build(solver) {
     el("div", { id: "board" },
       el("div", { id: "controls" }, panel.elements, el("button", { id: "reset", onclick: reset }, "Reset all")),
       el("div", { id: "outcome" },
-        el("div", { id: "status" }, said, data.cost && el("div", { id: "cost", title: data.cost }, el("span", {}, "Cost"), cost)),
+        el("div", { id: "status" }, said, data.cost && el("div", { id: "cost", title: data.cost }, el("span", {}, data.costName), cost)),
         warnings,
         charts.map(({ figure }) => figure),
         clock.heading && el("p", { class: "note along" }, clock.heading),

@@ -96,6 +96,7 @@ def describe(subject: Plan | Problem) -> dict[str, Any]:
         "panels": charts.panels,
         "limits": [limit.label for limit in problem.limits],
         "cost": problem.objective.label,
+        "costName": "Cost" if problem.sign > 0 else "Reached",
         "hasInputs": bool(run.model.inputs),
         "clock": clock(run.model, problem.start, problem.end),
         "notes": [printable(note) for note in (*notes, *charts.notes)],
@@ -110,7 +111,9 @@ def _posed(subject: Plan | Problem) -> tuple[Problem, dict[str, Variable], set[s
     if not isinstance(rule, Rule):
         return problem.given(inputs=subject.schedule), {}, set(), notes + [_REPLANNED] * bool(rule)
     ruled, model = with_rule(rule, problem, {}), problem.model
-    meanings = [(f"{rule.watch} at which the rule {does}", None) for does in ("acts", "lets go")]
+    meanings: list[tuple[str, tuple[float, float] | None]] = [
+        (f"{rule.watch} at which the rule {does}", None) for does in ("acts", "lets go")
+    ]
     meanings += [(f"{name} while it acts", model.locate(name)[0].bounds) for name in rule.levels]
     added = (ruled.model.by_name[name] for name in ruled.values if name not in problem.values)
     tuned = {

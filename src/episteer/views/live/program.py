@@ -21,12 +21,20 @@ from episteer.kernels.riders import Rider, with_rider
 from episteer.kernels.system import Probe, Role, row_name
 from episteer.model.expressions import Expr, Index, Ref, names_in
 from episteer.model.moving import with_moving
-from episteer.model.parts import SETTABLE, Kind, Measure, Reduction, Variable, stages_name
+from episteer.model.parts import (
+    SETTABLE,
+    Kind,
+    Measure,
+    Reduction,
+    Variable,
+    stages_name,
+    unspread_name,
+)
 from episteer.model.series import schedules_of
 from episteer.model.stays import mean_of, stage_count, stage_speeds, with_stages
 from episteer.planning.problem.problem import Problem
-from episteer.planning.verify.replay import REPLAY_RTOL
-from episteer.simulation.aftermath import LIMIT_SLACK, released, worse
+from episteer.planning.verify.replay import REPLAY_RTOL, time_measure, worst_measure
+from episteer.simulation.aftermath import LIMIT_SLACK, released
 from episteer.simulation.experiment import DEFAULT_RTOL
 from episteer.simulation.measure import measured_values, request_for
 from episteer.simulation.solving import Solution
@@ -38,6 +46,7 @@ WITHOUT = "leave out --live, and use episteer serve for sliders"
 MOST_STATES, _MOST_LINES = 2_000, 60_000
 # A run is given up after about this many operations, so that the page never hangs for long.
 _MOST_OPERATIONS = 2e9
+_PEAK_AND_TIME = (Reduction.PEAK, Reduction.PEAK_TIME)
 # The C library's functions that a page has.
 _LIBRARY = {"realloc", "memcpy", "free", "pow", "exp", "log", "log10"}
 _LIBRARY |= {f"{a}{f}{h}" for f in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")}
@@ -72,7 +81,7 @@ class Program:
         self._overridden = {declared.locate(name)[0].name for name in experiment.overridden}
         self._loose = [v for v in declared.of_kind(Kind.INPUT) if self._is_loose(v)]
         # One kernel serves the aftermath too, in which each input has a switch back to its default.
-        switching = [*schedules, *(v.name for v in self._loose if problem.limits)]
+        switching = [*schedules, *(v.name for v in self._loose if problem.can_rebound)]
         self._model = with_moving(declared, switching, experiment.overridden)
         self._lower(sorted({declared.locate(name)[0].name for name in switching}))
         roots = {b.name for b in self._system.stored if b.name in self._staged.by_name}
@@ -105,7 +114,9 @@ class Program:
         return {"given": self._start.given[name] + at, "shown": self._shown[name] + at}
 
     def _stored(self, name: str) -> str:
-        return stages_name(name) if stages_name(name) in self._staged.by_name else name
+        """What takes a value that is given for `name`."""
+        hidden = (unspread_name(name), stages_name(name))
+        return next((each for each in hidden if each in self._staged.by_name), name)
 
     def _is_loose(self, variable: Variable) -> bool:
         """Whether this input has a level of its own, and does not follow another."""
@@ -118,13 +129,9 @@ class Program:
 
     def _lower(self, scheduled: Sequence[str]) -> None:
         problem, model = self._problem, self._model
-        peaks = [(x.reduction if x.at_horizon else None, worse(x)) for x in problem.limits]
-        peaks += [(None, value) for value in self._peaks]
-        self._measures = [
-            Measure(reduction, value)
-            for taken, value in peaks
-            for reduction in ((taken, taken) if taken else (Reduction.PEAK, Reduction.PEAK_TIME))
-        ] + [problem.objective] * bool(problem.objective.label)
+        self._measures = [of(x) for x in problem.limits for of in (worst_measure, time_measure)]
+        self._measures += [Measure(of, x) for x in self._peaks for of in _PEAK_AND_TIME]
+        self._measures += problem.terms if problem.objective.label else ()
         self._request, self._probes = request_for(self._measures)
         request = self._request._replace(
             varying=tuple(v.name for v in model.of_kind(Kind.PARAM, Kind.INPUT) if v.axes),
@@ -162,7 +169,7 @@ class Program:
         }
         room = start.emit(layout.module, opening)
         assembly, columns = _assembled(layout), layout.results
-        after = released(experiment).end if problem.limits else experiment.end
+        after = released(experiment).end if problem.can_rebound else experiment.end
         operations = (16 if system.dt is None else 1) * (system.work + 8 * system.slots + 8)
         price = layout.places.get(stiffness.PRICE)
         return asked | {
@@ -198,7 +205,11 @@ class Program:
             "end": experiment.end,
             "after": after + (problem.patience - 1) * (after - experiment.end),
             "aftermath": problem.aftermath,
-            "costByPeak": problem.objective.reduction is Reduction.PEAK,
+            "terms": [
+                {"weight": problem.sign * weight, "lasts": term.reduction is Reduction.PEAK}
+                for weight, term in [(1.0, problem.objective), *problem.addends]
+                if problem.objective.label
+            ],
             "dt": system.dt,
             "rtol": REPLAY_RTOL,
             "looseRtol": DEFAULT_RTOL,
@@ -207,7 +218,7 @@ class Program:
         }
 
     def _columns(self, columns: Results) -> list[int]:
-        """Among the results: a value and a time for each limit and each peak, and then the cost."""
+        """A value and a time for each limit and each peak, and then the terms of the cost."""
         counted = Solution(np.empty(0), np.arange(columns.size)[None], columns, {})
         return measured_values(counted, self._request, self._measures, self._probes)[0].tolist()
 
@@ -225,7 +236,7 @@ class Program:
     def _schedules(self) -> list[dict[str, Any]]:
         """An input without steps is here for its release, which is due once it has been `set`."""
         schedules, declared = self._experiment.schedules, self._experiment.declared
-        loose = [name for v in self._loose if self._problem.limits for name in v.elements]
+        loose = [name for v in self._loose if self._problem.can_rebound for name in v.elements]
         found = []
         for element in dict.fromkeys([*schedules, *loose]):
             variable, position = declared.locate(element)
@@ -265,7 +276,8 @@ class Program:
     def _state_names(self) -> list[str]:
         """For each moving slot."""
         names: list[str] = []
-        states = {self._stored(v.name): v for v in self._experiment.declared.of_kind(Kind.STATE)}
+        declared = self._experiment.declared.of_kind(Kind.STATE)
+        states = {name: v for v in declared for name in (v.name, stages_name(v.name))}
         for block in self._system.with_role(Role.MOVING):
             elements = states[block.name].elements if block.name in states else (block.name,)
             names += np.repeat(elements, block.size // len(elements)).tolist()

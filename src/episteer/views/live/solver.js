@@ -122,10 +122,11 @@ export async function load(program) {
       ? recorded.slice(slot * count, (slot + 1) * count)
       : new Float64Array(count).map((_, row) => recorded[row * sizes.carried + slot]);
     const peak = (number) => ({ value: found[columns.measures[2 * number]], time: found[columns.measures[2 * number + 1]] });
+    const terms = program.terms.map((_, at) => found[columns.measures.at(at - program.terms.length)]);
     const notes = Object.entries(columns.notes)
       .filter(([, column]) => found[column] >= 0)
       .map(([kind, column]) => ({ kind, state: program.states[found[column]], time: found[column + 1] }));
-    return { lines: program.lines.map(line), peak, notes, cost: found[columns.measures.at(-1)] };
+    return { lines: program.lines.map(line), peak, notes, terms };
   }
 
   /** Each input that has been moved is back at its default after the horizon. */
@@ -154,23 +155,25 @@ export async function load(program) {
     if (stay) return { start, failure: { status: "STAY", time: null, ...stay } };
     const during = run(start, setting.schedules, program.end, rows, program.rtol);
     if (during.failure) return { start, ...during };
-    const after = program.limits.length ? run(start, released(setting, start), program.after, 0, program.rtol) : null;
+    const after = program.after > program.end ? run(start, released(setting, start), program.after, 0, program.rtol) : null;
     const limits = program.limits.map((limit, number) => {
       const bound = start[limit.bound];
       const first = judge(number, bound, during);
       if (limit.closing) return { ...limit, bound, during: first, overall: first };
-      const later = after.failure ? { kept: null } : judge(number, bound, after);
+      const later = !after || after.failure ? { kept: null } : judge(number, bound, after);
       // The two runs take different steps, so up to the horizon the first one counts.
       const worse = later.kept === null || (later.time >= program.end && later.excess > first.excess);
       return { ...limit, bound, during: first, overall: worse ? later : first };
     });
-    const judgedLater = program.costByPeak && program.aftermath && after;
+    // A peak counts also if it comes in the aftermath.
+    const term = ({ weight, lasts }, at) =>
+      weight * (lasts && program.aftermath ? Math.max(during.terms[at], after?.terms?.[at]) : during.terms[at]);
     return {
       start,
       limits,
       lines: during.lines,
       peak: (number) => during.peak(limits.length + number),
-      cost: judgedLater ? Math.max(during.cost, after.cost) : during.cost,
+      cost: program.terms.map(term).reduce((sum, each) => sum + each, 0),
       notes: [...during.notes, ...(after?.notes ?? []).filter(({ kind, time }) => time > program.end && ["ROUGH", "REGREW"].includes(kind))],
       laterFailure: after?.failure,
     };
