@@ -127,7 +127,7 @@ def against_peers(cases):
     if find_spec("pypomp"):
         filters[f"pypomp {version('pypomp')}"] = with_pypomp(cases)
     rows = []
-    for count in (1000, 10_000):
+    for count in (1000, 5000, 20_000):
         found = timed({name: partial(call, count) for name, call in filters.items()})
         own, *others = (ms for ms, _ in found.values())
         means = " / ".join(f"{mean:.1f}" for _, mean in found.values())

@@ -27,7 +27,8 @@ _OF_THE_THREAD = f"fuel|queue|tile|clock|{stiffness.STEP}|{stiffness.PRICE}|{Lay
 _SET_ON_RESUMING = "run|row|row time|stop|peaks|peak times|clocks|spare clocks|fired|window"
 _SCRATCH = (
     r"amounts|shares|left|open|rates|new|old|reached|dense|fires|(begun |)stage|mean slope|"
-    r"(slope|event) \d+|(block|test) .*|.* samples|sampled states|polynomial|summit"
+    r"(slope|event) \d+|(block|test) .*|.* samples|sampled states|polynomial|summit|"
+    r"recorded span|stiff (size|last_size|squared_error|factor|largest|atol)"
 )
 _LEFT_BEHIND = f"{_OF_THE_THREAD}|{_SET_ON_RESUMING}|{_SCRATCH}"
 _OF_A_SOLVER = (

@@ -180,7 +180,8 @@ class Filter:
             particles = replace(
                 particles, population=particles.population._replace(seed=read_seed(seed))
             )
-        first, arguments = particles.population, {}
+        first = particles.population
+        arguments: Arguments = {}
         seen, legs = {first.time: first.readings}, [first.readings]
         for stop, time in route:
             arrived = self._arrive(particles, stop, time, values, inputs)
@@ -241,7 +242,7 @@ class Filter:
     ) -> dict[tuple[int, int], np.ndarray]:
         numbers = {each.name: number for number, each in enumerate(self.timetable.series)}
         due = [each for stop, _ in route for each in self.timetable.due.get(stop, ())]
-        given = {}
+        given: dict[tuple[int, int], np.ndarray] = {}
         for name, values in reports.items():
             if name not in numbers:
                 raise UsageError(f"there is no series '{name}'", hint=f"there are {list(numbers)}")

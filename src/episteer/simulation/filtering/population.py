@@ -123,7 +123,7 @@ class Population(NamedTuple):
         return schedules
 
     def _settings(self, values: Mapping[str, Any]) -> dict[int, np.ndarray]:
-        settings = {}
+        settings: dict[int, np.ndarray] = {}
         for name, given in values.items():
             variable, position = self.experiment.declared.locate(name)
             self._require_steered(variable.name)

@@ -21,8 +21,8 @@ from episteer.simulation.stochastic.drawing import job_arrays
 from episteer.simulation.stochastic.trial import counting, drifting, is_stochastic, read_step
 
 MAX_PARTICLES = 10_000_000  # in all the filters of one call
-# Far below the noise of any report, and half the cost of the usual tolerance.
-_RTOL = 1e-7
+# Far below the noise of any report. A leg then mostly takes one step for each of a drift's.
+_RTOL = 1e-6
 _DRIFT_STEPS_A_REPORT = 2
 
 

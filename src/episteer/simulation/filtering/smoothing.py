@@ -122,7 +122,7 @@ def _smoothed(
         seen[generation.time] = picked(generation.readings, positions)
         for report, each in reversed(generation.arguments.items()):
             arguments[report] = [picked(x, positions) if x.size > 1 else x for x in each]
-    seen, arguments = (dict(reversed(x.items())) for x in (seen, arguments))
+    seen, arguments = dict(reversed(seen.items())), dict(reversed(arguments.items()))
     paths = filter.paths(seen, arguments, last.population, np.empty((*shape, 0)), last)
     return paths, given_until
 
