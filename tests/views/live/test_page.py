@@ -203,6 +203,26 @@ def test_a_threshold_rule_answers_to_the_sliders(reader):
     reader.agrees(with_rule(plan.feedback, plan._problem, {}).given({"beta": 0.35, "on_at": 0.06}))
 
 
+def test_a_plan_from_data_shows_the_fitted_run_and_judges_only_what_is_to_come(reader):
+    model = es.parse("""until 12
+        param r = 0.2 in [0, 1]
+        input u = 0 in [0, 1]
+        state x = 5
+        deriv x = if(t < 3, -1, r - u)
+        observe level = normal(x, 0.1)
+        keep x <= 4
+    """)
+    data = {"time": [4, 5, 6], "level": [2.5, 3.0, 3.5]}
+    plan = es.control(model, data=data, risk=0.1, phases=1, aftermath=False)
+    reader.open(with_sliders(BARE, plan))
+    assert "without chance" in reader.page.inner_text("#live p")
+    assert reader.number("r") == pytest.approx(0.5, abs=0.01)
+    for name, value in {"r": 0.5, "u, level 1": 0.45}.items():
+        reader.type(name, value)
+    (limit,) = reader.page.evaluate(SHOWN)["limits"]
+    assert limit["during"]["worst"] == pytest.approx(3.5 + 0.05 * 6)
+
+
 def test_a_whole_report_works_by_keyboard_and_keeps_text_as_text(reader):
     words = "</script><img src=x onerror=alert(1)><!--"
     model = es.parse(SIR.replace("until 60", "until 200").replace("0.4", f'0.4 "{words}"'))

@@ -6,25 +6,19 @@ import base64
 import hashlib
 import json
 import re
-from dataclasses import replace
 from importlib import resources
 from typing import Any
 
 import numpy as np
 
-from episteer.errors import ModelError
-from episteer.language.forms.stays import check_values
-from episteer.model.moving import set_by_events
-from episteer.model.parts import COMPUTED, SETTABLE, Kind, Variable
-from episteer.model.stays import completes
-from episteer.planning.feedback.threshold import with_rule
+from episteer.model.parts import SETTABLE, Kind, Variable
 from episteer.planning.plan import Plan
-from episteer.planning.problem.policies import Rule
 from episteer.planning.problem.problem import Problem
 from episteer.simulation.run import Run
 from episteer.text import DECIMAL_COMMA, abridged, printable
 from episteer.views import sliders
 from episteer.views.live.drawing import Charts, clock
+from episteer.views.live.posing import posed, rigid_shares
 from episteer.views.live.program import Program, too_large
 from episteer.views.plots.curves import smooth_run
 
@@ -38,11 +32,6 @@ _SCRIPTS = (
 _STYLES = ("explorer/static/base.css", "explorer/static/parts.css", "views/live/live.css")
 _IMPORT = re.compile(r'^import (\{[^}]*\}) from "[./\w]*/([\w-]+)\.js";$', re.MULTILINE)
 _EXPORT = re.compile(r"^export ((?:async )?(?:const|function|class) (\w+))", re.MULTILINE)
-_OWN_CASE = "The plan was made for a set of cases; the sliders show one case at a time."
-_REPLANNED = (
-    "The plan is made anew as measurements come in. Here the levels that it applied are held at "
-    "their dates, so they do not answer to the other sliders."
-)
 
 
 def with_sliders(page: str, subject: Plan | Problem) -> str:
@@ -66,10 +55,10 @@ def with_sliders(page: str, subject: Plan | Problem) -> str:
 
 def describe(subject: Plan | Problem) -> dict[str, Any]:
     """All that the scripts are told."""
-    problem, tuned, fixed, notes = _posed(subject)
+    problem, tuned, fixed, notes = posed(subject)
     run = smooth_run(problem.model, values=problem.values, inputs=problem.inputs, until=problem.end)
     charts, experiment = Charts(run), problem.experiment()
-    program = Program(problem, run.time, charts.lines, charts.peaks, fixed | _shares(problem))
+    program = Program(problem, run.time, charts.lines, charts.peaks, fixed | rigid_shares(problem))
     movable = {variable.name for variable in program.movable} | fixed
     scheduled = {experiment.declared.locate(name)[0].name for name in experiment.schedules}
     if left := [v.name for v in sliders.declared(run.model) if v.name not in movable | scheduled]:
@@ -101,39 +90,6 @@ def describe(subject: Plan | Problem) -> dict[str, Any]:
         "clock": clock(run.model, problem.start, problem.end),
         "notes": [printable(note) for note in (*notes, *charts.notes)],
     }
-
-
-def _posed(subject: Plan | Problem) -> tuple[Problem, dict[str, Variable], set[str], list[str]]:
-    """With a rule's numbers as they are to be shown, the names that the rule sets, and notes."""
-    if isinstance(subject, Problem):
-        return subject, {}, set(), []
-    problem, rule, notes = subject._problem, subject.feedback, [_OWN_CASE] * bool(subject._set)
-    if not isinstance(rule, Rule):
-        return problem.given(inputs=subject.schedule), {}, set(), notes + [_REPLANNED] * bool(rule)
-    ruled, model = with_rule(rule, problem, {}), problem.model
-    meanings: list[tuple[str, tuple[float, float] | None]] = [
-        (f"{rule.watch} at which the rule {does}", None) for does in ("acts", "lets go")
-    ]
-    meanings += [(f"{name} while it acts", model.locate(name)[0].bounds) for name in rule.levels]
-    added = (ruled.model.by_name[name] for name in ruled.values if name not in problem.values)
-    tuned = {
-        variable.name: replace(variable, description=meaning, bounds=bounds)
-        for variable, (meaning, bounds) in zip(added, meanings, strict=True)
-    }
-    return ruled, tuned, set_by_events(ruled.model) - set_by_events(model), notes
-
-
-def _shares(problem: Problem) -> set[str]:
-    """The params that cannot move, if the shares of a stay add up only at their present values."""
-    experiment = problem.experiment()
-    model = experiment.declared
-    try:
-        check_values(model, experiment.arrays, [v.name for v in model.of_kind(Kind.PARAM)])
-    except ModelError:
-        flows = [f.name for f in model.flows if any(completes(model, f, s) for s in model.stays)]
-        used = model.needs(flows, (*COMPUTED, Kind.PARAM))
-        return {name for name in used if model.by_name[name].kind is Kind.PARAM}
-    return set()
 
 
 def _variable(run: Run, variable: Variable, levels: list[float] | None = None) -> dict[str, Any]:
