@@ -5,24 +5,33 @@ from __future__ import annotations
 import textwrap
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from episteer.cli import options, output
-from episteer.cli.control import Planning, control_flags
+from episteer.cli.control import Planning, control_flags, risk_flags
+from episteer.cli.forecast import Ahead, Backtest
 from episteer.errors import DataError
 from episteer.views.report.report import GENERATOR, SUFFIXES, Report, report
 
 Out = Annotated[
     Path | None, options.flag("--out", "FILE", "The page to write. Default: MODEL-report.html.")
 ]
+Live = Annotated[
+    bool,
+    options.flag("--live", None, "Add sliders for the params and the plan, which work offline."),
+]
 NoPlan = Annotated[bool, options.flag("--no-plan", None, "Leave out the search for a plan.")]
 
 
-@options.with_flags(planning=control_flags)
+@options.with_flags(planning=control_flags, at_risk=risk_flags)
 def command(
     model: options.ModelName,
     planning: Planning,
+    at_risk: dict[str, Any],
+    ahead: Ahead = None,
+    backtest: Backtest = None,
     no_plan: NoPlan = False,
+    live: Live = False,
     sets: options.Set = None,
     until: options.Until = None,
     inputs: options.Input = None,
@@ -33,10 +42,10 @@ def command(
     settings = options.read_settings(model, sets, inputs, until)
     path = out or _unasked_path(model)
     options.check_outputs(path, SUFFIXES)
-    keywords = settings.keywords | planning.keywords(settings.model)
+    keywords = settings.keywords | planning.keywords(settings.model) | at_risk
     # Whoever is sent the page does not see the terminal.
     warned = replace(settings.model, warnings=(*output.cautions(), *settings.model.warnings))
-    page = report(warned, plan=not no_plan, **keywords)
+    page = report(warned, plan=not no_plan, live=live, ahead=ahead, backtest=backtest, **keywords)
     page.save(path)
     if as_json:
         output.print_json({"file": str(path), **page.to_dict()})

@@ -43,6 +43,7 @@ class Report(Result):
     """`html` is the whole page, and `findings` are the sentences that open it.
 
     `plan` is the plan that it shows. `stress` tests that plan, or else the given settings.
+    `sturdy` is the plan that it recommends, in plain numbers and holding in the nearby cases.
     A report from data has a `forecast`.
     """
 
@@ -52,6 +53,7 @@ class Report(Result):
     warnings: tuple[str, ...]
     plan: Plan | None
     stress: Stress | None
+    sturdy: Plan | None = None
     forecast: Forecast | None = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -66,6 +68,7 @@ class Report(Result):
             "title": self.title,
             "findings": list(self.findings),
             "plan": None if self.plan is None else self.plan.to_dict(),
+            "sturdy": None if self.sturdy is None else self.sturdy.to_dict(),
             "stress": None if self.stress is None else self.stress.to_dict(),
             **({} if self.forecast is None else {"forecast": self.forecast.to_dict()}),
             "warnings": list(self.warnings),
@@ -130,13 +133,14 @@ def report(
     span = period(model.time_unit, experiment.start, experiment.end)
     count = f"{len(model.states):,} state{'s' * (len(model.states) != 1)}"
     subtitle = f"{count} in {'discrete' if model.discrete else 'continuous'} time, {span}"
-    made = replace(_report(model, subtitle, sections), plan=evidence.plan, stress=evidence.stress)
+    made = _report(model, subtitle, sections)
+    made = replace(made, plan=evidence.plan, stress=evidence.stress, sturdy=evidence.sturdy)
     if not live:
         return made
     from episteer.views.live.page import with_sliders
 
     announce("compiling the sliders")
-    return replace(made, html=with_sliders(made.html, made.plan or evidence.given))
+    return replace(made, html=with_sliders(made.html, made.sturdy or made.plan or evidence.given))
 
 
 def _at_risk(model: Model, given: Mapping[str, Any], forecasting: Mapping[str, Any]) -> Report:
