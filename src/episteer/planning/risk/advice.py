@@ -136,20 +136,22 @@ def _confirmed(
     rng: np.random.Generator,
 ) -> tuple[Schedules, Outcomes]:
     """The first plan that holds often enough in `fresh`, or else the last one tried."""
-    idle, proposals = searched.idle, Search(searched, form, doubt.risk, runs, rng).proposals()
-    for schedule in proposals:
+    problem, idle, spare = searched.problem, searched.idle, None
+    allowed = all(control.allows(control.default) for control in problem.controls)
+    if allowed and searched.judge([idle], runs // 8, _seed(rng)).broken.mean() <= doubt.risk:
+        without = fresh.judge([idle], runs, _seed(rng))
+        spare = (idle, without) if without.broken.mean() <= doubt.risk else None
+    if spare and problem.terms == (problem.effort,):
+        return spare
+    for schedule in Search(searched, form, doubt.risk, runs, rng).proposals():
         announce("confirming the plan on fresh runs")
         found = fresh.judge([schedule], runs, _seed(rng))
-        if found.broken.mean() <= doubt.risk:
+        if holds := found.broken.mean() <= doubt.risk:
             break
+    if spare and (not holds or spare[1].mean_cost()[0] <= found.mean_cost()[0]):
+        return spare
     if found.failed.all():
         raise NumericalError("every run fails, under the best plan found")
-    # The search may end a hair away from doing nothing.
-    rival = searched.judge([idle, schedule], runs // 8, _seed(rng))
-    if rival.broken[0].mean() <= doubt.risk and np.diff(rival.mean_cost())[0] >= 0:
-        without = fresh.judge([idle], runs, _seed(rng))
-        if without.broken.mean() <= doubt.risk:
-            return idle, without
     return schedule, found
 
 

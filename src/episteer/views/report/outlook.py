@@ -17,7 +17,7 @@ from episteer.planning.risk.doubt import checked_doubt, fit_keywords, fitting_na
 from episteer.planning.risk.result import RiskPlan
 from episteer.progress import announce
 from episteer.tables.times import show
-from episteer.text import number
+from episteer.text import number, percent
 from episteer.views.documents.blocks import Block, Heading, Table, aside, paragraph
 from episteer.views.plots.fits import plot_fit
 from episteer.views.plots.forecasts import plot_forecast
@@ -29,6 +29,7 @@ from episteer.views.words import risk as words
 
 # Unless told, the backtest replays so many rows, if there are three times as many.
 _REPLAYED = 4
+_LEAST_COVERAGE = 0.85
 
 
 def advised(
@@ -45,7 +46,7 @@ def advised(
     assert isinstance(plan, RiskPlan)
     sections = [] if plan.fit is None else [_present(plan, plan.fit)]
     sections += [] if coming is None else [_coming(coming)]
-    return plan, coming, [*sections, _plan(plan), *([_signs(plan)] if plan.signs else [])]
+    return plan, coming, [*sections, _plan(plan, coming), *([_signs(plan)] if plan.signs else [])]
 
 
 def _forecast(
@@ -99,25 +100,37 @@ def _coming(coming: Forecast) -> Section:
         illustration(plot_forecast(coming), "The coming reports, and any earlier forecasts."),
         *(table for table in forecasts.tables(coming) if table.rows),
     ]
-    opening = " ".join(["If nothing changes:", *said])
+    opening = " ".join([said[0], "That is with no new measures.", *said[1:]])
     return Section("What is likely next", blocks, (opening,), coming.warnings)
 
 
-def _plan(plan: RiskPlan) -> Section:
+def _plan(plan: RiskPlan, coming: Forecast | None) -> Section:
     what = " ".join(filter(None, (words.verdict(plan), words.rule(plan), words.steps(plan))))
-    evidence, assumed = words.evidence(plan), words.assumptions(plan)
+    evidence, assumed = words.evidence(plan), [*_distrust(coming), *words.assumptions(plan)]
     caption = "The middle future under each way of acting, with a band that holds 90% of them."
     blocks: list[Block] = [
         paragraph(what),
-        paragraph(*evidence, *assumed),
+        paragraph(*evidence, words.aftermath(plan), *assumed),
         illustration(plot_risk(plan, title=""), caption),
         Heading(words.steps_title(plan) if plan.feedback else "The steps", level=3),
         plans.schedule_table(plan),
         Heading("Compared", level=3),
         words.prospect_table(plan),
     ]
-    findings = (what, " ".join(evidence[:2]), *assumed)
+    findings = (what, " ".join(evidence), *assumed)
     return Section(plans.plan_title(plan), blocks, findings, plan.warnings)
+
+
+def _distrust(coming: Forecast | None) -> list[str]:
+    """The risk comes from the same model as the forecasts, and is no better than they are."""
+    scores = list(coming.scores.values()) if coming else []
+    if all(x.coverage_95 >= _LEAST_COVERAGE for x in scores):
+        return []
+    held = percent(min(x.coverage_95 for x in scores), 0)
+    return [
+        f"Take care: this model's 95% bands held only {held} of the recent reports, so the true "
+        "risk may be far higher than stated. Improve the model before acting on it."
+    ]
 
 
 def _signs(plan: RiskPlan) -> Section:

@@ -23,10 +23,10 @@ def caption(plan: RiskPlan) -> str:
 
 
 def summary(plan: RiskPlan) -> list[Block]:
-    said = [*standing(plan), verdict(plan), rule(plan), *evidence(plan), *assumptions(plan)]
+    said = [*standing(plan), verdict(plan), rule(plan), *evidence(plan), aftermath(plan)]
     return [
         paragraph(plan.model.title or plan.model.name),
-        paragraph(*said, sign(plan), width=WIDTH),
+        paragraph(*said, *assumptions(plan), sign(plan), width=WIDTH),
         plans.schedule_table(plan)._replace(caption=f"{steps_title(plan)}:"),
         prospect_table(plan)._replace(caption="Compared:"),
     ]
@@ -136,10 +136,15 @@ def evidence(plan: RiskPlan) -> list[str]:
         if way != FOUND and not (way == IDLE and _is_idle(plan))
     ]:
         found.append(f"That compares with {listed(others)}.")
-    if plan.last_time > plan.until:
-        span = time_span(plan.model.time_unit, plan.last_time - plan.until)
-        found.append(f"The {span} after the plan ends, with its measures lifted, count too.")
     return found
+
+
+def aftermath(plan: RiskPlan) -> str:
+    span = time_span(plan.model.time_unit, plan.last_time - plan.until)
+    counted = (
+        f"A rebound counts too, in the {span} after the plan ends and its measures are lifted."
+    )
+    return counted if plan.last_time > plan.until else ""
 
 
 def standing(plan: RiskPlan) -> list[str]:
@@ -157,7 +162,7 @@ def standing(plan: RiskPlan) -> list[str]:
 
 
 def assumptions(plan: RiskPlan) -> list[str]:
-    if not plan.untested:
+    if not plan.untested or _is_idle(plan):
         return []
     names = listed([_called(plan, name) for name in plan.untested])
     return [
