@@ -11,6 +11,7 @@ from fitting.outbreaks import COUNTS, SIR, solve
 import episteer as es
 from episteer import progress
 from episteer.cli.main import run
+from episteer.fitting.fitted_model import at_end, names_at_end
 from episteer.tables.lookup import read_columns
 
 STORED = Path(__file__).parent / "format-1"
@@ -204,3 +205,11 @@ def test_chains_that_cannot_be_written_are_refused_before_the_sampling(monkeypat
     assert run(["fit", *EXAMPLE, "--bayes", "--out", "a.epi", "--out", "a.nc"]) == 2
     assert "episteer[bayes]" in capsys.readouterr().err
     assert not Path("a.epi").exists()
+
+
+def test_particles_become_the_draws_at_the_end(sampled):
+    ill = np.array([10.0, 20, 30, 40, 90])
+    reached = dict.fromkeys(names_at_end(sampled.setup), ill)
+    ending = at_end(sampled.setup, sampled.values, {}, (), sampled.draws, reached)
+    assert ending.draws["I"].tolist() == ill.tolist()
+    assert "state I = 40" in " ".join(ending.model.text.split())

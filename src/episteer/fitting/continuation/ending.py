@@ -122,7 +122,7 @@ def _gap(model: Model, cases: Columns, unbroken: Unbroken) -> tuple[float | None
         rest = simulate(model, times=times, values=values, rtol=rtol)
     except EpisteerError:
         return None, ""
-    if whole.failed.all():
+    if whole.failed.all() or not model.states:
         return None, ""
     variables = [v for v in model.of_kind(Kind.STATE, Kind.OUTPUT) if v.name not in model.by_row]
     least = 1e-6 * max(np.nanmax(np.abs(whole[v.name])) for v in model.of_kind(Kind.STATE))

@@ -57,6 +57,8 @@ class Histories:
     """For each of `uses`: a delay, and the loops that it stands in."""
 
     def __init__(self, unbroken: Unbroken, carried: Carried, uses: Iterable[Use]) -> None:
+        if unbroken.reached is not None:
+            raise cannot_carry("a fit with chance does not keep the past that a delay reads")
         self._unbroken, self._carried = unbroken, carried
         self._uses: dict[Probe, list[Use]] = {}
         for delay, loops in uses:
