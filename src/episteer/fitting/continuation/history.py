@@ -196,13 +196,15 @@ def _joined(stretches: list[_Stretch], allowed: np.ndarray, knot: float) -> tupl
         misses = bool((np.abs(powers @ terms - values) > allowed).any())
         return terms.T / width ** np.arange(_TERMS), misses
 
+    def too_many(rest: list[_Stretch], knot: float, count: int) -> bool:
+        return fitted(rest, knot, count)[1]
+
     knots, pieces = [], []
     while stretches:
-        fit = partial(fitted, stretches, knot)
         counts = range(2, len(stretches) + 1)
-        count = 1 + bisect.bisect_left(counts, True, key=lambda n, fit=fit: fit(n)[1])  # type: ignore[misc]
+        count = 1 + bisect.bisect_left(counts, True, key=partial(too_many, stretches, knot))
         knots.append(knot)
-        pieces.append(fit(count)[0])
+        pieces.append(fitted(stretches, knot, count)[0])
         knot, stretches = stretches[count - 1].times[-1], stretches[count:]
     return np.array(knots), np.stack(pieces, axis=1)
 

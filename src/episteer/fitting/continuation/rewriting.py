@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from episteer.fitting.continuation.clock import Shift
@@ -88,8 +89,7 @@ class Continuation:
         self._carry_values()
         lets = [*self._totals(), *self._stages()]
         self._carry_starts()
-        uses: list[Use] = []
-        self._mapped(lambda expr, loops: uses.extend(_delays(expr, loops)) or expr)  # type: ignore[func-returns-value]
+        uses = self._uses()
         looks_back = uses and unbroken.end > model.start
         self._histories = Histories(unbroken, self.carried, uses) if looks_back else None
         parts = self._mapped(self._rewritten)
@@ -152,7 +152,17 @@ class Continuation:
                 values = self._unbroken.read(self._unbroken.run, variable.name, 0)
                 note = f"{name} at the first start"
                 param = self.carried.param(f"{name} at start", values, variable.axes, note)
-                self._meanings[variable.name] = lambda ref, to=param.name: replace(ref, name=to)  # type: ignore[misc]
+                self._meanings[variable.name] = partial(replace, name=param.name)
+
+    def _uses(self) -> list[Use]:
+        uses: list[Use] = []
+
+        def noted(expr: Expr, loops: Loops) -> Expr:
+            uses.extend(_delays(expr, loops))
+            return expr
+
+        self._mapped(noted)
+        return uses
 
     def _mapped(self, rule: Rule) -> dict[str, Any]:
         """The model's parts, with `rule` applied to each expression that is still needed."""
