@@ -218,6 +218,7 @@ def sturdy_plan(cheapest: Plan, seed: int = 0) -> Plan | None:
         return None
     stored = replace(cheapest._stored, schedule=found.schedule)
     plan = replace(verified(problem, cheapest.form, found, stored, ()), _own=cheapest._own)
+    plan = replace(plan, warnings=(*plan.warnings, *chance_warnings(plan)))
     if not nearby:
         return plan
     params = listed(list(nearby), "or")

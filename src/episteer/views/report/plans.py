@@ -38,7 +38,8 @@ def _advice(sturdy: Plan, cheapest: Plan) -> Section:
         paragraph(*words.plan_findings(cheapest)),
         words.schedule_table(cheapest),
     ]
-    warnings = tuple(dict.fromkeys((*cheapest.warnings, *sturdy.warnings)))
+    own = [f"for the recommended plan, {x}" for x in sturdy.warnings if x not in cheapest.warnings]
+    warnings = (*cheapest.warnings, *own)
     return Section("The plan", blocks, findings, warnings)
 
 
