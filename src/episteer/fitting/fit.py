@@ -23,6 +23,7 @@ from episteer.fitting.observations.reports import Reporting
 from episteer.fitting.reproduction import periods
 from episteer.fitting.result import Fit
 from episteer.fitting.setup import Request, set_up
+from episteer.fitting.stochastic.caution import chance_matters
 from episteer.fitting.stochastic.fit import Sampling, fit_with_filter
 from episteer.fitting.stochastic.noisy import read_chance
 from episteer.language.reader import resized
@@ -103,6 +104,7 @@ def fit(
             return fit_with_filter(setup, chance, sampling, rows, seed, scheduler)
         posterior = Posterior(likelihood, request.priors) if bayes else None
         best = maximize(likelihood, rng)
+        setup = replace(setup, warnings=(*setup.warnings, *chance_matters(setup, best)))
         with_r0 = periods(setup, best.point)
         if posterior is None:
             intervals = find_intervals(likelihood, best, [period.r0 for period in with_r0])

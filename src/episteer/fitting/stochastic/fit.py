@@ -26,11 +26,9 @@ from episteer.fitting.stochastic import chains, climbing, states
 from episteer.fitting.stochastic.filtering import SETS, WithChance, over_filters
 from episteer.fitting.stochastic.importance import Target
 from episteer.fitting.stochastic.maximum import maximum_near
-from episteer.fitting.stochastic.noisy import Chance, Noisy, new_seed
-from episteer.simulation.experiment import prepare
+from episteer.fitting.stochastic.noisy import Chance, Noisy, new_seed, require_counts
 from episteer.simulation.filtering.particles import Paths
 from episteer.simulation.filtering.smoothing import run_filter
-from episteer.simulation.stochastic.trial import counting
 
 MAX_UNKNOWNS = 20
 _REPEATS, _TO_EVALUATE, _DRAWS_KEPT = 10, 2000, 1000
@@ -131,8 +129,7 @@ def _check(setup: Setup, chance: Chance, size: int, sampling: Sampling | None) -
     if sampling and not likelihood.unknowns:
         raise UsageError("with nothing free, there is no posterior", hint="leave out --bayes")
     if chance.method != "ode":
-        # Estimated starting values are rounded, which must not hide states that are shares.
-        counting(prepare(setup.stepped, until=setup.end, values=likelihood.values))
+        require_counts(setup)
 
 
 def _with_r0(setup: Setup, points: np.ndarray) -> tuple[list[Period], list[Estimate]]:

@@ -14,11 +14,12 @@ from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.likelihood.filtered import for_filter
 from episteer.fitting.likelihood.unknowns import values_at
 from episteer.fitting.observations.reports import Rows
+from episteer.fitting.setup import Setup
 from episteer.model.model import Model
 from episteer.simulation.cluster import in_order, stretches
-from episteer.simulation.experiment import one_number, whole_number
+from episteer.simulation.experiment import one_number, prepare, whole_number
 from episteer.simulation.filtering.filter import Filter
-from episteer.simulation.stochastic.trial import is_stochastic
+from episteer.simulation.stochastic.trial import counting, is_stochastic
 
 MAX_PARTICLES = 100_000
 # What a report that no particle explains adds. It weighs nothing, but fewer of them rank higher.
@@ -49,6 +50,11 @@ def read_chance(model: Model, method: Any, dt: Any, particles: Any, scheduler: A
         raise UsageError(f"the limit is {MAX_PARTICLES:,} particles")
     step = None if dt is None else one_number(dt, "dt")
     return Chance(method, step, None if particles is None else int(particles))
+
+
+def require_counts(setup: Setup) -> None:
+    """Estimated starting values are rounded, which must not hide states that are shares."""
+    counting(prepare(setup.stepped, until=setup.end, values=setup.likelihood.values))
 
 
 def new_seed(rng: np.random.Generator) -> int:
