@@ -13,9 +13,8 @@ from episteer.errors import UsageError
 from episteer.files import TABLE_SUFFIXES
 from episteer.fitting.bayes.inference_data import require_netcdf
 from episteer.fitting.fit import DEFAULT_DRAWS, fit
-from episteer.fitting.fitted_model import require_restartable
 from episteer.fitting.observations.observe import read_matched
-from episteer.fitting.result import check_destination, refuse_one_state
+from episteer.fitting.result import check_destination
 from episteer.sheets import write_table
 
 Outs = Annotated[
@@ -135,12 +134,8 @@ def command(
     _check_outputs(outs or [], curves, plot, keywords["bayes"])
     if log and plot is None:
         raise UsageError("--log is for a picture", hint="add --plot FILE.png")
-    if at_end:
-        if not outs:
-            raise UsageError("--at-end is for what --out writes", hint="add --out FILE.epi")
-        require_restartable(settings.model)
-        if settings.model.drifts or chance["method"] in ("binomial", "exact"):
-            refuse_one_state()
+    if at_end and not outs:
+        raise UsageError("--at-end is for what --out writes", hint="add --out FILE.epi")
     keywords = keywords | chance | {"until": until, "scheduler": scheduler}
     result = fit(settings.model, data, values=settings.values, inputs=settings.inputs, **keywords)
     for path in outs or ():

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from episteer.fitting.bayes import inference_data
 from episteer.fitting.bayes.diagnostics import Convergence
 from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.bayes.sampling import Chains
-from episteer.fitting.fitted_model import fitted_model, model_at_end, values_at_end
+from episteer.fitting.fitted_model import Draws, Ending, at_end, fitted_model, names_at_end
 from episteer.fitting.forecast.curves import Series, curve_columns
 from episteer.fitting.forecast.predictive import Predictor
 from episteer.fitting.intervals.estimates import Estimate
@@ -68,7 +68,7 @@ class Bands(Record):
 class Filtering(Record):
     """What only a fit with chance has. The effective R takes a while, and is found on demand."""
 
-    _hidden: ClassVar[tuple[str, ...]] = ("log_likelihood_se", "states", "find_r")
+    _hidden: ClassVar[tuple[str, ...]] = ("log_likelihood_se", "states", "find_r", "reach")
 
     method: str
     dt: float | None
@@ -76,6 +76,8 @@ class Filtering(Record):
     log_likelihood_se: float
     states: Mapping[str, Bands]
     find_r: Callable[[], Bands | None] | None
+    # Gives these names in particles at the last report: one for each posterior draw, if any.
+    reach: Callable[[Sequence[str]], dict[str, np.ndarray]]
 
     @cached_property
     def effective_r(self) -> Bands | None:
@@ -140,25 +142,26 @@ class Fit(Record, Result):
         return fitted_model(self.setup, self.values, self.estimates, self.warnings)
 
     @cached_property
+    def _ending(self) -> Ending:
+        draws = self.bayes.draws if self.bayes else None
+        reached = self.filtering.reach(names_at_end(self.setup)) if self.filtering else None
+        return at_end(self.setup, self.values, self.estimates, self.warnings, draws, reached)
+
+    @property
     def model_at_end(self) -> Model:
         """The fitted model with the last report as its time 0, for planning what comes next."""
-        self._require_fixed_equations()
-        return model_at_end(self.setup, self.values, self.estimates, self.warnings)
+        return self._ending.model
 
     @property
-    def draws(self) -> Mapping[str, np.ndarray]:
+    def draws(self) -> Draws:
         """Posterior draws, as scenarios for `model`."""
-        return self._sampled("posterior draws").draws
+        return Draws(self._sampled("posterior draws").draws, self.warnings)
 
     @property
-    def draws_at_end(self) -> Mapping[str, np.ndarray]:
+    def draws_at_end(self) -> Draws:
         """The same draws, as scenarios for `model_at_end`."""
-        self._require_fixed_equations()
-        return values_at_end(self.setup, self.draws)
-
-    def _require_fixed_equations(self) -> None:
-        if self.filtering:
-            refuse_one_state()
+        self._sampled("posterior draws")
+        return self._ending.draws
 
     def _sampled(self, what: str) -> Sampled:
         if self.bayes is None:
@@ -204,7 +207,9 @@ class Fit(Record, Result):
         """
         suffix = check_destination(path, self.bayes is not None)
         if suffix in _MODEL_SUFFIXES:
-            return save(self.model_at_end if at_end else self.model, path)
+            if at_end:
+                return (*save(self.model_at_end, path), *self._ending.warnings)
+            return save(self.model, path)
         if suffix in TABLE_SUFFIXES:
             comments = [f"Warning: {warning}" for warning in self.warnings]
             write_table(path, self.draws_at_end if at_end else self.draws, comments=comments)
@@ -221,11 +226,6 @@ class Fit(Record, Result):
     def rows(self) -> Any:
         """The summary's table, its header first."""
         return self._view("rows")
-
-
-def refuse_one_state() -> NoReturn:
-    hint = "plan from all of them with 'episteer control MODEL --data FILE'"
-    raise UsageError("a fit with chance has many states at its last report, not one", hint=hint)
 
 
 def check_destination(path: str | os.PathLike[str], bayes: bool) -> str:

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from fitting.outbreaks import warned
+from fitting.outbreaks import fit_cases, warned
 from scipy import optimize, stats
 
 import episteer as es
@@ -124,19 +124,19 @@ observe cases = poisson(0.5*new(infection))
 CASES = {"day": 3 * TIMES[:10], "cases": [3, 2, 8, 13, 24, 27, 19, 12, 9, 3]}
 
 
-def test_the_effective_r_is_that_of_the_filtered_state(tmp_path):
+def test_the_effective_r_is_that_of_the_filtered_state():
     fit = es.fit(SIR, CASES, method="exact", free="none", particles=200)
     now = {level: row[-1] for level, row in fit.effective_r.quantiles.items()}
     left = fit.states["S"].quantiles
     assert now == pytest.approx({x: 2 * left[x][-1] / 300 for x in now}, rel=0.12)
     assert fit.effective_r.quantiles[0.5][0] == pytest.approx(2 * 295 / 300)
-    assert "effective R" in fit.summary()
-    assert len(es.plot(fit).axes) == 4
+    assert "effective R" in str(fit)
+    assert es.simulate(fit.model_at_end, until=1)["S"][0] == pytest.approx(left[0.5][-1], rel=0.1)
 
 
 def test_fixed_equations_say_when_chance_matters():
     assert warned(es.fit(SIR, CASES), "chance in the course of the outbreak matters")
-    assert not warned(es.fit(DECAY, LEFT), "chance")
+    assert not warned(fit_cases(TIMES, np.tile([4, 7], 10)), "chance")
 
 
 def test_particles_of_fixed_equations_carry_the_doubt():

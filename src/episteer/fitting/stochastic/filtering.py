@@ -40,6 +40,14 @@ class WithChance:
         each = max(self.particles, -(-count // len(points)))
         return mixed(filter, self.noisy.given(points), len(points), each, count, rng)
 
+    def reach(self, points: np.ndarray, seed: int, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """A particle at the last report for each row of `points`, or all those of one point."""
+        filter, given = self.noisy.filter_with(watch=names), self.noisy.given(np.atleast_2d(points))
+        first = filter.start(self.particles, seed=seed, **given)
+        last = filter.assimilate(first)
+        last = last.sample(1, seed) if points.ndim == 2 else last
+        return {name: np.concatenate(list(last[name])) for name in names}
+
     def predict(self, wanted: Sequence[tuple[int, Rows]], rng: np.random.Generator) -> Predicted:
         draws = [each for each, _ in self.coming(wanted, rng)]
         failed = _DRAWS - min(map(len, draws))

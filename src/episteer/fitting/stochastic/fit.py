@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,6 +89,7 @@ def fit_with_filter(
         raise NumericalError(problem, hint="; ".join(last.warnings()))
     predictor = WithChance(noisy, found.points, count)
     paths = predictor.smoothed(noisy.filter_with(watch=states.to_watch(setup)), rng)
+    drawn = found.bayes.chains.draws(sampling.draws) if found.bayes and sampling else point
     filtering = Filtering(
         chance.method,
         last.particles.population.step
@@ -97,6 +99,7 @@ def fit_with_filter(
         error,
         states.states_of(setup, paths),
         states.cases_of(setup, values, paths, rng).effective_r if found.periods else None,
+        partial(predictor.reach, drawn, seed),
     )
     warnings = [*setup.warnings, *found.warnings, *last.warnings(), *caveats(setup, own)]
     warnings += assumptions(rows)
