@@ -130,7 +130,7 @@ def test_the_effective_r_is_that_of_the_filtered_state():
     left = fit.states["S"].quantiles
     assert now == pytest.approx({x: 2 * left[x][-1] / 300 for x in now}, rel=0.12)
     assert fit.effective_r.quantiles[0.5][0] == pytest.approx(2 * 295 / 300)
-    assert "effective R" in str(fit)
+    assert "effective R" in fit._repr_html_()
     assert es.simulate(fit.model_at_end, until=1)["S"][0] == pytest.approx(left[0.5][-1], rel=0.1)
 
 

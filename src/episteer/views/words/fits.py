@@ -17,6 +17,7 @@ _FORECAST_HEADER = ("series", "at", "expected", "95% interval", "95% of reports"
 
 def caption(fit: Fit) -> str:
     values = ", ".join(f"{name} = {estimate}" for name, estimate in fit.estimates.items())
+    values = values or f"log-likelihood {fit.log_likelihood:.2f}"
     warned = f"; {len(fit.warnings)} in .warnings" * bool(fit.warnings)
     return f"Fit of {_title(fit)}: {values}{warned}"
 
