@@ -202,7 +202,8 @@ class Evidence:
             return
         self.stress = tested
         self._add_stress(tested, "the plan" if beside is None else "the cheapest plan")
-        if tested.values and beside is not None:
+        if tested.values and beside is not None and not tested.ok:
+            # The price of safety has said so already.
             self.sections[-1] = replace(self.sections[-1], findings=())
         elif tested.values and wanted and self.sturdy is None:
             told = f"{_NOT_STURDY} {sensitivity(plan)}".strip()

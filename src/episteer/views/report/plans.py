@@ -22,7 +22,7 @@ def plan_sections(plan: Plan, sturdy: Plan | None = None) -> list[Section]:
 
 
 def _advice(sturdy: Plan, cheapest: Plan) -> Section:
-    said = [advice.recommendation(sturdy), advice.effects(sturdy)]
+    said = [f"{advice.recommendation(sturdy)} {words.gain(sturdy)}".strip(), advice.effects(sturdy)]
     said += [advice.price(sturdy, cheapest), advice.sensitivity(sturdy)]
     findings = tuple(filter(None, said))
     ways = listed([name for name in sturdy.comparison if name != FOUND] + ["the two plans"])

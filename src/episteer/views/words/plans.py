@@ -191,7 +191,7 @@ def _instant(unit: str, time: float, digits: int) -> str:
     return date(unit, time, weekday=True) or moment(unit, time, digits).partition(" ")[2]
 
 
-def _gain(plan: Plan) -> str:
+def gain(plan: Plan) -> str:
     """What the plan buys, when its aim is an outcome and not the effort."""
     problem = plan._problem
     if not plan.feasible or not problem.aims_at_outcome:
@@ -209,7 +209,7 @@ def _gain(plan: Plan) -> str:
 def plan_summary(plan: Plan) -> str:
     """The plan in brief, for someone who has to decide."""
     what = described_feedback(plan) or described_steps(plan)
-    what = f"{_gain(plan)} {what}".strip()
+    what = f"{gain(plan)} {what}".strip()
     if not plan.feasible or not plan.limits or is_idle(plan) or _raises(plan):
         return f"{verdict(plan)} {what}".rstrip()
     limits = few([stated(check) for check in plan.limits])
