@@ -88,7 +88,8 @@ def at_end(
 
     Without `draws`, the particles are all for the fitted `values`.
     """
-    known, count = setup.likelihood.values, len(next(iter((draws or reached or {"": ()}).values())))
+    known, rows = setup.likelihood.values, draws or reached or {}
+    count = max(map(len, rows.values()), default=0)
     cases = {
         name: np.append(value, draws[name] if draws else np.full(count, value))
         for name, value in _rounded(values).items()
@@ -112,25 +113,6 @@ def at_end(
     model = _headed(setup.model, rest.model.text, notes, (*warnings, *rest.warnings))
     columns = {name: column[1:] for name, column in rest.cases.items()}
     return Ending(model, Draws(columns, tuple(warnings)), rest.warnings)
-
-
-def model_at_end(
-    setup: Setup,
-    values: Mapping[str, float],
-    estimates: Mapping[str, Estimate],
-    warnings: Sequence[str],
-) -> Model:
-    return at_end(setup, values, estimates, warnings).model
-
-
-def values_at_end(setup: Setup, draws: Columns) -> Columns:
-    if setup.model.delays or any(event.wait for event in setup.model.events):
-        raise cannot_carry("it has a delay or a wait, whose past would be lost")
-    return at_end(setup, {name: column[0] for name, column in draws.items()}, {}, (), draws).draws
-
-
-def require_restartable(model: Model) -> None:
-    """Every model is."""
 
 
 def names_at_end(setup: Setup) -> list[str]:

@@ -83,7 +83,8 @@ def _flat(values: np.ndarray) -> np.ndarray:
 
 def _levels(model: Model, going_on: Model, unbroken: Unbroken) -> Columns:
     """Of the inputs that only the user moves."""
-    found, ruled = {}, set_by_events(model)
+    found: Columns = {}
+    ruled = set_by_events(model)
     given = unbroken.moved | {
         unbroken.model.locate(n)[0].name for n in (*unbroken.known, *unbroken.cases)
     }

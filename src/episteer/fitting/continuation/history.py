@@ -162,7 +162,8 @@ def _resolved(
     sample: Sampler, length: float, end: float, name: str
 ) -> tuple[list[_Stretch], np.ndarray]:
     """Stretches that cover the last `length` of time but for slivers at jumps; and their error."""
-    width, found, allowed = length / (2 * _PARTS), [], None
+    found: list[_Stretch] = []
+    width, allowed = length / (2 * _PARTS), None
     starts = np.arange(-2 * _PARTS, 0) * width
     while len(starts):
         times = starts[:, None] + width * _NODES

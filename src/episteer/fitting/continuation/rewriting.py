@@ -223,7 +223,8 @@ class Continuation:
         return replace(limit, bound=call("sub", limit.bound, Ref(param.name)))
 
     def _events(self, shifted: list[Event]) -> tuple[Event, ...]:
-        unbroken, events = self._unbroken, []
+        unbroken = self._unbroken
+        events: list[Event] = []
         for old, event in zip(self._written.events, shifted, strict=True):
             if old.timed:
                 events += filter(None, [self._shift.timed(event)])
