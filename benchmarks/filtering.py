@@ -140,13 +140,15 @@ def growth():
     """With births and imports, so that later weeks have as much to do as early ones."""
     text, rows = MEASLES + "flow -> S = 400\nflow -> I = 1\n", []
     cases = made_up(text, 10 * WEEKS)
-    for count, weeks in ((10_000, WEEKS), (100_000, WEEKS), (10_000, 10 * WEEKS)):
+    for count, weeks in ((5000, WEEKS), (50_000, WEEKS), (5000, 10 * WEEKS)):
+        run = ours(cases[:weeks], text)
+        run(1, 0)
+        call = partial(run, count)
         tracemalloc.start()
-        call = partial(ours(cases[:weeks], text), count)
         call(0)
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        ms, _ = timed({"": call}, 2)[""]
+        ms, _ = timed({"": call}, 1)[""]
         rows.append([f"{count:,}", weeks, *map(figure, (ms, 1e6 * ms / count / weeks, peak))])
     header = ["particles", "reports", "ms", "ns a particle and report", "peak MB"]
     print_table("Ten times the particles, or the reports", header, rows)

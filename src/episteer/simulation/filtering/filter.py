@@ -13,6 +13,7 @@ from episteer.kernels.stochastic.resampling import resample
 from episteer.model.expressions import Expr
 from episteer.model.model import Model, require_model
 from episteer.model.parts import Measure
+from episteer.model.stays import without_stages
 from episteer.progress import checkpoint
 from episteer.simulation.experiment import check_result_size, first_time, given_times, one_time
 from episteer.simulation.filtering import mishaps, weights
@@ -222,7 +223,8 @@ class Filter:
 
     def warnings(self, particles: Particles, filter: int = 0) -> tuple[str, ...]:
         """All that one of the filters has met so far."""
-        return tuple(mishaps.warnings(particles, filter, self.timetable))
+        found = mishaps.warnings(particles, filter, self.timetable)
+        return tuple(without_stages(self.model, text) for text in found)
 
     def _route(self, particles: Particles, until: Any) -> list[tuple[int, float]]:
         """The number and the time of each stop to come. The last may be at none, and has -1."""

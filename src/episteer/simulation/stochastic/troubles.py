@@ -13,6 +13,7 @@ from episteer.kernels.stochastic.binomial import COARSE_HAZARD
 from episteer.kernels.stochastic.network import COARSE, SET_BELOW_ZERO, SHORT
 from episteer.model import structure
 from episteer.model.parts import Kind, Measure, Reduction, Variable
+from episteer.model.stays import without_stages
 from episteer.simulation import aftermath, failures
 from episteer.simulation.cautions import line_of, out_of_range
 from episteer.simulation.experiment import Experiment
@@ -71,7 +72,8 @@ def warnings_of(trial: Trial, troubles: Troubles, runs: int | None) -> Iterator[
             "shares, start them at numbers of individuals instead"
         )
     for trouble in troubles.values():
-        yield (f"in {trouble.runs:,} of {runs:,} runs: " if runs else "") + trouble.text
+        text = without_stages(experiment.declared, trouble.text)
+        yield (f"in {trouble.runs:,} of {runs:,} runs: " if runs else "") + text
 
 
 def smooth_rebounds(experiment: Experiment) -> list[str]:
