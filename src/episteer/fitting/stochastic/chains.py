@@ -32,7 +32,7 @@ def distinct(target: Target, summits: Sequence[Mode]) -> list[Mode]:
         return special.logsumexp(heights, axis=1) + target.log_prior(points)
 
     heights = density(np.array([mode.centre for mode in summits]))
-    kept = [summits[heights.argmax()]]
+    kept = [summits[int(heights.argmax())]]
     for at in np.argsort(-heights)[1:].tolist():
         high = heights[at] > heights.max() - _NEGLIGIBLE
         if high and all(separate(density, summits[at].centre, x.centre) for x in kept):

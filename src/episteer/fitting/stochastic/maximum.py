@@ -44,7 +44,10 @@ def maximum_near(target: Target, mode: Mode, further: Sequence[tuple[str, Quanti
         if len(sample.points) >= wanted and sample.effective >= _WANTED_EFFECTIVE:
             break
     unknowns = target.noisy.posterior.likelihood.unknowns
-    named = [*((x.name, partial(_value, x, at)) for at, x in enumerate(unknowns)), *further]
+    named: list[tuple[str, Quantity]] = [
+        (each.name, partial(_value, each, at)) for at, each in enumerate(unknowns)
+    ]
+    named += further
     for widenings in range(_MOST_WIDENINGS + 1):
         if widenings:
             wider = [Mode(x.centre, x.root * 2, x.log_mass) for x in sample.proposal.each]
@@ -84,7 +87,8 @@ def _interval(metamodel: Metamodel, sample: Sample, quantity: Quantity) -> tuple
     values = quantity(np.vstack([centre, centre + steps]))
     direction = np.nan_to_num(values[1:] - values[0]) / np.diag(steps)
     if not direction.any():
-        return Estimate(*[float(values[0])] * 3), True
+        fixed = float(values[0])
+        return Estimate(fixed, fixed, fixed), True
     ends = [metamodel.farthest(sign * direction) for sign in (-1, 1)]
     low, high = quantity(np.array([end.point for end in ends])).tolist()
     pull = np.abs(direction) * spread
