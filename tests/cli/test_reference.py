@@ -51,9 +51,7 @@ def documented_flags(name):
     assert shared <= first_column("Shared flags", "Flag")
     flags = shared | first_column(name, "Flag")
     if other := re.search(r"takes the flags of \[(\w+)\](.*)", opening):
-        flags |= (
-            documented_flags(other[1]) if other[1] == "fit" else first_column(other[1], "Flag")
-        ) - set(re.findall(r"--[\w-]+", other[2]))
+        flags |= documented_flags(other[1]) - set(re.findall(r"--[\w-]+", other[2]))
     return flags
 
 
