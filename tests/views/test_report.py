@@ -59,7 +59,7 @@ def test_it_opens_with_the_break_the_plan_what_it_changes_and_the_price_of_safet
     broken, plan, effects, price, sensitivity, r0 = masks.findings
     assert re.match(r"Without action, .* broken on day 1\.29: .* 0\.0225 on day 18\.8\.", broken)
     assert masks.plan.cost <= 65.2 and len(masks.plan.schedule["u"]) == 3
-    assert re.search(r"costs 65, but breaks in 7 of those 8 cases.* safety is 1\d%", price)
+    assert re.search(r"costs 65, but breaks in 7 of the 8 cases.* safety is 1\d%", price)
     assert re.search(r"next to no difference to.*D \(dead\), 13\.9%", effects)
     assert "10% off" in plan and "most sensitive to" in sensitivity
     assert 0 < masks.stress.share_kept < 1 and "R0 is 2.8" in r0

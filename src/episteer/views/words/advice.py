@@ -46,8 +46,10 @@ def price(sturdy: Plan, cheapest: Plan) -> str:
     test, better = cheapest.fragility, "cheapest" if cheapest._problem.sign > 0 else "best"
     digits = next((n for n in range(_DIGITS, 7) if number(own, n) != number(least, n)), _DIGITS)
     verb = "costs" if cheapest._problem.sign > 0 else "reaches"
+    plainly = ": each level times how long it lasts, added up"
+    what = cheapest.objective + plainly * (cheapest.objective == cheapest._problem.effort.label)
     said = (
-        f"The recommended plan {verb} {number(own, digits)}, as {cheapest.objective}. "
+        f"The recommended plan {verb} {number(own, digits)}, as {what}. "
         f"The {better} plan found {verb} {number(least, digits)}"
     )
     gap = cheapest._problem.sign * (own - least)
@@ -56,7 +58,7 @@ def price(sturdy: Plan, cheapest: Plan) -> str:
     share = f"{number(100 * gap / abs(least), 2)}%" if least else number(gap, _DIGITS)
     if test is None or test.ok:
         return f"{said}, so plain numbers cost {share}."
-    broken = f"{(~test.kept).sum()} of those {len(test.kept)} cases"
+    broken = f"{(~test.kept).sum()} of the {len(test.kept)} cases with a param 10% off"
     return f"{said}, but breaks in {broken}. So the price of safety is {share}."
 
 
