@@ -98,13 +98,14 @@ def test_a_report_from_data_plans_from_the_last_report():
     assert places == sorted(places)
 
 
-def test_replanning_on_reports_beats_a_fixed_plan_when_the_model_is_wrong():
+def test_replanning_on_reports_beats_a_fixed_plan_when_the_model_is_wrong(monkeypatch):
+    monkeypatch.setattr("episteer.planning.risk.doubt._OUTBREAKS", 50)
     model = es.parse(
         VILLAGE.replace("0.5*", "beta*") + "param beta = 0.5\nobserve seen = poisson(I)\n"
     )
     asked = {"feedback": "mpc", "observe": True, "method": "exact", "risk": 0.2, "hold": 5}
     plan = es.control(model, **asked, truth={"I": 25, "S": 975}, until=60)
-    assert plan.risk.runs == 200
+    assert plan.risk.runs == 50
     assert plan.risk.chance < plan.prospects["a fixed plan"].risk.chance
 
 

@@ -144,7 +144,8 @@ class Outbreaks:
         futures = Futures(self._problem, self._filter, present)
         found = futures.onward(copies, inputs, self._seed + 3 + step)
         found = found._replace(bound=found.bound - self._rule.margin * np.abs(found.bound))
-        over = np.maximum(found.overshoot(self._doubt.risk), 0).reshape(count, each)
+        # Each decision takes a risk anew, so none may spend all of it.
+        over = np.maximum(found.overshoot(self._doubt.risk / 2), 0).reshape(count, each)
         cost, effort = (x.reshape(count, each) for x in (found.mean_cost(), found.effort.mean(1)))
         best = np.lexsort((effort, cost, over), axis=1)[:, 0]
         return np.asarray(options[np.arange(count), best])

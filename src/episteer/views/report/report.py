@@ -20,6 +20,7 @@ from episteer.fitting.result import Fit
 from episteer.model.model import Model
 from episteer.planning.control import control
 from episteer.planning.plan import Plan
+from episteer.planning.problem.problem import Problem
 from episteer.planning.risk.doubt import fitting_names
 from episteer.planning.stress.result import Stress
 from episteer.progress import announce
@@ -118,9 +119,8 @@ def report(
     if any(planning.get(x, False) is not False for x in (*_AT_RISK, *fitting_names())):
         if not plan:
             raise UsageError("a risk is that of a plan, but the plan is to be left out")
-        if live:
-            raise UsageError("live does not go with a risk, since the sliders run no chance")
-        return _at_risk(model, {**settings, **planning}, forecasting)
+        made = _at_risk(model, {**settings, **planning}, forecasting, live)
+        return _with_sliders(made, made.plan) if live and made.plan else made
     evidence = Evidence(model, settings, planning, plan)
     experiment = evidence.given.experiment()
     announce("drawing the page")
@@ -135,15 +135,19 @@ def report(
     subtitle = f"{count} in {'discrete' if model.discrete else 'continuous'} time, {span}"
     made = _report(model, subtitle, sections)
     made = replace(made, plan=evidence.plan, stress=evidence.stress, sturdy=evidence.sturdy)
-    if not live:
-        return made
+    return _with_sliders(made, made.sturdy or made.plan or evidence.given) if live else made
+
+
+def _with_sliders(made: Report, subject: Plan | Problem) -> Report:
     from episteer.views.live.page import with_sliders
 
     announce("compiling the sliders")
-    return replace(made, html=with_sliders(made.html, made.sturdy or made.plan or evidence.given))
+    return replace(made, html=with_sliders(made.html, subject))
 
 
-def _at_risk(model: Model, given: Mapping[str, Any], forecasting: Mapping[str, Any]) -> Report:
+def _at_risk(
+    model: Model, given: Mapping[str, Any], forecasting: Mapping[str, Any], live: bool
+) -> Report:
     plan, coming, sections = advised(model, given, **forecasting)
     announce("drawing the page")
     problem = plan._problem
@@ -151,7 +155,7 @@ def _at_risk(model: Model, given: Mapping[str, Any], forecasting: Mapping[str, A
     experiment = fitted.experiment()
     sections += [
         model_section(experiment),
-        source_section(experiment, model, {**given, **forecasting}),
+        source_section(experiment, model, {**given, **forecasting, "live": live or None}),
     ]
     subtitle = f"A plan for {period(plan.model.time_unit, problem.start, plan.until)}"
     return replace(_report(model, subtitle, sections), plan=plan, forecast=coming)
