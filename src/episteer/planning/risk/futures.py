@@ -56,7 +56,7 @@ class Outcomes(NamedTuple):
 
     @property
     def broken(self) -> np.ndarray:
-        return ~self.kept.all(axis=-1)
+        return np.asarray(~self.kept.all(axis=-1))
 
     @property
     def failed(self) -> np.ndarray:

@@ -79,8 +79,8 @@ class RiskPlan(Plan):
         model = self.model if self.fit is None else self.fit.model
         problem = self._problem if self.fit is None else None
         values, inputs = (problem.values, problem.inputs) if problem else ({}, {})
-        inputs = {**inputs, **self.schedule}
-        return simulate(model, until=self.until, values=values or None, inputs=inputs)
+        steps: dict[str, Any] = {**inputs, **self.schedule}
+        return simulate(model, until=self.until, values=values or None, inputs=steps)
 
     @cached_property
     def comparison(self) -> Mapping[str, Outcome]:

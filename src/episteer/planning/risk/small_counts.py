@@ -16,7 +16,7 @@ from episteer.text import percent
 
 # Chance moves a count by about its square root, which up to here is 5% of it or more.
 _SMALL_COUNTS = (2, 400)
-_FEWEST_PEOPLE, _MOST_PEOPLE = 20, 100_000
+_FEWEST_PEOPLE, _MOST_PEOPLE = 20, 20_000
 _RUNS, _TRIAL = 400, 4
 _WORTH_SAYING = 0.1
 
