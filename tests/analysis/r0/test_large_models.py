@@ -83,6 +83,7 @@ def test_a_leslie_matrix_of_many_ages():
     assert (found.rate, found.net_reproduction) == pytest.approx((rate, offspring.sum()), rel=1e-6)
     shape = (0.9999 / found.factor) ** np.arange(10_000)
     np.testing.assert_allclose(found.stable_structure, shape / shape.sum(), rtol=1e-5)
+    assert np.flatnonzero(found.reproductive_value).tolist() == list(range(4000))
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from episteer.analysis.dynamics.digraph import downstream, upstream
 from episteer.analysis.dynamics.perron import perron
 from episteer.analysis.dynamics.sparse import Chain, Evaluation, change_of, replaced, statements_of
 from episteer.analysis.dynamics.system import LargeSystem, NotApplicable
@@ -41,11 +42,16 @@ def large_growth_of(system: LargeSystem) -> Growth:
     # The root is the largest of those of the classes, so the links between them can go.
     within = matrix[cycling][:, cycling].tocoo()
     within.data *= labels[cycling][within.row] == labels[cycling][within.col]
-    top, vector = _perron(within) if cycling.any() else (-np.inf, None)
+    top, vector = _perron(within) if cycling.any() else (-np.inf, np.empty(0))
     if (sizes > 1).sum() == 1 and top > root:
         right, left = vector if cycling.all() else _perron(matrix)[1], _perron(matrix.T)[1]
+        # Iteration leaves a trace where the answer is 0, as in those who are past breeding.
+        right, left = (
+            right * downstream(matrix != 0, cycling),
+            left * upstream(matrix != 0, cycling),
+        )
         left = left / (left[0] or left.max())
-        require_growing(system, right, top)  # type: ignore[arg-type]
+        require_growing(system, right, top)
         cycle = _period(within) if system.discrete else 1
         notes = notes_on(1, len(sizes), cycle, bool(inflows.any()))
     else:
