@@ -9,7 +9,9 @@ from analysis.seeded.brute_force import Twin, of_analysis
 from analysis.seeded.epidemics import Epidemic
 
 import episteer as es
+from episteer.analysis.dynamics.setting import setting_of
 from episteer.analysis.dynamics.system import system_of
+from episteer.analysis.equilibria.steady_states import SteadyStates
 from episteer.analysis.r0.reproduction import reproduction_of
 
 REWRITINGS = (
@@ -60,3 +62,11 @@ def test_equilibria_and_the_long_run_do_not_depend_on_it_either(seed):
     assert other.limit == pytest.approx(scaled, rel=1e-5, abs=1e-3 * epidemic.people)
     kinds = [sorted((e.kind, e.stability) for e in each.equilibria) for each in (plain, other)]
     assert kinds[0] == kinds[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"split": True, "equations": True}])
+def test_each_strain_has_its_own_equilibrium(options):
+    model = es.parse(Epidemic(13).text(**options))
+    rests = SteadyStates(setting_of(model), confirm=False).equilibria.whole
+    present = [(e.state["I0"] > 0, e.state["Ib0"] > 0) for e in rests if e.kind == "endemic"]
+    assert sorted(present) == [(False, True), (True, False)]

@@ -8,12 +8,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.linalg
 
-from episteer.analysis.dynamics.digraph import block
+from episteer.analysis.dynamics.digraph import block, classes
 from episteer.analysis.dynamics.relaxation import Field, settle
 from episteer.analysis.dynamics.system import System
 from episteer.progress import checkpoint
 
 _MOST_STEPS = 80
+_MOST_STRAINS = 8
 _SINGULAR = 1e-11
 _NEAR_ZERO = 1e-7
 _FAR, _LARGEST = 1e6, 1e18
@@ -131,10 +132,24 @@ class Search:
         ends = (settle(self.field, x) for x in (start, self._seed(random, self.moving, False)))
         for seed in itertools.chain(hints, ends, [np.where(self.moving, 0.0, start)]):
             yield seed if seed is None or self.accepts(seed) else self.solve(seed)
+        for seed in itertools.chain.from_iterable(map(self._invaded, hints[:1])):
+            yield None if seed is None else self.solve(seed)
         for attempt in range(tries):
             kept = self.moving & (random.random(len(start)) < (1.0, 1.0, 0.7, 0.5)[attempt % 4])
             per_head = attempt % 8 in (0, 2, 3, 4)
             yield self.solve(self._seed(random, kept, not per_head), kept, per_head)
+
+    def _invaded(self, rest: np.ndarray) -> Iterator[np.ndarray | None]:
+        """Where each of several absent strains would lead alone. Random seeds seldom have one."""
+        slopes = np.nan_to_num(self._jacobian(rest))
+        absent = self.moving & (rest == 0)
+        cycles = [
+            own
+            for own in classes((slopes != 0) & absent & absent[:, None])
+            if own.sum() > 1 or (slopes.diagonal()[own & absent] > 0).any()
+        ]
+        for own in cycles if 1 < len(cycles) <= _MOST_STRAINS else ():
+            yield settle(self.field, np.where(own, 1e-3 * self.sizes, rest))
 
     def linear_solution(self, hints: Sequence[np.ndarray]) -> np.ndarray | None:
         """An equilibrium of a linear system, if it has one."""

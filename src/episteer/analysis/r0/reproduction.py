@@ -29,6 +29,7 @@ from episteer.analysis.r0.verification import (
     require_same_side,
     with_memories_at_rest,
 )
+from episteer.kernels.llvm.jit import briefly
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, total_name
 from episteer.model.structure import vanishing
@@ -68,6 +69,7 @@ class Reproduction(Record):
 
 
 @np.errstate(all="ignore")
+@briefly()
 def r0(model: Model, values: Mapping[str, Any] | None = None) -> Any:
     """R0 alone, and quickly. Arrays in `values` give an array, with NaN where R0 is undefined.
 
@@ -173,6 +175,7 @@ def _whole(system: Snapshot, generations: NextGeneration, state: np.ndarray) -> 
 
 
 @np.errstate(all="ignore")
+@briefly()
 def reproduction_of(
     system: Snapshot, thresholds: bool = True, frozen: bool = False
 ) -> Reproduction:
