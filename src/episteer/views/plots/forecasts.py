@@ -35,7 +35,8 @@ def plot_forecast(
         for outlook, hue in ((latest, style.VERMILION), *((x, style.BLUE) for x in earlier)):
             reported = series.observed[series.time == outlook.origin].mean()
             label = "forecast" if outlook is latest else "earlier" if outlook is earlier[0] else ""
-            _fan(panel, outlook, reported, hue, label)
+            until = latest.time[-1] if outlook is latest else latest.origin
+            _fan(panel, outlook, reported, until, hue, label)
         scale_counts(panel, series, name, log)
     style.set_title(panels[0], "The coming reports: median, and bands for 50, 80 and 95%")
     style.legend(panels[0])
@@ -43,10 +44,11 @@ def plot_forecast(
     return figure
 
 
-def _fan(ax: Axes, outlook: Outlook, reported: float, hue: str, label: str) -> None:
+def _fan(ax: Axes, outlook: Outlook, reported: float, until: Any, hue: str, label: str) -> None:
     """It opens from the last report that it knew."""
     time = np.append(outlook.origin, outlook.time)
-    curves = {level: np.append(reported, row) for level, row in outlook.quantiles.items()}
+    time = time[time <= until]
+    curves = {x: np.append(reported, row)[: len(time)] for x, row in outlook.quantiles.items()}
     for low, high, alpha in _BANDS:
         ax.fill_between(time, curves[low], curves[high], color=hue, alpha=alpha, lw=0)
     ax.plot(time, curves[0.5], color=hue, linewidth=1.8, label=label or None)

@@ -91,7 +91,8 @@ def trust(column: str, score: Score) -> str:
     better = score.wis < score.baseline_wis
     record = (
         f'its error was {_short(score.wis)} against {_short(score.baseline_wis)} for "same as last '
-        f'week", and its 95% bands held {percent(score.coverage_95, 0)} of {score.count:,} reports.'
+        f'week", and its 95% bands held {percent(score.coverage_95, 0)} of {score.count:,} '
+        f"report{'s' * (score.count > 1)}."
     )
     if score.count < _FEWEST_SCORED:
         return f"For {column}, the backtest is too short to earn trust: {record}"
