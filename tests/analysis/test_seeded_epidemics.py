@@ -70,3 +70,10 @@ def test_each_strain_has_its_own_equilibrium(options):
     rests = SteadyStates(setting_of(model), confirm=False).equilibria.whole
     present = [(e.state["I0"] > 0, e.state["Ib0"] > 0) for e in rests if e.kind == "endemic"]
     assert sorted(present) == [(False, True), (True, False)]
+
+
+@pytest.mark.parametrize("equations", [False, True])
+def test_the_partly_immune_who_stay_a_step_are_not_born(equations):
+    model = es.parse(Epidemic(1886).text(equations=equations))
+    r0 = 0.1204 * (1 / 0.14 + 1 / 0.2344 + 1 / (0.1035 + 0.1743))
+    assert numbers_of(model)[0] == pytest.approx(r0)

@@ -47,7 +47,8 @@ def _only_after_infection(
     """The hosts that nobody reaches without infection, such as the partly immune."""
     healthy = moves & ~infected[:, None]
     np.fill_diagonal(healthy, False)
-    born = survey.adds[~survey.losing & ~survey.swells[:, infected].any(axis=1)].any(axis=0)
+    births = ~survey.losing & ~survey.stays & ~survey.swells[:, infected].any(axis=1)
+    born = survey.adds[births].any(axis=0)
     fed = downstream(healthy, healthy[:, hosts].any(axis=1) | born)
     return np.flatnonzero(hosts & ~fed & downstream(moves, caught.any(axis=1)))
 

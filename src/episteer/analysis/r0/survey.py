@@ -142,7 +142,8 @@ class Survey:
         self.after = downstream(self.links, self.adds[meets].any(axis=0))
         self.constant = self.adds[(self.degree == 0) & ~self.losing].any(axis=0)
         # In discrete time a state's own term is those who stay.
-        born = ~meets & ~self.moving & ~(self.own & self._system.discrete)
+        self.stays = self.own & self._system.discrete
+        born = ~meets & ~self.moving & ~self.stays
         self.supplied = self.constant | (self.adds & (self.slopes != 0))[born].any(axis=0)
         # Free virus is used up along with the cell that it enters, but is no host.
         kept = used & (self.supplied | ~self.after)
