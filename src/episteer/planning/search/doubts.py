@@ -34,7 +34,9 @@ def reconsidered(
         again = robust_plan(problem, form, uncertainty, rng, [point], effort=0.0)
         return min(made, again, key=lambda each: standing(problem, each.replay))
 
-    if made.best.gave_up and isinstance(form, Hold) and len(form.times) > 1:
+    # With a set of cases, a plan of many steps has started from a coarser one already.
+    guided = bool(uncertainty.columns) and form.size > tuning.FEW_LEVELS
+    if made.best.gave_up and isinstance(form, Hold) and len(form.times) > 1 and not guided:
         # A plan with steps twice as long is one of this form too, and is easier to find.
         coarse = Hold(form.controls, form.end, form.dt, form.times[::2])
         guide = robust_plan(problem, coarse, uncertainty, rng)
