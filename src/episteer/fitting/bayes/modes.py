@@ -93,7 +93,7 @@ def find_modes(posterior: Posterior, best: Optimum, rng: np.random.Generator) ->
         high = heights[at] > heights.max() - _NEGLIGIBLE
         if high and all(separate(posterior, summits[at], summits[other]) for other in kept):
             kept.append(at)
-    modes = [_fitted(climbed.points[at]) for at in kept]
+    modes = [_fitted(_around(posterior, summits[at], climbed.points[at])) for at in kept]
     if kept in ([], [0]):
         return Modes(modes, needed=False)
     return Modes(_weighed(posterior, modes, rng), needed=True)
@@ -133,6 +133,12 @@ def over_priors(posterior: Posterior, count: int, rng: np.random.Generator) -> n
         inside = (values > unknown.low) & (values < unknown.high)
         shares[inside, at] = unknown.position(values[inside])
     return shares
+
+
+def _around(posterior: Posterior, summit: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Those with no valley half way to the summit, since an island can straddle two modes."""
+    near = members[posterior((members + summit) / 2) > posterior(members) - _VALLEY]
+    return near if len(near) > len(summit) + 1 else members
 
 
 def separate(density: Callable[..., np.ndarray], one: np.ndarray, other: np.ndarray) -> bool:
