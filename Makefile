@@ -5,6 +5,8 @@ BIN := .venv/bin
 BENCH := .venv-bench/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 CHECKS := $(filter-out checks/platforms.py checks/requirements.py,$(wildcard checks/[a-z]*.py))
+# These two take files that the repository does not hold, and are run by name.
+BENCHMARKS := $(filter-out benchmarks/forecasts.py benchmarks/optima.py,$(wildcard benchmarks/[a-z]*.py))
 
 .PHONY: demo test lint checks platforms requirements bench clean
 
@@ -28,7 +30,7 @@ platforms requirements: .venv/.dev
 
 bench: .venv-bench/.peers
 	$(BENCH)/python -m compileall -q src
-	set -e; for script in benchmarks/[a-z]*.py; do $(BENCH)/python $$script; done
+	set -e; for script in $(BENCHMARKS); do $(BENCH)/python $$script; done
 
 clean:
 	rm -rf .venv .venv-bench .platforms demo.html

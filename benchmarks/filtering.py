@@ -1,12 +1,11 @@
 """One pass of the particle filter on measles in Consett, against pypomp and vectorised NumPy.
 
-Usage: python benchmarks/filtering.py [OUTSIDE_FOLDER]
-
-Without the folder, the counts are made up by the same model. Times are of the processor, on one
+The counts are in the folder that EPISTEER_OUTSIDE names. Without it, they are made up by the same
+model. Times are of the processor, on one
 core, and compiling is not timed. All resample systematically at every report.
 """
 
-import sys
+import os
 import time
 import tracemalloc
 from functools import partial
@@ -166,4 +165,4 @@ def main(outside=None):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:2])
+    main(os.environ.get("EPISTEER_OUTSIDE"))
