@@ -150,7 +150,8 @@ class _Coefficients(Scope):
         if product.function == "div":
             steady = call("div", 1, steady)
         while isinstance(changing, Call) and changing.function in ("mul", "div"):
-            changing, steady = changing.args[0], call(changing.function, steady, changing.args[1])
+            steady = call(changing.function, steady, changing.args[1])
+            changing = changing.args[0]
         return self.value(changing, bound), self._series.factor(steady, bound)
 
     def _quotient(self, expr: Call, bound: Bound) -> Value:
