@@ -218,6 +218,8 @@ def test_ctrl_c_while_llvm_works_lets_it_finish_its_piece(step):
     import episteer as es
     from episteer.kernels.llvm import jit
 
+    # A shell that runs the tests in the background has them ignore it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     usual, stopped = jit.{step}, threading.Event()
 
     def interrupted(*args):

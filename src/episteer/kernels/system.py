@@ -9,7 +9,7 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
-from episteer.model.expressions import Expr, Index, Loop, Ref, names_in
+from episteer.model.expressions import Call, Expr, Index, Loop, Ref, names_in, walk
 from episteer.model.parts import Assignment, Event
 
 
@@ -196,6 +196,16 @@ class System:
     def looks_for(self, names: Iterable[str]) -> list[Look]:
         used = self.needs(names, through_latches=True)
         return [look for look in self.looks if look.era.name in used]
+
+    @cached_property
+    def has_corners(self) -> bool:
+        """Whether the rates use min, max or abs, where an error estimate can be far too low."""
+        blocks = (self.blocks[name] for name in self.needs(self.rates.values()))
+        pieces = (
+            piece for block in blocks if block.role is Role.COMPUTED for piece in block.pieces
+        )
+        nodes = (node for piece in pieces for node in walk(piece.value))
+        return any(isinstance(x, Call) and x.function in ("min", "max", "abs") for x in nodes)
 
     def with_role(self, *roles: Role) -> list[Block]:
         return [block for block in self.blocks.values() if block.role in roles]

@@ -56,9 +56,13 @@ def test_arviz_gets_the_chains_and_agrees(conjugate, tmp_path):
 def test_normal_noise_under_the_default_priors_gives_students_t():
     model = es.parse("param a = 1 in [-50, 50]\nstate x = a")
     x = np.random.default_rng(0).normal(3, 1, 8)
-    fit = es.fit(model, {"t": range(8), "x": x}, match="x=x", bayes=True)
+    # One chain's quantiles have a Monte Carlo error of about 0.07 standard errors.
+    data = {"t": range(8), "x": x}
+    fits = [es.fit(model, data, match="x=x", bayes=True, seed=seed) for seed in range(4)]
     exact = stats.t(7, x.mean(), stats.sem(x)).ppf(TAILS)
-    assert ends(fit["a"]) == pytest.approx(exact, abs=0.1 * stats.sem(x))
+    assert np.mean([ends(fit["a"]) for fit in fits], axis=0) == pytest.approx(
+        exact, abs=0.1 * stats.sem(x)
+    )
 
 
 def test_a_ridge_is_sampled_from_end_to_end():

@@ -10,8 +10,6 @@ from episteer.kernels.loop import dense, tolerance
 from episteer.kernels.methods import dop853
 from episteer.kernels.rates import rates
 from episteer.kernels.scope import Vector, temporary
-from episteer.kernels.system import Role, System
-from episteer.model.expressions import Call, walk
 
 _SAFETY = 0.85
 # At a corner (min, max, abs) either estimate can vanish by chance, so there both count. Locating
@@ -114,7 +112,7 @@ class Attempt:
             for worst, error in zip((fifth, third), errors, strict=True):
                 worst.set(worst.get().at_least_size_of(error * weight))
         square = fifth.get() * fifth.get()
-        if _has_corners(frame.system):
+        if frame.system.has_corners:
             return third.get().times_plus(third.get() * _THIRD_AT_CORNERS**2, square)
         # Hairer's blend of the two estimates behaves like one of order 8.
         return square * (square / (third.get().times_plus(third.get() * 0.01, square) + 1e-300))
@@ -156,10 +154,3 @@ def size_factor(squared_error: Value) -> Value:
     bounded = squared_error.at_most(1e30).at_least(1e-30)
     power = (one + (one >> 4) - (bounded.bits() >> 4)).from_bits()
     return (power * (_SAFETY * 0.96)).at_least(_LEAST_FACTOR).at_most(_GREATEST_FACTOR)
-
-
-def _has_corners(system: System) -> bool:
-    blocks = (system.blocks[name] for name in system.needs(system.rates.values()))
-    pieces = (piece for block in blocks if block.role is Role.COMPUTED for piece in block.pieces)
-    nodes = (node for piece in pieces for node in walk(piece.value))
-    return any(isinstance(x, Call) and x.function in ("min", "max", "abs") for x in nodes)

@@ -42,6 +42,10 @@ def emit_step(layout: Layout, jacobian: Jacobian, plan: Plan, together: bool) ->
     frame.code.give(frame.code.constant(0, INTEGER))
 
 
+# The check's error understates that of a step across a corner, so there it counts this much more.
+_AT_CORNERS = 10.0
+
+
 class _Step:
     def __init__(self, stages: Stages, plan: Plan) -> None:
         frame = self._frame = stages.frame
@@ -191,7 +195,8 @@ class _Step:
             error.set(error.get().at_least_size_of(self._systems.stage(SYSTEMS)[slot] * weight))
             for turn in range(1 if stages.together else STAGES):
                 change.set(change.get().at_least_size_of(self._trial.turn(turn)[slot] * weight))
-        return stages.largest(change.get()), error.get()
+        found = error.get() * _AT_CORNERS if frame.system.has_corners else error.get()
+        return stages.largest(change.get()), found
 
     def keep_remainders(self, unknowns: int) -> None:
         """What sank below all tolerance must still come back if it grows, for that is warned of.
