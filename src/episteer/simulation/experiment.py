@@ -214,8 +214,8 @@ def horizon(model: Model, until: Any, start: float | None = None) -> float:
     if until is None:
         until = start + DEFAULT_STEPS * (model.dt or 1.0) if model.until is None else model.until
     end = one_time(model, until, "until")
-    if 0 <= end < start / 2 and start == model.start:
-        end += start  # From 2010, a horizon of 10 can only be a length.
+    if _counts_from_start(model, start, end, end):
+        end += start
     if end < start:
         raise UsageError(f"the horizon, {end:g}, is before the start, {start:g}")
     if model.dt is None:
@@ -223,6 +223,11 @@ def horizon(model: Model, until: Any, start: float | None = None) -> float:
     if (end - start) / model.dt > limits.MAX_STEPS:
         raise UsageError(f"a run to {end:g} needs more than {limits.MAX_STEPS:,} steps, the limit")
     return float(_on_grid(model.dt, np.array([end]), start)[0])
+
+
+def _counts_from_start(model: Model, start: float, first: float, last: float) -> bool:
+    """From 2010, a time such as 10 can only be a length."""
+    return start == model.start and first >= 0 and last < start / 2
 
 
 def _on_grid(dt: float, times: np.ndarray, start: float) -> np.ndarray:
@@ -247,6 +252,8 @@ def given_times(model: Model, times: Any, start: float, end: float = math.inf) -
         raise UsageError("times must be a list of at least one number")
     if np.count_nonzero(array[1:] < array[:-1]):
         raise UsageError("times must not decrease")
+    if start and _counts_from_start(model, start, array.item(0), array.item(-1)):
+        array = array + start
     if array.item(0) < start:
         raise UsageError(f"times begin at {array[0]:g}, before the start, {start:g}")
     array = array if model.dt is None else _on_grid(model.dt, array, start)

@@ -176,3 +176,9 @@ def test_a_fit_matches_amounts(match):
     data = {"time": times, "seen": 100 * (np.exp(-0.2 * (times - 2)) - np.exp(-0.2 * times))}
     fit = es.fit(model, data, match={match: "seen"}, free={"k": (0.01, 2)}, start=0)
     assert fit.values["k"] == pytest.approx(0.2, rel=1e-5)
+
+
+def test_times_far_before_the_first_count_from_it():
+    run = es.simulate(es.load("us-population"), times=[0, 10])
+    assert run.time.tolist() == [2010, 2020]
+    assert run["people"] == pytest.approx([308.69215, 322.346178])
