@@ -23,7 +23,9 @@ _STIFF_STEP, _STIFF_SERIES_STEP = 1.5, 3.0
 # At a tight tolerance, it is held back sooner: by a time scale this many times shorter than any
 # on which the run moves, if its steps are only this share of the latter.
 _STIFF_RATIO, _SMALL_SHARE = 10.0, 0.05
-_FEW_STEPS_LEFT, _FEW_STIFF_STEPS = 200.0, 30.0
+# A switch must have this many explicit steps to save, and the price of so many stiff ones: lanes
+# that differ in their method each pay for both.
+_FEW_STEPS_LEFT, _FEW_STIFF_STEPS = 200.0, 100.0
 _STEPS_BETWEEN_TESTS = 16.0
 _POWER_STEPS, _NUDGE = 8, 1e-7
 # A rate that answers a nudge this much more than its state's size explains is a tiny difference.
