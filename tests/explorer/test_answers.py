@@ -147,3 +147,9 @@ def test_sbml_opens_as_text_and_a_table_is_refused(server, tmp_path):
     text = _upload(server, "sir.xml", (tmp_path / "sir.xml").read_bytes())["answer"]["text"]
     assert es.simulate(es.parse(text)).peak("I").value == pytest.approx(0.300796, abs=1e-6)
     assert "not a model" in _upload(server, "data.csv", b"a,b\n1,2\n")["error"]["message"]
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_every_example_opens_and_runs_from_its_own_start(server, name):
+    described, ran = (server.answer(task, **example(name)) for task in ("describe", "run"))
+    assert ran["starts"] == {each["name"]: each["defaults"] for each in described["variables"]}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from episteer.dates import calendar_of
 from episteer.explorer.controls import starts
 from episteer.explorer.view import Request
+from episteer.model.values import starting_values
 from episteer.planning.problem.controls import NothingToPlan
 from episteer.planning.problem.problem import default_cost
 from episteer.simulation.measure import measure_experiment
@@ -34,10 +36,18 @@ def run(request: Request) -> dict[str, Any]:
         "rows": [summary.cells(result, row, _DIGITS) for row in rows],
         "remark": remark,
         "dates": calendar and calendar.ticks(result.time[0], result.time[-1]),
-        "starts": starts(request.model, result._experiment.arrays),
+        "starts": starts(request.model, _starting_arrays(request, result)),
         "warnings": list(dict.fromkeys([*request.model.warnings, *result.warnings])),
         "command": request.command("simulate", **request.keywords, **drawing),
     }
+
+
+def _starting_arrays(request: Request, result: Run) -> Mapping[str, np.ndarray]:
+    """The run has a stay's stages, and the page the state that they add up to."""
+    arrays = result._experiment.arrays
+    if not request.model.stays:
+        return arrays
+    return {**starting_values(request.model, request.values or None).arrays, **arrays}
 
 
 def _cost(request: Request, result: Run) -> dict[str, str] | None:
