@@ -132,8 +132,7 @@ def command(
     settings = options.read_settings(model, sets, inputs)
     data = read_matched(file, keywords["match"], settings.model, **read_with)
     _check_outputs(outs or [], curves, plot, keywords["bayes"])
-    if log and plot is None:
-        raise UsageError("--log is for a picture", hint="add --plot FILE.png")
+    options.check_log(log, plot)
     if at_end and not outs:
         raise UsageError("--at-end is for what --out writes", hint="add --out FILE.epi")
     keywords = keywords | chance | {"until": until, "scheduler": scheduler}

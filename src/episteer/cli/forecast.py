@@ -9,7 +9,6 @@ from episteer.cli import options, output
 from episteer.cli.data import File, reading
 from episteer.cli.fit import filtering, fitting
 from episteer.cli.options import flag
-from episteer.errors import UsageError
 from episteer.fitting.forecasting.forecast import DEFAULT_AHEAD, forecast
 from episteer.fitting.observations.observe import read_matched
 from episteer.results import RESULT_SUFFIXES
@@ -49,8 +48,7 @@ def command(
     settings = options.read_settings(model, sets, inputs)
     data = read_matched(file, keywords["match"], settings.model, **read_with)
     options.check_outputs(out, RESULT_SUFFIXES, plot)
-    if log and plot is None:
-        raise UsageError("--log is for a picture", hint="add --plot FILE.png")
+    options.check_log(log, plot)
     own = chance | options.given(
         ahead=ahead, backtest=backtest, location=location, scheduler=scheduler
     )

@@ -127,6 +127,11 @@ def check_outputs(
                 raise DataError(f"cannot write {path}: this command reads it", hint=hint)
 
 
+def check_log(log: bool, plot: Path | None) -> None:
+    if log and plot is None:
+        raise UsageError("--log is for a picture", hint="add --plot FILE.png")
+
+
 def _check_output(path: Path, suffixes: Sequence[str]) -> None:
     if suffixes:
         require_suffix(path, suffixes)

@@ -24,13 +24,6 @@ def state_for(model: Model, total: str) -> str:
     return name
 
 
-def name_in(model: Model, name: str) -> str:
-    """What `model` calls the variable `name`, which may stand for one of its totals."""
-    if name in model.by_name:
-        return name
-    return next(v.name for v in model.of_kind(Kind.TOTAL) if state_for(model, v.name) == name)
-
-
 def with_totals_as_states(model: Model, totals: Collection[str]) -> Model:
     if not totals:
         return model
