@@ -8,9 +8,9 @@ import numpy as np
 
 from episteer.fitting.bayes.posterior import Posterior, cut_off
 from episteer.fitting.bayes.sampling import Chains, centre_of
-from episteer.fitting.forecast import forecast
-from episteer.fitting.forecast.horizon import assumptions
-from episteer.fitting.forecast.predictive import FixedEquations
+from episteer.fitting.curves import fitted
+from episteer.fitting.curves.horizon import assumptions
+from episteer.fitting.curves.predictive import FixedEquations
 from episteer.fitting.intervals import identifiability, residuals
 from episteer.fitting.intervals.estimates import Estimate, short
 from episteer.fitting.intervals.intervals import Intervals
@@ -53,7 +53,7 @@ def from_profiles(
         r0,
         r0_after,
         intervals.combinations,
-        forecast.at_optimum(setup, intervals, rows),
+        fitted.at_optimum(setup, intervals, rows),
         None,
         seed,
         tuple(warnings),
@@ -108,7 +108,7 @@ def from_chains(
         r0,
         r0_after,
         {},
-        forecast.over_draws(setup, posterior, centre, many, rows, seed),
+        fitted.over_draws(setup, posterior, centre, many, rows, seed),
         Sampled(priors, marginals, chains.convergence, scenarios, posterior, chains),
         seed,
         tuple(warnings),

@@ -15,7 +15,7 @@ from episteer.fitting import assembly
 from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.bayes.priors import read_priors
 from episteer.fitting.bayes.sampling import DEFAULT_ITERATIONS, MAX_ITERATIONS, sample
-from episteer.fitting.forecast.horizon import rows_to_report
+from episteer.fitting.curves.horizon import rows_to_report
 from episteer.fitting.intervals.intervals import find_intervals
 from episteer.fitting.likelihood.maximum import maximize, rescaled
 from episteer.fitting.observations.observe import read_matched

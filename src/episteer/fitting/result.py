@@ -17,9 +17,9 @@ from episteer.fitting.bayes import inference_data
 from episteer.fitting.bayes.diagnostics import Convergence
 from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.bayes.sampling import Chains
+from episteer.fitting.curves.predictive import Predictor
+from episteer.fitting.curves.series import Series, curve_columns
 from episteer.fitting.fitted_model import Draws, Ending, at_end, fitted_model, names_at_end
-from episteer.fitting.forecast.curves import Series, curve_columns
-from episteer.fitting.forecast.predictive import Predictor
 from episteer.fitting.intervals.estimates import Estimate
 from episteer.fitting.setup import Setup
 from episteer.formats.loading import SBML_SUFFIXES

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from episteer.fitting.forecast.horizon import next_rows
+from episteer.fitting.curves.horizon import next_rows
 from episteer.fitting.forecasting.scoring import LEVELS
 from episteer.fitting.observations.reports import Rows
 from episteer.fitting.result import Fit

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import NumericalError
-from episteer.fitting.forecast.horizon import assumptions
-from episteer.fitting.forecast.predictive import Predicted
+from episteer.fitting.curves.horizon import assumptions
+from episteer.fitting.curves.predictive import Predicted
 from episteer.fitting.observations.reports import Rows
 from episteer.fitting.stochastic.noisy import Noisy, new_seed
 from episteer.simulation.filtering.filter import Filter

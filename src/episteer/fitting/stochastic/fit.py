@@ -14,8 +14,8 @@ from episteer.fitting.assembly import by_period
 from episteer.fitting.bayes.modes import Mode, find_modes
 from episteer.fitting.bayes.posterior import Posterior, cut_off
 from episteer.fitting.bayes.priors import Prior
-from episteer.fitting.forecast.curves import Curve, Series
-from episteer.fitting.forecast.horizon import assumptions
+from episteer.fitting.curves.horizon import assumptions
+from episteer.fitting.curves.series import Curve, Series
 from episteer.fitting.intervals.estimates import TAILS, Estimate
 from episteer.fitting.likelihood.maximum import maximize
 from episteer.fitting.likelihood.unknowns import values_at

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episteer.fitting.bayes.posterior import Posterior
-from episteer.fitting.forecast.horizon import next_rows
-from episteer.fitting.forecast.predictive import FixedEquations
+from episteer.fitting.curves.horizon import next_rows
+from episteer.fitting.curves.predictive import FixedEquations
 from episteer.fitting.result import Fit
 from episteer.fitting.stochastic.filtering import WithChance, mixed
 from episteer.fitting.stochastic.noisy import Chance, Noisy

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from episteer.fitting.forecast.curves import Curve, Series
+    from episteer.fitting.curves.series import Curve, Series
     from episteer.fitting.result import Bands, Fit
 
 _MOST_SERIES, _MOST_STATES = 12, 6

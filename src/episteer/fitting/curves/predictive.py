@@ -12,8 +12,8 @@ from episteer.errors import NumericalError
 from episteer.fitting.bayes.modes import importance_sample
 from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.bayes.sampling import Chains
-from episteer.fitting.forecast.bands import count_failed
-from episteer.fitting.forecast.horizon import assumptions
+from episteer.fitting.curves.bands import count_failed
+from episteer.fitting.curves.horizon import assumptions
 from episteer.fitting.likelihood.likelihood import Likelihood
 from episteer.fitting.likelihood.maximum import Optimum
 from episteer.fitting.observations.reports import Rows

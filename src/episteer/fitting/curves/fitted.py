@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from episteer.fitting.bayes.posterior import Posterior
-from episteer.fitting.forecast.bands import Band, posterior_bands, profile_bands
-from episteer.fitting.forecast.curves import Curve, Series
+from episteer.fitting.curves.bands import Band, posterior_bands, profile_bands
+from episteer.fitting.curves.series import Curve, Series
 from episteer.fitting.intervals.intervals import Intervals
 from episteer.fitting.observations.reports import Rows
 from episteer.fitting.setup import Setup
