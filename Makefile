@@ -8,7 +8,7 @@ CHECKS := $(filter-out checks/platforms.py checks/requirements.py,$(wildcard che
 # These two take files that the repository does not hold, and are run by name.
 BENCHMARKS := $(filter-out benchmarks/forecasts.py benchmarks/optima.py,$(wildcard benchmarks/[a-z]*.py))
 
-.PHONY: demo test lint checks platforms requirements bench clean
+.PHONY: demo test lint docs checks platforms requirements bench clean
 
 demo: .venv/.core
 	$(BIN)/episteer report "$(MODEL)" --out demo.html
@@ -22,6 +22,9 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs . site
+
 checks: .venv/.dev
 	set -e; for script in $(CHECKS); do $(BIN)/python $$script "$(OUTSIDE)"; done
 
@@ -33,7 +36,7 @@ bench: .venv-bench/.peers
 	set -e; for script in $(BENCHMARKS); do $(BENCH)/python $$script; done
 
 clean:
-	rm -rf .venv .venv-bench .platforms demo.html
+	rm -rf .venv .venv-bench .platforms demo.html site
 
 .venv/.core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -42,6 +45,10 @@ clean:
 
 .venv/.dev: .venv/.core
 	$(BIN)/python $(INSTALL) --editable ".[dev]"
+	touch $@
+
+.venv/.docs: .venv/.core docs/requirements.txt
+	$(BIN)/python $(INSTALL) --requirement docs/requirements.txt
 	touch $@
 
 .venv-bench/.peers: pyproject.toml constraints.txt benchmarks/requirements.txt
