@@ -84,10 +84,11 @@ class Explorer:
     def wait_for(self, selector, text):
         self.page.locator(selector, has_text=text).first.wait_for()
 
-    def values(self, name):
+    def values(self, name, count=4):
         """The start, end, peak and peak time in the table."""
         row = self.page.locator("#values tr", has=self.page.get_by_text(name, exact=True))
-        return [float(cell.replace(",", "")) for cell in row.locator("td").all_inner_texts()]
+        cells = row.locator("td").all_inner_texts()[:count]
+        return [float(cell.replace(",", "")) for cell in cells]
 
     def drawn_peaks(self, name):
         """The top of each line of this name in the first chart, pinned runs first."""

@@ -200,3 +200,27 @@ def test_edits_survive_a_reload_and_the_page_fits_a_phone(explorer):
         boxes = page.locator("html, #scroller, [role=tabpanel]")
         assert not any(boxes.evaluate_all("all => all.map((x) => x.scrollWidth - x.clientWidth)"))
     page.set_viewport_size(laptop)
+
+
+@pytest.mark.parametrize(
+    ("unit", "until", "cost"),
+    [("week", 22, 31 / 7), ("month", 5, 29 / 29 + 2 / 31)],
+)
+def test_a_dated_model_takes_dates_in_its_schedule(explorer, unit, until, cost):
+    text = f"time continuous {unit} from 2024-01-01\nuntil {until}\ninput u = 0 in [0, 1]\n"
+    explorer.upload(f"{unit}s.epi", f"{text}state X = 0\nderiv X = u\n".encode())
+    explorer.page.click("#steps summary")
+    explorer.press("Add a step")
+    explorer.type("Start of step 2, as a date", "2024-02-01")
+    explorer.press("Add a step")
+    explorer.type("Start of step 3, as a date", "2024-03-02")
+    explorer.type("Level of step 2, as a number", "1")
+    explorer.field("Start of step 3").press("ArrowRight")
+    explorer.settle()
+    assert explorer.field("Start of step 3").get_attribute("aria-valuetext") == "2024-03-03"
+    for wrong in ("2024-02-30", "2023-12-31", "1/2/2024"):
+        explorer.type("Start of step 2, as a date", wrong)
+        assert explorer.field("Start of step 2, as a date").get_attribute("aria-invalid") == "true"
+    assert explorer.values("X", 2)[1] == shown(cost)
+    assert "u=2024-01-01:0,2024-02-01:1,2024-03-03:0 " in explorer.text("#command code")
+    explorer.page.click("#steps summary")

@@ -16,6 +16,7 @@ from episteer.simulation.experiment import horizon
 from episteer.text import plural, time_heading
 from episteer.views.diagram.diagram import diagram_figure
 from episteer.views.documents.html import as_html
+from episteer.views.live.drawing import clock
 from episteer.views.sliders import declared, offered, size_of, slider_range
 
 
@@ -23,6 +24,7 @@ def describe(request: Request) -> dict[str, Any]:
     model = request.model
     defaults = starts(model, starting_values(model).arrays)
     largest = max((size_of(defaults[v.name]) for v in offered(model, Kind.STATE)), default=0.0)
+    until = horizon(model, None)
     return {
         "title": model.title or model.name,
         "about": _opening_comment(model.text),
@@ -31,7 +33,8 @@ def describe(request: Request) -> dict[str, Any]:
         "timeLabel": time_heading(model.time_unit),
         "dt": model.dt,
         "start": model.start,
-        "until": horizon(model, None),
+        "until": until,
+        "clock": clock(model, model.start, until),
         "limitLines": sorted({limit.span.line for limit in model.limits if limit.span}),
         "limitable": [_as_one_number(v) for v in model.of_kind(Kind.STATE, Kind.OUTPUT)],
         "variables": [

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+from episteer.dates import Calendar, calendar_of, is_date
 from episteer.errors import UsageError
 from episteer.explorer.tasks import MOST_TEXT_BYTES, Served
 from episteer.language import examples
@@ -84,7 +85,18 @@ class Request:
     def command(self, name: str, **keywords: Any) -> str:
         """What to type for the same result, once an edited or uploaded model is downloaded."""
         at_hand = self.kind != "upload" and not self.get("edited", bool)
+        if (calendar := calendar_of(self.model.time_unit)) and keywords.get("inputs"):
+            keywords["inputs"] = {
+                name: {_as_day(calendar, time): level for time, level in steps.items()}
+                for name, steps in keywords["inputs"].items()
+            }
         return command_line(name, self.name if at_hand else f"{self.stem}.epi", **keywords)
+
+
+def _as_day(calendar: Calendar, time: float) -> str | float:
+    """The date, if that says the time exactly."""
+    day = (calendar.written(time) or "").partition("T")[0]
+    return day if is_date(day) and calendar.time_of(day) == time else time
 
 
 def check_size(content: str | bytes, what: str) -> None:

@@ -32,15 +32,21 @@ export function stride(span, parts) {
 export const snapped = (value, step) => Number((Math.round(value / step) * step).toPrecision(12));
 export const clamped = (value, low, high) => Math.min(Math.max(value, low), high);
 
+export const NUMBERS = {
+  read: readNumber,
+  write: written,
+  advice: "Type a number such as 0.25, 1500 or 1/14, with no thousands marks.",
+};
+
 /** A box that passes each number to `take`, which may return a reason to refuse it. */
-export function numberBox(label, take = () => "") {
+export function numberBox(label, take = () => "", { read, write, advice } = NUMBERS) {
   const box = el("input", { class: "number", "aria-label": label, autocomplete: "off" });
   const complain = (reason) => {
     box.setCustomValidity(reason);
     box.setAttribute("aria-invalid", Boolean(reason));
   };
   // A number that is cut off would read as another number.
-  const fit = () => (box.style.minWidth = `calc(${Math.min(box.value.length, 18)}ch + 1.1em)`);
+  const fit = () => (box.style.minWidth = `calc(${Math.min(box.value.length, 19)}ch + 1.1em)`);
   let typing = false;
   let exact = NaN;
   box.addEventListener("input", () => {
@@ -50,8 +56,7 @@ export function numberBox(label, take = () => "") {
   });
   box.addEventListener("change", () => {
     typing = false;
-    exact = readNumber(box.value);
-    const advice = "Type a number such as 0.25, 1500 or 1/14, with no thousands marks.";
+    exact = read(box.value);
     complain(Number.isNaN(exact) ? advice : take(exact) || "");
     box.reportValidity();
   });
@@ -63,7 +68,7 @@ export function numberBox(label, take = () => "") {
       box.shown = value;
       if (typing || refused || value === exact) return box;
       exact = value;
-      box.value = written(value);
+      box.value = write(value);
       fit();
       complain("");
       return box;

@@ -1,8 +1,8 @@
 // The model's text. A mirror behind the text box shows line numbers, colours and the mistake.
 
-import { byId, el, fill } from "./dom.js";
-import { change, on, session } from "./session.js";
-import { showTab } from "./tabs.js";
+import { byId, el, fill } from "../dom.js";
+import { change, on, session } from "../session.js";
+import { showTab } from "../tabs.js";
 
 const PAUSE = 300;
 const MOST_COLOURED = 50_000;

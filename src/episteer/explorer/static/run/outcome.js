@@ -1,8 +1,8 @@
 // A run in words and numbers: the verdict, cost, warnings, table, diagram and command.
 
-import { byId, capitalized, commandBox, el, fill, named, note, verdict } from "./dom.js";
+import { byId, capitalized, commandBox, el, fill, named, note, verdict } from "../dom.js";
 import { goTo } from "./editor.js";
-import { on, session, stop } from "./session.js";
+import { on, session, stop } from "../session.js";
 
 const SLOW = 1000;
 let slowTimer = 0;

@@ -1,10 +1,11 @@
 // The schedule of one input: steps to drag, to move by keyboard, or to type.
 
+import { byId, el, fill, named, option } from "../dom.js";
+import { clamped, numberBox, snapped, stride, written } from "../numbers.js";
+import { duration, given, horizon, on, session, set, start, valueOf } from "../session.js";
 import { pinnedTraces } from "./charts.js";
-import { byId, el, fill, named, option } from "./dom.js";
-import { clamped, numberBox, snapped, stride, written } from "./numbers.js";
 import { axis, dateTicks, colour, labelsUpTo, MARGIN, onceAFrame, plot, trace } from "./plotting.js";
-import { duration, given, horizon, on, session, set, start, valueOf } from "./session.js";
+import { isDated, roundTime, spokenTime, timeForm, timeStride } from "./times.js";
 
 const PADDING = 0.1;
 const MOST_ROOMY_STEPS = 12;
@@ -17,7 +18,6 @@ const input = () => session.model?.elements.get(chooser.value)?.variable;
 /** Pairs of a time and a level, in order, the first at the start. */
 const steps = () => given("inputs", chooser.value) ?? [[start(), valueOf(chooser.value)]];
 const store = (list) => set("inputs", chooser.value, list);
-const timeStride = () => session.model.dt ?? stride(duration(), 200);
 const levelStride = () => stride(input().range[1] - input().range[0], 100);
 const endOf = (at) => Math.min(steps()[at + 1]?.[0] ?? Infinity, horizon());
 
@@ -36,13 +36,13 @@ function moveLevel(at, wanted) {
 function moveTime(at, wanted) {
   const gap = timeStride();
   const [earliest, latest] = [steps()[at - 1][0] + gap, endOf(at) - gap];
-  const time = snapped(clamped(wanted, earliest, latest), gap);
+  const time = roundTime(clamped(wanted, earliest, latest));
   if (earliest <= latest && time !== steps()[at][0]) store(steps().with(at, [time, steps()[at][1]]));
 }
 
 /** Cut the step that holds at `wanted` in two. */
 function split(wanted) {
-  const time = snapped(wanted, timeStride());
+  const time = roundTime(wanted);
   const at = steps().findLastIndex(([from]) => from <= time);
   if (at < 0 || steps()[at][0] === time || time >= horizon()) return;
   store(steps().toSpliced(at + 1, 0, [time, steps()[at][1]]));
@@ -113,30 +113,31 @@ function showHandles() {
     if (!dot) return;
     const middle = height((level + visible[at - 1][1]) / 2);
     place(dot, { left, bottom: middle }, `Start of step ${at + 1}`, time, [visible[at - 1][0], endOf(at)]);
-    dot.dataset.text = `${session.model.unit} ${written(time)}`;
+    dot.dataset.text = spokenTime(time);
+    dot.setAttribute("aria-valuetext", dot.dataset.text);
   });
 }
 
 function typedRow(at) {
+  const form = timeForm();
   const takeTime = (time) => {
     const [before, after] = [steps()[at - 1][0], steps()[at + 1]?.[0] ?? Infinity];
-    if (time <= before) return `This step must start after ${written(before)}.`;
-    if (time >= after) return `This step must start before ${written(after)}.`;
+    if (time <= before) return `This step must start after ${form.write(before)}.`;
+    if (time >= after) return `This step must start before ${form.write(after)}.`;
     return store(steps().with(at, [time, steps()[at][1]]));
   };
-  const time = numberBox(`Start of step ${at + 1}, as a number`, takeTime);
+  const time = numberBox(`Start of step ${at + 1}, as a ${isDated() ? "date" : "number"}`, takeTime, form);
   const level = numberBox(`Level of step ${at + 1}, as a number`, (value) =>
     store(steps().with(at, [steps()[at][0], value])));
   time.disabled = !at;
   const button = el("button", { class: "quiet", "aria-label": `Remove step ${at + 1}` }, "Remove");
   button.addEventListener("click", () => remove(at));
-  return el("div", { class: "sentence" }, el("span"), time, "hold", level, at && button);
+  return el("div", { class: "sentence" }, isDated() ? "From" : `From ${session.model.unit}`, time, "hold", level, at && button);
 }
 
 function showRows() {
   resize(rows, byId("steps").open ? steps().length : 0, typedRow);
-  [...rows.children].forEach(({ children: [words, time, level] }, at) => {
-    words.textContent = `From ${session.model.unit}`;
+  [...rows.children].forEach(({ children: [time, level] }, at) => {
     time.show(steps()[at][0]);
     level.show(steps()[at][1]);
   });
@@ -183,6 +184,8 @@ on("described", () => {
     elements.map((name) => option({ name, description }))));
   if ([...chooser.options].some((each) => each.value === chosen)) chooser.value = chosen;
   chooser.hidden = chooser.length < 2;
+  // The unit or the calendar may be another.
+  fill(rows);
 });
 on("opened described changed ran", refresh);
 on("described ran pins", redraw);

@@ -1,11 +1,11 @@
 // The curves: one chart for each panel of the run, with the pinned runs behind it.
 
-import { byId, el, fill, named } from "./dom.js";
-import { clamped, written } from "./numbers.js";
+import { byId, el, fill, named } from "../dom.js";
+import { clamped, written } from "../numbers.js";
 import {
   axis, dateTicks, colour, DASHES, discard, labelsUpTo, literal, onceAFrame, PIN_DASHES, plot, swatch, trace,
 } from "./plotting.js";
-import { change, on, session } from "./session.js";
+import { change, on, session } from "../session.js";
 
 const DECADES = 8;
 const MOST_TICKS = 10;

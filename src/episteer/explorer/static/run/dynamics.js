@@ -1,9 +1,9 @@
 // R0, equilibria and poles. They take longer than a run, so they follow at their own pace.
 
-import { ask, Newest } from "./api.js";
-import { byId, el, fill, note, unbroken } from "./dom.js";
+import { ask, Newest } from "../api.js";
+import { byId, el, fill, note, unbroken } from "../dom.js";
 import { axis, colour, plot } from "./plotting.js";
-import { fingerprint, on, request, session } from "./session.js";
+import { fingerprint, on, request, session } from "../session.js";
 
 const box = byId("dynamics");
 const area = byId("poles").querySelector(".plot");

@@ -1,9 +1,9 @@
 // The model's limits. They stand in its text, so that every download has them.
 
-import { byId, el, fill, note, option } from "./dom.js";
+import { byId, el, fill, note, option } from "../dom.js";
 import { goTo } from "./editor.js";
-import { numberBox } from "./numbers.js";
-import { change, on, session } from "./session.js";
+import { numberBox } from "../numbers.js";
+import { change, on, session } from "../session.js";
 
 const bound = numberBox("The limit");
 bound.required = true;

@@ -1,8 +1,8 @@
 // A slider and a number box for each param, input and starting value, and for the horizon.
 
-import { byId, el, fill, named, note } from "./dom.js";
-import { clamped, numberBox, snapped, stride, written } from "./numbers.js";
-import { change, duration, given, on, reset, session, set, valueOf } from "./session.js";
+import { byId, el, fill, named, note } from "../dom.js";
+import { clamped, numberBox, snapped, stride, written } from "../numbers.js";
+import { change, duration, given, on, reset, session, set, start, valueOf } from "../session.js";
 
 const HEADINGS = { param: "Parameters", input: "Inputs", state: "Starting values" };
 // A larger group has one slider, and a list to choose its element from.
@@ -54,9 +54,9 @@ function controlOf(variable, name) {
     const take = (value) => set(table, name(), value);
     return { name, isSet, take, range: variable.range, value: () => valueOf(name()) };
   }
-  const take = (level) => set(table, name(), level === undefined ? level : [[0, level]]);
+  const take = (level) => set(table, name(), level === undefined ? level : [[start(), level]]);
   const value = () => {
-    const steps = given(table, name()) ?? [[0, valueOf(name())]];
+    const steps = given(table, name()) ?? [[start(), valueOf(name())]];
     return steps.length === 1 ? steps[0][1] : null;
   };
   return { name, isSet, take, range: variable.range, value };
@@ -79,14 +79,14 @@ function rowsOf(variable) {
   return [row([list, " ", el("span", {}, description)], control)];
 }
 
-function horizonRow({ start, until, dt, units }) {
-  const top = 3 * (until - start);
+function horizonRow({ until, dt, units }) {
+  const top = 3 * (until - start());
   const step = dt ? dt * Math.max(1, stride(top / dt, 200)) : stride(top, 100);
   return row(named("Run for", units), {
     name: () => "Length of the run",
     value: duration,
     isSet: () => session.view.until !== null,
-    take: (value) => (value <= 0 ? "The run must be longer than 0." : change({ until: value == null ? null : start + value })),
+    take: (value) => (value <= 0 ? "The run must be longer than 0." : change({ until: value == null ? null : start() + value })),
     range: [step, top],
     step,
   });

@@ -1,10 +1,10 @@
 // "Find a plan" and "Stress this plan".
 
-import { Job } from "./api.js";
-import { byId, capitalized, commandBox, el, fill, note, option, verdict } from "./dom.js";
-import { numberBox, snapped, stride } from "./numbers.js";
+import { Job } from "../api.js";
+import { byId, capitalized, commandBox, el, fill, note, option, verdict } from "../dom.js";
+import { numberBox, snapped, stride } from "../numbers.js";
 import { pin } from "./pins.js";
-import { change, duration, fingerprint, on, request, session, valueOf } from "./session.js";
+import { change, duration, fingerprint, on, request, session, valueOf } from "../session.js";
 
 const SPREAD = 0.2;
 // The library's advice names the command line's flags.

@@ -1,9 +1,10 @@
 // Pinned runs: kept in the charts with their own dashes, to compare later runs with.
 
-import { byId, el, fill, note, verdict } from "./dom.js";
-import { written } from "./numbers.js";
+import { byId, el, fill, note, verdict } from "../dom.js";
+import { written } from "../numbers.js";
 import { colour, PIN_DASHES, swatch } from "./plotting.js";
-import { emit, fingerprint, on, restore, session } from "./session.js";
+import { emit, fingerprint, on, restore, session } from "../session.js";
+import { timeForm } from "./times.js";
 
 const isPinned = () => session.pins.some(({ run }) => fingerprint(run.view) === fingerprint(session.run.view));
 
@@ -14,7 +15,7 @@ function differences({ text, original, values, inputs, until }) {
     ...Object.entries(values).map(([name, value]) => `${name} = ${written(value)}`),
     ...Object.entries(inputs).map(([name, steps]) =>
       steps.length > 1 ? `${name} in ${steps.length} steps` : `${name} = ${written(steps[0][1])}`),
-    until !== null && `until ${written(until)}`,
+    until !== null && `until ${timeForm().write(until)}`,
   ];
   return parts.filter(Boolean).join(", ") || "the model’s own numbers";
 }
