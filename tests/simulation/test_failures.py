@@ -21,6 +21,14 @@ flow b -> c = 3e7*b^2
 """)
 
 
+def test_a_root_that_sets_in_from_rest_asks_for_an_absolute_tolerance():
+    model = es.parse("state x = 0\nderiv x = if(t > 5, sqrt(t - 5), 0)")
+    with pytest.raises(es.NumericalError, match="leaves 0") as caught:
+        es.simulate(model, until=10)
+    assert "--atol 1e-8" in caught.value.hint
+    assert es.simulate(model, until=10, atol=1e-8)["x"][-1] == pytest.approx(5**1.5 / 1.5)
+
+
 @pytest.mark.parametrize(
     ("text", "moment", "line"),
     [

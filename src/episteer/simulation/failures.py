@@ -214,10 +214,13 @@ def _blow_up(snapshot: Snapshot, moment: str) -> NumericalError:
         if sizes[turn] > worst:
             worst = sizes[turn]
             element = snapshot.model.by_name[piece.target.name].elements[at[turn]]
-            error = NumericalError(
+            message = (
                 f"the run blows up at {moment}: '{element}' is {states[turn]:.3g} "
-                "and changes without bound",
-                piece.span or piece.value.span,
-                advice_on_delays(snapshot.model),
+                "and changes without bound"
             )
+            hint = advice_on_delays(snapshot.model)
+            if states[turn] == 0:
+                message = f"the run cannot go on at {moment}: '{element}' leaves 0 too sharply"
+                hint = "if its rate is finite there, allow it a larger error, as with --atol 1e-8"
+            error = NumericalError(message, piece.span or piece.value.span, hint)
     return error
