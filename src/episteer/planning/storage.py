@@ -178,6 +178,10 @@ def _plan(stored: dict[str, Any]) -> StoredPlan:
 def _feedback(stored: Any) -> Rule | Replanning:
     get = _checked(stored, "feedback", dict).get
     kind = _checked(get("kind"), "the kind of feedback", str, lambda x: x in ("mpc", "threshold"))
+
+    def optional(name: str) -> float | None:
+        return None if get(name) is None else _number(get(name), name, 1e-300)
+
     if kind == "mpc":
         return Replanning(
             _number(get("hold"), "hold", 1e-300),
@@ -185,6 +189,8 @@ def _feedback(stored: Any) -> Rule | Replanning:
             _number(get("margin"), "margin", 0),
             None if get("minimize") is None else _checked(get("minimize"), "minimize", str),
             _texts(get("move"), "move"),
+            optional("max_change"),
+            optional("round"),
         )
     levels = _levels(get("levels"), "levels")
     return Rule(
@@ -195,6 +201,7 @@ def _feedback(stored: Any) -> Rule | Replanning:
         levels,
         _checked(_levels(get("rest"), "rest"), "rest", dict, lambda x: x.keys() == levels.keys()),
         _number(get("dwell"), "dwell", 1e-300),
+        optional("grid"),
     )
 
 

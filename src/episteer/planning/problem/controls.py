@@ -30,7 +30,8 @@ class Control:
     """A control variable: one element of an input.
 
     `levels`, if any, are the only ones allowed, in rising order. A level is within `change` of
-    the one before it, and the first of the default. If it `returns`, so is the last.
+    the one before it, and the first of the level `in_force`. If it `returns`, the last is within
+    `change` of the default.
     """
 
     name: str
@@ -40,6 +41,12 @@ class Control:
     levels: tuple[float, ...] = ()
     change: float = np.inf
     returns: bool = False
+    # For a plan that begins in mid-run, the level until then.
+    previous: float | None = None
+
+    @property
+    def in_force(self) -> float:
+        return self.default if self.previous is None else self.previous
 
     @property
     def finely_listed(self) -> bool:
@@ -54,8 +61,9 @@ class Control:
         if self.change == np.inf:
             return wished
         levels, listed, reach = wished.copy(), np.array(self.levels), self.change * (1 + SLACK)
-        for columns in (levels.T, levels.T[::-1])[: 1 + self.returns]:
-            before = np.full(len(levels), self.default)
+        passes = (levels.T, self.in_force), (levels.T[::-1], self.default)
+        for columns, first in passes[: 1 + self.returns]:
+            before = np.full(len(levels), first)
             for column in columns:
                 low, high = before - self.change, before + self.change
                 if self.levels:

@@ -133,8 +133,8 @@ class Stepped(Form):
                 changes = sparse.eye(steps, count) - sparse.eye(steps, count, -1)
                 changes = changes @ sparse.eye(count, self.size, at * count)
                 rest = np.zeros(steps)
-                rest[0] = (control.default - control.low) / width
-                rest[count:] = -rest[0]
+                rest[0] = (control.in_force - control.low) / width
+                rest[count:] = (control.low - control.default) / width
                 rows += [changes, -changes]
                 most += [control.change / width + rest, control.change / width - rest]
         return sparse.csc_matrix(sparse.vstack(rows)), np.concatenate(most)

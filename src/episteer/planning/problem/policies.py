@@ -15,6 +15,7 @@ class Rule:
     """Once `watch` reaches `on`, the inputs take `levels`; once it is back at `off`, `rest`.
 
     It acts on high values if `rising`, else on low ones. Switches are at least `dwell` apart.
+    With a `grid`, it looks only at multiples of that time from the start.
     """
 
     watch: str
@@ -24,9 +25,10 @@ class Rule:
     levels: Mapping[str, float]
     rest: Mapping[str, float]
     dwell: float
+    grid: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": "threshold", **asdict(self)}
+        return {"kind": "threshold", **_fields(self, "grid")}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,12 @@ class Replanning:
     margin: float
     minimize: str | None
     move: tuple[str, ...]
+    max_change: float | None = None
+    round: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": "mpc", **asdict(self), "move": list(self.move)}
+        return {"kind": "mpc", **_fields(self, "max_change", "round"), "move": list(self.move)}
+
+
+def _fields(rule: Rule | Replanning, *optional: str) -> dict[str, Any]:
+    return {name: x for name, x in asdict(rule).items() if x is not None or name not in optional}

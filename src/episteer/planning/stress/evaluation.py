@@ -18,6 +18,7 @@ from episteer.planning.problem import formulation
 from episteer.planning.problem.controls import NothingToPlan, elements_of
 from episteer.planning.problem.policies import Replanning, Rule
 from episteer.planning.problem.problem import Cases, Problem
+from episteer.planning.problem.rules import with_level_rules
 from episteer.planning.storage import StoredPlan
 from episteer.planning.verify.replay import (
     REPLAY_RTOL,
@@ -96,6 +97,7 @@ class Evaluation:
             planning = formulation.with_controls(
                 planning, rule.minimize, rule.move, None, converted
             )
+            planning = with_level_rules(planning, rule.max_change, rule.round)
             self._controller = Controller(planning, rule)
 
     def refuse_varied(self, names: Collection[str]) -> None:

@@ -157,10 +157,11 @@ def described_feedback(plan: Plan) -> str:
     if isinstance(rule, Rule):
         on, off = ("rises", "falls") if rule.rising else ("falls", "rises")
         levels = few([f"{name} = {number(level)}" for name, level in rule.levels.items()])
+        looks = f" Look only every {time_span(unit, rule.grid)}." if rule.grid else ""
         return (
             f"Set {levels} when {rule.watch} {on} to {number(rule.on, 9)}, and lift that when it "
             f"{off} to {number(rule.off, 9)}, with at least {time_span(unit, rule.dwell)} between "
-            "switches."
+            f"switches.{looks}"
         )
     if isinstance(rule, Replanning):
         age = f" as it was {time_span(unit, rule.delay)} before" if rule.delay else ""
