@@ -33,6 +33,7 @@ from episteer.tables.data import Data
 
 DEFAULT_DRAWS = 200
 _FEWEST_ITERATIONS = 20
+_NOT_REPEATED = ("model", "data", "time", "where", "cumulative", "until", "scheduler")
 
 
 @explaining_garbled_text()
@@ -84,6 +85,7 @@ def fit(
     `{"beta": "normal(2, 1)"}`. The sampler stops when it has converged or after `iterations`,
     and `draws` of its points are kept as scenarios.
     """
+    keywords = {name: x for name, x in locals().items() if name not in _NOT_REPEATED}
     require_model(model)
     model = resized(model, values)
     seed = 0 if seed is None else whole_number(seed, "seed", 0)
@@ -98,7 +100,7 @@ def fit(
     rows, rng = rows_to_report(setup, until), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         likelihood = rescaled(setup.likelihood, rng)
-        setup = replace(setup, likelihood=likelihood)
+        setup = replace(setup, likelihood=likelihood, keywords=keywords)
         if chance.moves(model):
             sampling = Sampling(request.priors, draws, iterations) if bayes else None
             return fit_with_filter(setup, chance, sampling, rows, seed, scheduler)

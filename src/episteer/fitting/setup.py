@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from episteer.errors import UsageError
@@ -46,6 +46,8 @@ class Setup:
     end: float
     likelihood: Likelihood
     warnings: tuple[str, ...]
+    # The keywords of `fit` that would make the same fit of other rows of `data`.
+    keywords: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -82,3 +82,13 @@ def test_a_backtest_never_looks_ahead(tmp_path):
 def test_refusals(options, cause):
     with pytest.raises(es.UsageError, match=cause):
         forecast(COUNTS, **options)
+
+
+def test_a_finished_fit_serves_with_its_own_keywords():
+    fresh = forecast(COUNTS, backtest=WEEKS[-2], seed=3)
+    again = es.forecast(STEADY, fresh.fit, backtest=WEEKS[-2])
+    assert again.fit is fresh.fit and again.to_dict() == fresh.to_dict()
+    with pytest.raises(es.UsageError, match="too late for 'seed'"):
+        es.forecast(STEADY, fresh.fit, seed=1)
+    with pytest.raises(es.UsageError, match="another model"):
+        es.forecast(es.load("sir"), fresh.fit)

@@ -84,11 +84,11 @@ def origins_from(data: Data, first: Any) -> list[Any]:
 
 
 def replayed(
-    whole: Fit, keywords: Mapping[str, Any], origins: Sequence[Any], ahead: int, scheduler: Any
+    whole: Fit, origins: Sequence[Any], ahead: int, scheduler: Any
 ) -> dict[str, tuple[Outlook, ...]]:
     setup = whole.setup
     steps = [(step.target, whole.steps[step.level]) for step in setup.steps]
-    task = _Replay(setup.model, setup.data, keywords, steps, origins, ahead)
+    task = _Replay(setup.model, setup.data, setup.keywords, steps, origins, ahead)
     found: dict[str, dict[Any, Outlook]] = {x.column: {} for x in setup.likelihood.series}
     for done, part in enumerate(in_order(task, stretches(len(origins), 1), scheduler), 1):
         announce("replaying the past", done / len(origins))

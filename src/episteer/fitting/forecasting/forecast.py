@@ -10,11 +10,12 @@ from episteer.fitting.fit import fit
 from episteer.fitting.forecasting.backtest import origins_from, replayed, scored
 from episteer.fitting.forecasting.outlook import outlooks
 from episteer.fitting.forecasting.result import Forecast
-from episteer.model.model import Model
+from episteer.fitting.result import Fit
+from episteer.language.reader import resized
+from episteer.model.model import Model, require_model
 from episteer.simulation.experiment import whole_number
 
 DEFAULT_AHEAD = 4
-_FOR_READING = ("time", "where", "cumulative")
 
 
 def forecast(
@@ -29,10 +30,10 @@ def forecast(
 ) -> Forecast:
     """The next `ahead` reports of each series, noise included, from a fit to `data`.
 
-    `fitting` takes the keywords of `fit`. With `backtest`, a time or date of the data, it also
-    forecasts from that row and every later one, each time from the rows up to it alone, and scores
-    those forecasts. `scheduler` sends them to a Dask cluster. `location` names the place in a file
-    for a forecast hub.
+    `fitting` takes the keywords of `fit`; or `data` is a finished fit, which is then not repeated.
+    With `backtest`, a time or date of the data, it also forecasts from that row and every later
+    one, each time from the rows up to it alone, and scores those forecasts. `scheduler` sends them
+    to a Dask cluster. `location` names the place in a file for a forecast hub.
     """
     known = inspect.signature(fit).parameters.keys() - {"until"}
     for name in fitting.keys() - known:
@@ -41,18 +42,28 @@ def forecast(
     ahead = whole_number(ahead, "ahead")
     if scheduler is not None and backtest is None:
         raise UsageError("a scheduler serves a backtest", hint="add --backtest DATE")
-    whole = fit(model, data, **fitting)
+    whole = (
+        _finished(model, data, fitting) if isinstance(data, Fit) else fit(model, data, **fitting)
+    )
     origins = [] if backtest is None else origins_from(whole.setup.data, backtest)
     coming, doubts = outlooks(whole, ahead)
     warnings = [*whole.warnings, *doubts]
     past, scores = {}, {}
     if origins:
-        keywords = {name: given for name, given in fitting.items() if name not in _FOR_READING}
-        past = replayed(whole, keywords, origins, ahead, scheduler)
+        past = replayed(whole, origins, ahead, scheduler)
         scores = scored(whole, past)
-        if fitting.get("inputs") or model.series:
+        if whole.setup.likelihood.inputs or model.series:
             warnings.append(
                 "the backtest knew the schedules and series to their ends, which nobody did at "
                 "the time, so its scores may flatter"
             )
     return Forecast(coming, scores, past, whole, str(location or ""), tuple(warnings))
+
+
+def _finished(model: Model, whole: Fit, fitting: dict[str, Any]) -> Fit:
+    if fitting:
+        raise UsageError(f"the fit is finished, so it is too late for '{next(iter(fitting))}'")
+    require_model(model)
+    if resized(model, whole.setup.likelihood.values).text != whole.setup.model.text:
+        raise UsageError("the fit is of another model")
+    return whole
