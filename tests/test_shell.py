@@ -20,4 +20,5 @@ def test_windows_gets_double_quotes(shell):
 
 def test_what_a_shell_would_act_on_stays_text():
     assert quoted("it's $(calc)", "powershell") == "'it''s $(calc)'"
-    assert quoted('a" & %b%', "cmd") == r'^"a\^" ^& ^%b^%^"'
+    assert quoted('a" & %b%', "cmd") == '"a"" & "%"b%"'
+    assert quoted("C:\\my data\\", "cmd") == r'"C:\my data\\"'

@@ -16,7 +16,7 @@ SHEET_SUFFIXES = (".csv", ".tsv", ".xlsx")
 # A .txt file is a table only where it cannot be a model's text or a summary.
 TABLE_SUFFIXES = (*SHEET_SUFFIXES, ".txt")
 
-_inputs: ContextVar[set[tuple[int, int]] | None] = ContextVar("inputs", default=None)
+_inputs: ContextVar[set[object] | None] = ContextVar("inputs", default=None)
 _guessed: ContextVar[list[str] | None] = ContextVar("guessed", default=None)
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -74,10 +74,16 @@ def explaining_garbled_text() -> Iterator[None]:
         _guessed.reset(token)
 
 
+def _identity(path: str | os.PathLike[str], status: os.stat_result) -> object:
+    """On Windows, some network and cloud drives give every file the number 0."""
+    if status.st_ino:
+        return status.st_dev, status.st_ino
+    return os.path.normcase(os.path.realpath(path))
+
+
 def refuse_overwrite(path: str | os.PathLike[str]) -> None:
     with suppress(OSError, ValueError):
-        status = os.stat(path)
-        if (status.st_dev, status.st_ino) in (_inputs.get() or ()):
+        if _identity(path, os.stat(path)) in (_inputs.get() or ()):
             raise DataError(
                 f"cannot write {path}: this command reads it", hint="choose another name"
             )
@@ -91,7 +97,7 @@ def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
     except (OSError, ValueError) as error:
         raise DataError(f"cannot read {path}: {_reason(error)}") from None
     if (inputs := _inputs.get()) is not None:
-        inputs.add((status.st_dev, status.st_ino))
+        inputs.add(_identity(path, status))
     if len(content) > most:
         raise DataError(f"{path} is larger than the limit of {most / 1e6:g} MB")
     return content
@@ -144,7 +150,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.chmod(target.stat().st_mode)
         os.replace(temporary, target)
     except OSError as error:
-        raise DataError(f"cannot write {path}: {_reason(error)}") from None
+        # Windows replaces no file that is open, as a table in Excel is.
+        held = os.name == "nt" and isinstance(error, PermissionError) and temporary.exists()
+        hint = "close it in any program that has it open" if held else ""
+        raise DataError(f"cannot write {path}: {_reason(error)}", hint=hint) from None
     finally:
         with suppress(OSError):
             temporary.unlink()

@@ -5,13 +5,12 @@ from __future__ import annotations
 import os
 import re
 import shlex
-import subprocess
 from collections.abc import Iterable
 from functools import cache
 
 _PLAIN = re.compile(r"[\w+=:./\\-]+", re.ASCII)
-# What cmd or PowerShell would act on, even between double quotes.
-_ACTIVE = re.compile(r'["“”„$`%!]|\\$')
+# What PowerShell would act on, even between double quotes.
+_ACTIVE = re.compile(r'["“”„$`]')
 
 
 def command(words: Iterable[str], shell: str | None = None) -> str:
@@ -25,12 +24,17 @@ def quoted(word: str, shell: str | None = None) -> str:
         return shlex.quote(word)
     if _PLAIN.fullmatch(word):
         return word
-    if not _ACTIVE.search(word):
-        return f'"{word}"'
     if shell == "powershell":
-        return "'" + re.sub("['‘’‚‛]", r"\g<0>\g<0>", word) + "'"
-    # The program's own quoting, and then a caret before all that cmd would take for itself.
-    return re.sub(r'[()%!^"<>&|]', r"^\g<0>", subprocess.list2cmdline([word]))
+        if _ACTIVE.search(word):
+            return "'" + re.sub("['‘’‚‛]", r"\g<0>\g<0>", word) + "'"
+        return f'"{word}"'
+    # cmd expands %NAME% even between quotes, but no variable's name begins with one.
+    return "%".join(map(_for_cmd, re.split("%(?=.)", word)))
+
+
+def _for_cmd(text: str) -> str:
+    """A doubled quote leaves cmd within quotes. Backslashes count double only before a quote."""
+    return '"' + re.sub(r'\\+(?="|$)', r"\g<0>\g<0>", text).replace('"', '""') + '"'
 
 
 @cache

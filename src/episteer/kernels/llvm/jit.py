@@ -64,9 +64,17 @@ def _llvm() -> Any:
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    if sys.platform == "win32":
-        llvm.load_library_permanently("ucrtbase.dll")
     return llvm
+
+
+@cache
+def _bind_on_windows(name: str) -> None:
+    """It has several C libraries, and LLVM would take the function from the one loaded last.
+
+    Then a later kernel could round otherwise, or free memory from another library's heap.
+    """
+    if function := getattr(ctypes.CDLL("ucrtbase"), name, None):
+        _llvm().add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
 
 
 @cache
@@ -171,6 +179,9 @@ _libraries: weakref.WeakValueDictionary[str, Library] = weakref.WeakValueDiction
 def compile_module(module: Module, vectorise_loops: bool = False, hurry: bool = False) -> Library:
     """The result may be a draft if the module is large, or in a `hurry`."""
     llvm, codes = _llvm(), list(module.functions.values())
+    if sys.platform == "win32":
+        for name in module.declared.keys() - module.functions.keys():
+            _bind_on_windows(name)
     if large := sum(len(code.lines) for code in codes) > _LARGE:
         # What LLVM may reorder would give other bits once optimised.
         parts = [part for code in codes for part in split(code)]
