@@ -21,6 +21,7 @@ SLIDE = """async (slider, moves) => {
         const began = performance.now();
         slider.value = low + ((high - low) * move) / moves;
         slider.dispatchEvent(new Event("input"));
+        while (slider.getRootNode().host.ariaBusy) await new Promise(requestAnimationFrame);
         slider.getBoundingClientRect();
         took.push(performance.now() - began);
     }

@@ -53,6 +53,7 @@ class Reader:
 
     def type(self, name, value):
         self.page.get_by_label(f"{name}, as a number", exact=True).evaluate(TYPE, repr(value))
+        self.page.wait_for_selector("#live:not([aria-busy])")
 
     def number(self, name):
         return float(self.page.get_by_label(f"{name}, as a number", exact=True).input_value())
@@ -62,6 +63,7 @@ class Reader:
         return first.get_attribute("class").split()[1], first.inner_text()
 
     def agrees(self, problem):
+        self.page.wait_for_selector("#live:not([aria-busy])")
         shown = self.page.evaluate(SHOWN)
         settings = {"values": problem.values or None, "inputs": problem.inputs, "rtol": 1e-12}
         run = es.simulate(problem.model, times=shown["times"], **settings)
@@ -166,7 +168,7 @@ def test_a_limit_that_breaks_after_the_horizon_does_not_pass_for_kept(reader):
     ("lines", "value", "cause"),
     [
         ("deriv X = k*X^2", 5.0, "no longer a finite number"),
-        ("deriv X = -k*(X - cos(t))", 1e9, "stiff"),
+        ("deriv X = cos(k*t) - X", 1e9, "more steps than this page takes"),
         ("deriv X = if(X > 0, -k, k)", 5.0, "slides along a switch"),
         ("deriv X = -delay(X, k)", -1.0, "lag of a delay is negative"),
         ("stay X = k in 2 stages\nflow X -> = leaving(X)", 0.0, "mean stay in X must be positive"),
@@ -181,6 +183,28 @@ def test_a_run_that_cannot_be_finished_says_so_and_gives_no_number(reader, lines
     assert not reader.page.locator("tbody tr, .now path[d^=M]").count()
     reader.type("k", 0.005)
     assert reader.verdict()[0] == "kept"
+
+
+@pytest.mark.parametrize("k", [1e3, 1e9])
+def test_a_slider_that_makes_the_run_stiff_gives_the_closed_form(reader, k):
+    reader.show(es.parse("until 10\nparam k = 1\nstate X = 0\nderiv X = -k*(X - cos(t))"))
+    reader.type("k", k)
+    shown = reader.page.evaluate(SHOWN)
+    t = np.array(shown["times"])
+    known = k * (k * (np.cos(t) - np.exp(-k * t)) + np.sin(t)) / (1 + k * k)
+    np.testing.assert_allclose(dict(shown["curves"])["X"], known, rtol=0, atol=1e-7)
+
+
+def test_a_long_run_shows_no_old_verdict_and_gives_way_to_the_next_move(reader):
+    swing = "state X = 1\nstate Y = 0\nderiv X = k*Y\nderiv Y = -k*X"
+    model = es.parse(f"until 10\nparam k = 1\n{swing}\nkeep final(X) <= 9")
+    reader.show(model)
+    moves = f"""box => ["2e4", "2"].flatMap(text => {{
+        ({TYPE})(box, text);
+        return box.getRootNode().querySelector(".verdict").textContent;
+    }})"""
+    assert reader.page.get_by_label("k, as a number").evaluate(moves)[0] == "Computing…"
+    reader.agrees(posed(model, {"k": 2}))
 
 
 def test_an_aftermath_that_fails_is_no_verdict(reader):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,34 +19,50 @@ from episteer.kernels.stiff.linear import table_place
 _PRICE_OF_ITERATIONS, _PRICE_OF_PRODUCT = 3.0, 0.5
 
 
+class StiffStep(NamedTuple):
+    """Its own memory has the addresses of `tables` at their places. `price` is what a step costs
+    in explicit ones."""
+
+    layout: Layout
+    tables: dict[int, np.ndarray]
+    price: float
+
+
+def emit_stiff_step(host: Layout, lone: bool = False) -> StiffStep | None:
+    """The function `stiff_step`, or None if the system is too large.
+
+    For a `lone` module, which nothing is linked to, it is added to the host's and has no vectors.
+    """
+    system, jacobian = host.system, Jacobian(host.system)
+    if jacobian.size > elimination.MOST_ENTRIES:
+        return None
+    try:
+        plan = elimination.plan(system.moving, jacobian.unknowns, jacobian.entries())
+    except elimination.TooDenseError:
+        return None
+    layout = host.extension()
+    if lone:
+        layout.module = host.module
+    if host.sliding:
+        sliding.define_rates(layout)
+    # The blend and the history are in the run's own workspace, and serve one time at once.
+    together = host.width == 1 and not (lone or host.sliding or system.looks)
+    radau.emit_step(layout, jacobian, plan, together)
+    tables = {layout.places[table_place(name)].start: each for name, each in plan.tables.items()}
+    operations = system.work + 8 * system.moving
+    price = _PRICE_OF_ITERATIONS + _PRICE_OF_PRODUCT * plan.products / operations
+    return StiffStep(layout, tables, price)
+
+
 class StiffLibrary:
-    """`price` is what a step costs in explicit ones. It is infinite if none can be taken."""
+    """`price` is infinite if no stiff step can be taken."""
 
     def __init__(self, host: Layout, main: jit.Library) -> None:
-        system, self._host, self._main = host.system, host, main
+        self._host, self._main = host, main
         self.price, self.size = math.inf, 0
-        jacobian = Jacobian(system)
-        if jacobian.size > elimination.MOST_ENTRIES:
-            return
-        try:
-            plan = elimination.plan(system.moving, jacobian.unknowns, jacobian.entries())
-        except elimination.TooDenseError:
-            return
-        layout = host.extension()
-        if host.sliding:
-            sliding.define_rates(layout)
-        # The blend and the history are in the run's own workspace, and serve one time at once.
-        together = host.width == 1 and not (host.sliding or system.looks)
-        radau.emit_step(layout, jacobian, plan, together)
-        self._library = jit.compile_module(layout.module, hurry=main.draft)
-        self._tables = plan.tables
-        self._addresses = {
-            layout.places[table_place(name)].start: table.ctypes.data
-            for name, table in plan.tables.items()
-        }
-        self.size = layout.size
-        operations = system.work + 8 * system.moving
-        self.price = _PRICE_OF_ITERATIONS + _PRICE_OF_PRODUCT * plan.products / operations
+        if step := emit_stiff_step(host):
+            self._library = jit.compile_module(step.layout.module, hurry=main.draft)
+            self._tables, self.price, self.size = step.tables, step.price, step.layout.size
 
     def link(self, workspace: np.ndarray) -> np.ndarray:
         """Returns the stiff step's own memory, which must be kept while `workspace` is used."""
@@ -55,8 +72,8 @@ class StiffLibrary:
         if self.size:
             integers, own = workspace.view(np.int64), memory.view(np.int64)
             integers[places[Layout.EXTENSION].start] = address
-            for place, table in self._addresses.items():
-                own[place] = table
+            for place, table in self._tables.items():
+                own[place] = table.ctypes.data
         return memory
 
     def keep_up(self, workspace: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import { load } from "./solver.js";
 import { doubted, failed, judged, moment, noted, number } from "./words.js";
 
 const MOST_VERDICTS = 3;
-const REST_MS = 250;
+const [BUSY_MS, REST_MS] = [40, 250];
 const STATES = ["broken", "unknown", "kept"];
 
 const data = JSON.parse(byId("live-data").textContent);
@@ -49,17 +49,43 @@ function peakRows(outcome) {
   });
 }
 
-function build(solver) {
+let pending;
+
+/** Takes `steps` to their end without holding up the page, unless newer work replaces them. */
+function work(steps, finish, wait = () => {}) {
+  clearTimeout(pending);
+  const until = performance.now() + BUSY_MS;
+  let step;
+  try {
+    do step = steps.next();
+    while (!step.done && performance.now() < until);
+  } catch (error) {
+    step = { done: true, value: { failure: { status: "BROWSER", time: null, message: error.message } } };
+  }
+  if (step.done) return finish(step.value);
+  wait(step.value);
+  pending = setTimeout(() => work(steps, finish));
+}
+
+async function build(solver) {
   const [setting, original] = [solver.fresh(), solver.fresh()];
-  const first = solver.solve(original);
+  const first = await new Promise((finish) => work(solver.solve(original), finish));
   const charts = data.panels.map((panel) => chart(panel, solver.times, clock, first));
   const said = el("div", { id: "verdicts", role: "status" });
   const [cost, warnings, peaks] = [el("output"), el("ul", { id: "warnings" }), el("tbody")];
   const warn = (text) => warnings.append(el("li", {}, text));
-  const panel = controls(data, setting, original, () => show(solver.solve(setting)));
-  let resting;
+  const panel = controls(data, setting, original, () => work(solver.solve(setting), show, wait));
+
+  /** What is on show belongs to other settings. */
+  function wait(start) {
+    host.ariaBusy = "true";
+    panel.refresh({ start });
+    fill(said, verdict({ state: "unknown", sentence: "Computing…" }));
+    cost.value = "–";
+  }
 
   function show(outcome) {
+    host.ariaBusy = null;
     panel.refresh(outcome);
     fill(said, verdicts(outcome));
     cost.value = outcome.failure ? "–" : number(outcome.cost);
@@ -67,11 +93,9 @@ function build(solver) {
     [...outOfRange(setting, outcome), ...(outcome.notes ?? []).map((each) => noted(clock, each))].forEach(warn);
     fill(peaks, peakRows(outcome));
     for (const each of charts) each.draw(outcome);
-    clearTimeout(resting);
-    resting = setTimeout(() => {
-      const time = outcome.failure ? null : solver.doubt(setting, outcome, watched.map(({ line }) => line));
-      if (time !== null) warn(doubted(clock, time));
-    }, REST_MS);
+    clearTimeout(pending);
+    const second = solver.doubt(setting, outcome, watched.map(({ line }) => line));
+    if (!outcome.failure) pending = setTimeout(work, REST_MS, second, (time) => Number.isFinite(time) && warn(doubted(clock, time)));
     // For those who check the page against `simulate`.
     host.shown = { ...outcome, times: solver.times, curves: curves.map((curve) => [curve.name, valuesOf(curve, outcome)]) };
   }

@@ -26,7 +26,7 @@ MOST_BYTES = 3_000_000
 _PLACE, _POLICY = '<nav aria-label="Contents">', "default-src 'none';"
 # Each after those that it imports.
 _SCRIPTS = (
-    *(f"explorer/static/{name}.js" for name in ("dom", "numbers")),
+    *(f"explorer/static/{name}.js" for name in ("dom", "numbers", "calendar")),
     *(f"views/live/{name}.js" for name in ("solver", "words", "chart", "controls", "main")),
 )
 _STYLES = ("explorer/static/base.css", "explorer/static/parts.css", "views/live/live.css")

@@ -18,6 +18,7 @@ from episteer.kernels.loop import delayed_rows, stiffness
 from episteer.kernels.loop.events import GRID_SLACK
 from episteer.kernels.lowering import lower
 from episteer.kernels.riders import Rider, with_rider
+from episteer.kernels.stiff.linking import emit_stiff_step
 from episteer.kernels.system import Probe, Role, row_name
 from episteer.model.expressions import Expr, Index, Ref, names_in
 from episteer.model.moving import with_moving
@@ -44,8 +45,10 @@ from episteer.views.live.starting import Start
 
 WITHOUT = "leave out --live, and use episteer serve for sliders"
 MOST_STATES, _MOST_LINES = 2_000, 60_000
-# A run is given up after about this many operations, so that the page never hangs for long.
-_MOST_OPERATIONS = 2e9
+# With more entries in its tables, the stiff method would take up too much of the file.
+_MOST_STIFF_ENTRIES = 60_000
+# A run is given up after about so many operations, and lets the page answer after each slice.
+_MOST_OPERATIONS, _SLICE_OPERATIONS = 2e9, 2e6
 _PEAK_AND_TIME = (Reduction.PEAK, Reduction.PEAK_TIME)
 # The C library's functions that a page has.
 _LIBRARY = {"realloc", "memcpy", "free", "pow", "exp", "log", "log10"}
@@ -168,10 +171,10 @@ class Program:
             for name, times, levels in series
         }
         room = start.emit(layout.module, opening)
+        stiff = _with_stiff_step(layout) if system.dt is None else None
         assembly, columns = _assembled(layout), layout.results
         after = released(experiment).end if problem.can_rebound else experiment.end
         operations = (16 if system.dt is None else 1) * (system.work + 8 * system.slots + 8)
-        price = layout.places.get(stiffness.PRICE)
         return asked | {
             "binary": base64.b64encode(assembly.binary).decode(),
             "reserved": assembly.reserved,
@@ -197,7 +200,7 @@ class Program:
                 "notes": {note.name: note.column for note in Note},
             },
             "statuses": {int(each): each.name for each in (*Status, *Refusal)},
-            "price": price and price.start,
+            "stiff": stiff,
             "lines": [system.places[row_name(at)][0] for at in range(len(self._lines))],
             "states": self._state_names(),
             "start": experiment.start,
@@ -215,6 +218,7 @@ class Program:
             "looseRtol": DEFAULT_RTOL,
             "slack": LIMIT_SLACK,
             "steps": int(_MOST_OPERATIONS / operations),
+            "slice": _SLICE_OPERATIONS / operations,
         }
 
     def _columns(self, columns: Results) -> list[int]:
@@ -288,9 +292,25 @@ def too_large(why: str) -> UsageError:
     return UsageError(f"this model is too large for a live report: it {why}", hint=WITHOUT)
 
 
+def _lines_of(layout: Layout) -> int:
+    return sum(len(code.lines) for code in layout.module.functions.values())
+
+
+def _with_stiff_step(layout: Layout) -> dict[str, Any]:
+    """Adds the stiff method if the page has room for it, and says how to link it."""
+    names = {"price": stiffness.PRICE, "step": stiffness.STEP, "memory": Layout.EXTENSION}
+    places = {"places": {key: layout.places[name].start for key, name in names.items()}}
+    without, step = dict(layout.module.functions), emit_stiff_step(layout, lone=True)
+    entries = sum(table.size for table in step.tables.values()) if step else 0
+    if step is None or entries > _MOST_STIFF_ENTRIES or _lines_of(layout) > _MOST_LINES:
+        layout.module.functions = without
+        return places
+    tables = [[place, _packed(table.view(float))] for place, table in step.tables.items()]
+    return places | {"price": step.price, "size": step.layout.size, "tables": tables}
+
+
 def _assembled(layout: Layout) -> wasm.Assembly:
-    lines = sum(len(code.lines) for code in layout.module.functions.values())
-    if lines > _MOST_LINES:
+    if (lines := _lines_of(layout)) > _MOST_LINES:
         raise too_large(f"compiles to {lines:,} instructions, and the limit is {_MOST_LINES:,}")
     assembly = wasm.assemble(layout.module)
     if missing := sorted(assembly.calls - _LIBRARY):

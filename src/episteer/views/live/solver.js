@@ -5,9 +5,11 @@ const STACK = 1 << 20;
 const MOST_MEMORY = 1 << 29;
 // Two runs agree to within this share of a line's largest value.
 const AGREEMENT = 1e-4;
+const [FINISHED, NEEDS_STIFF] = [1n, 2n];
 
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const reals = (text) => new Float64Array(bytes(text).buffer);
+const integers = (text) => new BigInt64Array(bytes(text).buffer);
 
 /** Memory that is handed out from the bottom up, and taken back all at once. */
 class Heap {
@@ -68,20 +70,25 @@ function imports(heap, stackTop) {
 
 /**
  * A setting has `numbers`, in which a slider's value is NaN until it is given, and `schedules`.
+ * `solve` and `doubt` are generators, which yield the starting values between slices of work.
+ * They share one memory, so only the newest may go on.
  */
 export async function load(program) {
   const { sizes, columns, fields, rows } = program;
   const stackTop = Math.ceil(program.reserved / 16) * 16 + STACK;
   const heap = new Heap(stackTop);
-  const { instance } = await WebAssembly.instantiate(bytes(program.binary), { env: imports(heap, stackTop) });
+  const env = imports(heap, stackTop);
+  const { instance } = await WebAssembly.instantiate(bytes(program.binary), { env });
+  const { advance, stiff_step: stiffStep = null } = instance.exports;
+  const stiffAddress = env.__indirect_function_table.grow(1, stiffStep);
   const times = reals(program.times);
   const series = program.series.map((each) => ({ ...each, times: reals(each.times), levels: reals(each.levels) }));
 
-  function job(integers, numbers) {
+  function job(wholes, numbers) {
     const count = Object.keys(fields).length;
     const at = heap.put([], count);
     const whole = new BigInt64Array(heap.memory.buffer, at, count);
-    for (const [name, value] of Object.entries(integers)) whole[fields[name]] = BigInt(value);
+    for (const [name, value] of Object.entries(wholes)) whole[fields[name]] = BigInt(value);
     for (const [name, value] of Object.entries(numbers)) heap.view(at, count)[fields[name]] = value;
     return at;
   }
@@ -99,7 +106,19 @@ export async function load(program) {
     return heap.view(base, sizes.answers).slice();
   }
 
-  function run(start, schedules, end, count, rtol) {
+  /** Gives the price of a stiff step. The kernel does without one whose price is infinite. */
+  function linkStiff(workspace) {
+    const { places, price = Infinity, size = 0, tables = [] } = program.stiff;
+    const point = (within, place, address) => new BigInt64Array(heap.memory.buffer, within + 8 * place, 1).fill(BigInt(address));
+    const memory = heap.put([], size);
+    for (const [place, table] of tables) point(memory, place, heap.put(integers(table), undefined, BigInt64Array));
+    point(workspace, places.memory, memory);
+    point(workspace, places.step, stiffAddress);
+    heap.view(workspace, sizes.workspace)[places.price] = price;
+    return stiffStep ? price : 1;
+  }
+
+  function* run(start, schedules, end, count, rtol) {
     heap.top = stackTop;
     const used = [...schedules, ...series].filter((each) => each.slot !== null && each.times.length);
     const table = used.flatMap((each) => [each.slot, each.times.length, heap.put(each.times), 0, heap.put(each.levels), 0]);
@@ -111,9 +130,13 @@ export async function load(program) {
       schedule_table: heap.put(table.map(BigInt), table.length, BigInt64Array),
     }, { start: program.start, end, rtol, atol: -1 });
     const workspace = heap.put([], sizes.workspace);
-    // There is no stiff method here, which the kernel takes as one that costs too much.
-    if (program.price !== null) heap.view(workspace, sizes.workspace)[program.price] = Infinity;
-    const finished = instance.exports.advance(at, workspace, BigInt(2 * program.steps)) === 1n;
+    let [outcome, price] = [0n, 1];
+    for (let spent = 0; outcome !== FINISHED && spent < 2 * program.steps; spent += program.slice) {
+      yield start;
+      outcome = advance(at, workspace, BigInt(Math.ceil(program.slice / price)));
+      if (outcome === NEEDS_STIFF) price = linkStiff(workspace);
+    }
+    const finished = outcome === FINISHED;
     const found = heap.view(results, sizes.results).slice();
     const status = finished ? program.statuses[found[columns.status]] : "SLOW";
     if (status !== "DONE") return { failure: { status, time: finished ? found[columns.time] : null } };
@@ -148,14 +171,14 @@ export async function load(program) {
     return { worst: sign * value + 0, time, excess, kept };
   }
 
-  function solve(setting) {
+  function* solve(setting) {
     const start = begin(setting);
     const tooShort = ({ means, least }) => start.subarray(...means).some((mean) => !(mean > 0 && mean >= least * (1 - 1e-12)));
     const stay = program.stays.find(tooShort);
     if (stay) return { start, failure: { status: "STAY", time: null, ...stay } };
-    const during = run(start, setting.schedules, program.end, rows, program.rtol);
+    const during = yield* run(start, setting.schedules, program.end, rows, program.rtol);
     if (during.failure) return { start, ...during };
-    const after = program.after > program.end ? run(start, released(setting, start), program.after, 0, program.rtol) : null;
+    const after = program.after > program.end ? yield* run(start, released(setting, start), program.after, 0, program.rtol) : null;
     const limits = program.limits.map((limit, number) => {
       const bound = start[limit.bound];
       const first = judge(number, bound, during);
@@ -179,17 +202,16 @@ export async function load(program) {
     };
   }
 
-  /** The second route: the first time at which a run at another tolerance differs, or null. */
-  function doubt(setting, { start, lines }, smooth) {
-    const other = program.dt === null && run(start, setting.schedules, program.end, rows, program.looseRtol).lines;
-    if (!other) return null;
-    const first = Math.min(...smooth.map((number) => {
+  /** The second route: the first time at which a run at another tolerance differs, or Infinity. */
+  function* doubt(setting, { start, lines }, smooth) {
+    const other = program.dt === null && (yield* run(start, setting.schedules, program.end, rows, program.looseRtol)).lines;
+    if (!other) return Infinity;
+    return Math.min(...smooth.map((number) => {
       const allowed = AGREEMENT * lines[number].reduce((most, y) => Math.max(most, Math.abs(y)), 0);
       const apart = (row) => Math.abs(lines[number][row] - other[number][row]) > allowed;
       // A row at the very time of an event can fall on either side of it.
       return times.subarray(0, rows).find((_, row) => apart(row) && (row === rows - 1 || apart(row + 1))) ?? Infinity;
     }));
-    return first < Infinity ? first : null;
   }
 
   const fresh = () => ({ numbers: reals(program.numbers), schedules: structuredClone(program.schedules) });

@@ -1,5 +1,7 @@
 // What the live page says: numbers, times, verdicts and warnings.
 
+import { dateOf } from "../../explorer/static/calendar.js";
+
 const formats = new Map();
 
 /** So many significant digits, or all those before the point. */
@@ -15,29 +17,19 @@ export function number(value, digits = 4) {
 
 const DAY = new Intl.DateTimeFormat("en-GB", { timeZone: "UTC", day: "numeric", month: "long", year: "numeric" });
 
-/** Months have their true lengths. */
-function monthsLater(origin, months) {
-  const first = new Date(origin);
-  const begins = (count) => new Date(0).setUTCFullYear(first.getUTCFullYear(), first.getUTCMonth() + count, 1);
-  const reached = (origin - begins(0)) / (begins(1) - begins(0)) + months;
-  const whole = Math.floor(reached);
-  return begins(whole) + (reached - whole) * (begins(whole + 1) - begins(whole));
-}
-
 /** As in "on day 18.81" or "on 9 March 2020". */
-export function moment({ words, origin, seconds, months }, time) {
-  const exact = seconds ? origin + 1000 * seconds * time : months ? monthsLater(origin, months * time) : NaN;
-  const date = new Date(Math.round(exact / 1000) * 1000);
+export function moment(clock, time) {
+  const { words, seconds } = clock;
+  const date = new Date(dateOf(clock, time));
   if (Number.isNaN(date.getTime())) return words.join(number(time, Math.abs(time) >= 1000 ? 5 : 4));
   return `on ${DAY.format(date)}${seconds && seconds < 86400 ? `, ${date.toISOString().slice(-13, -8)}` : ""}`;
 }
 
-const TOO_SLOW = "it needs more steps than this page takes, as a stiff model does";
 const ELSEWHERE = new Set(["SLOW", "TOO_STIFF", "CHATTERING"]);
 const CAUSES = {
   BROKE_DOWN: "a value is no longer a finite number, or changes too fast to follow",
-  SLOW: TOO_SLOW,
-  TOO_STIFF: TOO_SLOW,
+  SLOW: "it needs more steps than this page takes",
+  TOO_STIFF: "it is stiff, and too large for this page’s stiff method",
   CHATTERING: "it slides along a switch, which this page cannot follow",
   ENDLESS_EVENTS: "its events set each other off without end",
   PILING_UP: "an event happens ever more often",
@@ -50,8 +42,9 @@ const CAUSES = {
   SHARE: "the shares of a delayed flow are negative, or add up to more than all",
 };
 
-export function failed(clock, { status, time, name, least }, what = "The run") {
+export function failed(clock, { status, time, name, least, message }, what = "The run") {
   if (status === "STAY") return `The mean stay in ${name} must be ${least ? `at least ${number(least)}` : "positive"}.`;
+  if (status === "BROWSER") return `This browser cannot finish the run (${message}).`;
   const advice = ELSEWHERE.has(status) ? " Episteer itself may finish it." : "";
   return `${what} stops${time === null ? "" : ` ${moment(clock, time)}`}: ${CAUSES[status]}.${advice}`;
 }
