@@ -74,7 +74,7 @@ def _set_up_windows(folder):
 
 def windows(folder):
     """Its output must go to a pipe: with a file, Python fails at its start."""
-    _set_up_once(folder, _set_up_windows)
+    _set_up_once(folder := folder / "windows", _set_up_windows)
     environment = {
         "WINEPREFIX": str(folder / "prefix"),
         "WINEDEBUG": "-all",
@@ -112,5 +112,10 @@ def _set_up_arm(folder):
 
 
 def arm(folder):
-    _set_up_once(folder, _set_up_arm)
-    return [str(folder / "python")], {}
+    _set_up_once(folder := folder / "arm", _set_up_arm)
+    # QEMU's default processor has features that are slow to emulate.
+    return [str(folder / "python")], {"QEMU_CPU": "neoverse-n1"}
+
+
+def native(folder=None):
+    return [sys.executable], {}
