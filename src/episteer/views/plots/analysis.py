@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from episteer.errors import UsageError, did_you_mean
 from episteer.text import listed
-from episteer.views.plots import poles, style
+from episteer.views.plots import bifurcations, poles, style
 from episteer.views.plots import trajectories as courses
 from episteer.views.plots.trajectories import Panel
 
@@ -29,7 +29,7 @@ _PICTURES = {
     "linear": _Picture(courses.linear, "a model that is not linear, and its linear form"),
     "effective": _Picture(courses.effective, "a model that has an R0"),
     "poles": _Picture(poles.poles, "a linear form"),
-    "bifurcations": _Picture(poles.bifurcations, "equilibria along a name (--vary)"),
+    "bifurcations": _Picture(bifurcations.panels, "equilibria along a name (--vary)"),
     "bode": _Picture(poles.bode, "a transfer function that is not 0 (--transfer FROM:TO)"),
     "step": _Picture(poles.step, "a transfer function (--transfer FROM:TO)"),
     "ages": _Picture(courses.ages, "a matrix population model"),
