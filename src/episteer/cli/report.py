@@ -7,10 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 from episteer.cli import options, output
 from episteer.cli.control import Planning, control_flags, risk_flags
 from episteer.cli.forecast import Ahead, Backtest
 from episteer.errors import DataError
+from episteer.planning.risk.result import RiskPlan
 from episteer.views.report.report import GENERATOR, SUFFIXES, Report, report
 
 Out = Annotated[
@@ -38,7 +41,10 @@ def command(
     out: Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Write one self-contained page: the model, its run, a plan and how fragile that is."""
+    """Write one self-contained page: the model, its run, a plan and how fragile that is.
+
+    The exit status is 1 if no plan meets a risk.
+    """
     settings = options.read_settings(model, sets, inputs, until)
     path = out or _unasked_path(model)
     options.check_outputs(path, SUFFIXES)
@@ -52,6 +58,8 @@ def command(
     else:
         output.show(page, as_json, _describe)
     output.wrote(path)
+    if isinstance(page.plan, RiskPlan) and not page.plan.feasible:
+        raise typer.Exit(output.ANSWER_IS_NO)
 
 
 def _unasked_path(model: str) -> Path:

@@ -93,7 +93,7 @@ def test_a_report_from_data_plans_from_the_last_report():
     assert start == 6
     assert page.to_dict()["plan"]["dates"]["u"] == ["2024-01-07"]
     assert r.sf((2 + 24 * u) / 30) == pytest.approx(0.09, abs=0.02)
-    order = ["At the last report", "expect a report", "cheapest plan", "assumption", "new plan"]
+    order = ["The model puts", "expect the report", "cheapest plan", "assumption", "new plan"]
     places = [" ".join(page.findings).index(words) for words in order]
     assert places == sorted(places)
 

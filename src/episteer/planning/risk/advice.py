@@ -8,20 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from episteer.errors import NumericalError
+from episteer.errors import NumericalError, UsageError
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.parts import Kind
 from episteer.planning.plan import FOUND
 from episteer.planning.problem import formulation
-from episteer.planning.problem.parameterization import Stepped
+from episteer.planning.problem.controls import SLACK, Control
+from episteer.planning.problem.parameterization import Phases, Stepped
 from episteer.planning.problem.policies import Replanning
 from episteer.planning.problem.problem import Problem
 from episteer.planning.problem.rules import Timing
 from episteer.planning.risk.doubt import COMING_REPORTS, Doubt, no_limit, untested_inputs
-from episteer.planning.risk.futures import Futures, Outcomes, Risk, Schedules, as_batch
+from episteer.planning.risk.futures import (
+    Futures,
+    Lived,
+    Outcomes,
+    Risk,
+    Schedules,
+    as_batch,
+    watched,
+)
 from episteer.planning.risk.replanning import Estimating, Outbreaks
 from episteer.planning.risk.result import AS_NOW, BAND, FIXED, Prospect, RiskPlan, Sign
 from episteer.planning.risk.search import Search
+from episteer.planning.risk.totals import gathering
 from episteer.planning.storage import StoredPlan
 from episteer.planning.verify.infeasibility import NOT_FOUND
 from episteer.planning.verify.replay import signs
@@ -50,6 +60,9 @@ def plan_at_risk(
     rng = np.random.default_rng(seed)
     searched, _ = doubt.futures(problem, _seed(rng))
     fresh, doubts = doubt.futures(problem, _seed(rng))
+    if doubt.fit is not None:
+        problem, forms = _from_levels_in_force(fresh, forms)
+        searched, fresh = (replace(each, problem=problem) for each in (searched, fresh))
     tried = [_confirmed(doubt, searched, fresh, form, doubt.runs, rng) for form in forms]
     schedule, found = min(
         tried, key=lambda each: (max(each[1].broken.mean(), doubt.risk), each[1].mean_cost()[0])
@@ -65,11 +78,11 @@ def plan_at_risk(
     outcomes = {way: fresh.concluded([x.measures], x.particles) for way, x in paths.items()}
     if AS_NOW in paths and np.array_equal(outcomes[AS_NOW].effort, outcomes[IDLE].effort):
         del paths[AS_NOW]
-    label = _checks(problem, found, doubt.risk)[1].label
-    prospects = {
-        way: _prospect(problem, found if way == FOUND else outcomes[way], x.time, x[label][0])
+    lived = {
+        way: Lived(outcomes[way], x.time, {name: x[name][0] for name in watched(problem)})
         for way, x in paths.items()
     }
+    prospects = _prospects(problem, lived | {FOUND: lived[FOUND]._replace(outcomes=found)}, doubt)
     said = [*_still_true(warnings, problem), *doubts, *_better_rivals(prospects, doubt.risk)]
     plan = _plan(doubt, fresh, name, replace(stored, schedule=schedule), found, prospects, said)
     now = {x.label: np.nanquantile(fresh.particles[x.label], BAND) for x in problem.limits}
@@ -79,7 +92,7 @@ def plan_at_risk(
         plan,
         warnings=tuple(dict.fromkeys((*doubt.fit.warnings, *plan.warnings))),
         present=now,
-        signs=tuple(_signs(paths[FOUND], outcomes[FOUND].broken[0])),
+        signs=tuple(_signs(paths[FOUND], outcomes[FOUND].broken[0])) * plan.feasible,
         untested=untested_inputs(doubt.fit, problem),
     )
 
@@ -99,18 +112,44 @@ def replan_on_reports(
     rng = np.random.default_rng(seed)
     outbreaks = Outbreaks(problem, doubt, rule, truth or {}, _seed(rng))
     believed = outbreaks.believed()
-    (form,), _ = formulation.stepped_forms(problem, None, None, None, Timing())
-    fixed, _ = _confirmed(doubt, believed, believed, form, _RUNS_OF_A_FIXED_PLAN, rng)
+    forms, _ = formulation.stepped_forms(problem, None, None, None, Timing())
+    fixed, _ = _confirmed(doubt, believed, believed, forms[-1], _RUNS_OF_A_FIXED_PLAN, rng)
     ways = {IDLE: outbreaks.under(believed.idle), FIXED: outbreaks.under(fixed)}
     ways[FOUND], schedules = outbreaks.steered(fixed)
-    found = ways[FOUND].outcomes
-    label = _checks(problem, found, doubt.risk)[1].label
-    prospects = {
-        way: _prospect(problem, x.outcomes, x.time, x.values[label]) for way, x in ways.items()
-    }
+    found, prospects = ways[FOUND].outcomes, _prospects(problem, ways, doubt)
     middling = schedules[np.argsort(found.cost[0])[len(schedules) // 2]]
     stored = replace(stored, schedule=middling, feedback=Estimating(**vars(rule)))
     return _plan(doubt, believed, "mpc", stored, found, prospects, [*warnings, *outbreaks.warnings])
+
+
+def _from_levels_in_force(
+    futures: Futures, forms: Sequence[Stepped]
+) -> tuple[Problem, list[Stepped]]:
+    """The first change counts from the measures now in force."""
+
+    def resumed(controls: Sequence[Control]) -> tuple[Control, ...]:
+        return tuple(replace(x, previous=futures.level_now(x.name)) for x in controls)
+
+    problem = replace(futures.problem, controls=resumed(futures.problem.controls))
+    if any(control.in_force != control.default for control in problem.controls):
+        # To lift them while the plan waits would be a change too.
+        forms = [form for form in forms if not (isinstance(form, Phases) and form.waits)]
+    forms = [form.remade(resumed(form.controls), form.grid) for form in forms]
+    for form in forms:
+        kept = form.constant(np.array([[x.share(x.in_force)] for x in form.controls]))
+        kept[form.first_time :] = 0.5
+        for control, levels in zip(problem.controls, form.levels(kept[None]), strict=True):
+            if not _within_reach(control, levels[0, 0]):
+                raise UsageError(
+                    f"'{control.name}' is at {control.in_force:g} now, so a plan of this form "
+                    f"cannot end at {control.default:g} by changes of at most {control.change:g}",
+                    hint="allow more steps, with --phases or --hold",
+                )
+    return problem, forms
+
+
+def _within_reach(control: Control, level: float) -> bool:
+    return abs(level - control.in_force) <= control.change * (1 + SLACK)
 
 
 def _still_true(warnings: Sequence[str], problem: Problem) -> list[str]:
@@ -137,7 +176,7 @@ def _confirmed(
 ) -> tuple[Schedules, Outcomes]:
     """The first plan that holds often enough in `fresh`, or else the last one tried."""
     problem, idle, spare = searched.problem, searched.idle, None
-    allowed = all(control.allows(control.default) for control in problem.controls)
+    allowed = all(x.allows(x.default) and _within_reach(x, x.default) for x in problem.controls)
     if allowed and searched.judge([idle], runs // 8, _seed(rng)).broken.mean() <= doubt.risk:
         without = fresh.judge([idle], runs, _seed(rng))
         spare = (idle, without) if without.broken.mean() <= doubt.risk else None
@@ -167,16 +206,26 @@ def _own_schedules(problem: Problem, own: Problem) -> dict[str, Any]:
     return as_batch([found])
 
 
-def _prospect(problem: Problem, found: Outcomes, time: np.ndarray, values: np.ndarray) -> Prospect:
-    """`values` has the axes (runs, times). A run that fails counts for the risk alone."""
+def _prospects(problem: Problem, ways: Mapping[str, Lived], doubt: Doubt) -> dict[str, Prospect]:
+    label = _checks(problem, ways[FOUND].outcomes, doubt.risk)[1].label
+    return {
+        way: Prospect(
+            problem.sign * float(found.mean_cost()[0]),
+            Risk.of(found.broken[0]),
+            _band(found.worst[0] * signs(problem.limits)),
+            time,
+            _band(values[label]),
+            float(found.broken_during.mean()),
+            {name: _band(values[name])[1] for name in gathering(problem.model)},
+        )
+        for way, (found, time, values) in ways.items()
+    }
 
-    def band(runs: np.ndarray) -> np.ndarray:
-        whole = runs[np.isfinite(runs).all(axis=1)]
-        return np.quantile(whole if len(whole) else runs, BAND, axis=0)
 
-    cost = problem.sign * float(found.mean_cost()[0])
-    worst = band(found.worst[0] * signs(problem.limits))
-    return Prospect(cost, Risk.of(found.broken[0]), worst, time, band(values))
+def _band(runs: np.ndarray) -> np.ndarray:
+    """A run that fails counts for the risk alone."""
+    whole = runs[np.isfinite(runs).all(axis=1)]
+    return np.quantile(whole if len(whole) else runs, BAND, axis=0)
 
 
 def _checks(
@@ -208,9 +257,10 @@ def _signs(paths: Paths, broken: np.ndarray) -> Iterator[Sign]:
             if np.isnan(reports).all():
                 continue
             low, high = np.nanquantile(reports, [BAND[0], BAND[-1]], method="inverted_cdf")
-            above = reports > high
-            risk = float(broken[above].mean()) if above.any() else np.nan
-            yield Sign(column, float(time), float(low), float(high), risk)
+            risks = (
+                broken[x].mean() if x.any() else np.nan for x in (reports < low, reports > high)
+            )
+            yield Sign(column, *map(float, (time, low, high, *risks)))
 
 
 def _plan(
@@ -241,6 +291,7 @@ def _plan(
         _problem=problem,
         _stored=replace(stored, feasible=feasible),
         _tightest=tightest,
+        _only_aftermath=not feasible and prospects[FOUND].during <= doubt.risk,
         cause=None if feasible else "start" if passed.mean() > doubt.risk else NOT_FOUND,
         allowed=doubt.risk,
         method=futures.filter.process.method,

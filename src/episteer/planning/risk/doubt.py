@@ -18,10 +18,13 @@ from episteer.fitting.result import Fit
 from episteer.fitting.stochastic.present import particles_now
 from episteer.model.model import Model
 from episteer.model.parts import Kind
+from episteer.planning.problem import formulation
+from episteer.planning.problem.controls import NothingToPlan
 from episteer.planning.problem.problem import Problem
+from episteer.planning.problem.rules import with_level_rules
 from episteer.planning.risk.futures import Futures, asked_of
+from episteer.progress import announce
 from episteer.simulation.experiment import one_number
-from episteer.simulation.filtering.filter import Filter
 from episteer.simulation.stochastic.trial import is_stochastic
 from episteer.tables.data import Data
 from episteer.tables.series import read_data
@@ -37,6 +40,10 @@ _LEAST_RISK, _LEAST_RISK_WITH_DATA, _LEAST_RISK_OBSERVING = 0.001, 0.01, 0.02
 _SHARED = ("values", "inputs", "method", "dt", "seed", "threads")
 _READING = set(list(inspect.signature(read_data).parameters)[1:]) - {"columns"}
 _NEVER = ("vary", "scenarios", "balance", "trade_off")
+_NOT_WITH_DATA = {
+    "as_input": "give the model an input, as in (1 - u)*beta, so that beta itself can be fitted",
+    "observe": "to act on real reports, plan again with --data as each comes in",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +73,7 @@ class Doubt:
         if self.fit is None:
             return model, until
         clock, now = self.fit.setup.clock, self.fit.setup.end
-        if clock.dated:
-            model = replace(model, time_unit=Calendar(str(model.time_unit), clock.start))
+        model = replace(model, time_unit=time_unit_of(self.fit))
         if until is None:
             if model.until is None or model.until > now:
                 return model, None
@@ -96,32 +102,61 @@ class Doubt:
 
     def futures(self, problem: Problem, seed: int) -> tuple[Futures, tuple[str, ...]]:
         """With warnings. Each seed gives an independent sample."""
-        asked = asked_of(problem, self.dt)
         if self.fit is None:
-            made = Filter(
-                problem.model, (), method=self.method, dt=self.dt, threads=problem.threads, **asked
-            )
-            start = made.start(1, values=problem.values or None, inputs=problem.inputs, seed=seed)
-            return Futures(problem, made, start), ()
+            return Futures.from_the_start(problem, self.method, self.dt, seed), ()
+        asked = asked_of(problem, self.dt)
         now = particles_now(self.fit, self.runs, seed, ahead=COMING_REPORTS, **asked)
         return Futures(problem, now.filter, now.particles), tuple(now.warnings)
 
 
+def time_unit_of(fitted: Fit) -> str:
+    """The model's, with the calendar of the data if they have dates."""
+    unit, clock = fitted.setup.model.time_unit, fitted.setup.clock
+    return Calendar(str(unit), clock.start) if clock.dated else unit
+
+
 def read_doubt(model: Model, given: Mapping[str, Any], fitting: Mapping[str, Any]) -> Doubt | None:
-    """From all the arguments of `control`; None if they ask for a plain plan. Fits to any data."""
-    doubt = checked_doubt(model, given, fitting)
-    data = given.get("data")
-    if doubt is None or data is None:
+    """From all the arguments of `control`; None if they ask for a plain plan.
+
+    Fits to any data, once all is refused that can be without a fit.
+    """
+    doubt = _checked_doubt(model, given, fitting)
+    if doubt is None or given.get("data") is None:
         return doubt
+    _pose(model, given)
+    return replace(doubt, fit=fit_of(model, given["data"], given, fitting))
+
+
+def fit_of(model: Model, data: Any, given: Mapping[str, Any], fitting: Mapping[str, Any]) -> Fit:
+    """`data` may be fitted already."""
     if not isinstance(data, Fit):
+        announce("fitting the model")
         data, fitting = read_reports(model, data, fitting)
-        return replace(doubt, fit=fit(model, data, **fit_keywords(given, fitting)))
+        return fit(model, data, **fit_keywords(given, fitting))
     if unused := [*fitting, *(x for x in ("method", "dt") if given.get(x) is not None)]:
         raise UsageError(f"the data is fitted already, so {unused[0]} comes too late")
     if data.setup.model.variables != model.variables:
         hint = "pass the model that was given to fit, with the same values and inputs"
         raise UsageError("the fit is of another model", hint=hint)
-    return replace(doubt, fit=data)
+    return data
+
+
+def _pose(model: Model, given: Mapping[str, Any]) -> None:
+    """Raises what `control` would after the fit, but for all that depends on the horizon."""
+    get = given.get
+    model, values, ranges = formulation.with_inputs(model, get("as_input"), get("values"))
+    until = model.start + (model.dt or 1.0)
+    problem = formulation.fixed_problem(model, get("keep"), until, values, None, True, None)
+    problem = formulation.with_controls(
+        problem, get("minimize"), get("move"), get("levels"), ranges, (), get("maximize")
+    )
+    if not problem.limits:
+        raise no_limit()
+    with_level_rules(problem, get("max_change"), get("round"))
+    timing = formulation.read_timing(problem, get("dwell"), get("grid"))
+    for name, rules in (("window", timing), ("hold", timing._replace(dwell=0.0))):
+        if get(name) is not None:
+            formulation.require_timely(rules, formulation.duration(problem, get(name), name), name)
 
 
 def read_reports(
@@ -145,10 +180,9 @@ def fitting_names() -> set[str]:
     return (inspect.signature(fit).parameters.keys() | _READING) - own
 
 
-def checked_doubt(
+def _checked_doubt(
     model: Model, given: Mapping[str, Any], fitting: Mapping[str, Any]
 ) -> Doubt | None:
-    """Whatever can be refused is refused before a fit begins."""
     asked = {name for name, value in given.items() if value is not None and value is not False}
     for name in fitting:
         if name not in fitting_names():
@@ -187,16 +221,20 @@ def _refuse_clashes(model: Model, asked: set[str], feedback: Any) -> None:
     if feedback is not None and "observe" not in asked:
         hint = "add --observe" if feedback == "mpc" else "leave out --feedback"
         raise UsageError(f"the feedback {feedback} is not tuned to a risk or to data", hint=hint)
-    for name, others in (("a risk", _NEVER), ("data", ("as_input", "observe"))):
-        if name in {*asked, "a risk"} and (unfit := [x for x in others if x in asked]):
-            raise UsageError(f"{unfit[0]} does not go with {name}")
+    if unfit := [name for name in _NEVER if name in asked]:
+        raise UsageError(f"{unfit[0]} does not go with a risk")
+    for name, hint in _NOT_WITH_DATA.items():
+        if {name, "data"} <= asked:
+            raise UsageError(f"{name} does not go with data", hint=hint)
     if not model.limits and "keep" not in asked:
         raise no_limit()
 
 
-def no_limit() -> UsageError:
+def no_limit() -> NothingToPlan:
     hint = 'give one, as in --keep "I <= 100"'
-    return UsageError("a risk is the chance that a limit breaks, and there is no limit", hint=hint)
+    return NothingToPlan(
+        "a risk is the chance that a limit breaks, and there is no limit", hint=hint
+    )
 
 
 def untested_inputs(fitted: Fit, problem: Problem) -> tuple[str, ...]:

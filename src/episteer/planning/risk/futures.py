@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from episteer.model.expressions import Expr
 from episteer.model.parts import Kind, Measure, Reduction
 from episteer.planning.problem.policies import Steps
 from episteer.planning.problem.problem import Problem
+from episteer.planning.risk.totals import gathering, summed
 from episteer.planning.verify.replay import signs, worst_measure
 from episteer.simulation.aftermath import is_kept, released
 from episteer.simulation.filtering.filter import Filter
@@ -42,9 +44,13 @@ class Risk(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    """Arrays begin with the axes (plans, runs). `worst` and `bound` are negated for a floor."""
+    """Arrays begin with the axes (plans, runs). `worst` and `bound` are negated for a floor.
+
+    `worst_during` is without the aftermath.
+    """
 
     worst: np.ndarray
+    worst_during: np.ndarray
     bound: np.ndarray
     cost: np.ndarray
     effort: np.ndarray
@@ -57,6 +63,10 @@ class Outcomes(NamedTuple):
     @property
     def broken(self) -> np.ndarray:
         return np.asarray(~self.kept.all(axis=-1))
+
+    @property
+    def broken_during(self) -> np.ndarray:
+        return self._replace(worst=self.worst_during).broken
 
     @property
     def failed(self) -> np.ndarray:
@@ -82,23 +92,36 @@ class Outcomes(NamedTuple):
         return np.asarray(ranked[:, first:last].mean(axis=1))
 
 
+class Lived(NamedTuple):
+    """The runs of one plan. Each of the `values` that are `watched` has the axes (runs, times)."""
+
+    outcomes: Outcomes
+    time: np.ndarray
+    values: dict[str, np.ndarray]
+
+
+def watched(problem: Problem) -> dict[str, Expr]:
+    totals = {name: summed(problem.model, x) for name, x in gathering(problem.model).items()}
+    return totals | {limit.label: limit.value for limit in problem.limits}
+
+
+def _measures(problem: Problem) -> list[Measure]:
+    bounds = (Measure(Reduction.FINAL, limit.bound) for limit in problem.limits)
+    return [*map(worst_measure, problem.limits), *bounds, problem.effort, *problem.terms]
+
+
 def asked_of(problem: Problem, dt: float | None = None) -> dict[str, Any]:
     """The keywords of a `Filter` that can judge plans for `problem`."""
-    model, limits = problem.model, problem.limits
+    model = problem.model
     moved = [*(control.name for control in problem.controls), *problem.inputs]
     variables = (model.locate(name)[0] for name in moved)
     span = problem.end - problem.start
     tick = model.dt or dt or (DEFAULT_DT if span > _PLOTTED_TIMES * DEFAULT_DT else span / 800)
     step = tick * max(1, round(span / _PLOTTED_TIMES / tick))
     return {
-        "measures": [
-            *map(worst_measure, limits),
-            *(Measure(Reduction.FINAL, limit.bound) for limit in limits),
-            problem.effort,
-            *problem.terms,
-        ],
+        "measures": _measures(problem),
         "steered": tuple(dict.fromkeys(x.name for x in variables if x.kind is Kind.INPUT)),
-        "watch": {limit.label: limit.value for limit in limits},
+        "watch": watched(problem),
         "times": problem.start + step * np.arange(1, int(span / step + 1e-9) + 1),
     }
 
@@ -110,6 +133,18 @@ class Futures:
     problem: Problem
     filter: Filter
     particles: Particles
+
+    @staticmethod
+    def from_the_start(problem: Problem, method: str, dt: float | None, seed: int) -> Futures:
+        asked = asked_of(problem, dt)
+        made = Filter(problem.model, (), method=method, dt=dt, threads=problem.threads, **asked)
+        start = made.start(1, values=problem.values or None, inputs=problem.inputs, seed=seed)
+        return Futures(problem, made, start)
+
+    def level_now(self, name: str) -> float:
+        """Of an input's element, in the middle future."""
+        variable, position = self.problem.model.locate(name)
+        return float(np.nanmedian(self.particles[variable.name][(0, ..., *(position or ()))]))
 
     @property
     def last_time(self) -> float:
@@ -132,26 +167,31 @@ class Futures:
             parts.append(self.onward(copies, as_batch(some), seed))
         return Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def onward(self, particles: Particles, inputs: Mapping[str, Schedule], seed: int) -> Outcomes:
+    def onward(
+        self, particles: Particles, inputs: Mapping[str, Schedule], seed: int, spent: Any = 0.0
+    ) -> Outcomes:
+        """`spent` has the measures so far, of which only the integrals count."""
         paths = self.filter.ahead(
             particles, self.problem.end, inputs=inputs, seed=seed, stops=False
         )
-        return self.concluded([paths.measures], paths.particles)
+        measures = paths.measures + np.where(self._taken(Reduction.INTEGRAL), spent, 0.0)
+        return self.concluded([measures], paths.particles)
+
+    def _taken(self, reduction: Reduction) -> np.ndarray:
+        return np.array([each.reduction is reduction for each in _measures(self.problem)])
 
     def concluded(self, legs: Sequence[np.ndarray], particles: Particles) -> Outcomes:
         """From the measures of each stretch up to the horizon, and the particles there."""
-        problem = self.problem
-        asked = asked_of(problem)
-        kinds = np.array([str(each.reduction) for each in asked["measures"]])
-        peaks, sums = kinds == str(Reduction.PEAK), kinds == str(Reduction.INTEGRAL)
+        problem, count = self.problem, len(self.problem.limits)
+        peaks, sums = self._taken(Reduction.PEAK), self._taken(Reduction.INTEGRAL)
         found = np.where(peaks, np.max(legs, 0), np.where(sums, np.sum(legs, 0), legs[-1]))
+        during = found[..., :count]
         if self.last_time > problem.end and peaks.any():
             later = self.filter.ahead(particles, self.last_time, inputs=self._lifted(), stops=False)
             found = np.where(peaks, np.maximum(found, later.measures), found)
-        count = len(problem.limits)
         worst, bound, effort, costs = np.split(found, [count, 2 * count, 2 * count + 1], axis=-1)
         cost = costs @ np.array([1.0, *(weight for weight, _ in problem.addends)])
-        return Outcomes(worst, bound * signs(problem.limits), cost, effort[..., 0])
+        return Outcomes(worst, during, bound * signs(problem.limits), cost, effort[..., 0])
 
     def _lifted(self) -> dict[str, Schedule]:
         problem = self.problem

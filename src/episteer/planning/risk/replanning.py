@@ -8,19 +8,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from episteer.errors import UsageError
 from episteer.model.arrays import ArrayEvaluator
-from episteer.model.parts import Reduction
 from episteer.planning.problem import formulation
+from episteer.planning.problem.controls import Control
 from episteer.planning.problem.parameterization import Hold, merged
 from episteer.planning.problem.policies import Replanning
 from episteer.planning.problem.problem import Problem
 from episteer.planning.risk.doubt import Doubt
-from episteer.planning.risk.futures import Futures, Outcomes, Schedules, as_batch, asked_of
+from episteer.planning.risk.futures import (
+    Futures,
+    Lived,
+    Outcomes,
+    Schedules,
+    as_batch,
+    asked_of,
+    watched,
+)
 from episteer.progress import announce
 from episteer.simulation.filtering.filter import Filter
 from episteer.simulation.filtering.particles import Particles, Paths
@@ -39,22 +47,12 @@ class Estimating(Replanning):
         return super().to_dict() | {"kind": "mpc on reports"}
 
 
-class Lived(NamedTuple):
-    """The outbreaks as the runs of one plan. Each of `values` has the axes (outbreaks, times)."""
-
-    outcomes: Outcomes
-    time: np.ndarray
-    values: dict[str, np.ndarray]
-
-
 class Outbreaks:
     """The true systems have the values `truth`, of which the controller knows nothing."""
 
     def __init__(
         self, problem: Problem, doubt: Doubt, rule: Replanning, truth: Mapping[str, Any], seed: int
     ) -> None:
-        if any(limit.reduction is Reduction.INTEGRAL for limit in problem.limits):
-            raise UsageError("a budget does not go with observe")
         formulation.true_case(problem, truth)
         self._problem, self._doubt, self._rule, self._seed = problem, doubt, rule, seed
         times = formulation.interval_starts(problem, rule.hold)
@@ -96,6 +94,7 @@ class Outbreaks:
         strongest = np.where(furthest == 0, form.rest() < 0.5, furthest > 0).astype(float)
         reports = {each.name: np.full((count, len(each.end)), np.nan) for each in self._series}
         belief, legs = self._begun(_PARTICLES, count, self._seed + 2, {}), []
+        spent = np.zeros((count, 1, 1))
         for step, (now, following) in enumerate(zip(form.times, form.edges[1:], strict=True)):
             announce("replanning in simulated outbreaks", step / len(form.times))
             applied = self._inputs(shares)
@@ -103,8 +102,13 @@ class Outbreaks:
             present = belief.sample(_LOOKS, self._seed + step)
             if now > present.time:
                 present = self._filter.ahead(present, now, inputs=applied, stops=False).particles
-            shares = self._chosen(present, _changes(shares, step, form.rest(), strongest), step)
-            legs.append(self._filter.ahead(truths, following, inputs=self._inputs(shares)))
+            options = _changes(shares, step, form.rest(), strongest)
+            shares = self._chosen(present, options, step, spent)
+            applied = self._inputs(shares)
+            # What has gone of a budget is the controller's estimate, like the state.
+            expected = self._filter.ahead(present, following, inputs=applied, stops=False)
+            spent = spent + np.nan_to_num(expected.measures).mean(axis=1, keepdims=True)
+            legs.append(self._filter.ahead(truths, following, inputs=applied))
             truths = legs[-1].particles
             for name, drawn in legs[-1].reports.items():
                 reports[name][:, drawn.rows] = drawn.draws[:, 0]
@@ -119,8 +123,7 @@ class Outbreaks:
         ]
 
     def _inputs(self, shares: np.ndarray) -> dict[str, Schedule]:
-        pairs = enumerate(self._form.controls)
-        return {x.name: Schedule(self._form.times, x.level(shares[:, at])) for at, x in pairs}
+        return self._form.settings(shares.reshape(len(shares), -1))[1]
 
     def _informed(
         self,
@@ -136,27 +139,32 @@ class Outbreaks:
         known = {name: reports[name][:, rows] for name, rows in due.items() if rows.any()}
         return self._filter.assimilate(belief, until, reports=known, inputs=applied)
 
-    def _chosen(self, present: Particles, options: np.ndarray, step: int) -> np.ndarray:
+    def _chosen(
+        self, present: Particles, options: np.ndarray, step: int, spent: np.ndarray
+    ) -> np.ndarray:
         """Of each outbreak's `options`: the cheapest that is safe, or else the safest."""
         count, each = options.shape[:2]
         copies = present.select(np.arange(count).repeat(each), same_luck=True)
         inputs = self._inputs(options.reshape(count * each, *options.shape[2:]))
         futures = Futures(self._problem, self._filter, present)
-        found = futures.onward(copies, inputs, self._seed + 3 + step)
-        found = found._replace(bound=found.bound - self._rule.margin * np.abs(found.bound))
+        found = futures.onward(copies, inputs, self._seed + 3 + step, spent.repeat(each, axis=0))
+        margins = [self._rule.margin * self._problem.on_states(x) for x in self._problem.limits]
+        found = found._replace(bound=found.bound - margins * np.abs(found.bound))
         # Each decision takes a risk anew, so none may spend all of it.
         over = np.maximum(found.overshoot(self._doubt.risk / 2), 0).reshape(count, each)
         cost, effort = (x.reshape(count, each) for x in (found.mean_cost(), found.effort.mean(1)))
         best = np.lexsort((effort, cost, over), axis=1)[:, 0]
-        return np.asarray(options[np.arange(count), best])
+        # As they are applied, so that no later change of mind can rewrite the past.
+        levels = self._form.levels(options[np.arange(count), best].reshape(count, -1))
+        return np.stack(list(map(Control.share, self._form.controls, levels)), axis=1)
 
     def _lived(self, legs: list[Paths]) -> Lived:
         problem, last = self._problem, legs[-1].particles
         futures = replace(self.believed(), particles=last)
         found = futures.concluded([leg.measures for leg in legs], last)
         values = {
-            x.label: np.concatenate([leg[x.label][:, 0] for leg in legs], axis=1)
-            for x in problem.limits
+            name: np.concatenate([leg[name][:, 0] for leg in legs], axis=1)
+            for name in watched(problem)
         }
         time = np.concatenate([leg.time for leg in legs])
         return Lived(Outcomes(*(part.swapaxes(0, 1) for part in found)), time, values)

@@ -27,7 +27,8 @@ class Prospect(NamedTuple):
     """One way of acting, over many futures. `cost` is the mean.
 
     `worst` has the quantiles `BAND` of each limit's extreme, and `course` those of the tightest
-    limit's value at each `time`.
+    limit's value at each `time`. `during` is the chance that a limit breaks before the horizon.
+    `totals` has the median course of new infections, and of each state that nobody leaves.
     """
 
     cost: float
@@ -35,18 +36,21 @@ class Prospect(NamedTuple):
     worst: np.ndarray
     time: np.ndarray
     course: np.ndarray
+    during: float
+    totals: Mapping[str, np.ndarray]
 
 
 class Sign(NamedTuple):
     """Under the plan, 5% of these reports are below `low`, and 5% above `high`.
 
-    `risk_above` is the plan's risk after one above.
+    `risk_below` and `risk_above` are the plan's risk after such a one.
     """
 
     column: str
     time: float
     low: float
     high: float
+    risk_below: float
     risk_above: float
 
 
@@ -101,7 +105,7 @@ class RiskPlan(Plan):
         answer = super().to_dict()
         answer["risk"] = {**self.risk._asdict(), "allowed": self.allowed}
         answer["prospects"] = {
-            name: {"cost": plain(each.cost), "risk": each.risk._asdict()}
+            name: {"cost": plain(each.cost), "risk": each.risk._asdict(), "during": each.during}
             for name, each in self.prospects.items()
         }
         if self.fit is not None:

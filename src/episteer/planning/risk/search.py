@@ -9,14 +9,17 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
-from episteer.dates import singular
+from episteer.dates import SECONDS, calendar_of, singular
 from episteer.errors import UsageError
-from episteer.planning.problem.parameterization import Hold, Phases, Stepped, merged, steps_of
+from episteer.planning.problem.parameterization import Hold, Phases, Stepped, steps_of
 from episteer.planning.risk.evolution import Evolution
 from episteer.planning.risk.futures import Futures, Outcomes, Schedules
+from episteer.planning.search.sturdy import _plain
 from episteer.progress import announce
 
 _DRAWN = 100
@@ -27,18 +30,22 @@ _FIRST_LOOK, _CLOSER_LOOK, _MOST_RUNS_A_LOOK = 4, 12, 2000
 _SPREADS = (0.1, 0.05, 0.025)
 _PHASES_OF_A_HOLD = 5
 _BISECTIONS = 8
-_NEARLY, _DIGITS = 0.02, 3
-_FEWEST_DAYS = 20
+_NEARLY = 0.02
+# Levels are multiples of a step of at most such a share of their range: the coarser one, unless it
+# adds more than this share to what the plan costs.
+_FINE, _PLAIN, _PRICE_OF_PLAINNESS = 1 / 500, 1 / 50, 0.02
+_WHOLE_UNITS = 20
 _MOST_SECONDS = 1800
 
 
-def _on_plain_times(form: Stepped, unit: str) -> Stepped:
-    """Unless told otherwise, changes fall on whole days, or else on hundredths of the plan."""
-    if form.grid is not None or (isinstance(form, Phases) and form.dwell % 1):
-        return form
-    daily = singular(unit) == "day" and form.span >= _FEWEST_DAYS
-    grid = 1.0 if daily else min(1.0, 10.0 ** math.floor(math.log10(form.span / 100)))
-    return form.remade(form.controls, grid)
+def _in_plain_numbers(form: Stepped, unit: str, share: float) -> Stepped:
+    """Further digits would be noise. Unless told otherwise, a change falls on a whole day."""
+    grid = form.grid
+    if grid is None and not (isinstance(form, Phases) and form.dwell % 1):
+        grid = 1.0 if form.span >= _WHOLE_UNITS else 10.0 ** math.floor(math.log10(form.span / 100))
+        if calendar_of(unit) and singular(unit) in ("day", "week"):
+            grid = max(grid, SECONDS["day"] / SECONDS[singular(unit)])
+    return form.remade([_plain(control, share) for control in form.controls], grid)
 
 
 class _Climb:
@@ -75,13 +82,14 @@ class Search:
     def __init__(
         self, futures: Futures, form: Stepped, risk: float, runs: int, rng: np.random.Generator
     ) -> None:
-        form = _on_plain_times(form, futures.problem.model.time_unit)
+        model = futures.problem.model
+        self._plainer, form = (_in_plain_numbers(form, model.time_unit, x) for x in (_PLAIN, _FINE))
         self._futures, self._form, self._risk, self._runs = futures, form, risk, runs
         self._rng, self._shape = rng, form
         if isinstance(form, Hold) and len(form.times) >= 2 * _PHASES_OF_A_HOLD:
             # Noise would leave so many free levels jagged.
-            dt = futures.problem.model.dt
-            self._shape = Phases(form.controls, form.end, dt, _PHASES_OF_A_HOLD, form.start)
+            unpaced = [replace(control, change=np.inf) for control in form.controls]
+            self._shape = Phases(unpaced, form.end, model.dt, _PHASES_OF_A_HOLD, form.start)
         self._first, self._closer = (
             min(max(math.ceil(broken / risk), 10 * broken), _MOST_RUNS_A_LOOK)
             for broken in (_FIRST_LOOK, _CLOSER_LOOK)
@@ -96,30 +104,32 @@ class Search:
         error = math.sqrt(self._risk * (1 - self._risk) / self._runs)
         aims = [self._risk - errors * error for errors in (2, 4, 8)]
         if self._breaks_often(safest, self._risk, self._runs, self._seed()):
-            safest = self._least_risk([*(x.point for x in climbs), safest])
+            extremes = [self._shape.constant(share) for share in (0.0, 1.0)]
+            safest = self._least_risk([*(x.point for x in climbs), safest, *extremes])
             if self._breaks_often(safest, self._risk, self._runs, self._seed()):
                 yield self._plan(safest)
                 return
         seed = self._seed()
         rough = [self._adjusted(x, safest, aims[0], self._runs // 4, seed) for x in climbs]
         climb = climbs[self._scores(self._look(rough, self._closer))[0].argmin()]
+        plainer = copy(self)
+        plainer._form = self._plainer
         for aim in aims:
-            yield self._plan(self._adjusted(climb, safest, aim, self._runs, self._seed()))
+            asked = climb, safest, aim, self._runs, self._seed()
+            fine = self._plan(self._adjusted(*asked))
+            if aim == aims[-1] or self._plainer.controls == self._form.controls:
+                yield fine
+                continue
+            plain = plainer._plan(plainer._adjusted(*asked))
+            found = self._futures.judge([self._futures.idle, fine, plain], self._closer, seed)
+            idle, least, cost = found.mean_cost()
+            yield plain if cost - least <= _PRICE_OF_PLAINNESS * abs(least - idle) else fine
 
     def _plan(self, point: np.ndarray) -> Schedules:
         point = np.clip(point, 0, 1)
-        if isinstance(self._form, Hold) and self._shape is not self._form:
+        if isinstance(self._form, Hold) and isinstance(self._shape, Phases):
             point = self._form.averaged(self._shape.announced(point)[1])
-        plan = steps_of(self._form.announced(point)[1])
-        for control in self._form.controls:
-            if not control.levels and control.change == np.inf:
-                # Further digits would be noise.
-                digits = _DIGITS - 1 - math.floor(math.log10(control.high - control.low))
-                times, levels = zip(*plan[control.name], strict=True)
-                plain = (control.default, control.low, control.high)
-                short = [x if x in plain else control.tidy(round(x, digits)) for x in levels]
-                plan[control.name] = merged(times, short, self._form.end)
-        return plan
+        return steps_of(self._form.announced(point)[1])
 
     def _seed(self) -> int:
         return int(self._rng.integers(1 << 62))
@@ -220,11 +230,12 @@ class Search:
             climb.towards_safety = 0.7 * climb.towards_safety - 0.3 * slope / (over.std() or 1.0)
 
     def _least_risk(self, starts: Sequence[np.ndarray]) -> np.ndarray:
-        """Of those that are equally risky, the one that overshoots least, and then the cheapest."""
+        """Ties go to the safest up to the horizon, the least overshoot, and the least cost."""
 
         def ranked(points: Sequence[np.ndarray] | np.ndarray, runs: int) -> np.ndarray:
             found = self._look(points, runs)
-            return np.lexsort((*self._scores(found), found.broken.mean(axis=1)))
+            during = np.maximum(found.broken_during.mean(axis=1), self._risk / 4)
+            return np.lexsort((*self._scores(found), during, found.broken.mean(axis=1)))
 
         evolution = Evolution(starts[ranked(starts, self._closer)[0]], 0.1, self._rng)
         for _ in range(2 * _FIRST_GENERATIONS):

@@ -10,8 +10,7 @@ import numpy as np
 from episteer.errors import EpisteerError
 from episteer.model.parts import Kind
 from episteer.planning.plan import Plan
-from episteer.planning.risk.futures import Futures, Risk, asked_of
-from episteer.simulation.filtering.filter import Filter
+from episteer.planning.risk.futures import Futures, Risk
 from episteer.text import percent
 
 # Chance moves a count by about its square root, which up to here is 5% of it or more.
@@ -36,11 +35,9 @@ def chance_warnings(plan: Plan) -> Iterator[str]:
         return
     problem, method = replace(problem, aftermath=False), "binomial" if model.discrete else "exact"
     try:
-        made = Filter(model, (), method=method, threads=problem.threads, **asked_of(problem))
-        start = made.start(1, values=problem.values or None, inputs=problem.inputs, seed=0)
+        futures = Futures.from_the_start(problem, method, None, 0)
     except EpisteerError:
         return  # Then the model does not count individuals.
-    futures = Futures(problem, made, start)
     if futures.judge([plan.schedule], _TRIAL, 0).failed.any():
         return
     found = futures.judge([plan.schedule], _RUNS, 1)

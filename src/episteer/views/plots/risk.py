@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from episteer.planning.plan import FOUND
 from episteer.planning.risk.result import RiskPlan
 from episteer.planning.verify.rivals import IDLE
-from episteer.text import called
 from episteer.views.plots import style
+from episteer.views.words.advice import described
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,16 +34,18 @@ def plot_risk(plan: RiskPlan, ax: Axes | None = None, *, title: str | None = Non
         room = _HEADROOM * max(check.bound, plan.prospects[FOUND].course.max())
         if check.bound > 0 and min(x.course.min() for x in plan.prospects.values()) >= 0:
             top.set_ylim(0, min(top.get_ylim()[1], room))
-    variable = model.by_name.get(check.label)
-    top.set_ylabel(style.literal(called(check.label, variable.description if variable else "")))
+    top.set_ylabel(style.literal(described(plan, check.label)))
     top.set_xlim(plan._problem.start, plan.until)
     style.set_title(top, "The median future, and a band for 90%" if title is None else title)
     style.legend(top)
     for panel in panels[1:]:
         for at, (name, steps) in enumerate(list(plan.schedule.items())[:_MOST_INPUTS]):
             times, levels = zip(*steps, (plan.until, steps[-1][1]), strict=True)
+            label = style.literal(described(plan, name))
             hue = style.colour(at) if len(plan.schedule) > 1 else style.INPUT
-            panel.step(times, levels, where="post", color=hue, label=style.literal(name))
+            panel.step(times, levels, where="post", color=hue, label=label)
+        panel.update_datalim([(plan.until, x.default) for x in plan._problem.controls])
+        panel.autoscale_view(scalex=False)
         style.legend(panel)
     style.label_time(panels[-1], model)
     return figure

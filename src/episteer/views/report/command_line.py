@@ -22,17 +22,18 @@ _FLAGS = {
     "inputs": "--input",
     "priors": "--prior",
     "add_up": "--sum",
+    "columns": "--column",
     "first": "--from",
     "last": "--to",
 }
 
 
-def command_line(command: str, model: str, **keywords: Any) -> str:
+def command_line(command: str, *files: str, **keywords: Any) -> str:
     """As in `episteer simulate sir --set beta=0.4`, quoted for the user's shell.
 
     Each keyword becomes the flag of its name; None leaves it out, and False gives `--no-NAME`.
     """
-    words = ["episteer", command, f"./{model}" if model.startswith("-") else model]
+    words = ["episteer", command, *(f"./{x}" if x.startswith("-") else x for x in files)]
     for name, given in keywords.items():
         words += _words(name, given)
     return shell.command(map(printable, words))

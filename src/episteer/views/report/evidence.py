@@ -72,6 +72,11 @@ class Evidence:
             self._add_runs_and_plan(self._idle, search)
         self._add_analysis(self._idle or self.given)
 
+    @property
+    def own(self) -> Problem:
+        """The user's settings, with the cost that a plan would have."""
+        return replace(self._idle or self.given, values=self.given.values, inputs=self.given.inputs)
+
     def _posed(self) -> tuple[Problem, Problem | None]:
         settings, get = self._settings, self._planning.get
         model, values, ranges = formulation.with_inputs(
@@ -131,7 +136,7 @@ class Evidence:
                 raise
             self._add_failure(_IDLE, f"{_IDLE},", error)
         if self._acts(idle):
-            self._add_own_plan(idle)
+            self._add_own_plan()
         elif not search:
             self._add_own_stress()
         if search:
@@ -148,9 +153,8 @@ class Evidence:
                 return True
         return False
 
-    def _add_own_plan(self, idle: Problem) -> None:
-        run = _run_of(self.given)
-        own = replace(idle, values=self.given.values, inputs=self.given.inputs)
+    def _add_own_plan(self) -> None:
+        run, own = _run_of(self.given), self.own
         cost = number(own.sign * replay_plan(own).costs(own)[0], 4)
         section = _section(self.given, run, "Your schedule", "With your schedule")
         verb = "costs" if own.sign > 0 else "reaches"

@@ -21,15 +21,17 @@ from episteer.model.model import Model
 from episteer.planning.control import control
 from episteer.planning.plan import Plan
 from episteer.planning.problem.problem import Problem
-from episteer.planning.risk.doubt import fitting_names
+from episteer.planning.risk.doubt import fitting_names, time_unit_of
+from episteer.planning.risk.result import RiskPlan
 from episteer.planning.stress.result import Stress
 from episteer.progress import announce
 from episteer.results import Result
-from episteer.text import period, printable
+from episteer.simulation.experiment import prepare
+from episteer.text import moment, period, printable
 from episteer.version import __version__
 from episteer.views.documents.html import as_html
 from episteer.views.report.evidence import Evidence
-from episteer.views.report.outlook import advised
+from episteer.views.report.outlook import advised, outlook_sections
 from episteer.views.report.section import Section
 from episteer.views.report.sections import model_section, source_section
 
@@ -105,22 +107,24 @@ def report(
     own plan, which is shown and tested too. With `live`, the page has sliders that work offline.
 
     With a risk, the page is about the plan and its risk. With `data` it opens with where things
-    stand, and a forecast `ahead` whose track record begins at `backtest`.
+    stand, and a forecast `ahead` whose track record begins at `backtest`. If there is nothing to
+    plan, it ends there.
     """
     _check_keywords(plan, planning)
     planning = {name: given for name, given in planning.items() if given is not None}
     settings = {"values": values, "inputs": inputs, "until": until}
     forecasting = {"ahead": ahead, "backtest": backtest}
-    if "data" not in planning or isinstance(planning["data"], Fit):
+    if "data" not in planning:
         for name in (name for name, given in forecasting.items() if given is not None):
-            raise UsageError(f"{name} is for a forecast from a file", hint="add --data FILE")
+            raise UsageError(f"{name} is for a forecast", hint="add --data FILE")
     if planning.get("method") == "ode" and "data" not in planning:
         del planning["method"]
     if any(planning.get(x, False) is not False for x in (*_AT_RISK, *fitting_names())):
-        if not plan:
-            raise UsageError("a risk is that of a plan, but the plan is to be left out")
-        made = _at_risk(model, {**settings, **planning}, forecasting, live)
-        return _with_sliders(made, made.plan) if live and made.plan else made
+        given = {**settings, **planning}
+        found = advised(model, given, plan, ahead, backtest)
+        return report_on(
+            model, *found, given | forecasting | {"plan": None if plan else False}, live
+        )
     evidence = Evidence(model, settings, planning, plan)
     experiment = evidence.given.experiment()
     announce("drawing the page")
@@ -135,7 +139,7 @@ def report(
     subtitle = f"{count} in {'discrete' if model.discrete else 'continuous'} time, {span}"
     made = _report(model, subtitle, sections)
     made = replace(made, plan=evidence.plan, stress=evidence.stress, sturdy=evidence.sturdy)
-    return _with_sliders(made, made.sturdy or made.plan or evidence.given) if live else made
+    return _with_sliders(made, made.sturdy or made.plan or evidence.own) if live else made
 
 
 def _with_sliders(made: Report, subject: Plan | Problem) -> Report:
@@ -145,20 +149,34 @@ def _with_sliders(made: Report, subject: Plan | Problem) -> Report:
     return replace(made, html=with_sliders(made.html, subject))
 
 
-def _at_risk(
-    model: Model, given: Mapping[str, Any], forecasting: Mapping[str, Any], live: bool
+def report_on(
+    model: Model,
+    plan: RiskPlan | None,
+    coming: Forecast | None,
+    given: Mapping[str, Any],
+    live: bool = False,
 ) -> Report:
-    plan, coming, sections = advised(model, given, **forecasting)
+    """The page on results that are at hand. `given` has the keywords that make them again."""
     announce("drawing the page")
-    problem = plan._problem
-    fitted = problem if plan.fit is None else problem.given(_estimated(plan.fit, model))
-    experiment = fitted.experiment()
-    sections += [
-        model_section(experiment),
-        source_section(experiment, model, {**given, **forecasting, "live": live or None}),
+    fit = coming.fit if coming else plan.fit if plan else None
+    estimated = {} if fit is None else _estimated(fit, model)
+    if plan is not None:
+        experiment = plan._problem.given(estimated).experiment()
+        subtitle = f"A plan for {period(plan.model.time_unit, plan._problem.start, plan.until)}"
+    else:
+        assert fit is not None
+        if live:
+            raise UsageError("sliders go with a plan, and this page has only a forecast")
+        values = {**fit.setup.likelihood.values, **estimated}
+        experiment = prepare(model, until=fit.setup.end, values=values or None)
+        subtitle = f"A forecast from the last report, {moment(time_unit_of(fit), fit.setup.end)}"
+    sections = [
+        *outlook_sections(plan, coming),
+        model_section(experiment, estimated),
+        source_section(experiment, model, {**given, "live": live or None}),
     ]
-    subtitle = f"A plan for {period(plan.model.time_unit, problem.start, plan.until)}"
-    return replace(_report(model, subtitle, sections), plan=plan, forecast=coming)
+    made = replace(_report(model, subtitle, sections), plan=plan, forecast=coming)
+    return _with_sliders(made, plan) if live and plan else made
 
 
 def _estimated(fit: Fit, model: Model) -> dict[str, float]:

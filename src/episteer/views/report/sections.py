@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -31,18 +31,20 @@ _MOST_PEAKS, _MOST_CHANGES = 2, 3
 _LEVEL = 1e-4
 
 
-def model_section(experiment: Experiment) -> Section:
+def model_section(experiment: Experiment, estimated: Collection[str] = ()) -> Section:
     """The flow diagram, and the params and inputs as the run starts with them."""
     model = experiment.declared
     variables = model.of_kind(Kind.PARAM) + model.of_kind(Kind.INPUT)
-    rows = [_setting_row(experiment, variable) for variable in variables[:_MOST_PARAMS]]
+    rows = [_setting_row(experiment, variable, estimated) for variable in variables[:_MOST_PARAMS]]
     parts = [diagram_figure(model), _table(("name", "meaning", "value", "range", "note"), rows)]
     if len(variables) > _MOST_PARAMS:
         parts.append(aside(f"The model's text has {len(variables) - _MOST_PARAMS:,} more."))
     return Section("The model", parts)
 
 
-def _setting_row(experiment: Experiment, variable: Variable) -> list[Any]:
+def _setting_row(
+    experiment: Experiment, variable: Variable, estimated: Collection[str]
+) -> list[Any]:
     model = experiment.declared
     values = experiment.arrays[variable.name].ravel()
     if len(values) <= _MOST_ELEMENTS:
@@ -51,9 +53,13 @@ def _setting_row(experiment: Experiment, variable: Variable) -> list[Any]:
         ends = dict.fromkeys((number(values.min(), 4), number(values.max(), 4)))
         value = f"{' to '.join(ends)} ({len(values):,} values)"
     notes = ["input"] * (variable.kind is Kind.INPUT)
-    for note, names in (("set", experiment.overridden), ("scheduled", experiment.schedules)):
+    for note, names in (
+        ("estimated from the data", estimated),
+        ("set for this report", set(experiment.overridden) - set(estimated)),
+        ("scheduled for this report", experiment.schedules),
+    ):
         if any(model.locate(name)[0].name == variable.name for name in names):
-            notes.append(f"{note} for this report")
+            notes.append(note)
     bounds = " to ".join(number(end, 4) for end in variable.bounds or ())
     return [variable.name, variable.description, value, bounds, ", ".join(notes)]
 

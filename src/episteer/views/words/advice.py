@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from episteer.model.parts import Flow, Kind
+from episteer.model.parts import Kind, Limit
 from episteer.planning.plan import FOUND, Plan
+from episteer.planning.risk.totals import INFECTED, gathering, gathers
 from episteer.planning.verify.rivals import IDLE
-from episteer.simulation.run import Run
-from episteer.text import called, listed, moment, number
+from episteer.text import called, date, listed, moment, number
 from episteer.views.documents.blocks import Table
 from episteer.views.words import plans as words
-from episteer.views.words.limits import is_total, stated, worst_value
+from episteer.views.words.limits import stated, worst_value
 from episteer.views.words.stress import MOST_LISTED, few
 
 RECOMMENDED, CHEAPEST = "recommended", "cheapest"
 # An outcome that moves by less than this share is as good as unchanged.
 _HARDLY = 0.02
 _DIGITS = 3
-
-
-class Effect(NamedTuple):
-    what: str
-    without: float
-    under: float
 
 
 def recommendation(sturdy: Plan) -> str:
@@ -46,10 +40,8 @@ def price(sturdy: Plan, cheapest: Plan) -> str:
     test, better = cheapest.fragility, "cheapest" if cheapest._problem.sign > 0 else "best"
     digits = next((n for n in range(_DIGITS, 7) if number(own, n) != number(least, n)), _DIGITS)
     verb = "costs" if cheapest._problem.sign > 0 else "reaches"
-    plainly = ": each level times how long it lasts, added up"
-    what = cheapest.objective + plainly * (cheapest.objective == cheapest._problem.effort.label)
     said = (
-        f"The recommended plan {verb} {number(own, digits)}, as {what}. "
+        f"The recommended plan {verb} {number(own, digits)}, as {cost_in_words(cheapest)}. "
         f"The {better} plan found {verb} {number(least, digits)}"
     )
     gap = cheapest._problem.sign * (own - least)
@@ -73,7 +65,7 @@ def sensitivity(plan: Plan) -> str:
         return ""
     way = "higher" if test.values[name][at] > test.values[name][at ^ 1] else "lower"
     return (
-        f"The plan is most sensitive to {called(name, plan.model.by_name[name].description)}: if "
+        f"The plan is most sensitive to {described(plan, name)}: if "
         f"that is 10% {way}, {check.label} reaches {worst_value(check, _DIGITS)}, against a limit "
         f"of {number(check.bound)}."
     )
@@ -83,60 +75,75 @@ def effects(plan: Plan) -> str:
     """What the plan changes, and what it does not."""
     if words.is_idle(plan) or not {IDLE, FOUND} <= plan.comparison.keys():
         return ""
-    run, changed, same = plan.run, [], []
-    states = [name for name in run.model.states if run[name][0] >= 0]
-    shares = bool(run.model.flows) and np.isclose(sum(run[x][0] for x in states), 1, rtol=1e-3)
+    checks = (plan.comparison[name].limits for name in (IDLE, FOUND))
+    runs = plan.comparison[IDLE].run, plan.run
+    totals = {
+        name: [sum(run[x].reshape(len(run.time), -1).sum(axis=1) for x in parts) for run in runs]
+        for name, parts in gathering(plan.model).items()
+    }
+    return changes(plan, [[check.worst for check in each] for each in checks], totals)
 
-    def amount(value: float, counted: bool) -> str:
-        return f"{number(100 * value, _DIGITS)}%" if shares and counted else number(value, _DIGITS)
 
-    for counted, found in ((False, _extremes(plan)), (True, _totals(plan))):
-        for what, without, under in list(found)[:MOST_LISTED]:
-            before, after = amount(without, counted), amount(under, counted)
-            if abs(under - without) > _HARDLY * abs(without):
-                changed.append(f"{what} from {before} to {after}")
-            elif before == after:
-                same.append(f"{what}, {after} either way")
-            else:
-                same.append(f"{what}, {after} with it and {before} without")
+def changes(plan: Plan, worst: Sequence[Any], totals: Mapping[str, Sequence[Any]]) -> str:
+    """`worst` has the limits' extremes, and `totals` courses: without the plan, and with it."""
+    problem, model = plan._problem, plan.model
+    arrays = problem.experiment().arrays
+    everyone = sum(np.maximum(arrays[x.name], 0).sum() for x in model.of_kind(Kind.STATE))
+    shares = bool(model.flows) and np.isclose(everyone, 1, rtol=1e-3)
+
+    def amount(value: float, counted: bool = False) -> str:
+        return f"{short(100 * value)}%" if shares and counted else short(value)
+
+    extremes = [
+        (_extreme(plan, limit), without, under, False)
+        for limit, without, under in zip(problem.limits, *worst, strict=True)
+        if problem.on_states(limit) and np.isfinite(without)
+    ]
+    gathered = [
+        (f"the total {'of ' * (name != INFECTED)}{described(plan, name)}", x[-1], y[-1], True)
+        for name, (x, y) in totals.items()
+        if gathers(x, y)
+    ]
+    changed, same = [], []
+    for what, without, under, counted in (*extremes[:MOST_LISTED], *gathered[:MOST_LISTED]):
+        before, after = amount(without, counted), amount(under, counted)
+        if abs(under - without) > _HARDLY * abs(without):
+            changed.append(f"{what} from {before} to {after}")
+        elif before == after:
+            same.append(f"{what}, {after} either way")
+        else:
+            same.append(f"{what}, {after} with it and {before} without")
     told = [f"The plan takes {listed(changed)}."] * bool(changed)
     told += [f"It makes next to no difference to {'; or to '.join(same)}."] * bool(same)
-    end = moment(run.model.time_unit, plan.until).partition(" ")[2]
-    return " ".join([*told, f"Totals are up to {end}."] if any(_totals(plan)) else told)
+    return " ".join(
+        told + [f"Totals are up to {when(model.time_unit, plan.until)}."] * bool(gathered)
+    )
 
 
-def _extremes(plan: Plan) -> Iterator[Effect]:
-    checks = (plan.comparison[name].limits for name in (IDLE, FOUND))
-    for limit, without, under in zip(plan.model.limits, *checks, strict=True):
-        if plan._problem.on_states(limit) and np.isfinite(without.worst):
-            which = "" if is_total(under) else "the peak of " if limit.upper else "the low of "
-            yield Effect(which + _called(plan, limit.label), without.worst, under.worst)
+def _extreme(plan: Plan, limit: Limit) -> str:
+    which = "" if limit.at_horizon else "the peak of " if limit.upper else "the low of "
+    return which + described(plan, limit.label)
 
 
-def _totals(plan: Plan) -> Iterator[Effect]:
-    """New infections, and what gathers in each state that nobody leaves, such as the dead."""
-    model, idle = plan.model, plan.comparison[IDLE].run
-
-    def infects(flow: Flow) -> bool:
-        return sum(x.count for x in flow.changes if x.state.name in model.infected) > 0
-
-    def summed(run: Run, name: str) -> np.ndarray:
-        return run[name].reshape(len(run.time), -1).sum(axis=1)
-
-    if totals := [f"total({flow.name})" for flow in model.flows if infects(flow)]:
-        ends = (sum(summed(run, name)[-1] for name in totals) for run in (idle, plan.run))
-        yield Effect("the total newly infected", *map(float, ends))
-    left = {term.state.name for flow in model.flows for term in flow.sources}
-    for state in model.of_kind(Kind.STATE):
-        without, under = summed(idle, state.name), summed(plan.run, state.name)
-        rising = all((np.diff(x) >= -1e-9 * np.abs(x).max()).all() for x in (without, under))
-        if state.name not in left and rising and without[-1] > without[0]:
-            yield Effect(f"the total of {_called(plan, state.name)}", without[-1], under[-1])
-
-
-def _called(plan: Plan, name: str) -> str:
+def described(plan: Plan, name: str) -> str:
     variable = plan.model.by_name.get(name)
     return called(name, variable.description if variable else "")
+
+
+def when(unit: str, time: float, weekday: bool = False) -> str:
+    """As in "9 March 2020" or "day 12"."""
+    return date(unit, time, weekday) or moment(unit, time, 4).partition(" ")[2]
+
+
+def short(value: float) -> str:
+    """Three digits, also before the point."""
+    return number(float(f"{value:.{_DIGITS}g}"))
+
+
+def cost_in_words(plan: Plan) -> str:
+    """As in "integral(u): each level times how long it lasts, added up"."""
+    plainly = ": each level times how long it lasts, added up"
+    return plan.objective + plainly * (plan.objective == plan._problem.effort.label)
 
 
 def side_by_side(sturdy: Plan, cheapest: Plan) -> Table:

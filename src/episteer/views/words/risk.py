@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+
+import numpy as np
 
 from episteer.planning.plan import FOUND
+from episteer.planning.problem.controls import Control
 from episteer.planning.problem.policies import Replanning
 from episteer.planning.risk.futures import Risk
-from episteer.planning.risk.result import Prospect, RiskPlan, Sign
+from episteer.planning.risk.result import AS_NOW, RiskPlan, Sign
 from episteer.planning.verify.rivals import IDLE
-from episteer.text import called, instant, listed, moment, number, percent, time_span
+from episteer.text import instant, listed, moment, number, percent, time_span
 from episteer.views.documents.blocks import Block, Table, paragraph
 from episteer.views.words import plans
+from episteer.views.words.advice import changes, cost_in_words, described, short, when
 from episteer.views.words.limits import stated
 from episteer.views.words.stress import WIDTH, few
 
 _MOST_LIMITS, _MOST_SPOKEN_STEPS = 6, 8
+# A risk that differs by less than this factor is no news.
+_MARKEDLY = 1.5
 
 
 def caption(plan: RiskPlan) -> str:
@@ -23,10 +30,10 @@ def caption(plan: RiskPlan) -> str:
 
 
 def summary(plan: RiskPlan) -> list[Block]:
-    said = [*standing(plan), verdict(plan), rule(plan), *evidence(plan), aftermath(plan)]
+    said = [*standing(plan), verdict(plan), rule(plan), *evidence(plan), effects(plan)]
     return [
         paragraph(plan.model.title or plan.model.name),
-        paragraph(*said, *assumptions(plan), sign(plan), width=WIDTH),
+        paragraph(*said, *scope(plan), *assumptions(plan), sign(plan), width=WIDTH),
         plans.schedule_table(plan)._replace(caption=f"{steps_title(plan)}:"),
         prospect_table(plan)._replace(caption="Compared:"),
     ]
@@ -36,22 +43,25 @@ def steps_title(plan: RiskPlan) -> str:
     return "What it did in a middling outbreak" if plan.feedback else plans.plan_title(plan)
 
 
-def _short(value: float) -> str:
-    return number(float(f"{value:.3g}"))
+def as_known(values: Iterable[float]) -> list[str]:
+    """The ends and the middle of a range, with no more digits than its width leaves meaning."""
+    values = list(values)
+    width, least = max(values) - min(values), min(map(abs, values))
+    if not 0 < width < math.inf:
+        return list(map(short, values))
+    place = math.floor(math.log10(width / 5))
+    if least:
+        place = min(place, math.floor(math.log10(least)) - 1)
+    return [number(float(f"{round(x, -place):.{3 if width < least else 2}g}")) for x in values]
+
+
+def about(low: float, middle: float, high: float, share: str) -> str:
+    first, mid, last = as_known((low, middle, high))
+    return mid if first == last else f"about {mid} ({share} range: {first} to {last})"
 
 
 def _share(chance: float) -> str:
     return percent(chance, 0 if chance >= 0.195 or chance in (0, 1) else 1 + (chance < 0.005))
-
-
-def _when(plan: RiskPlan, time: float) -> str:
-    """As in "9 March 2020" or "day 12"."""
-    return moment(plan.model.time_unit, time, 3).partition(" ")[2]
-
-
-def _called(plan: RiskPlan, label: str) -> str:
-    variable = plan.model.by_name.get(label)
-    return called(label, variable.description if variable else "")
 
 
 def _futures(plan: RiskPlan) -> str:
@@ -71,30 +81,34 @@ def _is_idle(plan: RiskPlan) -> bool:
     return not plan.feedback and all(level == rest for rest, own in steps for _, level in own)
 
 
+def _as_now(plan: RiskPlan) -> str:
+    """The way of acting that changes nothing."""
+    return AS_NOW if AS_NOW in plan.prospects else IDLE
+
+
 def verdict(plan: RiskPlan) -> str:
-    limits = few([stated(check) for check in plan.limits])
-    cost = f"a cost of {number(plan.cost, 4)}, as {plan.objective}"
+    limits, raises = few([stated(check) for check in plan.limits]), plan._problem.sign < 0
+    cost = f"{'reaches' if raises else 'costs'} {short(plan.cost)}"
+    cost += " on average" * bool(plan.feedback or plan._problem.aims_at_outcome)
+    cost += f", as {cost_in_words(plan)}"
     allowed, reached = percent(plan.allowed), _share(plan.risk.chance)
     if plan.feedback is not None:
-        meets = "within" if plan.feasible else "above"
         return (
             f"Replanning on the reports fails to keep {limits} in {reached} of outbreaks, "
-            f"{meets} the {allowed} allowed, at {cost}, on average."
-        )
-    if plan.cause == "start":
-        return (
-            f"No plan can keep {limits} at a risk of {allowed}: it may be too late already. "
-            f"The least risk reached is {reached}, at {cost}."
+            f"{'within' if plan.feasible else 'above'} the {allowed} allowed. It {cost}."
         )
     if not plan.feasible:
-        return (
-            f"No plan was found that keeps {limits} at a risk of {allowed}. "
-            f"The least risk reached is {reached}, at {cost}."
-        )
+        refusal = f"No plan was found that keeps {limits} at a risk of {allowed}."
+        if plan.cause == "start":
+            refusal = (
+                f"No plan can keep {limits} at a risk of {allowed}: it may be too late already."
+            )
+        return f"{refusal} The least risk reached is {reached}, by a plan that {cost}."
     sure = f"with a chance of at least {percent(1 - plan.allowed)}"
     if _is_idle(plan):
-        return f"No action is needed to keep {limits} {sure}."
-    return f"The cheapest plan found that keeps {limits} {sure} has {cost}."
+        lifted = ", so the measures in force can be lifted" * (_as_now(plan) == AS_NOW)
+        return f"No action is needed to keep {limits} {sure}{lifted}."
+    return f"The {'best' if raises else 'cheapest'} plan found that keeps {limits} {sure} {cost}."
 
 
 def rule(plan: RiskPlan) -> str:
@@ -114,15 +128,23 @@ def steps(plan: RiskPlan) -> str:
     if plan.feedback or _is_idle(plan):
         return ""
     if sum(map(len, plan.schedule.values())) > _MOST_SPOKEN_STEPS:
-        return ""
-    told = (
-        f"{_called(plan, name)} to "
-        + ", then ".join(f"{number(x, 3)} from {_when(plan, time)}" for time, x in own)
-        for name, own in plan.schedule.items()
-    )
-    return (
-        f"It sets {'; and '.join(told)}. The plan ends {moment(plan.model.time_unit, plan.until)}."
-    )
+        return "Its steps are listed below."
+    return " ".join(_steps_of(plan, control) for control in plan._problem.controls)
+
+
+def _steps_of(plan: RiskPlan, control: Control) -> str:
+    unit, own, level, told = plan.model.time_unit, plan.schedule[control.name], control.in_force, []
+    lifted = [(plan.until, control.default)] * plan._problem.aftermath
+    for time, following in (*own, *lifted):
+        if following != level:
+            back = "back " * (following == control.default)
+            told.append(f"{back}to {number(following)} from {when(unit, time, weekday=True)}")
+        level = following
+    name, now = described(plan, control.name), number(control.in_force)
+    if not told:
+        return f"It leaves {name} at {now}."
+    name += f", which is {now} now," * (control.in_force != control.default)
+    return f"It sets {name} {', then '.join(told)}."
 
 
 def evidence(plan: RiskPlan) -> list[str]:
@@ -131,40 +153,82 @@ def evidence(plan: RiskPlan) -> list[str]:
     found = [f"In {risk.runs:,} {_futures(plan)}{fresh} {limit} broke in {_breaks(risk)}."]
     if others := [
         f"{_share(each.risk.chance)} with {way}"
-        + f" (at a cost of {number(each.cost, 4)})" * (way != IDLE)
+        + f" ({plan.objective} = {short(each.cost)})" * (way != IDLE)
         for way, each in plan.prospects.items()
         if way != FOUND and not (way == IDLE and _is_idle(plan))
     ]:
         found.append(f"That compares with {listed(others)}.")
+    during = plan.prospects[FOUND].during
+    if not plan.feasible and (plan._only_aftermath or risk.chance > _MARKEDLY * during):
+        lead = "Only the aftermath stands in the way" if plan._only_aftermath else "Much is rebound"
+        found.append(
+            f"{lead}: up to {when(plan.model.time_unit, plan.until)}, when all measures are "
+            f"lifted, {limit} broke in {_share(during)}. Give the plan longer with --until, or "
+            "plan only up to that time with --no-aftermath."
+        )
     return found
 
 
-def aftermath(plan: RiskPlan) -> str:
-    span = time_span(plan.model.time_unit, plan.last_time - plan.until)
-    counted = (
-        f"A rebound counts too, in the {span} after the plan ends and its measures are lifted."
-    )
-    return counted if plan.last_time > plan.until else ""
+def effects(plan: RiskPlan) -> str:
+    """What the plan changes in the middle future, and what it does not."""
+    if _is_idle(plan) or not plan.feasible:
+        return ""
+    ways = [plan.prospects[way] for way in (_as_now(plan), FOUND)]
+    totals = {name: [way.totals[name] for way in ways] for name in ways[0].totals}
+    said = changes(plan, [way.worst[1] for way in ways], totals)
+    return said and f"{said} These are medians, against {_as_now(plan)}."
+
+
+def scope(plan: RiskPlan) -> list[str]:
+    """Which times count."""
+    unit, problem = plan.model.time_unit, plan._problem
+    said = [f"The plan ends {moment(unit, plan.until)}."]
+    if plan.last_time > plan.until:
+        said.append(
+            f"A rebound counts too, in the {time_span(unit, plan.last_time - plan.until)} after "
+            "its measures are lifted."
+        )
+    else:
+        said.append("What happens after that does not count.")
+    if plan.fit is not None and any("integral" in check.label for check in plan.limits):
+        said.append(f"A budget counts from {when(unit, problem.start)}.")
+    return said
 
 
 def standing(plan: RiskPlan) -> list[str]:
     """Where things stand at the last report."""
     if plan.fit is None:
         return []
-    now, problem = moment(plan.model.time_unit, plan.fit.setup.end), plan._problem
+    unit, problem = plan.model.time_unit, plan._problem
     return [
-        f"At the last report, {now}, {_called(plan, check.label)} was about {_short(middle)} "
-        f"(90% range: {_short(low)} to {_short(high)}); the limit is {number(check.bound)}."
+        f"The model puts {described(plan, check.label)} {moment(unit, problem.start)} at "
+        f"{about(*plan.present[check.label], share='90%')}; the limit is {number(check.bound)}."
         for limit, check in list(zip(problem.limits, plan.limits, strict=True))[:_MOST_LIMITS]
         if problem.on_states(limit) and not limit.at_horizon
-        for low, middle, high in [plan.present[check.label]]
     ]
+
+
+def crossing(plan: RiskPlan) -> str:
+    """When the tightest limit would break if nothing changed, in the middle future."""
+    check, way = plan._tightest, plan.prospects[_as_now(plan)]
+    assert check is not None
+    if next(x for x in plan._problem.limits if x.label == check.label).at_horizon:
+        return ""
+    gap = (way.course[1] - check.bound) * (1 if check.upper else -1)
+    if not (at := int(np.argmax(gap > 0))):
+        return ""
+    time = np.interp(0, gap[at - 1 : at + 1], way.time[at - 1 : at + 1])
+    time = round(time, max(0, 1 - math.floor(math.log10(np.ptp(way.time) / 2))))
+    return (
+        f"With {_as_now(plan)}, {described(plan, check.label)} would most likely pass its limit "
+        f"around {when(plan.model.time_unit, time)}."
+    )
 
 
 def assumptions(plan: RiskPlan) -> list[str]:
     if not plan.untested or _is_idle(plan):
         return []
-    names = listed([_called(plan, name) for name in plan.untested])
+    names = listed([described(plan, name) for name in plan.untested])
     return [
         f"The data show no known change in {names}, so they say nothing of what one achieves: "
         "that is the model's assumption, and the risk is only as good as it is."
@@ -172,42 +236,49 @@ def assumptions(plan: RiskPlan) -> list[str]:
 
 
 def sign(plan: RiskPlan) -> str:
-    """The next report that should prompt a new plan."""
+    """The next report that should prompt a new plan: of several, the one that tells most."""
     if not plan.signs:
         return ""
-    first = min(plan.signs, key=lambda each: each.time)
-    then = ""
-    if first.risk_above > 1.5 * plan.risk.chance and plan.feasible:
-        then = f": the risk would then be about {percent(first.risk_above, 0)}"
-    below = f" Do so too if it is below {_short(first.low)}." * (first.low > 0)
-    return (
-        f"Make a new plan at once if the report of {first.column} that closes "
-        f"{moment(plan.model.time_unit, first.time)} is above {_short(first.high)}{then}.{below}"
+    first = min(plan.signs, key=lambda x: (x.time, -max(np.nan_to_num(x[-2:]))))
+    low, high = as_known((first.low, first.high))
+    sides = [(first.risk_above, f"above {high}"), (first.risk_below, f"below {low}")]
+    sides = [side for side in sides if not math.isnan(side[0])]
+    if not sides:
+        return ""
+    (risk, worse), *others = sorted(sides, key=lambda side: -side[0])
+    alarming = risk > _MARKEDLY * plan.risk.chance
+    said = (
+        f"Make a new plan at once if the report of {first.column} for "
+        f"{when(plan.model.time_unit, first.time)} is {worse}"
     )
+    said += f": the risk would then be about {percent(risk, 0)}." if alarming else "."
+    for other, better in others:
+        milder = alarming and other < plan.risk.chance and not _is_idle(plan)
+        said += f" If it is {better}, a milder plan may do." if milder else f" So too if {better}."
+    return said
 
 
 def sign_table(plan: RiskPlan) -> Table:
     def row(each: Sign) -> list[str]:
-        risk = "" if math.isnan(each.risk_above) else percent(each.risk_above, 0)
-        ends = instant(plan.model.time_unit, each.time)
-        return [each.column, ends, _short(each.low), _short(each.high), risk]
+        risks = ("" if math.isnan(x) else percent(x, 0) for x in each[-2:])
+        ends = as_known((each.low, each.high))
+        return [each.column, instant(plan.model.time_unit, each.time), *ends, *risks]
 
-    header = ("report", "closing", "low", "high", "risk after a higher one")
+    header = ("report", "for", "low", "high", "risk if lower", "risk if higher")
     return Table(header, [row(each) for each in plan.signs])
 
 
 def prospect_table(plan: RiskPlan) -> Table:
-    ways = list(plan.prospects.values())
+    ways, kind = list(plan.prospects.values()), "mean cost: " if plan._problem.sign > 0 else "mean "
     rows = [
-        [f"mean cost: {plan.objective}", *(number(each.cost, 4) for each in ways)],
+        [kind + plan.objective, *(short(each.cost) for each in ways)],
         ["chance that a limit breaks", *(_share(each.risk.chance) for each in ways)],
     ]
+    if any(each.risk.chance > _MARKEDLY * each.during for each in ways):
+        rows.append(["of that, before the plan ends", *(_share(each.during) for each in ways)])
     for at, limit in enumerate(plan._problem.limits[:_MOST_LIMITS]):
         which = "" if limit.at_horizon else "highest " if limit.upper else "lowest "
-        rows.append([f"{which}{limit.label} (90% range)", *(_spread(x, at) for x in ways)])
+        spreads = (as_known(each.worst[:, at]) for each in ways)
+        cells = (mid if low == high else f"{mid} ({low} to {high})" for low, mid, high in spreads)
+        rows.append([f"{which}{limit.label} (90% range)", *cells])
     return Table(["", *plan.prospects], rows)
-
-
-def _spread(way: Prospect, at: int) -> str:
-    low, middle, high = map(_short, way.worst[:, at])
-    return middle if low == high else f"{middle} ({low} to {high})"
