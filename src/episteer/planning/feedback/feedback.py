@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,9 +11,11 @@ from episteer.errors import UsageError
 from episteer.planning import tuning
 from episteer.planning.feedback import mpc, threshold
 from episteer.planning.problem import formulation
+from episteer.planning.problem.controls import EXACT_DIGITS, SLACK, rounded
 from episteer.planning.problem.parameterization import merged
 from episteer.planning.problem.policies import Replanning
 from episteer.planning.problem.problem import Problem, pick_cases
+from episteer.planning.problem.rules import Timing
 from episteer.planning.problem.uncertainty import UncertaintySet
 from episteer.planning.search.search import Proposal, search_plan
 from episteer.planning.verify.replay import replay_plan
@@ -28,9 +31,12 @@ def tune_threshold(
     dwell: float | None,
     seed: int,
     points: int,
+    grid: float | None = None,
 ) -> Proposal:
     dwell = formulation.duration(problem, _or_usual(problem, dwell), "dwell")
-    form = threshold.Thresholds(problem, uncertainty.cases(), watch, dwell)
+    if grid is not None:
+        dwell = rounded(math.ceil(dwell / grid - SLACK) * grid, EXACT_DIGITS)
+    form = threshold.Thresholds(problem, uncertainty.cases(), watch, Timing(dwell, grid))
     found = search_plan(form.problem, form, uncertainty, seed, points)
     assert found.point is not None
     rule, shown = form.rule(found.point), replace(problem, patience=found.shown.patience)
@@ -39,7 +45,13 @@ def tune_threshold(
 
 
 def mpc_rule(
-    problem: Problem, hold: Any, delay: Any, margin: Any, minimize: str | None
+    problem: Problem,
+    hold: Any,
+    delay: Any,
+    margin: Any,
+    minimize: str | None,
+    max_change: Any = None,
+    step: Any = None,
 ) -> Replanning:
     share = tuning.MARGINS[0] if margin is None else one_number(margin, "margin")
     if not 0 <= share <= tuning.MOST_MARGIN:
@@ -52,6 +64,7 @@ def mpc_rule(
         share,
         minimize,
         tuple(control.name for control in problem.controls),
+        *(None if x is None else float(x) for x in (max_change, step)),
     )
 
 

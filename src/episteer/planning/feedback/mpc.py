@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,10 +14,11 @@ from episteer.kernels.system import Probe, Request
 from episteer.model.expressions import Number, Ref, call
 from episteer.model.model import Model
 from episteer.model.moving import set_by_events
-from episteer.model.parts import Kind, Variable
+from episteer.model.parts import Kind, Limit, Reduction, Variable
 from episteer.model.stays import with_stages
 from episteer.optimize.goal import Goal
 from episteer.planning import tuning
+from episteer.planning.problem.controls import EXACT_DIGITS, SLACK, Control, rounded, without_levels
 from episteer.planning.problem.formulation import interval_starts
 from episteer.planning.problem.parameterization import Hold
 from episteer.planning.problem.policies import Replanning
@@ -66,13 +67,15 @@ class Controller:
         if len(self.times) > MAX_REPLANS:
             hint = "hold each level for longer"
             raise UsageError(f"mpc replans at most {MAX_REPLANS:,} times", hint=hint)
-        self._resumable = problem.model.memo("resumable", lambda: _resumable(problem.model))
+        self._resumable = _with_memory(problem)
+        self._budgets = {_spent(at): x for at, x in enumerate(problem.limits) if _is_budget(x)}
         totals = tuple(total.name for total in with_stages(problem.model).of_kind(Kind.TOTAL))
         finals = tuple(Probe(worse(limit)) for limit in problem.limits)
-        self._request = Request(finals=finals, totals=totals)
+        integrals = tuple(Probe(limit.value) for limit in self._budgets.values())
+        self._request = Request(finals=finals, integrals=integrals, totals=totals)
         # What only the inputs decide is known exactly, and needs no margin.
         self._uncertain = np.array(list(map(problem.on_states, problem.limits)), dtype=bool)
-        shooting = Shooting(problem, self._form(0), {})
+        shooting = Shooting(problem, self._form(0, [x.default for x in problem.controls]), {})
         search = PlanSearch(shooting, np.random.default_rng(0))
         self._first = search.best(self._goal(shooting, rule.margin), effort=0.5).settings[1]
         self._reach, self._scales = shooting.reach, shooting.scales[: shooting.limits]
@@ -107,12 +110,15 @@ class Controller:
             estimate = self._at(self._from(past, seen[-1]) if seen else past, now)
             margins = rule.margin + np.max(misses[-tuning.REMEMBERED_MISSES :], axis=0)
             if np.isfinite(estimate.heights).all():
+                form = self._form(step, levels[:, step])
                 with watching(lambda stage, share: None):
-                    plan, solved = self._replanned(step, estimate, plan, margins)
+                    plan, solved = self._replanned(form, estimate, plan, margins)
                 stuck += [] if solved else [now]
-            levels[:, step] = [
-                plan[x.name].at(np.array([now]), 0.0)[0, 0] for x in problem.controls
-            ]
+            for control, row in zip(problem.controls, levels, strict=True):
+                wished = plan[control.name].at(np.array([now]), 0.0)[0, 0]
+                row[step:] = control.level(control.share(wished)) if control.levels else wished
+                paced = control.paced(row[None])[0, step]
+                row[step:] = paced if paced == wished else rounded(paced, EXACT_DIGITS)
         return ClosedLoop(levels, tuple(stuck))
 
     def _at(self, problem: Problem, time: float) -> Measurement:
@@ -120,13 +126,25 @@ class Controller:
         solution = solve(experiment, self._request)
         carried, model = solution.unpack(solution.last_slots()), with_stages(self._problem.model)
         names = {v.name for v in model.of_kind(Kind.STATE, Kind.TOTAL)} | set_by_events(model)
-        heights = solution.results[0, solution.columns.finals :][: len(problem.limits)]
-        return Measurement(time, {name: carried[name] for name in names & carried.keys()}, heights)
+        heights, used = np.split(
+            solution.results[0, solution.columns.finals :], [len(problem.limits)]
+        )
+        arrays = {name: carried[name] for name in names & carried.keys()}
+        before = problem.origin[1] if problem.origin else {}
+        arrays |= {
+            name: before.get(name, np.zeros(1)) + x
+            for name, x in zip(self._budgets, used, strict=False)
+        }
+        return Measurement(time, arrays, heights)
 
     def _seen(self, past: Problem, truth: Cases, time: float) -> Measurement:
         """The true state. A true param stays unknown, even after an event has changed it."""
         measurement, model = self._at(past.given(truth), time), with_stages(past.model)
-        hidden = {name for name in measurement.arrays if model.by_name[name].kind is Kind.PARAM}
+        hidden = {
+            name
+            for name in measurement.arrays
+            if name not in self._budgets and model.by_name[name].kind is Kind.PARAM
+        }
         if hidden := hidden & {model.locate(name)[0].name for name in truth}:
             believed = self._at(past, time).arrays
             measurement.arrays.update({name: believed[name] for name in hidden})
@@ -134,7 +152,8 @@ class Controller:
 
     def _from(self, problem: Problem, measurement: Measurement) -> Problem:
         arrays = measurement.arrays | {_RESUMED: np.array([measurement.time])}
-        return replace(problem, model=self._resumable, origin=(measurement.time, arrays))
+        model, limits = self._resumable.model, self._resumable.limits
+        return replace(problem, model=model, limits=limits, origin=(measurement.time, arrays))
 
     def _miss(self, past: Problem, seen: list[Measurement]) -> np.ndarray:
         """By what share the model fell short of the last measurement, over the gap it bridges."""
@@ -144,25 +163,29 @@ class Controller:
         sizes = np.maximum(np.abs(latest.heights), 1e-3 * self._scales)
         return np.nan_to_num((latest.heights - expected.heights) / sizes).clip(0)
 
-    def _form(self, step: int) -> Hold:
+    def _form(self, step: int, previous: Iterable[float]) -> Hold:
+        """Its levels are free of any rounding, which only the step that is applied gets."""
         problem, coming = self._problem, self.times[step:]
         near = max(2, tuning.NEAR_INTERVALS // max(1, len(problem.controls) // 2))
         stride = max(1, -(-(len(coming) - near) // near))
         times = np.append(coming[:near], coming[near::stride])
-        return Hold(problem.controls, problem.end, problem.model.dt, times)
+        controls = [
+            replace(x, previous=float(level), change=_in_whole_steps(x.change, self._rule.round))
+            for x, level in zip(without_levels(problem.controls), previous, strict=True)
+        ]
+        return Hold(controls, problem.end, problem.model.dt, times)
 
     def _goal(self, shooting: Shooting, margins: float | np.ndarray) -> Goal:
         allowed = -np.minimum(margins, tuning.MOST_MARGIN) * self._uncertain
         return shooting.goal().allowing(slice(shooting.limits), allowed)
 
     def _replanned(
-        self, step: int, estimate: Measurement, plan: dict[str, Schedule], margins: np.ndarray
+        self, form: Hold, estimate: Measurement, plan: dict[str, Schedule], margins: np.ndarray
     ) -> tuple[dict[str, Schedule], bool]:
         """The plan from here on, and whether the model expects it to keep the limits."""
-        form = self._form(step)
         shooting = Shooting(self._from(self._problem, estimate), form, {}, self._reach)
         shooting.scales[: shooting.limits] = self._scales
-        goal, start = self._goal(shooting, margins), form.averaged(plan)
+        goal, start = self._goal(shooting, margins), form.admitted(form.averaged(plan))
         allowed = goal.allowed[: shooting.limits]
         now = shooting.sampled(start, form.times[:1])[: shooting.limits, 0, 0]
         # To leave the margin at once, and not over a step, would set the inputs swinging.
@@ -172,10 +195,60 @@ class Controller:
         if (sqp.rows(point) > (goal.allowed + slack)[sqp.owners]).any():
             point = Sqp(shooting).least_harm(start, goal)
         scores = shooting.scores(point[None], exact=True)[0, : shooting.limits]
+        if self._rule.round is not None:
+            point = self._first_step_rounded(shooting, form, point, allowed)
         return form.announced(point)[1], bool((scores <= tuning.REPLAN_ROUGH).all())
 
+    def _first_step_rounded(
+        self, shooting: Shooting, form: Hold, point: np.ndarray, allowed: np.ndarray
+    ) -> np.ndarray:
+        """To the nearest levels, unless they use over half the margin and those beyond use less.
 
-def _resumable(model: Model) -> Model:
+        The next step takes up the difference, as the next plan will.
+        """
+        shares, choices = form.shares(point[None])[0], []
+        for control, free, row in zip(self._problem.controls, form.controls, shares, strict=True):
+            wished, listed = float(free.level(row[0])), np.array(control.levels)
+            choices.append(listed[np.argsort(np.abs(listed - wished))[:2]])
+        nearest, other = np.array(choices).T
+        firsts = np.vstack([nearest, np.where(np.eye(len(nearest)), other, nearest), other])
+        points = np.repeat(shares[None], len(firsts), axis=0)
+        points[..., 0] = np.transpose(list(map(Control.share, form.controls, firsts.T)))
+        made_up = points.copy()
+        made_up[..., 1:2] = np.clip(shares[:, 1:2] + shares[:, :1] - points[..., :1], 0, 1)
+        tried = np.vstack([points, made_up]).reshape(2 * len(firsts), -1)
+        over = shooting.scores(tried, exact=True)[:, : shooting.limits] - allowed / 2
+        excess = np.maximum(over - LIMIT_SLACK, 0).sum(axis=1).reshape(2, -1).min(axis=0)
+        return np.asarray(tried[excess.argmin()])
+
+
+def _in_whole_steps(change: float, step: float | None) -> float:
+    return change if step is None else float(np.floor(change / step + SLACK) * step)
+
+
+def _is_budget(limit: Limit) -> bool:
+    return limit.reduction is Reduction.INTEGRAL
+
+
+def _spent(at: int) -> str:
+    return f"spent({at})"
+
+
+def _with_memory(problem: Problem) -> Problem:
+    """For a run that begins in the middle: what was spent of a budget is spread over the rest."""
+    left, limits, names = call("sub", problem.end, Ref(_RESUMED)), [], [_RESUMED]
+    for at, limit in enumerate(problem.limits):
+        if _is_budget(limit):
+            names.append(_spent(at))
+            limit = replace(
+                limit, value=call("add", limit.value, call("div", Ref(names[-1]), left))
+            )
+        limits.append(limit)
+    model = problem.model.memo(("resumable", *names), lambda: _resumable(problem.model, names))
+    return replace(problem, model=model, limits=tuple(limits))
+
+
+def _resumable(model: Model, names: Sequence[str]) -> Model:
     """The model for a run that begins in the middle: what is due by then has happened."""
     events = []
     for event in model.events:
@@ -186,10 +259,10 @@ def _resumable(model: Model) -> Model:
             done = call("max", call("floor", call("add", since, 1 + GRID_SLACK)), 0)
             trigger = call("add", event.trigger, call("mul", done, event.period))
         events.append(replace(event, trigger=trigger, fires_at_start=False))
-    if not events:
+    if not events and len(names) == 1:
         return model
-    resumed = Variable.scalar(_RESUMED, Kind.PARAM, Number(0.0))
-    return replace(model, variables=(*model.variables, resumed), events=tuple(events), text="")
+    added = (Variable.scalar(name, Kind.PARAM, Number(0.0)) for name in names)
+    return replace(model, variables=(*model.variables, *added), events=tuple(events), text="")
 
 
 def stuck_warnings(model: Model, stuck: Sequence[Sequence[float]]) -> list[str]:

@@ -18,6 +18,7 @@ from episteer.planning.problem.controls import rounded
 from episteer.planning.problem.parameterization import Form, Settings, merged
 from episteer.planning.problem.policies import Rule, Steps
 from episteer.planning.problem.problem import Cases, Problem
+from episteer.planning.problem.rules import Timing
 from episteer.planning.verify.replay import REPLAY_RTOL
 from episteer.simulation.measure import measure_experiment
 from episteer.simulation.simulate import simulate
@@ -30,10 +31,10 @@ MAX_SWITCHES = 10_000
 def with_rule(rule: Rule, problem: Problem, cases: Cases) -> Problem:
     """`problem` in `cases`, with the rule among the events of its model."""
     names, model = _Names(problem.model, rule), problem.model
-    if (problem.end - problem.start) / rule.dwell > MAX_SWITCHES:
-        hint = "give a longer dwell"
+    if (problem.end - problem.start) / (rule.grid or rule.dwell) > MAX_SWITCHES:
+        hint = f"give a longer {'grid' if rule.grid else 'dwell'}"
         raise UsageError(f"the rule could switch more than {MAX_SWITCHES:,} times", hint=hint)
-    key = ("rule", rule.watch, rule.rising, *rule.rest.items(), rule.dwell, problem.end)
+    key = ("rule", rule.watch, rule.rising, *rule.rest.items(), rule.dwell, rule.grid, problem.end)
     ruled = model.memo(key, lambda: _added_to(rule, model, problem.end))
     numbers = dict(zip(names.tuned, (rule.on, rule.off, *rule.levels.values()), strict=True))
     return replace(problem, model=ruled).given({**cases, **numbers})
@@ -63,11 +64,21 @@ def _events(rule: Rule, model: Model, end: float, tuned: list[Expr]) -> list[Eve
         trigger = reduce(lambda left, right: call("and", left, right), tests)
         return Event(trigger, tuple(map(Assignment, targets, values)))
 
-    return [
-        switch([*starting, call("lt", Time(), end)], tuned[2:], 1.0),
-        switch(stopping, rest, 0.0),
-        Event(Number(end), tuple(map(Assignment, inputs, rest)), timed=True),
-    ]
+    ending = Event(Number(end), tuple(map(Assignment, inputs, rest)), timed=True)
+    if rule.grid is None:
+        starting.append(call("lt", Time(), end))
+        return [switch(starting, tuned[2:], 1.0), switch(stopping, rest, 0.0), ending]
+
+    def look(targets: list[Ref], values: list[Expr]) -> Event:
+        changes, period = tuple(map(Assignment, targets, values)), Number(rule.grid or 0.0)
+        return Event(Number(model.start), changes, timed=True, period=period, last=Number(end))
+
+    # Half a step short, so that round-off cannot put off a switch.
+    due = call("gt", Time(), call("add", switched, rule.dwell - rule.grid / 2))
+    turns = call("and", due, call("if", active, stopping[0], starting[0]))
+    turned = [call("if", turns, call("not", active), active), call("if", turns, Time(), switched)]
+    levels = [call("if", active, *pair) for pair in zip(tuned[2:], rest, strict=True)]
+    return [look([active, switched], [*turned]), look(inputs, [*levels]), ending]
 
 
 def rule_lines(rule: Rule, problem: Problem) -> tuple[str, ...]:
@@ -80,6 +91,12 @@ def rule_lines(rule: Rule, problem: Problem) -> tuple[str, ...]:
         sides = [(piece.target, piece.value) for piece in event.assignments]
         pieces = [" = ".join(write_expression(ruled, x) for x in pair) for pair in sides]
         opening = f"{'at' if event.timed else 'when'} {write_expression(ruled, event.trigger)}"
+        if event.period is not None:
+            period, first, last = (
+                write_expression(ruled, x)
+                for x in (event.period, event.trigger, Number(problem.end))
+            )
+            opening = f"every {period} from {first} to {last}"
         lines.append(f"{opening}: {', '.join(pieces)}")
     return tuple(lines)
 
@@ -121,12 +138,12 @@ class _Names:
 class Thresholds(Form):
     """A point has the two thresholds, and then each control's level."""
 
-    def __init__(self, problem: Problem, cases: Cases, watch: str | None, dwell: float) -> None:
+    def __init__(self, problem: Problem, cases: Cases, watch: str | None, timing: Timing) -> None:
         self.controls = problem.controls
         self.smooth = np.zeros(2 + len(self.controls), dtype=bool)
         watch, rising = _signal(problem, watch)
         rest = {control.name: control.default for control in self.controls}
-        self._blank = Rule(watch, rising, 0.0, 0.0, rest, rest, dwell)
+        self._blank = Rule(watch, rising, 0.0, 0.0, rest, rest, *timing)
         self._names = _Names(problem.model, self._blank)
         self._calm, self._alarming = _span(problem, cases, self._blank)
         self.problem = with_rule(self._blank, problem, {})
