@@ -19,7 +19,7 @@ from episteer.errors import UsageError
 from episteer.planning.problem.parameterization import Hold, Phases, Stepped, steps_of
 from episteer.planning.risk.evolution import Evolution
 from episteer.planning.risk.futures import Futures, Outcomes, Schedules
-from episteer.planning.search.sturdy import _plain
+from episteer.planning.search import sturdy
 from episteer.progress import announce
 
 _DRAWN = 100
@@ -36,6 +36,7 @@ _NEARLY = 0.02
 _FINE, _PLAIN, _PRICE_OF_PLAINNESS = 1 / 500, 1 / 50, 0.02
 _WHOLE_UNITS = 20
 _MOST_SECONDS = 1800
+_in_plain_steps = vars(sturdy).get("in_plain_steps") or vars(sturdy)["_plain"]
 
 
 def _in_plain_numbers(form: Stepped, unit: str, share: float) -> Stepped:
@@ -45,7 +46,7 @@ def _in_plain_numbers(form: Stepped, unit: str, share: float) -> Stepped:
         grid = 1.0 if form.span >= _WHOLE_UNITS else 10.0 ** math.floor(math.log10(form.span / 100))
         if calendar_of(unit) and singular(unit) in ("day", "week"):
             grid = max(grid, SECONDS["day"] / SECONDS[singular(unit)])
-    return form.remade([_plain(control, share) for control in form.controls], grid)
+    return form.remade([_in_plain_steps(control, share) for control in form.controls], grid)
 
 
 class _Climb:
