@@ -127,8 +127,7 @@ def test_a_plan_may_begin_sooner_than_its_dwell():
         ({"round": 1}, "cannot move"),
         ({"round": 0.1, "max_change": 0.05}, "no other level"),
         ({"max_change": 0}, "above 0"),
-        ({"feedback": "threshold", "grid": 1}, "grid does not go with"),
-        ({"feedback": "mpc", "keep": "integral(u) <= 1"}, "cannot keep"),
+        ({"feedback": "mpc", "hold": 7, "grid": 2}, "no multiple of the grid"),
     ],
 )
 def test_refusals(asked, message):

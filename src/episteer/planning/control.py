@@ -12,7 +12,6 @@ import numpy as np
 from episteer.dates import calendar_of
 from episteer.errors import UsageError, did_you_mean
 from episteer.model.model import Model
-from episteer.model.parts import Reduction
 from episteer.planning.feedback import mpc, threshold
 from episteer.planning.feedback.feedback import mpc_rule, tune_mpc, tune_threshold
 from episteer.planning.plan import Plan
@@ -33,7 +32,7 @@ from episteer.planning.risk.doubt import read_doubt
 from episteer.planning.risk.small_counts import chance_warnings
 from episteer.planning.search.robust import robust_plan
 from episteer.planning.search.search import Proposal, search_plan
-from episteer.planning.search.sturdy import sturdy_proposal
+from episteer.planning.search.sturdy import plain_proposal, sturdy_proposal
 from episteer.planning.search.trade_off import MAX_POINTS
 from episteer.planning.storage import StoredPlan
 from episteer.planning.tuning import QUICK_EFFORT
@@ -45,8 +44,8 @@ from episteer.simulation.experiment import whole_number
 from episteer.text import listed, number
 
 _FEEDBACK = {
-    "threshold": ("watch", "dwell", "levels", "max_change", "round"),
-    "mpc": ("truth", "delay", "margin", "hold", "dwell", "grid"),
+    "threshold": ("watch", "dwell", "levels", "max_change", "round", "grid"),
+    "mpc": ("truth", "delay", "margin", "hold", "dwell", "max_change", "round", "grid"),
 }
 _FORMS = ("phases", "hold", "window")
 
@@ -161,15 +160,14 @@ def control(
         calendar=calendar_of(model.time_unit),
     )
     if feedback == "mpc":
-        rule = mpc_rule(
-            problem, _replanning_interval(problem, hold, timing), delay, margin, minimize
-        )
+        interval = _replanning_interval(problem, hold, timing)
+        rule = mpc_rule(problem, interval, delay, margin, minimize, max_change, round)
         if doubt:
             return replan_on_reports(doubt, problem, rule, truth, stored, warnings, seed)
         found = tune_mpc(problem, uncertainty, rule, truth or {}, margin is None)
     elif feedback == "threshold":
         switching = replace(problem, controls=tuple(map(narrowed, problem.controls)))
-        found = tune_threshold(switching, uncertainty, watch, dwell, seed, points)
+        found = tune_threshold(switching, uncertainty, watch, dwell, seed, points, timing.grid)
     else:
         forms, notes = formulation.stepped_forms(problem, phases, hold, window, timing)
         if doubt:
@@ -205,7 +203,7 @@ def control(
 def sturdy_plan(cheapest: Plan, seed: int = 0) -> Plan | None:
     """A plan of the same form in plain numbers that holds in the nearby cases, if one is found.
 
-    `cheapest` must be a feasible schedule, made for the model's own case.
+    `cheapest` must be a feasible schedule. If it was made for a set of cases, those are the ones.
     """
     problem, form, point = cheapest._problem, cheapest._form, cheapest._point
     assert form is not None
@@ -213,14 +211,20 @@ def sturdy_plan(cheapest: Plan, seed: int = 0) -> Plan | None:
     if point is None:
         idle = form.constant(form.rest())
         point = form.averaged(applied.inputs) if isinstance(form, Hold) else idle
-    nearby = nearby_scenarios(applied)
-    if (found := sturdy_proposal(problem, form, point, nearby, seed)) is None:
+    nearby = {} if cheapest._set else nearby_scenarios(applied)
+    if cheapest._set:
+        cases = map(cheapest._set.get, ("vary", "scenarios", "balance"))
+        whole = read_uncertainty(problem, *cases, seed=seed)
+        found = plain_proposal(problem, form, [point], whole, seed)
+    else:
+        found = sturdy_proposal(problem, form, point, nearby, seed)
+    if found is None:
         return None
     stored = replace(cheapest._stored, schedule=found.schedule)
     plan = replace(verified(problem, cheapest.form, found, stored, ()), _own=cheapest._own)
     plan = replace(plan, warnings=(*plan.warnings, *chance_warnings(plan)))
     if not nearby:
-        return plan
+        return replace(plan, checked=cheapest.checked, _set=cheapest._set)
     params = listed(list(nearby), "or")
     return replace(plan, checked=f"the model's own case, and with {params} 10% lower and higher")
 
@@ -244,11 +248,6 @@ def _form_name(feedback: Any, shapes: Mapping[str, Any], tuning: Mapping[str, An
 
 
 def _replanning_interval(problem: Problem, hold: float | None, timing: Timing) -> float:
-    if budget := next((x for x in problem.limits if x.reduction is Reduction.INTEGRAL), None):
-        raise UsageError(
-            f"mpc plans from the present state alone, so it cannot keep {budget.label}",
-            hint="make it a state, as in 'state spent = 0' and 'deriv spent = u', and limit that",
-        )
     if hold is None:
         hold, unit = max(formulation.usual_interval(problem), timing.dwell), timing.grid
         hold = hold if unit is None else math.ceil(hold / unit - SLACK) * unit

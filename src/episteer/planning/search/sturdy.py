@@ -33,9 +33,16 @@ def sturdy_proposal(
     announce("looking for a sturdy plan")
     columns = {name: np.append(column, np.median(column)) for name, column in nearby.items()}
     uncertainty = read_uncertainty(problem, None, columns or None, None, seed=seed)
-    rng = np.random.default_rng(seed)
     # The answer lies between the cheapest plan and the strongest, so only those two are refined.
     seeds = [point, form.constant(1.0 * (form.rest() < 0.5))][: 1 + bool(nearby)]
+    return plain_proposal(problem, form, seeds, uncertainty, seed)
+
+
+def plain_proposal(
+    problem: Problem, form: Stepped, seeds: list[np.ndarray], uncertainty: UncertaintySet, seed: int
+) -> Proposal | None:
+    """The least costly one found near `seeds` that is in plain numbers and holds in the set."""
+    rng = np.random.default_rng(seed)
     made = robust_plan(problem, form, uncertainty, rng, seeds, effort=0.0)
     if standing(problem, made.replay)[0]:
         return None
@@ -57,7 +64,9 @@ def _in_plain_numbers(
     """The plainest rounding that costs little more than `exact`, or else the best of them."""
     tried, least = [], standing(problem, exact.replay)[1]
     for share in _PLAIN_SHARES:
-        plain = form.remade([_plain(control, share) for control in form.controls], _grid(form))
+        plain = form.remade(
+            [in_plain_steps(control, share) for control in form.controls], _grid(form)
+        )
         seeds = [plain.carried(form, exact.best.point)]
         if isinstance(plain, Hold):
             seeds += list(roundings(plain, form, exact.best.point))
@@ -76,7 +85,7 @@ def _plain_step(most: float) -> float:
     return 5 * power if 5 * power <= most * (1 + 1e-9) else power
 
 
-def _plain(control: Control, share: float) -> Control:
+def in_plain_steps(control: Control, share: float) -> Control:
     if control.levels or control.low == control.high:
         return control
     most = min(share * (control.high - control.low), control.change)

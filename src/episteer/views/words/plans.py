@@ -249,7 +249,9 @@ def _from(unit: str) -> str:
     return f"from {unit if moment(unit, 0).endswith(f'{unit} 0') and unit else time_heading(unit)}"
 
 
-def comparison_table(plan: Plan, ways: Mapping[str, Outcome] | None = None) -> Table:
+def comparison_table(
+    plan: Plan, ways: Mapping[str, Outcome] | None = None, digits: int = 6
+) -> Table:
     ways = ways or plan.comparison
     outcomes, aim = list(ways.values()), "cost: " * (not _raises(plan)) + plan.objective
     rows: list[list[Any]] = [[aim, *(each.cost for each in outcomes)]]
@@ -258,7 +260,7 @@ def comparison_table(plan: Plan, ways: Mapping[str, Outcome] | None = None) -> T
         checks = [each.limits[at] for each in outcomes]
         rows.append([stated(checks[0]), *("holds" if x.kept else "broken" for x in checks)])
         which = "" if is_total(checks[0]) else "highest " if checks[0].upper else "lowest "
-        rows.append([which + checks[0].label, *map(worst_value, checks)])
+        rows.append([which + checks[0].label, *(worst_value(x, digits) for x in checks)])
     limited = {check.label for check in plan.limits if check.upper}
     series = _series(plan.run)
     runs = [each.run for each in outcomes]
