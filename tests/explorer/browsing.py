@@ -4,6 +4,11 @@ import re
 from pathlib import Path
 
 PATIENCE_MS = 90_000
+MOST_TABS = 40
+_FOCUSED = """() => {
+    const control = document.activeElement;
+    return control.ariaLabel ?? (control.labels?.[0] ?? control).textContent.trim();
+}"""
 
 
 class Explorer:
@@ -62,6 +67,25 @@ class Explorer:
         self.page.fill("#source", text.replace(old, new))
         self.settle()
 
+    def key_to(self, name, *keys, back=False):
+        """Tab to the control of this name, and type. A key in angle brackets is pressed."""
+        for _ in range(MOST_TABS):
+            if self.page.evaluate(_FOCUSED).startswith(name):
+                break
+            self.page.keyboard.press("Shift+Tab" if back else "Tab")
+        else:
+            raise AssertionError(f"Tab does not reach {name}")
+        for key in keys:
+            if key.startswith("<"):
+                self.page.keyboard.press(key[1:-1])
+            else:
+                self.page.keyboard.type(key)
+
+    def give_table(self, name, content):
+        file = {"name": name, "mimeType": "text/csv", "buffer": content.encode()}
+        self.page.set_input_files("#file", file)
+        self.wait_for("#table-result[aria-busy=false] .command", "episteer data")
+
     def drag(self, handle, across=0.0, up=0.0):
         """By these shares of the schedule's width and height."""
         self.field(handle).hover()
@@ -75,7 +99,7 @@ class Explorer:
     def download(self, what):
         self.page.click("#downloads summary")
         with self.page.expect_download() as waiting:
-            self.page.locator("#downloads button", has_text=re.compile(f"^{what}")).click()
+            self.page.locator("#downloads button:visible", has_text=re.compile(f"^{what}")).click()
         return waiting.value.suggested_filename, Path(waiting.value.path()).read_bytes()
 
     def text(self, selector):

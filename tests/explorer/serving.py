@@ -40,8 +40,11 @@ class Server:
         self.client = httpx.Client(base_url=address, timeout=120, trust_env=False)
 
     def say(self, task, **request):
-        """The last line of the reply."""
-        return json.loads(self.client.post(f"api/{task}", json=request).text.splitlines()[-1])
+        """The last line of the reply. `stages` has the progress before it."""
+        lines = self.client.post(f"api/{task}", json=request).text.splitlines()
+        *progress, last = map(json.loads, lines)
+        self.stages = [line["progress"]["stage"] for line in progress]
+        return last
 
     def answer(self, task, **request):
         reply = self.say(task, **request)
@@ -73,6 +76,11 @@ def example(name, **view):
 
 def own(text, **view):
     return {"source": {"kind": "file", "name": "own.epi"}, "text": text, **view}
+
+
+def upload(name, content):
+    content = content.encode() if isinstance(content, str) else content
+    return {"name": name, "content": base64.b64encode(content).decode()}
 
 
 def unpacked(text):

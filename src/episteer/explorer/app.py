@@ -21,7 +21,7 @@ from starlette.types import Receive, Scope, Send
 from episteer.errors import EpisteerError, NumericalError
 from episteer.explorer.guard import OwnPageOnly
 from episteer.explorer.pool import Pool
-from episteer.explorer.tasks import MOST_REQUEST_BYTES, TASKS
+from episteer.explorer.tasks import TASKS
 from episteer.text import DECIMAL_COMMA, describe_error, to_json
 
 _SECONDS_TO_SEND = 10
@@ -44,7 +44,7 @@ def build_app(pool: Pool) -> Starlette:
         task = request.path_params["task"]
         if task not in TASKS:
             raise HTTPException(404, "There is no such task.")
-        return _Answer(pool, task, await _body(request))
+        return _Answer(pool, task, await _body(request, TASKS[task].most_bytes))
 
     routes = [
         Route("/api/{task}", ask, methods=["POST"]),
@@ -55,7 +55,7 @@ def build_app(pool: Pool) -> Starlette:
     return Starlette(routes=routes, middleware=[Middleware(OwnPageOnly)], lifespan=lifespan)
 
 
-async def _body(request: Request) -> bytes:
+async def _body(request: Request, most: int) -> bytes:
     # No form on another site can send this type, even in a browser that names no origin.
     if request.headers.get("content-type", "").partition(";")[0] != "application/json":
         raise HTTPException(415, "A request must be JSON.")
@@ -64,9 +64,8 @@ async def _body(request: Request) -> bytes:
         async with asyncio.timeout(_SECONDS_TO_SEND):
             async for piece in request.stream():
                 body += piece
-                if len(body) > MOST_REQUEST_BYTES:
-                    limit = f"{MOST_REQUEST_BYTES / 1e6:g} MB"
-                    raise HTTPException(413, f"This is larger than the limit of {limit}.")
+                if len(body) > most:
+                    raise HTTPException(413, f"This is larger than the limit of {most / 1e6:g} MB.")
     except (TimeoutError, ClientDisconnect):
         raise HTTPException(408, "The request did not arrive in time.") from None
     return bytes(body)

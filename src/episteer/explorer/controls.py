@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from episteer.explorer.view import Request
 from episteer.language.spelling import spell_name
+from episteer.language.writer import write_expression
 from episteer.model.model import Model
 from episteer.model.parts import SETTABLE, Kind, Variable
 from episteer.model.values import starting_values
@@ -18,6 +20,9 @@ from episteer.views.diagram.diagram import diagram_figure
 from episteer.views.documents.html import as_html
 from episteer.views.live.drawing import clock
 from episteer.views.sliders import declared, offered, size_of, slider_range
+
+# Others can be typed as a formula.
+_MOST_MEASURABLE, _MOST_PARTS = 500, 30
 
 
 def describe(request: Request) -> dict[str, Any]:
@@ -37,6 +42,14 @@ def describe(request: Request) -> dict[str, Any]:
         "clock": clock(model, model.start, until),
         "limitLines": sorted({limit.span.line for limit in model.limits if limit.span}),
         "limitable": [_as_one_number(v) for v in model.of_kind(Kind.STATE, Kind.OUTPUT)],
+        "observed": [
+            {
+                "columns": [line.column, *line.columns],
+                "line": line.span.line_text.partition("#")[0].strip() if line.span else line.column,
+            }
+            for line in model.observations
+        ],
+        "measurable": list(islice(_measurable(model), _MOST_MEASURABLE)),
         "variables": [
             {
                 "name": variable.name,
@@ -62,6 +75,26 @@ def starts(model: Model, arrays: Mapping[str, np.ndarray]) -> dict[str, list[flo
 def _as_one_number(variable: Variable) -> dict[str, str]:
     name = spell_name(variable.name)
     return {"name": f"sum({name})" if variable.axes else name, "description": variable.description}
+
+
+def _measurable(model: Model) -> Iterator[dict[str, str]]:
+    """What a column may be matched with: what is observed, what passes, and what is there."""
+    for line in model.observations:
+        if line.noise != "binomial" and not line.columns:
+            name = write_expression(model, line.args[0])
+            yield {"name": name, "description": f"as in ‘observe {line.column}’", "kind": "line"}
+    left = {term.state.name for flow in model.flows for term in flow.changes if term.count < 0}
+    reached = {term.state.name for flow in model.flows for term in flow.targets}
+    counted = {flow.name for flow in model.flows if flow.named} | (reached - left)
+    for kind, form, variables in (
+        ("new", "new({})", [v for v in model.variables if v.name in counted]),
+        ("level", "{}", model.of_kind(Kind.STATE, Kind.OUTPUT)),
+    ):
+        for variable in variables:
+            parts = variable.elements if variable.axes and variable.size <= _MOST_PARTS else ()
+            names = (write_expression(model, model.ref(part)) for part in parts)
+            for name in (_as_one_number(variable)["name"], *names):
+                yield {"name": form.format(name), "description": variable.description, "kind": kind}
 
 
 def _opening_comment(text: str) -> str:

@@ -6,6 +6,7 @@ import base64
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,16 +25,21 @@ def download(request: Request) -> dict[str, Any]:
     suffix = request.get("suffix", str)
     if suffix not in _WRITERS:
         raise UsageError(f"the explorer makes no '{suffix[:20]}' file")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / f"download{suffix}"
-        _WRITERS[suffix](request, path)
-        if path.stat().st_size > _LARGEST_FILE:
-            hint = "use the command under the curves, with --out"
-            raise UsageError("the file is too large for the explorer", hint=hint)
-        content = base64.b64encode(path.read_bytes()).decode()
+    content = written(suffix, partial(_WRITERS[suffix], request))
     # A model with other numbers must not take the name of the one that it came from.
     changed = suffix == ".epi" and request.values and not request.get("edited", bool)
     return {"name": f"{request.stem}{'-changed' * bool(changed)}{suffix}", "content": content}
+
+
+def written(suffix: str, write: Callable[[Path], object]) -> str:
+    """What `write` puts in a file, in base 64. No name of the user's comes near the disk."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / f"download{suffix}"
+        write(path)
+        if path.stat().st_size > _LARGEST_FILE:
+            hint = "use the command that the page shows, with --out"
+            raise UsageError("the file is too large for the explorer", hint=hint)
+        return base64.b64encode(path.read_bytes()).decode()
 
 
 def _model(request: Request, path: Path) -> None:

@@ -13,11 +13,12 @@ from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 
 from episteer.errors import NumericalError
-from episteer.explorer.tasks import Served
+from episteer.explorer.tasks import KEEPING, Served
 
 _MOST_BUSY = 6
 _MOST_IDLE_IN_A_LANE = 2
 _LONGEST_LINE = 100_000_000
+_SECONDS_TO_STOP = 5
 
 Worker = asyncio.subprocess.Process
 
@@ -30,6 +31,7 @@ class Pool:
         self._idle: dict[str, list[Worker]] = defaultdict(list)
         self._alive: set[Worker] = set()
         self._asking = 0
+        self._stopping: set[asyncio.Task[None]] = set()
 
     async def warm(self, lanes: Iterable[str]) -> None:
         for lane in lanes:
@@ -38,26 +40,47 @@ class Pool:
     async def ask(
         self, lane: str, task: str, body: bytes, relay: Callable[[bytes], Awaitable[None]]
     ) -> bytes:
-        """The worker's last line; its progress goes to `relay`. Cancelling ends the worker."""
+        """The worker's last line; its progress goes to `relay`. Cancelling ends the work."""
         if self._asking >= _MOST_BUSY:
             hint = "close its other tabs, or try again in a moment"
             raise NumericalError("the explorer is busy", hint=hint)
         self._asking += 1
         try:
+            if lane == KEEPING and self._stopping:
+                await asyncio.wait(self._stopping)
             idle = self._idle[lane]
             idle[:] = [worker for worker in idle if worker.returncode is None]
             worker = idle.pop() if idle else await self._start()
             try:
                 last = await _converse(worker, task, body, relay)
-            except BaseException:
-                _end(worker)
+            except BaseException as error:
+                if lane == KEEPING and isinstance(error, asyncio.CancelledError):
+                    stopping = asyncio.create_task(self._stop(worker))
+                    self._stopping.add(stopping)
+                    stopping.add_done_callback(self._stopping.discard)
+                else:
+                    _end(worker)
                 raise
         finally:
             self._asking -= 1
+        self._rest(lane, worker)
+        return last
+
+    async def _stop(self, worker: Worker) -> None:
+        """An empty task stops the one at hand, whose last line nobody wants."""
+        try:
+            async with asyncio.timeout(_SECONDS_TO_STOP):
+                await _converse(worker, "", b"", lambda line: asyncio.sleep(0))
+        except (TimeoutError, NumericalError):
+            _end(worker)
+        else:
+            self._rest(KEEPING, worker)
+
+    def _rest(self, lane: str, worker: Worker) -> None:
+        idle = self._idle[lane]
         idle.append(worker)
         if len(idle) > _MOST_IDLE_IN_A_LANE:
             _end(idle.pop(0))
-        return last
 
     async def close(self) -> None:
         workers = list(self._alive)

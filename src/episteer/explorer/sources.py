@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import base64
 import os
 from pathlib import Path
 from typing import Any
 
-from episteer.errors import DataError, UsageError
+from episteer.errors import DataError
 from episteer.explorer.tasks import Served
 from episteer.explorer.view import Request, check_size
 from episteer.files import read_bytes
@@ -51,10 +50,7 @@ def open_model(request: Request) -> dict[str, Any]:
     if request.kind == "example":
         return {"text": examples.text(name), "warnings": []}
     if request.kind == "upload":
-        try:
-            return _text_of(base64.b64decode(request.get("content", str)), name)
-        except ValueError:
-            raise UsageError("an upload must be in base 64") from None
+        return _text_of(request.upload(), name)
     if not _is_served(request.served, name):
         raise DataError(f"the served folder has no model named '{name[:100]}'")
     path = request.served.folder / name

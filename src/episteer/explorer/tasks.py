@@ -7,6 +7,11 @@ from typing import NamedTuple
 
 MOST_REQUEST_BYTES = 8_000_000
 MOST_TEXT_BYTES = 2_000_000
+MOST_TABLE_BYTES = 20_000_000
+# A table comes in base 64, with each request that reads it.
+_WITH_A_TABLE = 35_000_000
+# The worker of this lane keeps its last fits, so it is asked to stop before it is ended.
+KEEPING = "fits"
 
 
 class Served(NamedTuple):
@@ -23,6 +28,7 @@ class Task(NamedTuple):
     module: str
     lane: str
     seconds: float
+    most_bytes: int = MOST_REQUEST_BYTES
 
 
 TASKS = {
@@ -34,4 +40,9 @@ TASKS = {
     "plan": Task("plans", "jobs", 600),
     "stress": Task("plans", "jobs", 600),
     "download": Task("downloads", "jobs", 600),
+    "example_table": Task("uploads", "tables", 30),
+    "read": Task("uploads", "tables", 60, _WITH_A_TABLE),
+    **dict.fromkeys(
+        ("fit", "forecast", "advise", "export"), Task("advice", KEEPING, 1800, _WITH_A_TABLE)
+    ),
 }

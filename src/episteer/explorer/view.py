@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -38,6 +40,20 @@ class Request:
         """The field, or the empty value of its kind."""
         given = self.fields.get(name)
         return kind() if given is None else _typed(given, kind, f"'{name}'")
+
+    def texts(self, name: str) -> list[str]:
+        return [_typed(item, str, f"each of '{name}'") for item in self.get(name, list)]
+
+    def options(self, kinds: Mapping[str, type]) -> dict[str, Any]:
+        """The fields of these `kinds` that are given, as keywords. A list has texts."""
+        found = {n: self.texts(n) if k is list else self.get(n, k) for n, k in kinds.items()}
+        return {n: x for n, x in found.items() if x or isinstance(self.fields.get(n), float)}
+
+    def upload(self) -> bytes:
+        try:
+            return base64.b64decode(self.get("content", str))
+        except ValueError:
+            raise UsageError("an upload must be in base 64") from None
 
     def part(self, name: str) -> Request:
         return Request(self.get(name, dict), self.served)
@@ -82,7 +98,7 @@ class Request:
             "until": self.get("until", float) or None,
         }
 
-    def command(self, name: str, **keywords: Any) -> str:
+    def command(self, name: str, *files: str, **keywords: Any) -> str:
         """What to type for the same result, once an edited or uploaded model is downloaded."""
         at_hand = self.kind != "upload" and not self.get("edited", bool)
         if (calendar := calendar_of(self.model.time_unit)) and keywords.get("inputs"):
@@ -90,7 +106,7 @@ class Request:
                 name: {_as_day(calendar, time): level for time, level in steps.items()}
                 for name, steps in keywords["inputs"].items()
             }
-        return command_line(name, self.name if at_hand else f"{self.stem}.epi", **keywords)
+        return command_line(name, self.name if at_hand else f"{self.stem}.epi", *files, **keywords)
 
 
 def _as_day(calendar: Calendar, time: float) -> str | float:

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 
 from episteer import progress
 from episteer.errors import EpisteerError, NumericalError
-from episteer.explorer.tasks import TASKS, Served
+from episteer.explorer.tasks import KEEPING, TASKS, Served
 from episteer.explorer.view import Request
 from episteer.text import describe_error, to_json
 
@@ -42,18 +42,32 @@ def main() -> None:
     # On Windows, loading a library hangs while a thread waits on standard input itself.
     incoming = os.fdopen(os.dup(0), "rb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
+    stop = threading.Event()
+    threading.Thread(target=_listen, args=(incoming, requests, stop), daemon=True).start()
+
+    def guard() -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+
     while True:
         task, body = requests.get()
-        with progress.watching(_reporter(say) if TASKS[task].lane == "jobs" else None):
+        lane = TASKS[task].lane
+        listener = _reporter(say) if lane in ("jobs", KEEPING) else None
+        with progress.watching(listener, guard if lane == KEEPING else None):
             say(_outcome(task, body, served))
 
 
-def _listen(source: BinaryIO, requests: queue.SimpleQueue[tuple[str, bytes]]) -> None:
+def _listen(
+    source: BinaryIO, requests: queue.SimpleQueue[tuple[str, bytes]], stop: threading.Event
+) -> None:
     """In a thread, so that even a busy worker ends with its server."""
     for line in source:
         task, size = json.loads(line)
-        requests.put((task, source.read(size)))
+        if task:
+            stop.clear()
+            requests.put((task, source.read(size)))
+        else:
+            stop.set()
     os._exit(0)
 
 
@@ -84,6 +98,8 @@ def _outcome(task: str, body: bytes, served: Served) -> dict[str, Any]:
         return {"answer": getattr(module, task)(Request.read(body, served))}
     except EpisteerError as error:
         return {"error": describe_error(error)}
+    except KeyboardInterrupt:
+        known = NumericalError("this was cancelled")
     except MemoryError:
         known = NumericalError("this needs more memory than the explorer allows")
     except Exception as error:

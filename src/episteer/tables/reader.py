@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,14 @@ _OTHER_FORMATS = {
 }
 
 
+@dataclass(frozen=True)
+class Upload:
+    """A file that is held in memory. Its `name` is only for messages, and is never opened."""
+
+    name: str
+    content: bytes = field(repr=False)
+
+
 def read_table(
     source: Any,
     *,
@@ -39,7 +48,9 @@ def read_table(
     decimal = _choice("decimal", decimal, MARKS)
     separator = _choice("separator", separator, SEPARATORS)
     if isinstance(source, str | os.PathLike):
-        grid = _read_file(source, sheet, encoding, separator)
+        source = _loaded(source)
+    if isinstance(source, Upload):
+        grid = _read_file(source.content, source.name, sheet, encoding, separator)
         layout = find_layout(grid)
         header, rows, columns = layout.names, layout.rows, layout.columns
     else:
@@ -59,13 +70,16 @@ def _choice(option: str, given: str | None, marks: Mapping[str, str]) -> str | N
     raise UsageError(f"{option} cannot be {given!r}", hint=f"give one of {', '.join(marks)}")
 
 
-def _read_file(
-    path: str | os.PathLike[str], sheet: str | None, encoding: str | None, separator: str | None
-) -> Grid:
+def _loaded(path: str | os.PathLike[str]) -> Upload:
     name = os.fspath(path)
     if os.path.isfile(name) and os.path.getsize(name) > MAX_BYTES:
         raise DataError(f"{name} is larger than the limit of {MAX_BYTES / 1e6:g} MB")
-    content = read_bytes(path, MAX_BYTES)
+    return Upload(name, read_bytes(path, MAX_BYTES))
+
+
+def _read_file(
+    content: bytes, name: str, sheet: str | None, encoding: str | None, separator: str | None
+) -> Grid:
     if content.startswith(b"PK\x03\x04"):
         from episteer.tables.workbooks import read_workbook
 

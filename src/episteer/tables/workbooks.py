@@ -7,6 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from episteer.errors import DataError, EpisteerError
@@ -18,6 +19,17 @@ _MERGE = re.compile(rb"""mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
 def read_workbook(content: bytes, name: str, sheet: str | None) -> Grid:
+    with _unpacking(content, name):
+        return _read(content, name, sheet)
+
+
+def sheet_names(content: bytes, name: str) -> list[str]:
+    with _unpacking(content, name):
+        return list(_open(content, computed=True))
+
+
+@contextmanager
+def _unpacking(content: bytes, name: str) -> Iterator[None]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
@@ -26,7 +38,7 @@ def read_workbook(content: bytes, name: str, sheet: str | None) -> Grid:
         with warnings.catch_warnings():
             # openpyxl remarks on styles and extensions that have no bearing on the values.
             warnings.simplefilter("ignore")
-            return _read(content, name, sheet)
+            yield
     except EpisteerError:
         raise
     except Exception as error:  # A damaged workbook can raise nearly anything.

@@ -4,10 +4,10 @@ import { capitalized, el, fill } from "./dom.js";
 
 /** What the server refused. `line`, `column` and `length` place it in the model's text. */
 export class Problem extends Error {
-  constructor({ message, hint = "", line, column, length }) {
+  constructor({ message, hint = "", file, line, column, length }) {
     const sentences = [message, hint].filter(Boolean).map(capitalized);
     super(sentences.map((text) => (/[.?]$/.test(text) ? text : `${text}.`)).join(" "));
-    Object.assign(this, { line, column, length });
+    Object.assign(this, { file, line, column, length });
   }
 }
 
@@ -45,6 +45,25 @@ export function bytesOf(base64) {
   const bytes = new Uint8Array(characters.length);
   for (let at = 0; at < bytes.length; at++) bytes[at] = characters.charCodeAt(at);
   return bytes;
+}
+
+/** A file's content in base 64. */
+export function uploaded(file, largest) {
+  return new Promise((resolve, reject) => {
+    const refuse = (reason) => reject(new Problem({ message: `${file.name} ${reason}` }));
+    if (file.size > largest) return refuse(`is larger than the explorer’s limit of ${largest / 1e6} MB`);
+    const reader = new FileReader();
+    reader.onload = () => resolve(reader.result.split(";base64,")[1] ?? "");
+    reader.onerror = () => refuse("cannot be read");
+    return reader.readAsDataURL(file);
+  });
+}
+
+/** Hand the browser a file to download. It has its `content` in base 64, or else a `text`. */
+export function save({ name, content, text = bytesOf(content) }) {
+  const href = URL.createObjectURL(new Blob([text], { type: "application/octet-stream" }));
+  el("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
 const PATIENCE = 2000;

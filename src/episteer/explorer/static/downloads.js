@@ -1,17 +1,11 @@
 // The menu of files to download.
 
-import { bytesOf, Job } from "./api.js";
-import { byId, el, notify } from "./dom.js";
+import { Job, save } from "./api.js";
+import { byId, notify } from "./dom.js";
 import { request, session } from "./session.js";
 
 const menu = byId("downloads");
 const job = new Job(byId("download-job"));
-
-function save(name, content) {
-  const href = URL.createObjectURL(new Blob([content], { type: "application/octet-stream" }));
-  el("a", { href, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60_000);
-}
 
 async function download(suffix) {
   const { view } = session;
@@ -19,11 +13,11 @@ async function download(suffix) {
   const pins = drawn.map(({ run, label }) => ({ ...request(run.view), label }));
   try {
     const file = await job.run("Making the file", "download", { ...request(), suffix, pins });
-    if (file) save(file.name, bytesOf(file.content));
+    if (file) save(file);
   } catch (problem) {
     if (suffix !== ".epi") return notify(problem.message);
     // The user's text must never be trapped here by a mistake in it, or by a server that is gone.
-    save(`${view.source.name.replace(/\.[^.]*$/, "")}-edited.epi`, view.text);
+    save({ name: `${view.source.name.replace(/\.[^.]*$/, "")}-edited.epi`, text: view.text });
     notify(problem.message, "The text was downloaded as it stands, without the sliders’ numbers.");
   }
 }
@@ -36,7 +30,7 @@ function close() {
 for (const button of menu.querySelectorAll("button")) {
   button.addEventListener("click", () => {
     close();
-    if (session.view) download(button.dataset.suffix);
+    if (session.view && button.dataset.suffix) download(button.dataset.suffix);
   });
 }
 menu.addEventListener("keydown", ({ key }) => key === "Escape" && close());

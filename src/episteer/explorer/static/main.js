@@ -11,5 +11,6 @@ import "./run/limits.js";
 import "./run/plans.js";
 import "./downloads.js";
 import { start } from "./sources.js";
+import "./data/steps.js";
 
 start();

@@ -32,6 +32,10 @@ export function stride(span, parts) {
 export const snapped = (value, step) => Number((Math.round(value / step) * step).toPrecision(12));
 export const clamped = (value, low, high) => Math.min(Math.max(value, low), high);
 
+/** A number that is cut off would read as another number. */
+export const widen = (box) =>
+  (box.style.minWidth = `calc(${Math.min((box.value || box.placeholder).length, 19)}ch + 1.1em)`);
+
 export const NUMBERS = {
   read: readNumber,
   write: written,
@@ -45,13 +49,11 @@ export function numberBox(label, take = () => "", { read, write, advice } = NUMB
     box.setCustomValidity(reason);
     box.setAttribute("aria-invalid", Boolean(reason));
   };
-  // A number that is cut off would read as another number.
-  const fit = () => (box.style.minWidth = `calc(${Math.min(box.value.length, 19)}ch + 1.1em)`);
   let typing = false;
   let exact = NaN;
   box.addEventListener("input", () => {
     typing = true;
-    fit();
+    widen(box);
     complain("");
   });
   box.addEventListener("change", () => {
@@ -69,7 +71,7 @@ export function numberBox(label, take = () => "", { read, write, advice } = NUMB
       if (typing || refused || value === exact) return box;
       exact = value;
       box.value = write(value);
-      fit();
+      widen(box);
       complain("");
       return box;
     },

@@ -1,7 +1,8 @@
 // What the user has set, and the newest answers. The page's parts listen here for changes.
 //
 // Events: "opened" (another model), "changed" (the view), "described" (the model's sliders),
-// "ran" (a run), "failed" (a Problem), "busy" (true or false) and "pins".
+// "ran" (a run), "failed" (a Problem), "busy" (true or false), "pins", "tab" and
+// "dropped-table" (a File). data/work.js has those of the Data tab.
 
 import { ask, bytesOf, Newest, Problem } from "./api.js";
 

@@ -1,6 +1,6 @@
 // Choosing a model. Each one keeps its edits while the tab is open, also through a reload.
 
-import { ask } from "./api.js";
+import { ask, uploaded } from "./api.js";
 import { byId, capitalized, el, fill, notify } from "./dom.js";
 import { emit, on, open, session } from "./session.js";
 
@@ -8,6 +8,8 @@ const picker = byId("picker");
 const keyOf = ({ kind, name }) => `${kind}/${name}`;
 const sourceOf = (key) => ({ kind: key.split("/")[0], name: key.slice(key.indexOf("/") + 1) });
 const LARGEST_UPLOAD = 5e6;
+const TABLE = /\.(csv|tsv|xlsx?|ods)$/i;
+const MODEL = /\.(epi|xml|sbml)$/i;
 
 let listing = null;
 let drafts = {};
@@ -28,7 +30,7 @@ export async function start() {
 // A server that is started anew on this port, for another model, begins afresh.
 const storeName = () => `${listing.folder}/${keyOf(listing.first)}`;
 
-async function choose(source, content) {
+export async function choose(source, content) {
   const turn = ++choices;
   const draft = drafts[keyOf(source)];
   try {
@@ -62,16 +64,16 @@ function list() {
   picker.value = session.view ? keyOf(session.view.source) : "";
 }
 
-function upload(file) {
-  if (!file || !listing) return;
-  if (file.size > LARGEST_UPLOAD) {
-    return notify(`${file.name} is larger than the explorer’s limit of ${LARGEST_UPLOAD / 1e6} MB.`);
+/** A name that says nothing, such as notes.txt, is taken for what the open tab wants. */
+async function upload(file) {
+  if (!listing) return;
+  const isTable = TABLE.test(file.name) || (document.body.dataset.tab === "data" && !MODEL.test(file.name));
+  if (isTable) return emit("dropped-table", file);
+  try {
+    await choose({ kind: "upload", name: file.name }, await uploaded(file, LARGEST_UPLOAD));
+  } catch (problem) {
+    notify(problem.message);
   }
-  const reader = new FileReader();
-  reader.onload = () =>
-    choose({ kind: "upload", name: file.name }, reader.result.split(";base64,")[1] ?? "");
-  reader.onerror = () => notify(`${file.name} cannot be read.`);
-  reader.readAsDataURL(file);
 }
 
 on("changed described", () => (drafts[keyOf(session.view.source)] = session.view));
@@ -83,13 +85,13 @@ addEventListener("pagehide", () => {
 picker.addEventListener("change", () => choose(sourceOf(picker.value)));
 byId("open").addEventListener("click", () => byId("file").click());
 byId("file").addEventListener("change", ({ target }) => {
-  upload(target.files[0]);
+  [...target.files].forEach(upload);
   target.value = "";
 });
 for (const name of ["dragover", "drop"]) {
   addEventListener(name, (event) => {
     if (!event.dataTransfer.types.includes("Files")) return;
     event.preventDefault();
-    if (name === "drop") upload(event.dataTransfer.files[0]);
+    if (name === "drop") [...event.dataTransfer.files].forEach(upload);
   });
 }

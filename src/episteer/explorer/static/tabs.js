@@ -1,8 +1,9 @@
-// The three tabs of controls. On a phone they are a sheet that can be folded away.
+// The tabs of controls. On a phone they are a sheet that can be folded away.
 
 import { byId } from "./dom.js";
+import { emit } from "./session.js";
 
-const NAMES = ["numbers", "plan", "text"];
+const NAMES = ["numbers", "plan", "data", "text"];
 
 export function showTab(chosen) {
   document.body.dataset.tab = chosen;
@@ -12,6 +13,12 @@ export function showTab(chosen) {
     byId(`${name}-tab`).tabIndex = name === chosen ? 0 : -1;
   }
   fold(false);
+  emit("tab");
+}
+
+export function goToTab(chosen) {
+  showTab(chosen);
+  byId(`${chosen}-tab`).focus();
 }
 
 function fold(folded) {
@@ -24,10 +31,7 @@ NAMES.forEach((name, at) => {
   byId(`${name}-tab`).addEventListener("click", () => showTab(name));
   byId(`${name}-tab`).addEventListener("keydown", ({ key }) => {
     const step = { ArrowLeft: -1, ArrowRight: 1 }[key];
-    if (!step) return;
-    const next = NAMES.at((at + step) % NAMES.length);
-    showTab(next);
-    byId(`${next}-tab`).focus();
+    if (step) goToTab(NAMES.at((at + step) % NAMES.length));
   });
 });
 byId("fold").addEventListener("click", () => fold(!document.body.classList.contains("folded")));
