@@ -12,6 +12,7 @@ from episteer.cli.data import reading
 from episteer.cli.fit import filtering, fitting
 from episteer.cli.options import flag, given
 from episteer.cli.values import read_names, read_numbers, read_ranges, read_values, split_pair
+from episteer.dates import is_date
 from episteer.errors import UsageError
 from episteer.model.model import Model
 from episteer.results import RESULT_SUFFIXES
@@ -190,6 +191,15 @@ def _risk_signature() -> inspect.Signature:
 risk_flags.__dict__["__signature__"] = _risk_signature()
 
 
+def read_settings(
+    model: str, sets: Any, inputs: Any, until: str | None, at_risk: dict[str, Any]
+) -> tuple[Model, dict[str, Any]]:
+    """The model and its keywords. A date to end on may be in the calendar of the data."""
+    later = "data" in at_risk and is_date(until)
+    settings = options.read_settings(model, sets, inputs, None if later else until)
+    return settings.model, settings.keywords | ({"until": until} if later else {})
+
+
 @options.with_flags(planning=control_flags, at_risk=risk_flags)
 def command(
     model: options.ModelName,
@@ -209,11 +219,11 @@ def command(
     """
     from episteer.planning.control import control
 
-    settings = options.read_settings(model, sets, inputs, until)
+    loaded, settings = read_settings(model, sets, inputs, until, at_risk)
     read = [planning.plain.get("scenarios"), at_risk.get("data")]
     options.check_outputs(out, RESULT_SUFFIXES, plot, read)
-    keywords = settings.keywords | planning.keywords(settings.model) | at_risk
-    plan = control(settings.model, **keywords)
+    keywords = settings | planning.keywords(loaded) | at_risk
+    plan = control(loaded, **keywords)
     output.tabulate(plan, out)
     output.draw(plan, plot)
     output.show(plan, as_json, ok=plan.feasible)

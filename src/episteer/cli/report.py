@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from episteer.cli import options, output
-from episteer.cli.control import Planning, control_flags, risk_flags
+from episteer.cli.control import Planning, control_flags, read_settings, risk_flags
 from episteer.cli.forecast import Ahead, Backtest
 from episteer.errors import DataError
 from episteer.planning.risk.result import RiskPlan
@@ -45,12 +45,12 @@ def command(
 
     The exit status is 1 if no plan meets a risk.
     """
-    settings = options.read_settings(model, sets, inputs, until)
+    loaded, settings = read_settings(model, sets, inputs, until, at_risk)
     path = out or _unasked_path(model)
     options.check_outputs(path, SUFFIXES)
-    keywords = settings.keywords | planning.keywords(settings.model) | at_risk
+    keywords = settings | planning.keywords(loaded) | at_risk
     # Whoever is sent the page does not see the terminal.
-    warned = replace(settings.model, warnings=(*output.cautions(), *settings.model.warnings))
+    warned = replace(loaded, warnings=(*output.cautions(), *loaded.warnings))
     page = report(warned, plan=not no_plan, live=live, ahead=ahead, backtest=backtest, **keywords)
     page.save(path)
     if as_json:

@@ -82,3 +82,54 @@ def test_stress_of_mpc_replans_in_each_case():
     assert plan.feasible
     found = plan.stress(vary={"b": [1.0, 1.2]}, aftermath=True)
     assert found.worst[1] == pytest.approx(plan.worst)
+
+
+def test_a_rule_on_a_grid_looks_only_then(tmp_path):
+    plan = es.control(DISCRETE, feedback="threshold", grid=2, dwell=3)
+    plan.save(tmp_path / "rule.json")
+    rule = es.load_plan(tmp_path / "rule.json").feedback
+    assert (rule.grid, rule.dwell) == (2, 4)
+
+    def every_other_week(b):
+        look, held = by_hand(rule), [0.0]
+
+        def level(week, infected):
+            held[0] = held[0] if week % 2 else look(week, infected)
+            return held[0]
+
+        return weekly_peak(level, b)
+
+    found = plan.stress(vary={"b": [0.9, 1.4]}, aftermath=True)
+    assert found.worst == pytest.approx([every_other_week(0.9), every_other_week(1.4)])
+    assert plan.feasible
+    assert all(time % 2 == 0 for time, _ in plan.schedule["u"])
+    pasted = es.simulate(es.parse(DISCRETE.text + "\n".join(plan.rule)))
+    assert pasted["I"] == pytest.approx(plan.run["I"])
+
+
+def test_mpc_moves_in_plain_and_small_steps(tmp_path):
+    asked = {"round": 0.05, "max_change": 0.2, "truth": {"b": 1.05}}
+    plan = es.control(DISCRETE, feedback="mpc", hold=2, **asked)
+    levels = np.array([0, *(level for _, level in plan.schedule["u"]), 0])
+    assert np.abs(np.diff(levels)).max() <= 0.2 + 1e-12
+    assert levels * 20 == pytest.approx(np.rint(levels * 20), abs=1e-12)
+    assert plan.feasible
+    assert weekly_peak(following(plan.schedule["u"]), 1.05) == pytest.approx(plan.worst)
+    plan.save(tmp_path / "rule.json")
+    found = es.stress(
+        DISCRETE, es.load_plan(tmp_path / "rule.json"), vary={"b": [1.05]}, aftermath=True
+    )
+    assert found.worst[0] == pytest.approx(plan.worst)
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_mpc_remembers_what_it_has_spent(time):
+    """The squares add up to 2.5, so the most that 10 days can give is 5, by an even 0.5."""
+    gain = "deriv x = k*u" if time == "continuous" else "next x = x + k*u"
+    model = es.parse(
+        f"time {time} day\nuntil 10\nparam k = 1\ninput u = 0 in [0, 2]\nstate x = 0\n{gain}"
+    )
+    asked = {"keep": "integral(u^2) <= 2.5", "maximize": "final(x)", "truth": {"k": 2}}
+    plan = es.control(model, feedback="mpc", hold=2, **asked)
+    assert plan.feasible
+    assert plan.cost == pytest.approx(10, rel=1e-3)

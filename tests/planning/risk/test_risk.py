@@ -21,17 +21,6 @@ flow infection: S -> I = 0.5*(1 - u)*S*I/1000
 flow I -> R = 0.25*I
 keep I <= 100
 """
-# The unknown rate is all that is in doubt, so the true risk of a plan is known in closed form.
-GROWTH = """
-time continuous day from 2024-01-01
-until 30
-param r = 0.1 in [0.01, 0.3]
-input u = 0 in [0, 0.3]
-state x = 0
-deriv x = r - u
-observe level = normal(x, 0.3)
-keep x <= 2
-"""
 
 
 def peaks(steps, runs, seed):
@@ -83,21 +72,6 @@ def test_out_of_reach_gives_the_least_risk_and_its_plan(tmp_path, capsys):
     assert "least risk" in answer["verdict"]
 
 
-def test_a_report_from_data_plans_from_the_last_report():
-    days = np.arange(1, 7)
-    level = np.array([0.2, 0.1, 0.5, 0.3, 0.6, 0.55])
-    data = {"date": [f"2024-01-{day + 1:02}" for day in days], "level": level}
-    page = es.report(es.parse(GROWTH), data=data, risk=0.1, phases=1, aftermath=False)
-    ((start, u),) = page.plan.schedule["u"]
-    r = stats.norm(days @ level / (days @ days), 0.3 / np.sqrt(days @ days))
-    assert start == 6
-    assert page.to_dict()["plan"]["dates"]["u"] == ["2024-01-07"]
-    assert r.sf((2 + 24 * u) / 30) == pytest.approx(0.09, abs=0.02)
-    order = ["The model puts", "expect the report", "cheapest plan", "assumption", "new plan"]
-    places = [" ".join(page.findings).index(words) for words in order]
-    assert places == sorted(places)
-
-
 def test_replanning_on_reports_beats_a_fixed_plan_when_the_model_is_wrong(monkeypatch):
     monkeypatch.setattr("episteer.planning.risk.doubt._OUTBREAKS", 50)
     model = es.parse(
@@ -107,6 +81,18 @@ def test_replanning_on_reports_beats_a_fixed_plan_when_the_model_is_wrong(monkey
     plan = es.control(model, **asked, truth={"I": 25, "S": 975}, until=60)
     assert plan.risk.runs == 50
     assert plan.risk.chance < plan.prospects["a fixed plan"].risk.chance
+
+
+def test_replanning_on_reports_keeps_a_budget_and_the_rules_for_levels(monkeypatch):
+    monkeypatch.setattr("episteer.planning.risk.doubt._OUTBREAKS", 20)
+    model = es.parse(VILLAGE + "observe seen = poisson(I)\n")
+    asked = {"feedback": "mpc", "observe": True, "method": "binomial", "dt": 1, "risk": 0.3}
+    rules = {"keep": ["I <= 140", "integral(u) <= 12"], "round": 0.1, "max_change": 0.2}
+    plan = es.control(model, **asked, **rules, hold=5, until=50, aftermath=False)
+    levels = np.array([0, *(level for _, level in plan.schedule["u"])])
+    assert 0 < np.abs(np.diff(levels)).max() <= 0.2 + 1e-12
+    assert levels * 10 == pytest.approx(np.rint(levels * 10))
+    assert plan.prospects["this plan"].worst[-1, 1] <= 12 + 1e-9
 
 
 @pytest.mark.parametrize(

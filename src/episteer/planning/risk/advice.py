@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import NumericalError, UsageError
+from episteer.fitting.curves.horizon import next_rows
+from episteer.fitting.result import Fit
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.parts import Kind
 from episteer.planning.plan import FOUND
@@ -18,7 +20,7 @@ from episteer.planning.problem.parameterization import Phases, Stepped
 from episteer.planning.problem.policies import Replanning
 from episteer.planning.problem.problem import Problem
 from episteer.planning.problem.rules import Timing
-from episteer.planning.risk.doubt import COMING_REPORTS, Doubt, no_limit, untested_inputs
+from episteer.planning.risk.doubt import COMING_REPORTS, Doubt, levels_seen, no_limit
 from episteer.planning.risk.futures import (
     Futures,
     Lived,
@@ -92,8 +94,8 @@ def plan_at_risk(
         plan,
         warnings=tuple(dict.fromkeys((*doubt.fit.warnings, *plan.warnings))),
         present=now,
-        signs=tuple(_signs(paths[FOUND], outcomes[FOUND].broken[0])) * plan.feasible,
-        untested=untested_inputs(doubt.fit, problem),
+        signs=tuple(_signs(doubt.fit, paths[FOUND], outcomes[FOUND].broken[0])) * plan.feasible,
+        seen=levels_seen(doubt.fit, problem),
     )
 
 
@@ -251,9 +253,13 @@ def _better_rivals(prospects: Mapping[str, Prospect], risk: float) -> Iterator[s
             yield f"{way} meets the risk at a cost of {number(other.cost, 4)}, unlike this answer"
 
 
-def _signs(paths: Paths, broken: np.ndarray) -> Iterator[Sign]:
-    for column, drawn in paths.reports.items():
-        for time, reports in zip(drawn.time[:COMING_REPORTS], drawn.draws[0].T, strict=False):
+def _signs(fit: Fit, paths: Paths, broken: np.ndarray) -> Iterator[Sign]:
+    for at, rows in next_rows(fit.setup, COMING_REPORTS):
+        column = fit.setup.likelihood.series[at].column
+        drawn = paths.reports[column]
+        for end, reports in zip(drawn.time, drawn.draws[0].T, strict=True):
+            # A file may name a week by its first day.
+            time = rows.at[np.abs(rows.end - end).argmin()]
             if np.isnan(reports).all():
                 continue
             low, high = np.nanquantile(reports, [BAND[0], BAND[-1]], method="inverted_cdf")

@@ -237,11 +237,12 @@ def no_limit() -> NothingToPlan:
     )
 
 
-def untested_inputs(fitted: Fit, problem: Problem) -> tuple[str, ...]:
-    """The plan's inputs that had one known level until shortly before the last report."""
+def levels_seen(fitted: Fit, problem: Problem) -> dict[str, tuple[float, float]]:
+    """The range of each input that had several known levels, until shortly before the end."""
     setup, names = fitted.setup, [control.name for control in problem.controls]
     times = np.unique(np.concatenate([x.rows.end for x in setup.likelihood.series]))
     times = np.unique(np.append(setup.model.start, times[:-2]))
     run = setup.likelihood.run({n: np.array([x]) for n, x in fitted.values.items()}, times)
     guessed = {*fitted.values, *(step.target for step in setup.steps)}
-    return tuple(name for name in names if name in guessed or not np.ptp(run[name]))
+    known = (name for name in names if name not in guessed and np.ptp(run[name]))
+    return {name: (float(run[name].min()), float(run[name].max())) for name in known}

@@ -13,7 +13,10 @@ from episteer.dates import calendar_of
 from episteer.errors import UsageError
 from episteer.fitting.result import Fit
 from episteer.planning.plan import FOUND, Outcome, Plan
+from episteer.planning.problem.controls import Control
+from episteer.planning.problem.problem import Problem
 from episteer.planning.risk.futures import Risk
+from episteer.planning.risk.one_run import fitted_problem
 from episteer.planning.stress.result import Stress
 from episteer.results import plain
 from episteer.simulation.run import Run
@@ -61,7 +64,7 @@ class RiskPlan(Plan):
     `cost` is the mean. In `limits`, the worst value is the one that this share of futures passes.
     `prospects` has the plan beside other ways of acting. After a `fit`, `present` has the
     quantiles `BAND` of each limited value now, `signs` are the reports that should prompt a new
-    plan, and the effect of the `untested` inputs is the model's assumption.
+    plan, and `seen` has the range of each input that the data show at several levels.
     """
 
     allowed: float
@@ -71,20 +74,33 @@ class RiskPlan(Plan):
     fit: Fit | None = None
     present: Mapping[str, np.ndarray] = field(default_factory=dict)
     signs: tuple[Sign, ...] = ()
-    untested: tuple[str, ...] = ()
+    seen: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def untested(self) -> tuple[str, ...]:
+        """The inputs that the plan takes where the data have not seen them."""
+
+        def beyond(control: Control) -> bool:
+            low, high = self.seen.get(control.name, (control.in_force, control.in_force))
+            return any(not low <= level <= high for _, level in self.schedule[control.name])
+
+        return tuple(x.name for x in self._problem.controls if self.fit is not None and beyond(x))
 
     @property
     def risk(self) -> Risk:
         return self.prospects[FOUND].risk
 
     @cached_property
+    def _one_run(self) -> Problem:
+        if self.fit is None:
+            return self._problem.given(inputs=self.schedule)
+        return fitted_problem(self._problem, self.fit, self.schedule)
+
+    @cached_property
     def run(self) -> Run:
-        """Without chance, and with the fitted values."""
-        model = self.model if self.fit is None else self.fit.model
-        problem = self._problem if self.fit is None else None
-        values, inputs = (problem.values, problem.inputs) if problem else ({}, {})
-        steps: dict[str, Any] = {**inputs, **self.schedule}
-        return simulate(model, until=self.until, values=values or None, inputs=steps)
+        """Without chance, with the fitted values. After a fit with chance, 0 is the last report."""
+        one = self._one_run
+        return simulate(one.model, until=one.end, values=one.values or None, inputs=one.inputs)
 
     @cached_property
     def comparison(self) -> Mapping[str, Outcome]:

@@ -19,7 +19,7 @@ from episteer.errors import UsageError
 from episteer.planning.problem.parameterization import Hold, Phases, Stepped, steps_of
 from episteer.planning.risk.evolution import Evolution
 from episteer.planning.risk.futures import Futures, Outcomes, Schedules
-from episteer.planning.search import sturdy
+from episteer.planning.search.sturdy import in_plain_steps
 from episteer.progress import announce
 
 _DRAWN = 100
@@ -36,7 +36,6 @@ _NEARLY = 0.02
 _FINE, _PLAIN, _PRICE_OF_PLAINNESS = 1 / 500, 1 / 50, 0.02
 _WHOLE_UNITS = 20
 _MOST_SECONDS = 1800
-_in_plain_steps = vars(sturdy).get("in_plain_steps") or vars(sturdy)["_plain"]
 
 
 def _in_plain_numbers(form: Stepped, unit: str, share: float) -> Stepped:
@@ -46,7 +45,7 @@ def _in_plain_numbers(form: Stepped, unit: str, share: float) -> Stepped:
         grid = 1.0 if form.span >= _WHOLE_UNITS else 10.0 ** math.floor(math.log10(form.span / 100))
         if calendar_of(unit) and singular(unit) in ("day", "week"):
             grid = max(grid, SECONDS["day"] / SECONDS[singular(unit)])
-    return form.remade([_in_plain_steps(control, share) for control in form.controls], grid)
+    return form.remade([in_plain_steps(control, share) for control in form.controls], grid)
 
 
 class _Climb:
@@ -101,6 +100,8 @@ class Search:
         self._require_affordable()
         announce("searching for a plan at this risk")
         climbs, safest = self._climbs()
+        plainer = copy(self)
+        plainer._form = self._plainer
         # Two standard errors short, so that fresh runs will seldom put it above the risk.
         error = math.sqrt(self._risk * (1 - self._risk) / self._runs)
         aims = [self._risk - errors * error for errors in (2, 4, 8)]
@@ -108,13 +109,13 @@ class Search:
             extremes = [self._shape.constant(share) for share in (0.0, 1.0)]
             safest = self._least_risk([*(x.point for x in climbs), safest, *extremes])
             if self._breaks_often(safest, self._risk, self._runs, self._seed()):
-                yield self._plan(safest)
+                plans = plainer._plan(safest), self._plan(safest)
+                risks = self._futures.judge(plans, self._runs // 4, 0).broken.mean(axis=1)
+                yield plans[bool(risks[0] > risks[1] * (1 + _PRICE_OF_PLAINNESS))]
                 return
         seed = self._seed()
         rough = [self._adjusted(x, safest, aims[0], self._runs // 4, seed) for x in climbs]
         climb = climbs[self._scores(self._look(rough, self._closer))[0].argmin()]
-        plainer = copy(self)
-        plainer._form = self._plainer
         for aim in aims:
             asked = climb, safest, aim, self._runs, self._seed()
             fine = self._plan(self._adjusted(*asked))

@@ -196,22 +196,33 @@ class Evidence:
             return
         plan = self.plan
         tested = plan.fragility if plan.feasible else None
-        wanted = tested is not None and plan.feedback is None and not plan.checked
-        if tested is not None and wanted:
-            settled = tested.ok and is_idle(plan)
-            self.sturdy = plan if settled else sturdy_plan(plan, self._planning.get("seed", 0))
+        if tested is not None:
+            self.sturdy = self._sturdy(plan, tested)
         beside = None if self.sturdy is plan else self.sturdy
         self.sections += plan_sections(plan, beside)
         if tested is None:
             return
         self.stress = tested
         self._add_stress(tested, "the plan" if beside is None else "the cheapest plan")
-        if tested.values and beside is not None and not tested.ok:
-            # The price of safety has said so already.
+        if tested.values and beside is not None and (plan.checked or not tested.ok):
+            # The recommendation and the price of safety have said so already.
             self.sections[-1] = replace(self.sections[-1], findings=())
-        elif tested.values and wanted and self.sturdy is None:
+        elif tested.values and self.sturdy is None:
             told = f"{_NOT_STURDY} {sensitivity(plan)}".strip()
             self.sections[-1] = _continued(self.sections[-1], told)
+
+    def _sturdy(self, plan: Plan, tested: Stress) -> Plan | None:
+        if tested.ok and (is_idle(plan) or plan.feedback):
+            return plan
+        if plan.feedback is None:
+            return sturdy_plan(plan, self._planning.get("seed", 0))
+        if not tested.nearby:
+            return None
+        announce("looking for a sturdy rule")
+        cases = {name: np.append(x, np.median(x)) for name, x in tested.values.items()}
+        asked = {**self._settings, **self._planning, "scenarios": cases, "trade_off": None}
+        rule = control(self._model, **asked)
+        return replace(rule, _set={}) if rule.feasible else None
 
     def _add_analysis(self, problem: Problem) -> None:
         announce("analysing the model")

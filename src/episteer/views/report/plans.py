@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from episteer.planning.plan import FOUND, Plan
 from episteer.planning.stress.result import Stress
 from episteer.text import listed
-from episteer.views.documents.blocks import Block, Code, Heading, paragraph
+from episteer.views.documents.blocks import Block, Code, Heading, aside, paragraph
 from episteer.views.plots.plans import plot_beside, plot_plan
 from episteer.views.plots.stress import plot_stress
 from episteer.views.plots.style import illustration
@@ -29,13 +31,13 @@ def _advice(sturdy: Plan, cheapest: Plan) -> Section:
     picture = plot_beside(sturdy, cheapest, (advice.RECOMMENDED, advice.CHEAPEST))
     blocks: list[Block] = [
         *map(paragraph, findings),
+        aside(*words.evidence(sturdy)[1:]),
         illustration(picture, f"The course with {ways}, and the inputs."),
-        Heading("The steps", level=3),
-        words.schedule_table(sturdy),
+        *_steps(sturdy),
         Heading("Compared", level=3),
         advice.side_by_side(sturdy, cheapest),
         Heading("The cheapest plan", level=3),
-        paragraph(*words.plan_findings(cheapest)),
+        paragraph(words.plan_summary(cheapest)),
         words.schedule_table(cheapest),
     ]
     own = [f"for the recommended plan, {x}" for x in sturdy.warnings if x not in cheapest.warnings]
@@ -47,21 +49,24 @@ def _plan(plan: Plan) -> Section:
     scope = words.comparison_scope(plan)
     caption = f"The course with {listed(list(plan.comparison))}{scope}, and the inputs."
     effects = advice.effects(plan) if plan.feasible else ""
-    rule: list[Block] = [
-        Heading("The rule, as lines for the model", level=3),
-        Code("\n".join(plan.rule)),
-    ]
     blocks: list[Block] = [
         paragraph(*words.plan_findings(plan), effects),
         illustration(plot_plan(plan, show="course", title=""), caption),
-        *(rule if plan.rule else ()),
-        Heading("The steps" if plan.feedback is None else f"What the rule applied{scope}", level=3),
-        words.schedule_table(plan),
+        *_steps(plan),
         Heading(f"Compared{scope}", level=3),
         words.comparison_table(plan),
     ]
     findings = tuple(filter(None, (words.plan_summary(plan), effects)))
     return Section(words.plan_title(plan), blocks, findings, plan.warnings)
+
+
+def _steps(plan: Plan) -> Iterator[Block]:
+    if plan.rule:
+        yield Heading("The rule, as lines for the model", level=3)
+        yield Code("\n".join(plan.rule))
+    applied = f"What the rule applied{words.comparison_scope(plan)}"
+    yield Heading("The steps" if plan.feedback is None else applied, level=3)
+    yield words.schedule_table(plan)
 
 
 def _trade_off(plan: Plan) -> Section:

@@ -28,15 +28,17 @@ def recommendation(sturdy: Plan) -> str:
     params = list(sturdy.fragility.values) if sturdy.fragility else []
     some = "any one of " * (len(params) > 1)
     also = f", even if {some}{listed(params, 'or')} is 10% off" if params else ""
+    also = " in every case checked" if sturdy._set else also
     if words.is_idle(sturdy):
         return f"No action is needed to keep {limits}{also}."
-    steps = words.described_steps(sturdy, 6) or "Its steps are listed below."
+    steps = words.described_feedback(sturdy) or words.described_steps(sturdy, 6)
+    steps = steps or "Its steps are listed below."
     return f"The recommended plan keeps {limits}{also}. {steps}"
 
 
 def price(sturdy: Plan, cheapest: Plan) -> str:
     """Both costs are those of the model's own case."""
-    own, least = sturdy.comparison[FOUND].cost, cheapest.cost
+    own, least = (plan.comparison[FOUND].cost for plan in (sturdy, cheapest))
     test, better = cheapest.fragility, "cheapest" if cheapest._problem.sign > 0 else "best"
     digits = next((n for n in range(_DIGITS, 7) if number(own, n) != number(least, n)), _DIGITS)
     verb = "costs" if cheapest._problem.sign > 0 else "reaches"
@@ -148,7 +150,9 @@ def cost_in_words(plan: Plan) -> str:
 
 def side_by_side(sturdy: Plan, cheapest: Plan) -> Table:
     outcomes = {RECOMMENDED if name == FOUND else name: x for name, x in sturdy.comparison.items()}
-    table = words.comparison_table(sturdy, outcomes | {CHEAPEST: cheapest.comparison[FOUND]})
+    table = words.comparison_table(
+        sturdy, outcomes | {CHEAPEST: cheapest.comparison[FOUND]}, _DIGITS + 1
+    )
     tests = (sturdy.fragility, cheapest.fragility)
     if not all(test and test.nearby for test in tests):
         return table

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def as_known(values: Iterable[float]) -> list[str]:
     width, least = max(values) - min(values), min(map(abs, values))
     if not 0 < width < math.inf:
         return list(map(short, values))
-    place = math.floor(math.log10(width / 5))
+    place = math.floor(math.log10(width / 2))
     if least:
         place = min(place, math.floor(math.log10(least)) - 1)
     return [number(float(f"{round(x, -place):.{3 if width < least else 2}g}")) for x in values]
@@ -158,15 +158,23 @@ def evidence(plan: RiskPlan) -> list[str]:
         if way != FOUND and not (way == IDLE and _is_idle(plan))
     ]:
         found.append(f"That compares with {listed(others)}.")
-    during = plan.prospects[FOUND].during
-    if not plan.feasible and (plan._only_aftermath or risk.chance > _MARKEDLY * during):
-        lead = "Only the aftermath stands in the way" if plan._only_aftermath else "Much is rebound"
-        found.append(
-            f"{lead}: up to {when(plan.model.time_unit, plan.until)}, when all measures are "
-            f"lifted, {limit} broke in {_share(during)}. Give the plan longer with --until, or "
-            "plan only up to that time with --no-aftermath."
+    return found + ([] if plan.feasible else [*_obstacles(plan)])
+
+
+def _obstacles(plan: RiskPlan) -> Iterator[str]:
+    during, end = plan.prospects[FOUND].during, when(plan.model.time_unit, plan.until)
+    rebounds = plan._only_aftermath or plan.risk.chance > _MARKEDLY * during
+    if rebounds:
+        lead = "Much of the risk is a rebound"
+        lead = "Only the aftermath stands in the way" if plan._only_aftermath else lead
+        yield f"{lead}: up to {end}, when all measures are lifted, it is {_share(during)}."
+    if plan.model.drifts and not plan.feedback and plan.cause != "start":
+        yield (
+            "While a rate drifts, no plan that is fixed far ahead is safe: plan for a shorter time "
+            "with --until and --no-aftermath, and again after each report."
         )
-    return found
+    elif rebounds:
+        yield "Give the plan longer with --until, or plan only up to then with --no-aftermath."
 
 
 def effects(plan: RiskPlan) -> str:
@@ -226,13 +234,19 @@ def crossing(plan: RiskPlan) -> str:
 
 
 def assumptions(plan: RiskPlan) -> list[str]:
-    if not plan.untested or _is_idle(plan):
-        return []
-    names = listed([described(plan, name) for name in plan.untested])
-    return [
-        f"The data show no known change in {names}, so they say nothing of what one achieves: "
-        "that is the model's assumption, and the risk is only as good as it is."
+    never = [described(plan, name) for name in plan.untested if name not in plan.seen]
+    said = [
+        f"The data show no known change in {listed(never)}, so they say nothing of what one "
+        "achieves"
+    ] * bool(never)
+    said += [
+        f"The data show {described(plan, name)} only from {short(low)} to {short(high)}, so they "
+        "say nothing of what the plan's other levels achieve"
+        for name, (low, high) in plan.seen.items()
+        if name in plan.untested
     ]
+    ending = ": that is the model's assumption, and the risk is only as good as it is."
+    return [f"{'. '.join(said)}{ending}"] * bool(said)
 
 
 def sign(plan: RiskPlan) -> str:
