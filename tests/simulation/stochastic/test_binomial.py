@@ -153,3 +153,15 @@ def test_a_short_step_agrees_with_the_exact_method():
 def test_a_last_step_that_is_cut_short_counts_for_its_length():
     counts = last("state X = 1000\nflow X -> = X", "X", 0.25, method="binomial")
     assert_follows(counts, stats.binom(1000, math.exp(-0.25)))
+
+
+def test_idle_steps_are_skipped_without_a_change_to_the_run():
+    """A condition on the state must be watched at every step, so that model takes them all."""
+    text = "until 200\nstate S = 500\nstate I = 0\nflow S -> I = S*I/1000\nflow I -> = 0.4*I\n"
+    text += "at 50.03: I = 3\nat 150: I = 3\n"
+    skipping, stepping = (
+        es.simulate(es.parse(text + more), method="binomial", runs=20, seed=1)["S"]
+        for more in ("", "when S > 1000: S = 0")
+    )
+    assert (skipping == stepping).all()
+    assert (skipping[:, -1] < skipping[:, 150]).any()

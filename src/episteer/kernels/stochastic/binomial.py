@@ -52,6 +52,8 @@ class Binomial:
             self._share_out(scope)
             # Numbered so that a step cut short does not shift the luck of later ones.
             turn = self._whole_steps.get() | (self._cuts.get() << 32)
+            if self._can_rest:
+                self._skip_idle_steps(step[0], step[1])
             for channel in counts.each_channel(network, scope):
                 self._amounts[channel.number] = self._draw(channel, turn)
             running = frame.running()
@@ -66,6 +68,25 @@ class Binomial:
             self._cuts.set(whole.choose(0, self._cuts.get() + 1), running)
             if frame.system.dt is None:
                 following.observe(frame, running)
+
+    @property
+    def _can_rest(self) -> bool:
+        """Whether rates that are all zero stay so up to the next stop."""
+        system, network = self._frame.system, self._network
+        moving = system.looks or network.lines or network.timed_rates
+        return system.dt is None and not moving and all(event.timed for event in system.events)
+
+    def _skip_idle_steps(self, numerator: Value, denominator: Value) -> None:
+        """Once an outbreak is over, the next step can end shortly before the stop."""
+        frame, expected = self._frame, self._frame.reals("expected")
+        expected.set(0.0)
+        for channel in frame.each(0, self._network.size):
+            expected.set(expected.get() + self._amounts[channel])
+        idle = frame.running() & (expected.get() <= 0.0)
+        with frame.code.when(idle, rarely=True):
+            steps = (frame.reals("stop").get() - frame.job("start")) * denominator / numerator
+            last = (steps - 3.0).at_most(2.0**52).to_integer()
+            self._whole_steps.set(last, idle & (last > self._whole_steps.get()))
 
     def _end_of_step(self, numerator: Value, denominator: Value) -> tuple[Value, Value]:
         """The end, and whether it is on the grid of whole steps."""
