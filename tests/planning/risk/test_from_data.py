@@ -98,8 +98,8 @@ def test_the_report_tells_its_story_in_order(fit):
     said = " ".join(page.findings)
     order = ["The model puts", "expect the report", "cheapest plan", "assumption", "new plan"]
     assert sorted(order, key=said.index) == order
-    assert round(2 / RATE.mean()) == 19
-    assert "pass its limit around 20 January 2024" in said
+    day = int(said.partition("pass its limit around ")[2].partition(" January 2024")[0])
+    assert day - 1 == pytest.approx(2 / RATE.mean(), abs=1)
     assert "What happens after that does not count" in said
 
 

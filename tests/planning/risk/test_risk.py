@@ -62,6 +62,20 @@ def test_a_plan_without_chance_says_how_often_chance_breaks_it():
     assert said == pytest.approx((peaks(plan.schedule["u"], 2000, 2) > 100).mean(), abs=0.06)
 
 
+def test_what_a_plan_changes_is_told_for_a_model_with_a_stay():
+    staged = VILLAGE.replace(
+        "flow I -> R = 0.25*I", "stay I = 4 in 2 stages\nflow I -> R = leaving(I)"
+    )
+    model = es.parse(staged + "infected I\n")
+    plan = es.control(
+        model, method="binomial", dt=0.25, risk=0.3, phases=1, until=40, aftermath=False
+    )
+    runs = es.simulate(model, method="binomial", dt=0.25, runs=1000, seed=1, until=40)
+    idle = plan.prospects["no action"].totals["newly infected"][-1]
+    assert idle == pytest.approx(990 - np.median(runs["S"][:, -1]), rel=0.02)
+    assert f"the total newly infected from {idle:.0f} to" in " ".join(plan._view("text").split())
+
+
 def test_out_of_reach_gives_the_least_risk_and_its_plan(tmp_path, capsys):
     (tmp_path / "m.epi").write_text(VILLAGE.replace("[0, 0.8]", "[0, 0.25]"))
     flags = ["--method", "exact", "--risk", "0.1", "--phases", "1", "--json"]
@@ -120,6 +134,12 @@ def test_the_interval_is_wilsons(broken):
     risk = Risk.of(np.arange(50) < broken)
     expected = stats.binomtest(broken, 50).proportion_ci(method="wilson")
     assert (risk.low, risk.high) == pytest.approx(tuple(expected), abs=1e-6)
+
+
+def test_runs_that_share_their_values_count_as_fewer():
+    rng = np.random.default_rng(0)
+    risks = [Risk.of((rng.random(200) < 0.1).repeat(50), related=True) for _ in range(400)]
+    assert np.mean([x.low < 0.1 < x.high for x in risks]) == pytest.approx(0.95, abs=0.035)
 
 
 def test_the_evolution_finds_the_floor_of_a_slanted_valley():

@@ -56,8 +56,8 @@ def _events(rule: Rule, model: Model, end: float, tuned: list[Expr]) -> list[Eve
     rest: list[Expr] = [Number(rule.rest[name]) for name in rule.levels]
     due = call("ge", Time(), call("add", switched, rule.dwell))
     towards, away = ("ge", "le") if rule.rising else ("le", "ge")
-    starting = [call(towards, signal, tuned[0]), call("not", active), due]
-    stopping = [call(away, signal, tuned[1]), active, due]
+    starting: list[Expr] = [call(towards, signal, tuned[0]), call("not", active), due]
+    stopping: list[Expr] = [call(away, signal, tuned[1]), active, due]
 
     def switch(tests: list[Any], levels: list[Expr], state: float) -> Event:
         targets, values = [*inputs, active, switched], [*levels, Number(state), Time()]

@@ -213,7 +213,7 @@ def _prospects(problem: Problem, ways: Mapping[str, Lived], doubt: Doubt) -> dic
     return {
         way: Prospect(
             problem.sign * float(found.mean_cost()[0]),
-            Risk.of(found.broken[0]),
+            Risk.of(found.broken[0], related=doubt.fit is not None),
             _band(found.worst[0] * signs(problem.limits)),
             time,
             _band(values[label]),

@@ -23,7 +23,7 @@ from episteer.simulation.stochastic.trial import DEFAULT_DT
 Schedules = Mapping[str, Steps]
 _PLOTTED_TIMES = 80
 _RUNS_AT_ONCE = 20_000
-_Z = 1.959964
+_Z, _BATCHES = 1.959964, 25
 _FAR_BROKEN = 1e6
 
 
@@ -36,8 +36,14 @@ class Risk(NamedTuple):
     runs: int
 
     @staticmethod
-    def of(broken: np.ndarray) -> Risk:
-        chance, spread = float(broken.mean()), _Z**2 / broken.size
+    def of(broken: np.ndarray, related: bool = False) -> Risk:
+        """Neighbours are `related` if they can share a draw of the values, and then count less."""
+        chance, worth = float(broken.mean()), float(broken.size)
+        if related:
+            means = [each.mean() for each in np.array_split(broken, _BATCHES)]
+            if variance := float(np.var(means, ddof=1)) / _BATCHES:
+                worth = min(worth, chance * (1 - chance) / variance)
+        spread = _Z**2 / worth
         half = (spread * chance * (1 - chance) + spread**2 / 4) ** 0.5
         low, high = ((chance + spread / 2 + x) / (1 + spread) for x in (-half, half))
         return Risk(chance, min(max(low, 0.0), chance), max(min(high, 1.0), chance), broken.size)
@@ -144,7 +150,9 @@ class Futures:
     def level_now(self, name: str) -> float:
         """Of an input's element, in the middle future."""
         variable, position = self.problem.model.locate(name)
-        return float(np.nanmedian(self.particles[variable.name][(0, ..., *(position or ()))]))
+        return float(
+            np.nanmedian(np.moveaxis(self.particles[variable.name][0], 0, -1)[position or ()])
+        )
 
     @property
     def last_time(self) -> float:

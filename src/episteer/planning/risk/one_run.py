@@ -22,7 +22,7 @@ def fitted_problem(problem: Problem, fit: Fit, schedule: Schedules) -> Problem:
     """
     now, shift, model = problem.start, 0.0, fit.model
     if fit.filtering is not None:
-        asked = [x.value for x in (*problem.limits, *problem.terms)]
+        asked = [x.value for x in problem.limits] + [x.value for x in problem.terms]
         timed = any(reads_clock(node) for value in asked for node in walk(value))
         if timed or any(problem.reads(value, Kind.TOTAL) for value in asked):
             raise UsageError("after a fit with chance, one run cannot judge a total or a time")

@@ -105,6 +105,8 @@ class Search:
         # Two standard errors short, so that fresh runs will seldom put it above the risk.
         error = math.sqrt(self._risk * (1 - self._risk) / self._runs)
         aims = [self._risk - errors * error for errors in (2, 4, 8)]
+        # Samples that rest on few draws of the values differ by more than that.
+        aims.append(aims[-1] / 2)
         if self._breaks_often(safest, self._risk, self._runs, self._seed()):
             extremes = [self._shape.constant(share) for share in (0.0, 1.0)]
             safest = self._least_risk([*(x.point for x in climbs), safest, *extremes])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import reduce
-
 import numpy as np
 
 from episteer.model.expressions import Expr, Sum, add_all
@@ -30,7 +28,10 @@ def gathering(model: Model) -> dict[str, list[str]]:
 def summed(model: Model, names: list[str]) -> Expr:
     def whole(name: str) -> Expr:
         loops, element = model.by_name[name].over_all()
-        return reduce(lambda body, loop: Sum(loop, body), loops, element)
+        total: Expr = element
+        for loop in loops:
+            total = Sum(loop, total)
+        return total
 
     return add_all(list(map(whole, names)))
 

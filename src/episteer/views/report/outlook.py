@@ -136,7 +136,7 @@ def _trend(fit: Fit) -> str:
 def _coming(coming: Forecast, plan: RiskPlan | None) -> Section:
     expected = [
         f"Expect the report of {column} for {_dated(coming.fit, x.time[-1])} "
-        f"to be {words.about(*(x.quantiles[q][-1] for q in (0.025, 0.5, 0.975)), share='95%')}."
+        f"to be {words.about((x.quantiles[q][-1] for q in (0.025, 0.5, 0.975)), '95%')}."
         for column, x in coming.forecast.items()
     ]
     expected[0] = expected[0].replace("Expect", "With no new measures, expect", 1)

@@ -89,8 +89,10 @@ def effects(plan: Plan) -> str:
 def changes(plan: Plan, worst: Sequence[Any], totals: Mapping[str, Sequence[Any]]) -> str:
     """`worst` has the limits' extremes, and `totals` courses: without the plan, and with it."""
     problem, model = plan._problem, plan.model
-    arrays = problem.experiment().arrays
-    everyone = sum(np.maximum(arrays[x.name], 0).sum() for x in model.of_kind(Kind.STATE))
+    start = problem.experiment()
+    everyone = sum(
+        np.maximum(start.arrays[x.name], 0).sum() for x in start.model.of_kind(Kind.STATE)
+    )
     shares = bool(model.flows) and np.isclose(everyone, 1, rtol=1e-3)
 
     def amount(value: float, counted: bool = False) -> str:

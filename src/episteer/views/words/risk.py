@@ -55,8 +55,8 @@ def as_known(values: Iterable[float]) -> list[str]:
     return [number(float(f"{round(x, -place):.{3 if width < least else 2}g}")) for x in values]
 
 
-def about(low: float, middle: float, high: float, share: str) -> str:
-    first, mid, last = as_known((low, middle, high))
+def about(band: Iterable[float], share: str) -> str:
+    first, mid, last = as_known(band)
     return mid if first == last else f"about {mid} ({share} range: {first} to {last})"
 
 
@@ -210,7 +210,7 @@ def standing(plan: RiskPlan) -> list[str]:
     unit, problem = plan.model.time_unit, plan._problem
     return [
         f"The model puts {described(plan, check.label)} {moment(unit, problem.start)} at "
-        f"{about(*plan.present[check.label], share='90%')}; the limit is {number(check.bound)}."
+        f"{about(plan.present[check.label], '90%')}; the limit is {number(check.bound)}."
         for limit, check in list(zip(problem.limits, plan.limits, strict=True))[:_MOST_LIMITS]
         if problem.on_states(limit) and not limit.at_horizon
     ]
