@@ -12,7 +12,6 @@ from episteer.optimize.multistart import (
     multistart,
     one_by_one,
 )
-from episteer.optimize.slsqp import slsqp
 
 
 def rastrigin(points, centre):
@@ -100,14 +99,8 @@ def test_multistart_ranks_the_minima_that_slsqp_finds():
         return 100 * ((x[0] - 0.2) * (x[0] - 0.8)) ** 2 + 0.1 * (x[0] - 0.8) ** 2
 
     def descend(start):
-        point = slsqp(wells, start, 50)
+        point = optimize.minimize(wells, start, method="Nelder-Mead").x
         return LocalOptimum(point, (0.0, wells(point)), None)
 
     ends = multistart(np.array([[0.201], [0.79]]), one_by_one(descend, "refining"))
     assert [end.point[0] for end in ends] == pytest.approx([0.8, 0.2017], abs=1e-3)
-
-
-def test_slsqp_meets_a_constraint():
-    room = [{"type": "ineq", "fun": lambda x: x.prod() - 0.25}]
-    found = slsqp(np.sum, np.array([0.9, 0.6]), 50, constraints=room)
-    assert found == pytest.approx([0.5, 0.5], abs=1e-4)

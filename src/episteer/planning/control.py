@@ -213,8 +213,8 @@ def sturdy_plan(cheapest: Plan, seed: int = 0) -> Plan | None:
         point = form.averaged(applied.inputs) if isinstance(form, Hold) else idle
     nearby = {} if cheapest._set else nearby_scenarios(applied)
     if cheapest._set:
-        cases = map(cheapest._set.get, ("vary", "scenarios", "balance"))
-        whole = read_uncertainty(problem, *cases, seed=seed)
+        vary, scenarios, balance = map(cheapest._set.get, ("vary", "scenarios", "balance"))
+        whole = read_uncertainty(problem, vary, scenarios, balance, seed=seed)
         found = plain_proposal(problem, form, [point], whole, seed)
     else:
         found = sturdy_proposal(problem, form, point, nearby, seed)

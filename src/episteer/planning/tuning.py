@@ -12,6 +12,8 @@ SEARCH_RTOL, EXACT_RTOL = 1e-7, 1e-10
 PILOT_RUNS = 16
 # Rough prices in seconds. Budgets rest on these and not on a clock, so that a seed repeats.
 PRICE_OF_OPERATION = 4e-11
+# The quadratic programs of one descent take this, times the square of the coordinates.
+PRICE_OF_LEVEL_PAIR = 1e-5
 # What a stiff step costs beyond an ordinary one, in those.
 PRICE_OF_STIFF_STEP = 3
 
@@ -21,7 +23,7 @@ PRICE_OF_STIFF_STEP = 3
 ISLANDS, MEMBERS, GENERATIONS = 16, 24, 40
 # The most that one evolution may cost.
 EVOLUTION_BUDGET = 1.5
-# A plan with short steps shows where phases should switch, and must stay small enough for SLSQP.
+# A plan with short steps shows where phases should switch, and must stay small enough for SQP.
 GUIDE_INTERVALS, MOST_GUIDE_LEVELS = 40, 160
 
 # Multistart
@@ -30,12 +32,20 @@ GUIDE_INTERVALS, MOST_GUIDE_LEVELS = 40, 160
 ROUGH = 1e-3
 # The replay must show no excess beyond its own error.
 STRICT = 1e-10
-# How much of the first aim may be given up for a plan that takes less effort.
-TIE = 2e-6
+# A start that breaks its limits by less needs no search for a plan that holds first.
+MENDABLE = 0.1
+# An excess that costs next to nothing if the limit is simply tightened by it.
+SLIGHT = 1e-5
+# How much of the first aim may be given up for a plan that takes less effort. That alone buys
+# about its square root in effort, so a saving must be larger to show a tie.
+TIE, NO_TIE = 2e-6, 3e-3
 # The extra tightening doubles in each round, so a plan that can hold soon does.
 SETTLING_ROUNDS = 10
 # The budget buys as many descents as it can, at so many runs for each coordinate.
 MULTISTART_BUDGET, RUNS_PER_DESCENT = 3.0, 150
+# The descents from the best phases. Regular steps have fewer optima, and get the most only if the
+# first descents end apart.
+STARTS, HOLD_STARTS, MOST_HOLD_STARTS = 16, 4, 8
 # Each limit that is given up alone costs a search, and each rounding a descent.
 MOST_LIMITS_TRIED_ALONE, ROUNDINGS_POLISHED = 3, 10
 # If a plan only postpones a wave, the search is repeated with an aftermath this many times as long.
@@ -47,12 +57,12 @@ NUDGES, NUDGED_BLOCKS = (0.01, 0.1), 8
 
 # Local search
 
-# Up to so many levels, SLSQP is preferred, as it needs no program to be set up.
+# With more levels than this, the adjoint repays, and so does a first search with longer steps.
 FEW_LEVELS = 64
-# IPOPT's work grows with the cube of the states, so with more than this SLSQP is preferred too.
+# SQP's work grows with the cube of the levels. But IPOPT's grows far faster with the cases.
+MOST_DENSE_LEVELS, MOST_ROBUST_LEVELS = 240, 800
+# IPOPT's work grows with the cube of the states, so with more it is used only if it must be.
 FEW_STATES = 20
-# SLSQP's work grows with the cube of the levels, so it takes no more than this.
-MOST_DENSE_LEVELS = 240
 # The blocks that IPOPT factorises at each step are dense in the states of one case. It is used only
 # if their entries leave room for a whole mesh.
 MOST_BLOCK_ENTRIES, LEAST_AFFORDED_STEPS = 1_500_000, 150
@@ -62,22 +72,16 @@ RADAU_DEGREE = 3
 LEAST_MESH_STEPS, MESH_STEPS_AFTER = 100, 50
 # The times at which limits are imposed, up to the horizon and after it. Summits are added later.
 MOMENTS, MOMENTS_AFTER = 150, 60
-# SLSQP's subproblem is dense, so constraints beyond these are pooled.
-MOST_ROWS = 700
-# A summit this close to its limit is worth a moment of its own.
-NEAR = 0.02
-# Announcing a plan moves it by up to this share of the cube's side.
-ROUNDING = 1e-6
+# Around a summit that is near its limit, the moments are set so many times closer.
+NEAR, CLOSER = 0.02, 8
 # A limit that reads an input jumps at a switch, so it is also imposed this share of a step before.
 JUST_BEFORE = 1e-7
 # For one descent; but a dear model still gets a few iterations.
-DESCENT_BUDGET, FEW_ITERATIONS = 5.0, 12
-# An input at its bound with a slope this much steeper would drown the others, and is frozen.
-DEARER = 1e3
+ITERATIONS, DESCENT_BUDGET, FEW_ITERATIONS = 60, 5.0, 12
 # A peak that has eluded the moments so many times is imposed itself.
 LOOKS = 5
 # In the least harm, eating into a margin counts for little beside a break, and effort for less. The
-# corner of the penalty is rounded, since SLSQP needs a slope.
+# corner of the penalty is rounded, since SQP needs a slope.
 MARGIN_WEIGHT, EFFORT_WEIGHT, CORNER = 0.05, 0.01, 1e-2
 
 # Branch and bound
@@ -104,8 +108,8 @@ SPARE, BINDING = 0.05, 1e-3
 WORSE_BREAK, WORSE_COST = 2e-7, 1e-4
 # A search that only has to show which cases matter needs this share of the effort.
 QUICK_EFFORT = 0.2
-# Up to this, a margin is far quicker than more cases, and costs little.
-MOST_ROBUST_MARGIN = 0.015
+# With many levels, a margin is far quicker than more cases. What is allowed doubles in each round.
+FIRST_ROBUST_MARGIN, MOST_ROBUST_MARGIN = 5e-4, 0.015
 # The worst case may lie between those listed, near any of several. So climbers set out apart, and
 # each tries a batch of random steps within a radius that shrinks.
 CLIMBERS = 8

@@ -78,7 +78,8 @@ def test_the_best_single_window():
     plan = es.control(SIR, window=27.6517, minimize="peak(I)", keep="none", values=values)
     _, (opening, level), (closing, _) = plan.schedule["u"]
     assert (opening, closing - opening) == pytest.approx((86.50, 27.6517), abs=0.01)
-    assert level == pytest.approx(0.6131, abs=1e-3)
+    # They give 0.6131, whose peak is higher by two in a million. SciPy finds the least at 0.6144.
+    assert level == pytest.approx(0.6144, abs=3e-4)
     assert sir_peak(plan.schedule["u"], 300, *values.values()) == pytest.approx(0.150561, abs=1e-6)
     assert plan.cost == pytest.approx(0.150561, abs=1e-6)
 

@@ -323,7 +323,8 @@ def _held(problem: Problem, hold: float) -> tuple[Hold, tuple[str, ...]]:
     stride = max(1, math.ceil(len(times) / max(most, tuning.MOST_DENSE_LEVELS // len(controls))))
     warning = (
         f"the plan changes only every {time_span(problem.model.time_unit, stride * hold)}: "
-        "the search cannot set more levels in a model of this size, or with events or conditions"
+        "the search cannot set more levels in a model of this size, or with events, conditions "
+        "or delays"
     )
     return Hold(controls, problem.end, problem.model.dt, times[::stride]), (warning,) * (stride > 1)
 
@@ -331,7 +332,11 @@ def _held(problem: Problem, hold: float) -> tuple[Hold, tuple[str, ...]]:
 def most_intervals(problem: Problem, cases: int = 1) -> float:
     """How many a collocation can take: none if anything jumps as a state or an input moves."""
     model, moving = problem.model, (Kind.STATE, Kind.TOTAL, Kind.INPUT)
-    if model.events or any(problem.reads(jump, *moving) for jump in problem.jumps()):
+    if (
+        model.events
+        or model.delays
+        or any(problem.reads(jump, *moving) for jump in problem.jumps())
+    ):
         return 0
     if any(term.reduction is Reduction.PEAK for term in problem.terms[1:]):
         return 0

@@ -43,13 +43,17 @@ class Collocation:
         self._programs: dict[tuple[int, ...], Any] = {}
         self._scale: Any = None
         self._changes, self._most_change = self._form.change_limits()
-        self.solved = False
+        self.gave_up = False
 
-    def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
+        """The nodes are fixed; what lies between them is made up for by tightening."""
+        return False
+
+    def improve(self, point: np.ndarray, goal: Goal, *, rough: bool = False) -> np.ndarray:
         point = self._form.admitted(point)
         experiment = self._experiment(point)
         first, states = self._states(experiment)
-        self.solved = False
+        self.gave_up = True
         if not np.isfinite(states).all():
             return point
         if self._scale is None:
@@ -73,7 +77,7 @@ class Collocation:
             lbg=np.append(np.zeros_like(scaled), np.full(len(highest), -np.inf)),
             ubg=np.append(np.zeros_like(scaled), highest),
         )
-        self.solved = found is not None
+        self.gave_up = found is None
         return point if found is None else found
 
     def _experiment(self, point: np.ndarray) -> Experiment:

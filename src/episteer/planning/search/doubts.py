@@ -55,7 +55,7 @@ def _better_nearby(
 ) -> np.ndarray | None:
     """If no limit holds the plan back, a point close by that holds and is plainly better."""
     room = -made.replay.judged(problem.aftermath).excess.max(initial=-np.inf)
-    if room < tuning.ROUGH or not form.smooth.any():
+    if room < tuning.ROUGH + made.margin or not form.smooth.any():
         return None
     shooting = Shooting(problem, form, uncertainty.cases(made.binding), problem.last_time)
     point, goal = made.best.point, shooting.goal()

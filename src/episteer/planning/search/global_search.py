@@ -21,11 +21,22 @@ def explore(shooting: Shooting, goal: Goal, rng: np.random.Generator, effort: fl
         return _evolved(shooting, goal, rng, effort, 3 * tuning.GENERATIONS)
     plain = np.array([form.constant(shares) for shares in (form.rest(), 1.0, 0.0, 0.5)])
     if isinstance(form, Hold):
-        coarse = Phases(form.controls, form.end, form.dt, 3, form.start)
+        coarse = _in_phases(form)
         found = _evolved(shooting.on(coarse), goal, rng, effort / 3, tuning.GENERATIONS // 2)
         return np.array([*(form.averaged(coarse.announced(x)[1]) for x in found), *plain])
     generations = tuning.GENERATIONS if form.smooth.all() else 2 * tuning.GENERATIONS
     return np.concatenate([_evolved(shooting, goal, rng, effort, generations), plain])
+
+
+def scattered(form: Hold, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+    """Starts that owe nothing to the evolution: the middle of every range, and random phases."""
+    coarse = _in_phases(form)
+    drawn = (form.averaged(coarse.announced(x)[1]) for x in coarse.draw(rng, max(1, count - 1)))
+    return [form.constant(0.5), *drawn][: max(0, count)]
+
+
+def _in_phases(form: Hold) -> Phases:
+    return Phases(form.controls, form.end, form.dt, 3, form.start)
 
 
 def _evolved(
@@ -56,7 +67,8 @@ def _guided(shooting: Shooting, form: Phases, goal: Goal, point: np.ndarray) -> 
     fine = Hold(form.controls, form.end, form.dt, form.start + regular_starts(form.span, hold))
     if len(fine.times) <= form.count or not fine.smooth.all():
         return []
-    guide = Sqp(shooting.on(fine)).improve(fine.averaged(form.announced(point)[1]), goal)
+    start = fine.averaged(form.announced(point)[1])
+    guide = Sqp(shooting.on(fine)).improve(start, goal, rough=True)
     shares = fine.shares(guide[None])[0]
     cuts = segments(shares, form.count)
     means = [shares[:, first:last].mean(axis=1) for first, last in itertools.pairwise(cuts)]

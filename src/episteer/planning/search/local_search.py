@@ -1,12 +1,12 @@
-"""Which local search suits a plan that changes at regular intervals.
+"""Which local search suits a plan.
 
-SLSQP on the engine takes any model and needs no set-up, but its work grows with the cube of the
-number of levels. IPOPT on a collocation takes thousands, if the model is smooth and small.
+SQP on the engine takes any model and many cases, but its work grows with the cube of the number of
+levels. IPOPT on a collocation takes thousands of levels, if the model is smooth and small.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -14,59 +14,68 @@ from episteer.model.stays import with_stages
 from episteer.optimize.goal import Goal
 from episteer.planning import tuning
 from episteer.planning.problem.formulation import most_intervals
-from episteer.planning.problem.parameterization import Form, Hold
+from episteer.planning.problem.parameterization import Form, Hold, Stepped
 from episteer.planning.problem.problem import Problem, case_count
 from episteer.planning.search.shooting import Shooting
 from episteer.planning.search.sqp import Sqp
 
-if TYPE_CHECKING:
-    from episteer.planning.search.collocation import Collocation
+
+class LocalSearch(Protocol):
+    @property
+    def gave_up(self) -> bool:
+        """Whether the last `improve` stopped short of an optimum."""
+
+    def improve(self, point: np.ndarray, goal: Goal, *, rough: bool = False) -> np.ndarray:
+        """A local optimum near `point`. A `rough` one need only be fit to be ranked."""
+
+    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
+        """Watch the limits also near their peaks from now on. False if that cannot be done."""
+
+
+def _needs_collocation(form: Form, cases: int) -> bool:
+    most = tuning.MOST_DENSE_LEVELS if cases == 1 else tuning.MOST_ROBUST_LEVELS
+    return isinstance(form, Hold) and bool(form.smooth.all()) and form.size > most
 
 
 def too_large(problem: Problem, form: Form, cases: int) -> bool:
     """Whether neither search could take so many cases within a few gigabytes."""
-    if not isinstance(form, Hold) or not form.smooth.all() or form.size <= tuning.MOST_DENSE_LEVELS:
-        return False
-    return len(form.times) > most_intervals(problem, max(1, cases // 2))
+    most = most_intervals(problem, max(1, cases // 2))
+    return _needs_collocation(form, cases) and form.size // len(form.controls) > most
 
 
-def local_search(shooting: Shooting) -> Sqp | CollocationFirst:
+def local_search(shooting: Shooting) -> LocalSearch:
+    if _needs_collocation(shooting.form, case_count(shooting.cases)):
+        return collocation(shooting)
+    return Sqp(shooting) if isinstance(shooting.form, Stepped) else _Unmoved()
+
+
+def suits_collocation(shooting: Shooting) -> bool:
+    """Whether IPOPT is worth a try where SQP is in doubt.
+
+    It knows the curvature and keeps off the bounds, so it also copes with the likes of sqrt(u).
+    """
     form, problem = shooting.form, shooting.problem
-    if form.size <= tuning.FEW_LEVELS or not form.smooth.all() or problem.model.delays:
-        return Sqp(shooting)
-    dense = form.size <= tuning.MOST_DENSE_LEVELS
-    if dense and len(with_stages(problem.model).states) > tuning.FEW_STATES:
-        return Sqp(shooting)
-    most = most_intervals(problem, case_count(shooting.cases) if dense else 1)
-    return Sqp(shooting) if form.size // len(form.controls) > most else CollocationFirst(shooting)
+    if not isinstance(form, Hold) or not form.smooth.all() or case_count(shooting.cases) > 1:
+        return False
+    small = len(with_stages(problem.model).states) <= tuning.FEW_STATES
+    either = tuning.FEW_LEVELS < form.size <= tuning.MOST_DENSE_LEVELS
+    return small and either and len(form.times) <= most_intervals(problem)
 
 
-class CollocationFirst:
-    """IPOPT, and SLSQP from the time that it fails if the plan is small enough for that."""
+def collocation(shooting: Shooting) -> LocalSearch:
+    # CasADi is slow to load.
+    from episteer.planning.search.collocation import Collocation
 
-    def __init__(self, shooting: Shooting) -> None:
-        from episteer.planning.search.collocation import Collocation
+    return Collocation(shooting)
 
-        self._sparse: Collocation | None = Collocation(shooting)
-        self._dense = Sqp(shooting) if shooting.form.size <= tuning.MOST_DENSE_LEVELS else None
 
-    @property
-    def gave_up(self) -> bool:
-        if self._sparse is not None:
-            return not self._sparse.solved
-        return self._dense is not None and self._dense.gave_up
+class _Unmoved:
+    """For a form whose outcome has no derivatives."""
 
-    def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
-        if self._sparse is not None:
-            point = self._sparse.improve(point, goal)
-            if self._sparse.solved or self._dense is None:
-                return point
-            self._sparse = None
-        assert self._dense is not None
-        return self._dense.improve(point, goal)
+    gave_up = False
+
+    def improve(self, point: np.ndarray, goal: Goal, *, rough: bool = False) -> np.ndarray:
+        return point
 
     def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
-        """A collocation's nodes are fixed; what lies between them is made up for by tightening."""
-        if self._sparse is not None or self._dense is None:
-            return False
-        return self._dense.look_closer(point, peak_times, goal)
+        return False

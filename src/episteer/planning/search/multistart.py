@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -16,23 +15,16 @@ from episteer.planning import tuning
 from episteer.planning.problem.controls import without_levels
 from episteer.planning.problem.parameterization import Hold, Settings, Stepped
 from episteer.planning.search import branch_and_bound
-from episteer.planning.search.global_search import explore, rearranged
-from episteer.planning.search.local_search import local_search
+from episteer.planning.search.global_search import explore, rearranged, scattered
+from episteer.planning.search.local_search import (
+    LocalSearch,
+    collocation,
+    local_search,
+    suits_collocation,
+)
 from episteer.planning.search.shooting import Shooting
-from episteer.planning.search.sqp import Sqp
 from episteer.planning.verify.replay import Replay
 from episteer.progress import announce
-
-
-class LocalSearch(Protocol):
-    @property
-    def gave_up(self) -> bool:
-        """Whether the last `improve` stopped short of an optimum."""
-
-    def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray: ...
-
-    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
-        """Watch the limits also near their peaks from now on. False if that cannot be done."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +89,13 @@ class PlanSearch:
         """The best for a further goal that `best` already meets."""
         if best.scores.max() >= FAILED:
             return best
-        found = self.best(goal, [best.point], 0.0 if self.shooting.form.smooth.any() else 0.3)
+        seeds, smooth = [best.point], self.shooting.form.smooth
+        if smooth.all():
+            further, value = self._descended(goal, seeds)[0], goal.value(best.scores)
+            if further.key[1] > value - tuning.NO_TIE * abs(value):
+                return best
+            seeds.append(further.point)
+        found = self.best(goal, seeds, 0.0 if smooth.any() else 0.3)
         return replace(
             _first(goal, [best, found]), exhaustive=best.exhaustive, gave_up=best.gave_up
         )
@@ -136,26 +134,27 @@ class PlanSearch:
             return self._best_of_levels(form, goal, points, effort)
         scores = shooting.scores(points, exact=True)
         ranked = points[goal.order(scores)]
-        count = max(
-            1, min(self._affordable(), round(effort * (2 if isinstance(form, Hold) else 16)))
-        )
+        count = max(1, min(self._affordable(), round(effort * self._usual_starts())))
         starts = [*seeds, *ranked[:count]] if effort else list(ranked)
+        if effort and isinstance(form, Hold):
+            # The best of few phases mostly lead to one optimum, so only one of them is taken.
+            starts = [*seeds, ranked[0], *scattered(form, self._rng, count - 1)]
         if effort and isinstance(form, Hold) and not form.smooth.all():
             # The free levels can make up for a rounding, so it need not hold as it stands.
             rounded = self._rounded(form, goal, effort)
             order = np.argsort(goal.value(shooting.scores(rounded)), kind="stable")
             starts += list(rounded[order[:: -(-len(order) // tuning.ROUNDINGS_POLISHED)]])
-        safe = self.candidate(ranked[0])
-        if goal.violation(scores).min() > 0:
+        safe, thorough = self.candidate(ranked[0]), effort >= 1 and not shooting.slides
+        near = goal.violation(scores).min() < tuning.MENDABLE
+        polished = self._polished(goal, starts, thorough) if near else safe
+        if goal.violation((best := _last(goal, [safe, polished])).scores) > 0:
             limits = tuple(np.flatnonzero(np.isfinite(goal.allowed)).tolist())
             nearest = Goal(limits, np.full_like(goal.allowed, np.inf), goal.allowed)
-            safe = _first(nearest, [safe, self._polished(nearest, starts[: max(2, count // 2)])])
+            safe = _first(nearest, [best, self._polished(nearest, starts[: max(2, count // 2)])])
             if goal.violation(safe.scores) > 0:
                 return safe
-            starts.append(safe.point)
-        rearrange = effort >= 1 and not shooting.slides
-        polished = self._polished(goal, starts, rearrange)
-        best = _first(goal, [safe, polished])
+            polished = self._polished(goal, [*([] if near else starts), safe.point], thorough)
+            best = _last(goal, [safe, polished])
         value = goal.value(best.scores)
         unsettled = goal.value(polished.scores) < value - tuning.ROUGH * abs(value) - tuning.TIE
         return replace(best, gave_up=bool(form.smooth.all() and (polished.gave_up or unsettled)))
@@ -172,16 +171,32 @@ class PlanSearch:
         nearest = form.carried(relaxed, guide.point)
         return [nearest, branch_and_bound.climbed(self.shooting, goal, nearest, self._rng)]
 
+    def _usual_starts(self) -> int:
+        form = self.shooting.form
+        if not isinstance(form, Hold):
+            return tuning.STARTS
+        return 2 if form.size <= tuning.FEW_LEVELS // 2 else tuning.HOLD_STARTS
+
     def _affordable(self) -> int:
         """How many local searches the budget allows."""
-        runs = tuning.RUNS_PER_DESCENT * (self.shooting.form.size + 1)
-        return max(1, int(tuning.MULTISTART_BUDGET / (runs * self.shooting.price)))
+        size = self.shooting.form.size
+        price = tuning.RUNS_PER_DESCENT * (size + 1) * self.shooting.price
+        price += tuning.PRICE_OF_LEVEL_PAIR * size**2
+        return max(1, int(tuning.MULTISTART_BUDGET / price))
 
     def _polished(
-        self, goal: Goal, starts: Sequence[np.ndarray], rearrange: bool = False
+        self, goal: Goal, starts: Sequence[np.ndarray], thorough: bool = False
     ) -> Candidate:
         found = self._descended(goal, np.unique(starts, axis=0) if len(starts) > 1 else starts)
-        for _ in range(self.shooting.form.size if rearrange else 0):
+        form = self.shooting.form
+        if thorough and isinstance(form, Hold) and not _agree(found):
+            count = min(tuning.MOST_HOLD_STARTS, 3 * self._affordable()) - len(found)
+            more = self._descended(goal, scattered(form, self._rng, count + 1)[1:])
+            if suits_collocation(self.shooting):
+                other = self._descended(goal, [form.constant(0.5)], collocation)[0]
+                more.append(replace(other, state=local_search(self.shooting)))
+            found = sorted([*found, *more], key=lambda end: end.key)
+        for _ in range(form.size if thorough else 0):
             before = found[0].key
             moves = rearranged(self.shooting, goal, found[0].point)[: self._affordable()]
             found = sorted([*found, *self._descended(goal, moves)], key=lambda end: end.key)
@@ -192,19 +207,22 @@ class PlanSearch:
         if short and self._rebounds_late(best):
             # No tightening of what the search sees would mend that, so it must see more.
             self._reach_further()
-            return self._polished(goal, [*starts, best.point], rearrange)
+            return self._polished(goal, [*starts, best.point], thorough)
         return self.settled(goal, best, found[0].state)
 
     def _descended(
-        self, goal: Goal, starts: Sequence[np.ndarray] | np.ndarray
+        self,
+        goal: Goal,
+        starts: Sequence[np.ndarray] | np.ndarray,
+        method: Callable[[Shooting], LocalSearch] = local_search,
     ) -> list[LocalOptimum[LocalSearch]]:
         """Where the local search leads from each start, best first."""
 
         def descend(start: np.ndarray) -> LocalOptimum[LocalSearch]:
-            local = self._local()
-            point = local.improve(start, goal)
+            local = method(self.shooting)
+            point = local.improve(start, goal, rough=True)
             if self._key(goal, point)[0] and local.look_closer(point, np.empty(0), goal):
-                point = local.improve(point, goal)
+                point = local.improve(point, goal, rough=True)
             ends = (LocalOptimum(x, self._key(goal, x), local) for x in (point, start))
             return min(ends, key=lambda end: end.key)
 
@@ -213,11 +231,6 @@ class PlanSearch:
     def _key(self, goal: Goal, point: np.ndarray) -> tuple[float, float]:
         scores = self.shooting.scores(point[None], exact=True)[0]
         return float(goal.violation(scores, tuning.ROUGH)), float(goal.value(scores))
-
-    def _local(self) -> LocalSearch:
-        if isinstance(self.shooting.form, Hold):
-            return local_search(self.shooting)
-        return Sqp(self.shooting) if isinstance(self.shooting.form, Stepped) else _Unmoved()
 
     def _shifted(self, goal: Goal, point: np.ndarray) -> np.ndarray:
         """Move the switches on a grid, and rounded levels, by whole steps while that helps."""
@@ -242,19 +255,30 @@ class PlanSearch:
     def settled(self, goal: Goal, first: Candidate, local: LocalSearch) -> Candidate:
         """Replay, and tighten what the local search aims for, until the replay keeps the limits."""
         announce("replaying")
-        tried, aim = [first], goal
+        tried, aim, before = [first], goal, np.inf
+        peaked = max(goal.lowered) < self.shooting.watched
         for done in range(tuning.SETTLING_ROUNDS if self.shooting.form.smooth.any() else 0):
             last = tried[-1]
             excess = last.scores - goal.allowed
-            if last.scores.max() >= FAILED or (done and excess.max() <= tuning.STRICT):
+            if last.scores.max() >= FAILED:
                 break
-            extremes = last.replay.judged(self.shooting.problem.aftermath)
-            closer = local.look_closer(last.point, extremes.time.ravel(), aim)
-            if not closer or done >= 3 or (done and excess.max() < 5e-6):
-                extra = np.where(excess > tuning.STRICT, 1.2 * excess + 1e-7 * 2.0**done, 0.0)
+            if done and excess.max() <= tuning.STRICT:
+                # A peak that is lowered may still hide between the moments.
+                if not peaked or done > 1:
+                    break
+            elif aim is not goal and excess.max() >= before and self._misses(aim, last.point):
+                # More is asked than any plan near here can give.
+                break
+            extremes, before = last.replay.judged(self.shooting.problem.aftermath), excess.max()
+            slight = done and tuning.STRICT < excess.max() < tuning.SLIGHT
+            if slight or not local.look_closer(last.point, extremes.time.ravel(), aim) or done >= 3:
+                extra = np.where(excess > tuning.STRICT, 1.2 * excess + 1e-7 * 4.0**done, 0.0)
                 aim = replace(aim, allowed=aim.allowed - extra)
             tried.append(self.candidate(local.improve(last.point, aim)))
-        return replace(_first(goal, tried), gave_up=len(tried) > 1 and local.gave_up)
+        return replace(_last(goal, tried), gave_up=len(tried) > 1 and local.gave_up)
+
+    def _misses(self, aim: Goal, point: np.ndarray) -> bool:
+        return bool(aim.violation(self.shooting.scores(point[None], exact=True)[0], tuning.SLIGHT))
 
     def candidate(self, point: np.ndarray) -> Candidate:
         settings = self.shooting.form.announced(point)
@@ -276,16 +300,12 @@ class PlanSearch:
         return replace(self.candidate(point), exhaustive=exhaustive)
 
 
-class _Unmoved:
-    """For a form whose outcome has no derivatives."""
-
-    gave_up = False
-
-    def improve(self, point: np.ndarray, goal: Goal) -> np.ndarray:
-        return point
-
-    def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
-        return False
+def _agree(found: Sequence[LocalOptimum[LocalSearch]]) -> bool:
+    """Whether the descents that keep the limits all converged on much the same value."""
+    kept = [end for end in found if not end.key[0]]
+    values = [end.key[1] for end in kept] or [0.0]
+    same = np.ptp(values) <= tuning.ROUGH * abs(values[0]) + tuning.TIE
+    return bool(same and not any(end.state.gave_up for end in kept))
 
 
 def _is_rounded(form: Stepped) -> bool:
@@ -304,6 +324,14 @@ def _moves(point: np.ndarray, strides: np.ndarray) -> Iterator[np.ndarray]:
 
 def _first(goal: Goal, candidates: Sequence[Candidate]) -> Candidate:
     return candidates[goal.order(np.array([each.scores for each in candidates]), tuning.STRICT)[0]]
+
+
+def _last(goal: Goal, candidates: Sequence[Candidate]) -> Candidate:
+    """The last that is as good as any, since an earlier one may only have been rounded luckily."""
+    best = _first(goal, candidates)
+    value = goal.value(best.scores)
+    kept = (x for x in reversed(candidates) if not goal.violation(x.scores, tuning.STRICT))
+    return next((x for x in kept if goal.value(x.scores) <= value + tuning.TIE * abs(value)), best)
 
 
 def _eased(score: float) -> float:

@@ -21,12 +21,16 @@ from episteer.progress import announce
 
 @dataclass(frozen=True, eq=False)
 class RobustPlan:
-    """`replay` is of `best` in the cases of `checked`. Those of `binding` shaped it."""
+    """`replay` is of `best` in the cases of `checked`. Those of `binding` shaped it.
+
+    It aimed the share `margin` short of the limits.
+    """
 
     best: Candidate
     checked: Cases
     replay: Replay
     binding: Cases
+    margin: float = 0.0
 
 
 def robust_plan(
@@ -53,8 +57,7 @@ def robust_plan(
             quick = 0.0
     # Quick searches find the cases that matter, and a full one then makes the most of them.
     share, searched_fully = quick, effort <= tuning.QUICK_EFFORT
-    same_cost = not problem.aims_at_outcome
-    margin, guided = 0.0, same_cost and quick < min(effort, tuning.QUICK_EFFORT)
+    margin, many = 0.0, isinstance(form, Hold) and form.size > tuning.FEW_LEVELS
     for done in range(tuning.ROBUST_ROUNDS):
         shooting = Shooting(problem, form, uncertainty.cases(chosen), reach)
         shooting.margin = margin
@@ -69,10 +72,10 @@ def robust_plan(
         enough = searched_fully or (isinstance(form, Hold) and search.keeps(best))
         if best.scores.max() >= FAILED or (added is None and enough):
             break
+        most_margin = min(tuning.FIRST_ROBUST_MARGIN * 2**done, tuning.MOST_ROBUST_MARGIN)
         if added is None:
             share, searched_fully = effort, True
-        elif guided and search.keeps(best) and margin + judge.gap < tuning.MOST_ROBUST_MARGIN:
-            # With so many steps, a little margin is far quicker than more cases, and costs little.
+        elif many and search.keeps(best) and margin + judge.gap < most_margin:
             margin += 1.2 * judge.gap + tuning.WORSE_COST
         else:
             pruning = done < tuning.PRUNING_ROUNDS
@@ -83,7 +86,7 @@ def robust_plan(
         joined(uncertainty.columns, chosen, worst) if uncertainty.ranges else uncertainty.columns
     )
     replay = shooting.replay(best.settings, uncertainty.cases(checked))
-    return RobustPlan(best, checked, replay, binding)
+    return RobustPlan(best, checked, replay, binding, margin)
 
 
 def _opening(problem: Problem, uncertainty: UncertaintySet) -> Cases:
@@ -102,11 +105,14 @@ def _worst_times(extremes: Extremes) -> np.ndarray:
 
 
 class _WorstCaseSearch:
-    """A case's badness is above 0 if it is worse for the plan than those that were searched."""
+    """A case's badness is above 0 if it is worse for the plan than those that were searched.
+
+    `gap` is how far the worst case breaks a limit on the states, if that is all that is worse.
+    """
 
     def __init__(self, shooting: Shooting, best: Candidate, uncertainty: UncertaintySet) -> None:
         self._shooting, self._best, self._uncertainty = shooting, best, uncertainty
-        self.gap = 0.0
+        self.gap = np.inf
         reached = best.scores[: shooting.effort]
         self._ceilings = reached + tuning.WORSE_COST * np.maximum(
             np.abs(reached), tuning.WORSE_COST
@@ -135,22 +141,20 @@ class _WorstCaseSearch:
         uncertainty, found = self._uncertainty, self._replay(self._uncertainty.columns)
         known = self._badness(found)
         worst, badness = uncertainty.climbed(lambda x: self._badness(self._replay(x)), known, rng)
-        self.gap = float(badness[0])
-        if self.gap <= 0:
+        if badness[0] <= 0:
             return worst, None
+        shooting, climbed = self._shooting, self._replay(worst)
+        gaps = shooting.replayed_scores(climbed)[:, : shooting.effort] - self._ceilings
+        on_states = [*map(shooting.problem.on_states, shooting.problem.limits), False]
+        self.gap = float(badness[0]) if (on_states | (gaps <= 0)).all() else np.inf
         pool, badness = joined(worst, uncertainty.columns), np.append(badness, known)
         times = np.zeros(len(badness))
-        if self._shooting.limits:
-            extremes = (
-                x.judged(self._shooting.problem.aftermath) for x in (self._replay(worst), found)
-            )
+        if shooting.limits:
+            extremes = (x.judged(shooting.problem.aftermath) for x in (climbed, found))
             times = np.nan_to_num(np.concatenate(list(map(_worst_times, extremes))))
         picks: list[int] = []
         left = np.argsort(-badness, kind="stable")[: (badness > 0).sum()]
-        apart = max(
-            np.ptp(times[left]) / (2 * tuning.ADDED_A_ROUND),
-            tuning.SOON * self._shooting.span,
-        )
+        apart = max(np.ptp(times[left]) / (2 * tuning.ADDED_A_ROUND), tuning.SOON * shooting.span)
         while len(left) and len(picks) < tuning.ADDED_A_ROUND:
             picks.append(left[0])
             left = left[np.abs(times[left] - times[left[0]]) > apart]

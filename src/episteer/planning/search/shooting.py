@@ -184,16 +184,46 @@ class Shooting:
         return _tamed(values / self.scales[:, None]).swapaxes(0, 1)
 
     def slopes(
-        self, point: np.ndarray, times: np.ndarray, moves: np.ndarray | None, wanted: np.ndarray
+        self,
+        point: np.ndarray,
+        times: np.ndarray,
+        moves: np.ndarray | None,
+        scores: np.ndarray,
+        cases: np.ndarray,
+        columns: np.ndarray,
     ) -> np.ndarray:
-        """Those of `sampled` that are `wanted`, in a last axis for each smooth coordinate.
+        """Those of `sampled[scores, cases, columns]`, with a column for each smooth coordinate.
 
-        `wanted` has shape (scores, times + 1), and `moves` has the slopes of `times` themselves.
+        The last of `times` is the horizon, and `moves` has the slopes of `times` themselves.
         """
+        experiment = replace(self._in_all_cases(point), rtol=tuning.SEARCH_RTOL)
+        directions = self._directions(point, experiment)
+        found = np.empty((len(scores), directions.count))
+        # With many coordinates, each case goes alone: it has few rows, which the adjoint takes.
+        size = 1 if directions.count > tuning.FEW_LEVELS else case_count(self.cases)
+        for first in np.unique(cases // size * size).tolist():
+            own = np.flatnonzero(cases // size * size == first)
+            taken = np.union1d(columns[own], [len(times) - 1, len(times)])
+            places = taken.searchsorted(columns[own])
+            wanted = np.zeros((len(self.measures) + len(self._columns), len(taken)), bool)
+            wanted[scores[own], places] = True
+            addends = len(self.measures) + np.arange(len(self._columns))
+            wanted[addends, np.array(self._columns, int)] = self.objective in scores[own]
+            rows = None if moves is None else moves[self.form.smooth][:, taken[:-1]]
+            each = differentiate(
+                experiment.only(slice(first, first + size)),
+                self._measures,
+                times[taken[:-1]],
+                replace(directions, rows=rows),
+                wanted,
+            )
+            found[own] = self._added(each.slopes)[cases[own] - first, scores[own], places]
+        return np.where(np.isfinite(found), found / self.scales[scores, None], 0.0)
+
+    def _directions(self, point: np.ndarray, experiment: Experiment) -> Directions:
         form, smooth = self.form, self.form.smooth
         assert isinstance(form, Stepped)
-        experiment, shifts = self._in_all_cases(point), form.start_slopes(point)
-        levels, switches = {}, {}
+        shifts, levels, switches = form.start_slopes(point), {}, {}
         for control, slopes in zip(form.controls, form.level_slopes, strict=True):
             # The release at the horizon is one more switch, which no plan moves.
             released = experiment.schedules[control.name].times.shape[-1] - slopes.shape[1]
@@ -201,15 +231,7 @@ class Shooting:
             levels[control.name] = np.hstack([slopes[smooth], still])
             if shifts is not None:
                 switches[control.name] = np.hstack([shifts[smooth], still])
-        rows = None if moves is None else moves[smooth]
-        directions = Directions(len(still), {}, levels, switches, rows)
-        experiment = replace(experiment, rtol=tuning.SEARCH_RTOL)
-        added = np.zeros((len(self._columns), wanted.shape[1]), bool)
-        added[np.arange(len(added)), np.array(self._columns, int)] = True
-        wanted = np.vstack([wanted, added])
-        found = differentiate(experiment, self._measures, times, directions, wanted).slopes
-        found = self._added(found)
-        return np.where(np.isfinite(found), found / self.scales[:, None, None], 0.0).swapaxes(0, 1)
+        return Directions(len(still), {}, levels, switches)
 
     def replay(self, settings: Settings, cases: Cases | None = None) -> Replay:
         """One plan in each of `cases`, or of the usual ones, to the end of the aftermath."""

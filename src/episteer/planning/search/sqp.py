@@ -1,4 +1,4 @@
-"""The local search for any model: SLSQP, with the engine's exact derivatives.
+"""The local search for any model: SQP, with the engine's exact derivatives.
 
 A peak has a corner wherever two waves are equally high, which is just where the best plan lies.
 So each limit is imposed at many moments, each of them smooth, that move with the plan's switches.
@@ -6,27 +6,20 @@ So each limit is imposed at many moments, each of them smooth, that move with th
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from episteer.model.expressions import Expr, names_in, reads_clock, walk
 from episteer.model.moving import set_by_events
 from episteer.model.parts import COMPUTED, Kind
 from episteer.optimize.goal import Goal
-from episteer.optimize.settings import FAILED
-from episteer.optimize.slsqp import slsqp
+from episteer.optimize.trust_region import Descent, Program
 from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Stepped
 from episteer.planning.problem.problem import Problem, case_count
 from episteer.planning.search.shooting import Shooting
-from episteer.simulation.aftermath import LIMIT_SLACK
 
-# A coordinate this close to a face of the cube rests on it.
-_ON_FACE = 1e-6
 # On a logarithmic scale, less than this share of a limit is as good as nothing.
-_NEXT_TO_NOTHING = 1e-6
+_NEXT_TO_NOTHING = 1e-9
 
 
 class Moments:
@@ -53,6 +46,12 @@ class Moments:
         self.positions = np.unique(np.concatenate(parts))
         if all(self.stepwise):
             self.positions = np.arange(steps + 1.0)
+        self._first = self.positions
+
+    @property
+    def stretches(self) -> np.ndarray:
+        """For each position, the number of the last one up to it that was there at first."""
+        return self._first.searchsorted(self.positions, "right") - 1
 
     def _knots(self, point: np.ndarray) -> np.ndarray:
         reach, starts = self._shooting.reach, self._form.starts(point[None])[0]
@@ -76,20 +75,19 @@ class Moments:
         return np.hstack([self._between(np.hstack([starts, still])), still[:, :1]])
 
     def add_summits(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> None:
-        """Add `peak_times`, and the top of each parabola through a summit near its limit."""
+        """Add `peak_times`, and finer moments on both sides of each summit near its limit."""
         watched = self._shooting.sampled(point, self.times(point))[: self._shooting.watched, :, :-2]
         ceilings = np.minimum(goal.allowed[: len(watched)], watched.max(axis=(1, 2)))
         before, here, after = watched[..., :-2], watched[..., 1:-1], watched[..., 2:]
         summit = (here > before) & (here >= after) & (here > ceilings[:, None, None] - tuning.NEAR)
         summit[self._shooting.at_end[: len(watched)]] = False
-        at = np.nonzero(summit)[-1]
-        left, middle, right = (self.positions[at + k] for k in range(3))
-        rise = (here - before)[summit] / (middle - left)
-        fall = (here - after)[summit] / (right - middle)
-        tops = (left + middle + (right - left) * rise / (rise + fall)) / 2
+        at = np.flatnonzero(summit.any(axis=(0, 1)))
+        gaps = np.union1d(at, at + 1)
+        shares = np.arange(1, tuning.CLOSER) / tuning.CLOSER
+        tops = self.positions[gaps, None] + np.diff(self.positions)[gaps, None] * shares
         knots = self._knots(point)[:-1]
         exact = np.interp(peak_times[np.isfinite(peak_times)], knots, np.arange(len(knots)))
-        added = np.round(np.append(tops[: tuning.MOST_ROWS], exact), 6)
+        added = np.round(np.append(tops, exact), 6)
         self.positions = np.union1d(self.positions, added)
 
 
@@ -102,9 +100,9 @@ class Sqp:
 
     def __init__(self, shooting: Shooting, grace: np.ndarray | None = None) -> None:
         assert isinstance(shooting.form, Stepped)
-        self._grace, self._by_logs, self.gave_up = grace, False, False
-        self.form = shooting.form
+        self._grace, self.form, self.gave_up = grace, shooting.form, False
         self.shooting, self.moments = shooting, Moments(shooting, shooting.form)
+        self._descents: dict[tuple[int, ...], Descent] = {}
         # The peak itself is imposed if it comes right before a jump, or keeps eluding the moments.
         self._looks_left = (
             0 if shooting.problem.model.events or shooting.problem.jumps() else tuning.LOOKS
@@ -113,28 +111,33 @@ class Sqp:
 
     def _choose_rows(self) -> None:
         shooting, positions = self.shooting, self.moments.positions
-        self._wanted = np.zeros((len(shooting.measures), len(positions) + 2), bool)
-        for wanted, stepwise in zip(self._wanted, self.moments.stepwise, strict=False):
+        wanted = np.zeros((len(shooting.measures), len(positions) + 2), bool)
+        for row, stepwise in zip(wanted, self.moments.stepwise, strict=False):
             if stepwise:
-                wanted[:-2] = positions % 1 == 0
+                row[:-2] = positions % 1 == 0
             else:
-                wanted[:-2], wanted[-1] = True, self._looks_left <= 0
-        self._wanted[shooting.at_end] = np.arange(len(positions) + 2) == len(positions)
-        cases = case_count(shooting.cases)
-        self._kept = np.repeat(self._wanted[:, None], cases, axis=1)
-        self.owners = np.nonzero(self._kept)[0]
+                row[:-2], row[-1] = True, self._looks_left <= 0
+        wanted[shooting.at_end] = np.arange(len(positions) + 2) == len(positions)
+        self._kept = np.repeat(wanted[:, None], case_count(shooting.cases), axis=1)
+        self.owners, self._cases, self._columns = np.nonzero(self._kept)
+        stretches = np.append(self.moments.stretches, len(positions) + np.arange(2))
+        self._groups = self.owners * wanted.shape[1] + stretches[self._columns]
+        self._latest: tuple[bytes, np.ndarray] | None = None
 
     def rows(self, point: np.ndarray) -> np.ndarray:
-        scores = self.shooting.sampled(point, self.moments.times(point))
-        if self._grace is not None:
-            eased = np.append(self.moments.positions < 1, [False, True])
-            scores[: len(self._grace)] -= self._grace[:, None, None] * eased
-        return scores[self._kept]
+        if self._latest is None or self._latest[0] != point.tobytes():
+            scores = self.shooting.sampled(point, self.moments.times(point))
+            if self._grace is not None:
+                eased = np.append(self.moments.positions < 1, [False, True])
+                scores[: len(self._grace)] -= self._grace[:, None, None] * eased
+            self._latest = point.tobytes(), scores[self._kept]
+        return self._latest[1]
 
-    def slopes(self, point: np.ndarray) -> np.ndarray:
+    def slopes(self, point: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Shape (rows, smooth coordinates)."""
         times, moves = self.moments.times(point), self.moments.moves(point)
-        return self.shooting.slopes(point, times, moves, self._wanted)[self._kept]
+        which = self.owners[rows], self._cases[rows], self._columns[rows]
+        return self.shooting.slopes(point, times, moves, *which)
 
     def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
         self.moments.add_summits(point, peak_times, goal)
@@ -142,52 +145,97 @@ class Sqp:
         self._choose_rows()
         return True
 
-    def improve(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
+    def improve(
+        self,
+        point: np.ndarray,
+        goal: Goal,
+        iterations: int = tuning.ITERATIONS,
+        *,
+        rough: bool = False,
+    ) -> np.ndarray:
         """A local optimum near `point`. It may miss the goal a little, or altogether."""
-        if not self.shooting.form.smooth.any():
+        if not self.form.smooth.any():
             return point
         point = self.form.admitted(point)
-        lanes = min(len(point), int(self._wanted.sum())) + 1
+        lanes = min(len(point), len(self.owners) // case_count(self.shooting.cases)) + 1
         affordable = int(tuning.DESCENT_BUDGET / (self.shooting.price * lanes))
         iterations = min(iterations, max(tuning.FEW_ITERATIONS, affordable))
-        worst = self._excess(point, goal) + tuning.NEAR
-        while True:
-            program = _Program(self, point, goal, self._by_logs)
-            if self._excess(found := program.solve(iterations), goal) < worst:
-                self.gave_up = program.unfinished(iterations)
-                return found
-            if self._by_logs or all(self.moments.stepwise):
-                self.gave_up = True
-                return program.best_kept
-            # An outbreak far below its limit hardly seems to answer the levels, until a step lets
-            # it loose. Its logarithm is nearly linear in them.
-            self._by_logs = True
+        descent = self._descents.setdefault(goal.lowered, Descent())
+        program = self._program(point, goal)
+        found = descent.solve(program, point[self.form.smooth], iterations, rough)
+        self.gave_up = descent.gave_up
+        return self._whole(point, found)
 
-    def _excess(self, point: np.ndarray, goal: Goal) -> float:
-        return float((self.rows(point) - goal.allowed[self.owners]).max(initial=0.0))
+    def _whole(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
+        whole = point.copy()
+        whole[self.form.smooth] = free
+        return whole
 
-    def least_harm(self, point: np.ndarray, goal: Goal, iterations: int = 60) -> np.ndarray:
+    def _program(self, point: np.ndarray, goal: Goal) -> Program:
+        """Over the smooth coordinates. The others stay as in `point`."""
+        lowered = np.flatnonzero(np.isin(self.owners, goal.lowered))
+        limited = np.flatnonzero(np.isfinite(goal.allowed)[self.owners])
+        used = np.append(lowered, limited)
+        lowers, owners = np.arange(len(used)) < len(lowered), self.owners[used]
+        zeros = np.where(lowers, goal.offsets[owners], goal.allowed[owners])
+        # An outbreak far below its limit hardly seems to answer the levels, until a step lets it
+        # loose. Its logarithm is nearly linear in them. A row of -1 is a quantity of 0.
+        on_runs = np.flatnonzero(np.logical_not(self.moments.stepwise[: self.shooting.limits]))
+        growing = np.isin(owners, on_runs) & ~lowers & (zeros > -1)
+
+        def measured(whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The values, and how fast each rises with its row."""
+            excess = self.rows(whole)[used] - zeros
+            shares = 1 + excess / np.where(growing, zeros + 1, 1.0)
+            logged = growing & (shares > _NEXT_TO_NOTHING) & (shares < 1)
+            shares = np.where(logged, shares, 1.0)
+            return np.where(logged, (zeros + 1) * np.log(shares), excess), 1 / shares
+
+        def values(free: np.ndarray) -> np.ndarray:
+            return measured(self._whole(point, free))[0]
+
+        def slopes(free: np.ndarray, at: np.ndarray) -> np.ndarray:
+            whole = self._whole(point, free)
+            return self.slopes(whole, used[at]) * measured(whole)[1][at, None]
+
+        return Program(values, slopes, lowers, 2 * self._groups[used] + lowers, self._pacing(point))
+
+    def _pacing(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        if not self.form.paced:
+            return None
+        rows, most = self.form.change_limits()
+        return rows.toarray()[:, self.form.smooth], most - rows @ (point * ~self.form.smooth)
+
+    def least_harm(self, point: np.ndarray, goal: Goal) -> np.ndarray:
         """Make the excess small at all moments together; the effort only breaks ties.
 
         Where `goal` has a margin, to break the limit itself is far worse than to eat into that.
         """
-        slopes = _Slopes(self, point)
+        if not self.form.smooth.any():
+            return point
+        point = self.form.admitted(point)
+        bounds = (goal.allowed, tuning.MARGIN_WEIGHT), (goal.allowed.clip(0), 1.0)
 
         def harm(free: np.ndarray) -> tuple[float, np.ndarray]:
-            rows, owners = slopes.rows(free), self.owners
-            pull = tuning.EFFORT_WEIGHT * (owners == self.shooting.effort)
+            """Also how it changes with each row."""
+            rows = self.rows(self._whole(point, free))
+            pull = tuning.EFFORT_WEIGHT * (self.owners == self.shooting.effort)
             total = pull @ rows
-            for allowed, weight in (
-                (goal.allowed, tuning.MARGIN_WEIGHT),
-                (goal.allowed.clip(0), 1.0),
-            ):
-                excess = np.maximum(rows - allowed[owners], 0.0)
+            for allowed, weight in bounds:
+                excess = np.maximum(rows - allowed[self.owners], 0.0)
                 eased = np.hypot(excess, tuning.CORNER)
                 total += weight * (eased - tuning.CORNER).sum()
                 pull = pull + weight * excess / eased
-            return total, pull @ slopes.jacobian(free)
+            return total, pull
 
-        return slopes.whole(slsqp(harm, slopes.start, iterations, jac=True))
+        def slopes(free: np.ndarray, _: np.ndarray) -> np.ndarray:
+            rows = np.flatnonzero(pull := harm(free)[1])
+            return pull[None, rows] @ self.slopes(self._whole(point, free), rows)
+
+        only = np.ones(1, bool), np.zeros(1, int)
+        program = Program(lambda x: np.array([harm(x)[0]]), slopes, *only, self._pacing(point))
+        found = Descent().solve(program, point[self.form.smooth], tuning.ITERATIONS)
+        return self._whole(point, found)
 
 
 def _follows_levels(problem: Problem, expr: Expr) -> bool:
@@ -202,177 +250,3 @@ def _follows_levels(problem: Problem, expr: Expr) -> bool:
         or set_by_events(model).intersection(v.name for v in used)
         or any(reads_clock(node) for text in texts for node in walk(text))
     )
-
-
-class _Slopes:
-    """The rows and their derivatives, as functions of the point's smooth coordinates."""
-
-    def __init__(self, sqp: Sqp, point: np.ndarray) -> None:
-        self._sqp, self._point = sqp, point
-        self._free = np.flatnonzero(sqp.shooting.form.smooth)
-        self._columns = np.arange(len(self._free))
-        self.start = point[self._free]
-        self._known: dict[Any, tuple[bytes, np.ndarray]] = {}
-
-    def freeze(self, which: np.ndarray, shares: np.ndarray) -> None:
-        self._point = self._point.copy()
-        self._point[self._free[which]] = shares
-        self._free, self._columns = self._free[~which], self._columns[~which]
-        self.start = self.start[~which]
-
-    def whole(self, free: np.ndarray) -> np.ndarray:
-        point = self._point.copy()
-        point[self._free] = np.fmin(np.fmax(free[: len(self._free)], 0.0), 1.0)
-        return point
-
-    def pacing(self) -> list[dict[str, Any]]:
-        """The largest changes allowed, as constraints for SLSQP."""
-        if not self._sqp.form.paced:
-            return []
-        rows, most = self._sqp.form.change_limits()
-        slopes = -rows.toarray()[:, self._free]
-
-        def room(free: np.ndarray) -> np.ndarray:
-            return most - rows @ self.whole(free)
-
-        def room_slopes(free: np.ndarray) -> np.ndarray:
-            return np.pad(slopes, [(0, 0), (0, len(free) - len(self._free))])
-
-        return [{"type": "ineq", "fun": room, "jac": room_slopes}] * bool(len(most))
-
-    def _latest(self, function: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> np.ndarray:
-        key = free[: len(self._free)].tobytes()
-        if function not in self._known or self._known[function][0] != key:
-            self._known[function] = key, function(self.whole(free))
-        return self._known[function][1]
-
-    def rows(self, free: np.ndarray) -> np.ndarray:
-        return self._latest(self._sqp.rows, free)
-
-    def jacobian(self, free: np.ndarray) -> np.ndarray:
-        return self._latest(self._sqp.slopes, free)[:, self._columns]
-
-
-class _Program:
-    """The goal as SLSQP takes it. Where several rows are lowered, a last variable caps them.
-
-    `best_kept` is the best point on the way that roughly kept the goal, or else the first point.
-    """
-
-    def __init__(self, sqp: Sqp, point: np.ndarray, goal: Goal, by_logs: bool) -> None:
-        self._slopes, self.best_kept, self._least = _Slopes(sqp, point), point, np.inf
-        self._passed: list[float] = []
-        rows, owners = self._slopes.rows(self._slopes.start), sqp.owners
-        self._broken = bool(rows.max() >= FAILED)
-        if self._broken:
-            return
-        jacobian = self._slopes.jacobian(self._slopes.start)
-        lowered = np.flatnonzero(np.isin(owners, goal.lowered))
-        offsets = np.nan_to_num(goal.offsets, posinf=0.0)[owners]
-        self._top = lowered[(rows - offsets)[lowered].argmax()]
-        self._level = rows[self._top]
-        alike = np.ptp(rows[lowered]) < 1e-9 and np.ptp(jacobian[lowered], axis=0).max() < 1e-9
-        self._capped = np.isin(owners, () if alike else goal.lowered)
-        slopes, start = jacobian[self._top], self._slopes.start
-        resting = np.where(slopes > 0, start <= _ON_FACE, start >= 1 - _ON_FACE)
-        steepness = np.linalg.norm(slopes[~resting])
-        # A far dearer input that rests at its bound would drown what the others can still gain.
-        dear = resting & (np.abs(slopes) > tuning.DEARER * steepness)
-        if steepness and dear.any() and (rows <= goal.allowed[owners] + tuning.NEAR).all():
-            self._slopes.freeze(dear, np.round(start[dear]))
-        self._unit = max(steepness, 0.05 * abs(self._level), 1e-9)
-        caps = self._level - offsets[self._top] + offsets
-        self._allowed = np.where(self._capped, caps, goal.allowed[owners])
-        # What no plan moves, such as the start itself, may sit right on its limit.
-        unmoved = ~jacobian.any(axis=1)
-        touching = unmoved & ~self._capped & (rows < np.maximum(self._allowed, 0) + LIMIT_SLACK)
-        self._allowed = np.where(touching, np.maximum(self._allowed, rows + 1e-9), self._allowed)
-        # Long after the horizon, a row can be so steep that only its distance in the cube counts.
-        swing = np.where(self._capped, 0.0, tuning.ROUNDING * np.abs(jacobian).sum(axis=1))
-        self._allowed -= np.maximum(swing - tuning.ROUGH, 0.0)
-        self._weights = 1 / np.maximum(swing / tuning.ROUGH, 1.0)
-        on_runs = np.flatnonzero(np.logical_not(sqp.moments.stepwise[: sqp.shooting.limits]))
-        # A row of -1 is a quantity of 0 under a positive bound.
-        signed = np.isin(owners, owners[rows < -1 - _NEXT_TO_NOTHING]) | (self._allowed <= -1)
-        self._logged = by_logs & np.isin(owners, on_runs) & ~self._capped & ~signed
-        self._logged &= np.isfinite(self._allowed)
-        self._groups = _groups(-self._rooms(self._allowed, rows)[0])
-
-    def solve(self, iterations: int) -> np.ndarray:
-        start = self._slopes.start
-        if self._broken:
-            return self._slopes.whole(start)
-        capped = bool(self._capped.any())
-        room = [{"type": "ineq", "fun": self._room, "jac": self._room_slopes}]
-        found = slsqp(
-            (lambda free: free[-1]) if capped else self._value,
-            np.append(start, 0.0) if capped else start,
-            iterations,
-            unbounded=int(capped),
-            jac=self._value_slopes,
-            constraints=room * bool(self._groups.size) + self._slopes.pacing(),
-        )
-        return self._slopes.whole(found)
-
-    def unfinished(self, iterations: int) -> bool:
-        """Whether all the iterations were used, and the last third of them still counted."""
-        if len(self._passed) < iterations:
-            return False
-        gain = (self._passed[-(iterations // 3)] - self._passed[-1]) * self._unit
-        return bool(gain > tuning.ROUGH * abs(self._level) + tuning.TIE)
-
-    def _value(self, free: np.ndarray) -> float:
-        return min((self._slopes.rows(free)[self._top] - self._level) / self._unit, 1e6)
-
-    def _value_slopes(self, free: np.ndarray) -> np.ndarray:
-        if self._capped.any():
-            self._passed.append(free[-1])
-            return np.eye(len(free))[-1]
-        self._passed.append(self._value(free))
-        return self._slopes.jacobian(free)[self._top] / self._unit
-
-    def _rooms(self, allowed: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's room, and how fast that shrinks as the row rises."""
-        room, weights, at = (allowed - rows) * self._weights, self._weights, self._logged
-        if at.any():
-            most, now = (np.maximum(x[at] + 1, 0.0) + _NEXT_TO_NOTHING for x in (allowed, rows))
-            weights = weights.copy()
-            room[at], weights[at] = np.log(most / now), 1 / now
-        return room, weights
-
-    def _nearest(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In each group the row with the least room, and what `_rooms` says of it."""
-        allowed = self._allowed + self._capped * (self._unit * free[-1])
-        room, weights = self._rooms(allowed, self._slopes.rows(free))
-        chosen = self._groups[np.arange(len(self._groups)), room[self._groups].argmin(axis=1)]
-        return chosen, np.maximum(room[chosen], -1e6), weights[chosen]
-
-    def _room(self, free: np.ndarray) -> np.ndarray:
-        room = self._nearest(free)[1]
-        value = free[-1] if self._capped.any() else self._value(free)
-        if room.min() > -tuning.ROUGH and value < self._least:
-            self.best_kept, self._least = self._slopes.whole(free), value
-        return room
-
-    def _room_slopes(self, free: np.ndarray) -> np.ndarray:
-        chosen, _, weights = self._nearest(free)
-        slopes = -self._slopes.jacobian(free)[chosen] * weights[:, None]
-        if self._capped.any():
-            return np.column_stack([slopes, self._capped[chosen] * self._unit])
-        return slopes
-
-
-def _groups(excess: np.ndarray) -> np.ndarray:
-    """The rows that count, in groups of which only the worst is imposed.
-
-    Rows near their limit stand alone, and the rest are pooled with their neighbours in time.
-    """
-    rows = np.flatnonzero(np.isfinite(excess))
-    if len(rows) <= tuning.MOST_ROWS:
-        return rows[:, None]
-    ranked = rows[np.argsort(-excess[rows], kind="stable")]
-    pools = tuning.MOST_ROWS // 4
-    alone, others = ranked[: tuning.MOST_ROWS - pools], np.sort(ranked[tuning.MOST_ROWS - pools :])
-    width = -(-len(others) // pools)
-    pooled = np.pad(others, (0, -len(others) % width), mode="edge").reshape(-1, width)
-    return np.concatenate([np.repeat(alone[:, None], width, axis=1), pooled])
