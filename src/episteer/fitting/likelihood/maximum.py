@@ -70,6 +70,17 @@ def maximize(likelihood: Likelihood, rng: np.random.Generator) -> Optimum:
     )
 
 
+def roughly(likelihood: Likelihood, rng: np.random.Generator) -> Optimum:
+    """One evolution with no polish, as the start of another search."""
+    points, costs = _evolve(likelihood, *_spread(likelihood, rng), rng)
+    if not np.isfinite(costs).any():
+        raise NumericalError("no values in the ranges give a finite likelihood")
+    best, covariance = points[costs.argmin()], np.atleast_2d(np.cov(points.T))
+    mean = likelihood.mean(best[None])
+    spreads = likelihood.best_spreads(mean)
+    return Optimum(best, costs.min(), mean[0], spreads[0], covariance, False, points, costs, False)
+
+
 def _evaluated(likelihood: Likelihood) -> Optimum:
     points = np.zeros((1, 0))
     mean = likelihood.mean(points)

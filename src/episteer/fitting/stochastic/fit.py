@@ -17,7 +17,7 @@ from episteer.fitting.bayes.priors import Prior
 from episteer.fitting.curves.horizon import assumptions
 from episteer.fitting.curves.series import Curve, Series
 from episteer.fitting.intervals.estimates import TAILS, Estimate
-from episteer.fitting.likelihood.maximum import maximize
+from episteer.fitting.likelihood.maximum import maximize, roughly
 from episteer.fitting.likelihood.unknowns import values_at
 from episteer.fitting.observations.reports import Rows
 from episteer.fitting.reproduction import Period, caveats, periods
@@ -35,6 +35,7 @@ MAX_UNKNOWNS = 20
 _REPEATS, _TO_EVALUATE, _DRAWS_KEPT = 10, 2000, 1000
 # Past this standard error, the log-likelihood is also biased low.
 _ROUGH = 1.0
+_CROWDED = 0.05  # of a range
 
 
 class Sampling(NamedTuple):
@@ -66,15 +67,17 @@ def fit_with_filter(
     likelihood, rng = setup.likelihood, np.random.default_rng(seed)
     posterior = Posterior(likelihood, sampling.priors if sampling else {})
     _check(setup, chance, len(posterior.unknowns), sampling)
-    noisy = Noisy(posterior, chance)
     usual = climbing.FEWEST_PARTICLES if posterior.unknowns else _TO_EVALUATE
-    target = Target(noisy, not sampling, chance.particles or usual, rng, scheduler)
+    target = Target(
+        Noisy(posterior, chance), not sampling, chance.particles or usual, rng, scheduler
+    )
     found = _estimated(setup, target, sampling)
 
-    point, count = found.point, target.particles
+    noisy, point, count = target.noisy, found.point, target.particles
     own = point[: len(likelihood.unknowns)]
     values = {name: float(x) for name, x in values_at(likelihood.unknowns, own).items()}
-    more = count if chance.particles else max(count, min(4 * count, _TO_EVALUATE))
+    ample = chance.particles or max(count, climbing.FEWEST_PARTICLES)
+    more = chance.particles or max(ample, min(4 * ample, _TO_EVALUATE))
     last = run_filter(
         noisy.filter,
         more,
@@ -87,7 +90,7 @@ def fit_with_filter(
     if likelihood.unknowns and not np.isfinite(height):
         problem = "no values were found at which the model can give these reports"
         raise NumericalError(problem, hint="; ".join(last.warnings()))
-    predictor = WithChance(noisy, found.points, count)
+    predictor = WithChance(noisy, found.points, ample)
     paths = predictor.smoothed(noisy.filter_with(watch=states.to_watch(setup)), rng)
     drawn = found.bayes.chains.draws(sampling.draws) if found.bayes and sampling else point
     filtering = Filtering(
@@ -143,16 +146,23 @@ def _with_r0(setup: Setup, points: np.ndarray) -> tuple[list[Period], list[Estim
 
 def _estimated(setup: Setup, target: Target, sampling: Sampling | None) -> _Found:
     if not target.size:
-        nothing = np.empty((SETS, 0))
+        nothing, count = np.empty((SETS, 0)), target.particles
+        if target.noisy.with_first_guide().guide:
+            climbing.try_guide(target, nothing)
+            target.particles = count
         return _Found(nothing[0], {}, *_with_r0(setup, nothing[:1]), nothing, [])
     posterior, best = target.noisy.posterior, None
     if setup.likelihood.unknowns:
         # What fixed equations cannot explain at all, chance still may.
         with suppress(NumericalError):
-            best = maximize(setup.likelihood, target.rng)
+            best = (maximize if sampling or not setup.model.drifts else roughly)(
+                setup.likelihood, target.rng
+            )
     starts = [climbing.first_look(target, best)]
     if sampling and best and (others := find_modes(posterior, best, target.rng)).needed:
         starts += [Mode(mode.centre, 2 * mode.root) for mode in others.each]
+        # What a guide learns at one mode would mislead it at another.
+        climbing.drop_guide(target)
     summits, arrivals = zip(*(climbing.climb(target, start) for start in starts), strict=True)
     modes = chains.distinct(target, summits) if len(summits) > 1 else list(summits)
     climbing.balance_particles(target, modes[0].centre)
@@ -170,17 +180,21 @@ def _best(setup: Setup, target: Target, mode: Mode) -> _Found:
     found = periods(setup, mode.centre[: len(names)])
     best = maximum_near(target, mode, [("R0", period.r0) for period in found])
     estimates = dict(zip(names, best.estimates, strict=False))
-    warnings = [*best.warnings, *_at_bounds(setup, estimates)]
     points = best.sample.points[best.sample.draws(_DRAWS_KEPT)]
+    warnings = [*best.warnings, *_at_bounds(setup, estimates, np.median(points, axis=0))]
     return _Found(best.point, estimates, found, best.estimates[len(names) :], points, warnings)
 
 
-def _at_bounds(setup: Setup, estimates: Mapping[str, Estimate]) -> Iterator[str]:
-    for unknown in setup.likelihood.unknowns:
+def _at_bounds(
+    setup: Setup, estimates: Mapping[str, Estimate], middles: np.ndarray
+) -> Iterator[str]:
+    """A bound matters if the plausible values, whose medians are `middles`, crowd against it."""
+    for unknown, middle in zip(setup.likelihood.unknowns, middles, strict=False):
         estimate = estimates[unknown.name]
+        from_bound = [0.5 - abs(x - 0.5) for x in (unknown.position(estimate.value), middle)]
         if estimate.undetermined:
             yield f"{unknown.name} is not determined by these data: its whole range fits"
-        elif estimate.value and abs(unknown.position(estimate.value) - 0.5) > 0.499:
+        elif estimate.value and from_bound[0] < 1e-3 and from_bound[1] < _CROWDED:
             yield (
                 f"{unknown.name} is at the bound of its range, {estimate.value:.4g}; if values "
                 "beyond it make sense, widen it"

@@ -13,6 +13,8 @@ from episteer.fitting.bayes.modes import Mode, Modes
 from episteer.fitting.stochastic.noisy import Noisy
 
 _OVERSAMPLING = 30
+# A rehearsal keeps the past of all its particles.
+_MOST_REHEARSING = 64
 _MOST_COMPONENTS, _EFFECTIVE_A_COMPONENT = 6, 15
 
 
@@ -44,6 +46,14 @@ class Target:
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         return self.noisy.heights(points, self.particles, self.rng, self.scheduler)
+
+    def explored(self, points: np.ndarray) -> np.ndarray:
+        """As `heights`, and any guide adapts to these points."""
+        if self.noisy.guide is None:
+            return self.heights(points)
+        count = min(self.particles, _MOST_REHEARSING)
+        heights, self.noisy = self.noisy.rehearsed(points, count, self.rng)
+        return heights
 
     def possible(self, proposal: Modes, count: int) -> tuple[np.ndarray, int]:
         """Up to `count` draws that the priors allow, and how many draws that took."""

@@ -12,15 +12,18 @@ from episteer.fitting.bayes.modes import Mode, Modes
 from episteer.fitting.intervals.estimates import Estimate
 from episteer.fitting.likelihood.unknowns import Unknown
 from episteer.fitting.stochastic.importance import Sample, Target
-from episteer.fitting.stochastic.metamodel import Metamodel, terms
+from episteer.fitting.stochastic.metamodel import End, Metamodel, terms
 from episteer.progress import announce
+from episteer.simulation.filtering.weights import log_mean
 from episteer.text import listed
 
-_POINTS_A_TERM, _FEWEST_POINTS = 6, 96
+_POINTS_A_TERM, _FEWEST_POINTS = 3, 96
 _WANTED_EFFECTIVE, _FEWEST_EFFECTIVE = 50, 15
-_MOST_ROUNDS, _MOST_WIDENINGS = 8, 2
+_MOST_ROUNDS, _MOST_REFITS, _NEAR_AN_END = 8, 2, 0.7
 # With more of the likelihood's weight than this beyond one end, the metamodel has missed a tail.
 _TAIL = 0.15
+# In log-likelihood: how far off a metamodel may well be at an end, and what moves no interval.
+_MISFIT, _SLIGHT, _REPEATS = 0.6, 0.1, 6
 
 Quantity = Callable[[np.ndarray], np.ndarray]
 
@@ -48,20 +51,26 @@ def maximum_near(target: Target, mode: Mode, further: Sequence[tuple[str, Quanti
         (each.name, partial(_value, each, at)) for at, each in enumerate(unknowns)
     ]
     named += further
-    for widenings in range(_MOST_WIDENINGS + 1):
-        if widenings:
-            wider = [Mode(x.centre, x.root * 2, x.log_mass) for x in sample.proposal.each]
-            sample.grow(target.batch, Modes(wider, True))
+    directions = np.array([x * _direction(sample, each) for _, each in named for x in (-1, 1)])
+    unsure = list(map(Metamodel(sample.points, sample.heights).farthest, directions))
+    for _ in range(_MOST_REFITS):
+        announce("finding the intervals")
+        # Few of the draws so far lie as far out as an interval's end.
+        root = _NEAR_AN_END * sample.proposal.each[sample.proposal.shares.argmax()].root
+        sample.grow(target.batch, Modes([Mode(end.point, root) for end in unsure], True))
         metamodel = Metamodel(sample.points, sample.heights)
-        found = [_interval(metamodel, sample, quantity) for _, quantity in named]
-        if all(sound for _, sound in found):
+        ends = list(map(metamodel.farthest, directions))
+        top, shortfalls = _checked(target, metamodel, sample.weights @ sample.points, ends)
+        unsure = [x for x, by in zip(ends, shortfalls, strict=True) if x.lost or abs(by) > _MISFIT]
+        if not unsure:
             break
-    top = _confirmed(target, metamodel.top, sample.weights @ sample.points)
-    estimates = []
-    for (_, quantity), (x, _) in zip(named, found, strict=True):
-        value = float(quantity(top[None])[0])
-        low, high = min(x.low, value), max(x.high, value)
-        estimates.append(Estimate(value, low, high, x.low_open, x.high_open))
+    for at in np.flatnonzero(shortfalls > _SLIGHT).tolist():
+        ends[at] = metamodel.farthest(directions[at], shortfalls[at])._replace(lost=ends[at].lost)
+    drawn = sample.points[sample.draws(200)]
+    found = [
+        _interval(quantity, top, ends[2 * at : 2 * at + 2], drawn, sample.effective)
+        for at, (_, quantity) in enumerate(named)
+    ]
     warnings = []
     if rough := [name for (name, _), (_, sound) in zip(named, found, strict=True) if not sound]:
         warnings.append(
@@ -73,36 +82,44 @@ def maximum_near(target: Target, mode: Mode, further: Sequence[tuple[str, Quanti
             f"the estimates, intervals and bands rest on only about {sample.effective:.0f} "
             "independent draws, and are unreliable; try more --particles, or fewer unknowns"
         )
-    return Maximum(top, estimates, sample, warnings)
+    return Maximum(top, [estimate for estimate, _ in found], sample, warnings)
 
 
 def _value(unknown: Unknown, at: int, points: np.ndarray) -> np.ndarray:
     return unknown.value(points[:, at])
 
 
-def _interval(metamodel: Metamodel, sample: Sample, quantity: Quantity) -> tuple[Estimate, bool]:
-    """Also whether the weighted points, which assume no shape, bear it out."""
-    centre, spread = sample.weights @ sample.points, sample.points.std(axis=0)
-    steps = np.diag(1e-3 * spread)
-    values = quantity(np.vstack([centre, centre + steps]))
-    direction = np.nan_to_num(values[1:] - values[0]) / np.diag(steps)
-    if not direction.any():
-        fixed = float(values[0])
-        return Estimate(fixed, fixed, fixed), True
-    ends = [metamodel.farthest(sign * direction) for sign in (-1, 1)]
-    low, high = quantity(np.array([end.point for end in ends])).tolist()
-    pull = np.abs(direction) * spread
-    bounded = [bool((abs(x.point - 0.5) > 0.5 - 1e-4)[pull > pull.max() / 5].any()) for x in ends]
-    sound = all(end.reached or bound for end, bound in zip(ends, bounded, strict=True))
-    drawn = quantity(sample.points[sample.draws(100)])
-    if max((drawn < low).mean(), (drawn > high).mean()) > _TAIL + 1 / sample.effective:
-        whole, sound = Estimate.of_draws(drawn), False
+def _direction(sample: Sample, quantity: Quantity) -> np.ndarray:
+    centre, steps = sample.weights @ sample.points, 1e-3 * sample.points.std(axis=0)
+    values = quantity(np.vstack([centre, centre + np.diag(steps)]))
+    return np.nan_to_num(values[1:] - values[0]) / steps
+
+
+def _interval(
+    quantity: Quantity, top: np.ndarray, ends: Sequence[End], drawn: np.ndarray, effective: float
+) -> tuple[Estimate, bool]:
+    """Also whether the `drawn` points, which assume no shape, bear it out."""
+    value, low, high = quantity(np.array([top, *(end.point for end in ends)])).tolist()
+    low, high, values = min(low, value), max(high, value), quantity(drawn)
+    sound = not any(end.lost for end in ends)
+    if max((values < low).mean(), (values > high).mean()) > _TAIL + 1 / effective:
+        whole, sound = Estimate.of_draws(values), False
         low, high = min(low, whole.low), max(high, whole.high)
-    return Estimate(float(values[0]), low, high, *bounded), sound
+    return Estimate(value, low, high, *(end.bounded for end in ends)), sound
 
 
-def _confirmed(target: Target, top: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """The metamodel's summit, unless fresh filters clearly prefer the centre of the sample."""
-    ours, theirs = target.heights(np.repeat([top, centre], 8, axis=0)).reshape(2, -1)
-    error = np.sqrt((min(ours.var(ddof=1), 4) + min(theirs.var(ddof=1), 4)) / len(ours))
-    return centre if np.median(theirs) - np.median(ours) > 0.2 + 3 * error else top
+def _checked(
+    target: Target, metamodel: Metamodel, centre: np.ndarray, ends: Sequence[End]
+) -> tuple[np.ndarray, np.ndarray]:
+    """By fresh filters: the summit, and how much less the likelihood has dropped at each end.
+
+    The summit is the metamodel's, unless they clearly prefer the `centre` of the sample.
+    """
+    points = np.array([metamodel.top, centre, *(end.point for end in ends)])
+    heights = target.heights(points.repeat(_REPEATS, axis=0)).reshape(len(points), -1)
+    means, errors = log_mean(heights, 1), np.minimum(heights.var(axis=1, ddof=1), 4) / _REPEATS
+    errors += errors[0]
+    misses = means - metamodel.height(points)
+    shortfalls = np.clip(misses - misses[0], -1, 1) * _MISFIT**2 / (_MISFIT**2 + errors)
+    beaten = means[1] - means[0] > 0.2 + 3 * np.sqrt(errors[1])
+    return points[int(beaten)], shortfalls[2:]

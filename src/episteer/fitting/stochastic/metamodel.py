@@ -13,21 +13,28 @@ from episteer.fitting.intervals.profile_likelihood import LEVEL
 _DROP = special.chdtri(1, 1 - LEVEL) / 2
 _RIDGE, _CUBIC_RIDGE = 1e-2, 10.0
 _STEP = 1e-6
+_MOST_CROSSED = 8
 
 
 class End(NamedTuple):
-    """Unless `reached`, the profile is still high where the points, or the ranges, end."""
+    """It is `bounded` by a range, or `lost` if the profile is still high where the points end."""
 
     point: np.ndarray
-    reached: bool
+    bounded: bool
+    lost: bool
 
 
 def terms(size: int) -> int:
-    return (size + 1) * (size + 2) // 2 + size
+    return (size + 1) * (size + 2) // 2 + len(_cubic_pairs(size)[0])
+
+
+def _cubic_pairs(size: int) -> tuple[np.ndarray, ...]:
+    """Of a squared unknown and a plain one: a drift's sd sets how sharply the others are known."""
+    return np.nonzero(np.ones((size, size)) if size <= _MOST_CROSSED else np.eye(size))
 
 
 class Metamodel:
-    """A quadratic, with a cube of each unknown for its skew, fitted to the points near the top.
+    """A quadratic, with cubic terms for its skew, fitted to the points near the top.
 
     The fit is a gamma regression of the likelihoods: they are unbiased, their logarithms are not,
     and a filter that collapsed then counts as one low value and no more.
@@ -36,7 +43,7 @@ class Metamodel:
     def __init__(self, points: np.ndarray, heights: np.ndarray) -> None:
         size = points.shape[1]
         depth = special.chdtri(size, 0.01) / 2 + 2
-        self._pairs = np.triu_indices(size)
+        self._pairs, self._cubic = np.triu_indices(size), _cubic_pairs(size)
         heights = heights - np.quantile(heights, 0.95)
         lowest = min(-depth, np.sort(heights)[::-1][: 3 * terms(size)][-1])
         kept = heights >= lowest
@@ -59,14 +66,17 @@ class Metamodel:
     def height(self, points: np.ndarray) -> np.ndarray:
         return self._basis(self._whitened(points)) @ self._weights
 
-    def farthest(self, direction: np.ndarray) -> End:
+    def farthest(self, direction: np.ndarray, further: float = 0.0) -> End:
         """The end of the 95% interval of `direction @ point`.
 
-        The drop is widened by its own Monte Carlo error, as by Ionides and others (2017).
+        The drop is widened by its own Monte Carlo error, as by Ionides and others (2017), and
+        by `further`.
         """
-        along = direction @ self._root
+        if not direction.any():
+            return End(self.top, False, False)
+        along, pull = direction @ self._root, np.abs(direction) * np.linalg.norm(self._root, axis=1)
         along, top = along / np.linalg.norm(along), self._basis(self._top[None])
-        end, drop = self._top + 0.5 * along, _DROP
+        end, drop = self._top + 0.5 * along, _DROP + further
 
         def room(white: np.ndarray) -> np.ndarray:
             above = (self._basis(white) - top) @ self._weights + drop
@@ -75,8 +85,10 @@ class Metamodel:
         for _ in range(2):
             end = self._highest(lambda white: white @ along, end, room)
             spare, change = room(end[None])[0, 0], (self._basis(end[None]) - top)[0]
-            drop = _DROP + change @ self._errors @ change / 2
-        return End(self._point(end), bool(spare < 0.05))
+            drop = _DROP + further + change @ self._errors @ change / 2
+        point = self._point(end)
+        bounded = bool((np.abs(point - 0.5) > 0.5 - 1e-4)[pull > pull.max() / 5].any())
+        return End(point, bounded, not (bounded or spare < 0.05))
 
     def _fit(self, points: np.ndarray, heights: np.ndarray) -> None:
         size, low, high = points.shape[1], points.min(axis=0), points.max(axis=0)
@@ -88,7 +100,8 @@ class Metamodel:
         white = self._whitened(points)
         self._reach = 1.2 * (white**2).sum(axis=1).max()
         basis = self._basis(white)
-        ridge = np.diag([0.0, *[_RIDGE] * (terms(size) - size - 1), *[_CUBIC_RIDGE] * size])
+        cubic = len(self._cubic[0])
+        ridge = np.diag([0.0, *[_RIDGE] * (terms(size) - cubic - 1), *[_CUBIC_RIDGE] * cubic])
         plain = basis.T @ basis + ridge
 
         def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
@@ -113,7 +126,9 @@ class Metamodel:
 
     def _basis(self, white: np.ndarray) -> np.ndarray:
         squares = white[:, self._pairs[0]] * white[:, self._pairs[1]]
-        return np.column_stack([np.ones(len(white)), white, squares, (white @ self._axes.T) ** 3])
+        own = white @ self._axes.T
+        cubes = own[:, self._cubic[0]] ** 2 * own[:, self._cubic[1]]
+        return np.column_stack([np.ones(len(white)), white, squares, cubes])
 
     def _room(self, white: np.ndarray) -> np.ndarray:
         """All positive among the points, where alone the polynomial means anything."""

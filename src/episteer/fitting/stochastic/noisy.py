@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,8 @@ from episteer.model.model import Model
 from episteer.simulation.cluster import in_order, stretches
 from episteer.simulation.experiment import one_number, prepare, whole_number
 from episteer.simulation.filtering.filter import Filter
+from episteer.simulation.filtering.guiding import Guide, first_guide
+from episteer.simulation.filtering.particles import Particles
 from episteer.simulation.stochastic.trial import counting, is_stochastic
 
 MAX_PARTICLES = 100_000
@@ -67,6 +69,7 @@ class Noisy:
 
     posterior: Posterior
     chance: Chance
+    guide: Guide | None = None
 
     def filter_with(self, wanted: Sequence[tuple[int, Rows]] = (), **options: Any) -> Filter:
         """Each series has its `wanted` rows after its own."""
@@ -77,6 +80,7 @@ class Noisy:
             dt=chance.dt,
             rounded=True,
             threads=likelihood.threads,
+            guide=self.guide,
             **options,
         )
 
@@ -98,6 +102,25 @@ class Noisy:
         batch = _Batch(self, points, particles, new_seed(rng))
         return np.concatenate(list(in_order(batch, parts, scheduler)))
 
+    def with_first_guide(self) -> Noisy:
+        """One that has yet to learn, if a guide can serve: all chance must be in the drifts."""
+        names = [unknown.name for unknown in self.posterior.unknowns]
+        guide = first_guide(self.filter.model, names) if self.chance.method == "ode" else None
+        return replace(self, guide=guide) if guide else self
+
+    def rehearsed(
+        self, points: np.ndarray, particles: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Noisy]:
+        """As `heights`, and with a guide that has learned from them."""
+        given, seed = self.given(points), new_seed(rng)
+        first = self.filter.start(particles, filters=len(points), seed=seed, **given)
+        last, guide = self.filter.rehearse(first)
+        return _heights(last), replace(self, guide=guide)
+
+
+def _heights(last: Particles) -> np.ndarray:
+    return np.where(np.isfinite(last.increments), last.increments, IMPOSSIBLE).sum(axis=0)
+
 
 @dataclass(frozen=True)
 class _Batch:
@@ -111,5 +134,4 @@ class _Batch:
         first = filter.start(
             self.particles, filters=len(part), seed=self.seed + part.start, **given
         )
-        increments = filter.assimilate(first).increments
-        return np.where(np.isfinite(increments), increments, IMPOSSIBLE).sum(axis=0)
+        return _heights(filter.assimilate(first))

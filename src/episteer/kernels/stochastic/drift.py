@@ -22,6 +22,9 @@ from episteer.model.expressions import Number, call
 from episteer.model.model import Model
 from episteer.model.parts import Assignment, Event
 
+# Slots in which a guided filter puts the luck of the coming steps. At 0, a run draws its own.
+QUEUE, MOST_QUEUED = "`queued luck`", 16
+
 
 def with_drift_steps(model: Model, first: float, step: float) -> Model:
     """The event of the steps is the model's last."""
@@ -54,7 +57,16 @@ class _Walker(Rider):
     def firing(self, frame: Frame, number: int, lanes: Value) -> None:
         if number != len(frame.system.events) - 1:
             return
-        now, values = frame.time.get(), frame.reals(f"event {number}", total_size(self.spreads))
+        size, block = total_size(self.spreads), frame.system.blocks.get(QUEUE)
+        now, values = frame.time.get(), frame.reals(f"event {number}", size)
+        queue = frame.slots.after(block.offset) if block else None
         for at, spread in Scope(frame, now, frame.slots).probes(self.spreads):
             luck = streams.run_luck(frame).at(streams.LAST_DRIFT_SITE - at, now.bits())
-            values[at] = values[at] * elementary.apply("exp", [spread * samplers.normal(luck)])
+            normal = samplers.normal(luck)
+            if queue is not None:
+                normal = queue[at].equals(0.0).choose(normal, queue[at])
+            values[at] = values[at] * elementary.apply("exp", [spread * normal])
+        if queue is not None:
+            for place in range(MOST_QUEUED):
+                later = queue[place + size] if place + size < MOST_QUEUED else 0.0
+                queue[place] = lanes.choose(later, queue[place])

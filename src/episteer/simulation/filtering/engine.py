@@ -19,7 +19,7 @@ from episteer.kernels.kernel import Kernel, TooWideError
 from episteer.kernels.llvm import jit
 from episteer.kernels.stochastic import pausing
 from episteer.kernels.stochastic.binomial import Binomial
-from episteer.kernels.stochastic.drift import lower_with_luck
+from episteer.kernels.stochastic.drift import MOST_QUEUED, QUEUE, lower_with_luck
 from episteer.kernels.stochastic.driving import emit_runner
 from episteer.kernels.stochastic.exact import Exact
 from episteer.kernels.stochastic.network import Network
@@ -77,10 +77,12 @@ class Store:
 class Engine:
     """`model` has the steps of its drifts. A leg's readings are its status, finals and peaks."""
 
-    def __init__(self, model: Model, method: str, request: Request) -> None:
+    def __init__(self, model: Model, method: str, request: Request, guided: bool) -> None:
         self.method, self.lines = method, None
         network = None if method == "ode" else Network(model, request)
         self.system = system = network.system if network else lower_with_luck(model, request)
+        if guided:
+            system.hold(QUEUE, (MOST_QUEUED,))
         pausing.make_pausable(system)
 
         def emit(layout: Layout) -> None:
@@ -146,6 +148,7 @@ class Convoy:
         self.engine, self.experiment, self.streams = engine, experiment, streams
         self._keys, self._leg = round_keys(0), np.zeros(len(Leg), dtype=np.int64)
         luck = {KEYS: self._keys[:, None], STREAM: np.zeros(1), LEG: self._leg[:, None]}
+        luck[QUEUE] = np.zeros((MOST_QUEUED, 1))
         whole = replace(experiment, arrays={**experiment.arrays, **luck})
         job = self._job = make_job(whole, engine.system, None)
         self._picks = np.pad(picks, (0, -len(picks) % engine.width), "edge")

@@ -17,16 +17,17 @@ from episteer.model.stays import without_stages
 from episteer.progress import checkpoint
 from episteer.simulation.experiment import check_result_size, first_time, given_times, one_time
 from episteer.simulation.filtering import mishaps, weights
+from episteer.simulation.filtering.guiding import Guide, Pilot
 from episteer.simulation.filtering.particles import MISHAPS, Drawn, Particles, Paths, Trail
 from episteer.simulation.filtering.population import Population, picked
 from episteer.simulation.filtering.process import Process
 from episteer.simulation.filtering.readings import Readings
-from episteer.simulation.filtering.series import Series, Timetable, slack
+from episteer.simulation.filtering.series import Report, Series, Timetable, slack
 from episteer.simulation.stochastic.trial import read_seed
 
 Given = Mapping[str, Any] | None
-# The arguments of a report's noise, by the number of its series and its row.
-Arguments = dict[tuple[int, int], list[np.ndarray]]
+# The arguments of a report's noise.
+Arguments = dict[Report, list[np.ndarray]]
 
 
 class Stop(NamedTuple):
@@ -45,7 +46,7 @@ class Filter:
     of a drift's. `watch` has names or texts of expressions, or else expressions by label: they
     are read at `times`, and wherever a report begins or ends. `measures` are taken by `ahead`.
     Only `steered` params and inputs can be changed on the way. If `rounded`, starting counts need
-    not be whole.
+    not be whole. With the method "ode", a `guide` steers each pass through all the reports.
     """
 
     def __init__(
@@ -63,12 +64,14 @@ class Filter:
         rounded: bool = False,
         rtol: float | None = None,
         threads: int | None = None,
+        guide: Guide | None = None,
     ) -> None:
         require_model(model)
         start, steered = first_time(model, start), tuple(steered)
         more = given_times(model, sorted(times), start) if len(times) else np.empty(0)
         self.model, self.timetable = model, Timetable(model, series, start, more)
-        self.readings = Readings(model, self.timetable.formulas, watch, steered, measures)
+        self.guide, varying = guide, guide.names if guide else None
+        self.readings = Readings(model, self.timetable.formulas, watch, steered, measures, varying)
         self.process = Process(
             model,
             self.readings.request,
@@ -79,6 +82,7 @@ class Filter:
             rounded,
             rtol,
             threads,
+            guide is not None,
         )
 
     def start(
@@ -124,6 +128,17 @@ class Filter:
             particles = stop.particles
         return particles
 
+    def rehearse(self, first: Particles) -> tuple[Particles, Guide]:
+        """As `assimilate`, and gives a guide that has learned from this pass."""
+        pilot = self._pilot(first, learn=True)
+        for stop in self.stops(first, pilot=pilot):
+            last = stop.particles
+        return last, pilot.learned(last.log_likelihood)
+
+    def _pilot(self, first: Particles, learn: bool) -> Pilot:
+        assert self.guide is not None
+        return Pilot(self.guide, self.readings, self.timetable, first.population, learn)
+
     def steps(self, particles: Particles, until: Any = None) -> Iterator[Particles]:
         """The particles after each time at which a report is weighed."""
         return (x.particles for x in self.stops(particles, until) if x.parents is not None)
@@ -135,14 +150,19 @@ class Filter:
         reports: Given = None,
         values: Given = None,
         inputs: Given = None,
+        pilot: Pilot | None = None,
     ) -> Iterator[Stop]:
         """As `assimilate`, stop by stop."""
         end = max(self.timetable.last_report, particles.time) if until is None else until
         route = self._route(particles, end)
         given = self._given(particles, route, reports) if reports else {}
+        if self.guide and not (pilot or particles.stops or reports) and until is None:
+            pilot = self._pilot(particles, learn=False)
+        luck = pilot.luck() if pilot else None
         for stop, time in route:
-            arrived = self._arrive(particles, stop, time, values, inputs)
+            arrived = self._arrive(particles, stop, time, values, inputs, luck)
             values = inputs = None
+            luck = luck if arrived.population is particles.population else None
             arguments = self._arguments(arrived, stop)
             observed = {
                 (number, row): value
@@ -152,7 +172,10 @@ class Filter:
             }
             particles, parents = self._leave(arrived), None
             if observed:
-                particles, parents = self._weigh(particles, arguments, observed)
+                seen = {report: arguments[report] for report in observed}
+                twist = pilot.arrive(arrived.population, seen) if pilot else 0.0
+                particles, parents = self._weigh(particles, arguments, observed, twist)
+                luck = pilot.luck() if pilot and pilot.resampled(parents) else None
             yield Stop(arrived, arguments, particles, parents)
 
     def ahead(
@@ -241,10 +264,10 @@ class Filter:
 
     def _given(
         self, particles: Particles, route: list[tuple[int, float]], reports: Mapping[str, Any]
-    ) -> dict[tuple[int, int], np.ndarray]:
+    ) -> dict[Report, np.ndarray]:
         numbers = {each.name: number for number, each in enumerate(self.timetable.series)}
         due = [each for stop, _ in route for each in self.timetable.due.get(stop, ())]
-        given: dict[tuple[int, int], np.ndarray] = {}
+        given: dict[Report, np.ndarray] = {}
         for name, values in reports.items():
             if name not in numbers:
                 raise UsageError(f"there is no series '{name}'", hint=f"there are {list(numbers)}")
@@ -267,12 +290,18 @@ class Filter:
         return self.timetable.series[number].values[None, row : row + 1]
 
     def _arrive(
-        self, particles: Particles, stop: int, time: float, values: Given, inputs: Given
+        self,
+        particles: Particles,
+        stop: int,
+        time: float,
+        values: Given,
+        inputs: Given,
+        luck: np.ndarray | None = None,
     ) -> Particles:
         checkpoint()
         population, marks, noted = particles.population, particles.marks, particles.mishaps
         if time > population.time or values or inputs:
-            population = population.advanced(time, values, inputs)
+            population = population.advanced(time, values, inputs, luck)
             noted = mishaps.with_failures(noted, particles.population, population)
         if stop in self.timetable.read_until:
             marks = {**marks, stop: population.readings[self.readings.running]}
@@ -301,11 +330,12 @@ class Filter:
         self,
         particles: Particles,
         arguments: Arguments,
-        observed: dict[tuple[int, int], np.ndarray],
+        observed: dict[Report, np.ndarray],
+        twist: np.ndarray | float,
     ) -> tuple[Particles, np.ndarray]:
         population, noted, logs = particles.population, particles.mishaps, {}
         with np.errstate(all="ignore"):
-            total = np.where(population.failed, -np.inf, 0.0)
+            total = np.where(population.failed, -np.inf, twist)
             for report, value in observed.items():
                 density = weights.LOG_DENSITIES[self.timetable.series[report[0]].noise]
                 own = density(value, *arguments[report])

@@ -15,13 +15,12 @@ from episteer.simulation.cautions import line_of
 from episteer.simulation.experiment import Experiment
 from episteer.simulation.filtering.particles import Particles
 from episteer.simulation.filtering.population import Population
-from episteer.simulation.filtering.series import Timetable
+from episteer.simulation.filtering.series import Report, Timetable
 from episteer.simulation.solving import Solution
 from episteer.simulation.stochastic import troubles
 from episteer.simulation.stochastic.trial import Trial
 from episteer.text import number
 
-Report = tuple[int, int]
 # With fewer effective particles, one report alone puts the log-likelihood out by about 0.5.
 _FEWEST_EFFECTIVE = 4.0
 

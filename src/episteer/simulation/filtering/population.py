@@ -10,6 +10,7 @@ import numpy as np
 
 from episteer.errors import UsageError
 from episteer.kernels.frame import Status
+from episteer.kernels.stochastic.drift import QUEUE
 from episteer.kernels.system import Role
 from episteer.model.values import as_numbers
 from episteer.simulation.experiment import Experiment
@@ -85,14 +86,18 @@ class Population(NamedTuple):
         until: float,
         values: Mapping[str, Any] | None = None,
         inputs: Mapping[str, Any] | None = None,
+        luck: np.ndarray | None = None,
     ) -> Population:
-        """`values` and `inputs` take hold at the present time."""
+        """`values` and `inputs` take hold at the present time. `luck` is a `Pilot`'s."""
         convoy, (filters, count) = self.convoy, self.shape
         if inputs:
             experiment = replace(self.experiment, schedules=self._schedules(inputs))
             convoy = _convoy(self.engine, experiment, self.luck, count)
         stops = self.legs + (until - self.experiment.start) / self.step
-        settings = self._settings(values) if values else None
+        settings = self._settings(values) if values else {}
+        if luck is not None:
+            by_step = luck.reshape(filters * count, luck.shape[-1]).T
+            settings.update(enumerate(by_step, self.engine.system.blocks[QUEUE].offset))
         store, readings = convoy.travel(
             self.time, until, self.key, stops, self.addresses, settings, bool(inputs)
         )

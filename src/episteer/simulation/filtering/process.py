@@ -37,6 +37,7 @@ class Process:
     rounded: bool
     rtol: float | None
     threads: int | None
+    guided: bool
 
     def __post_init__(self) -> None:
         if not is_stochastic(self.method) and self.dt is not None and not self.model.drifts:
@@ -147,4 +148,5 @@ class Process:
             scheduled=tuple(sorted({*request.scheduled, *self.steered})),
             varying=tuple(sorted({*request.varying, *grouped})),
         )
-        return model.memo(("pausing", method, request), lambda: Engine(model, method, request))
+        asked = method, request, self.guided
+        return model.memo(("pausing", *asked), lambda: Engine(model, *asked))

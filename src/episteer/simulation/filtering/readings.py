@@ -11,6 +11,7 @@ from episteer.kernels.system import Probe, total_size
 from episteer.model.checks import refuse_rows
 from episteer.model.expressions import Expr
 from episteer.model.model import Model
+from episteer.model.moving import set_by_events
 from episteer.model.parts import Kind, Measure, Reduction
 from episteer.model.stays import with_stages
 from episteer.model.values import fixed_size
@@ -23,7 +24,11 @@ _MEASURES = (Reduction.PEAK, Reduction.LOW, Reduction.INTEGRAL, Reduction.FINAL)
 
 
 class Readings:
-    """After the status come what is `watched`, the `running` counts, the rest, and the measures."""
+    """After the status come what is `watched`, the `running` counts, the rest, and the measures.
+
+    For a guide, `traits` has the values of `varying` and then the drifts' `sds`, and `moving` has
+    the state of the run.
+    """
 
     def __init__(
         self,
@@ -32,6 +37,7 @@ class Readings:
         watch: Iterable[str] | Mapping[str, Expr],
         steered: tuple[str, ...],
         measures: Sequence[Measure],
+        varying: Sequence[str] | None,
     ) -> None:
         self._finals: list[Probe] = []
         for name in steered:
@@ -50,6 +56,11 @@ class Readings:
         self._risen = [self._added(formula.risen) for formula in formulas]
         self.running = slice(self.watched_rows, self._rows)
         self._present = [self._added(formula.present) for formula in formulas]
+        if varying is not None:
+            self.moving = self._block(_probe(model, name) for name in moving_names(model))
+            named = self._block(_probe(model, name) for name in varying)
+            self.sds = self._block(Probe(drift.sd, drift.loops) for drift in model.drifts)
+            self.traits = slice(named.start, self.sds.stop)
 
         request, numbers = request_for(measures)
         integrals = self._rows + len(request.finals)
@@ -66,6 +77,11 @@ class Readings:
     @property
     def _rows(self) -> int:
         return 1 + total_size(self._finals)
+
+    def _block(self, probes: Iterable[Probe]) -> slice:
+        first = self._rows
+        self._finals += probes
+        return slice(first, self._rows)
 
     def _added(self, probes: Mapping[str, Probe]) -> dict[str, Place]:
         places = {}
@@ -102,6 +118,13 @@ class Readings:
                 peak = np.max([leg[row] for leg in legs[1:]], axis=0)
                 found[..., at] = peak if reduction is Reduction.PEAK else 0.0 - peak
         return found
+
+
+def moving_names(model: Model) -> list[str]:
+    """The states, with their stages, and the params that drifts and events move."""
+    staged = with_stages(model)
+    moved = set_by_events(staged) | {drift.target.name for drift in staged.drifts}
+    return [x.name for x in staged.variables if x.kind is Kind.STATE or x.name in moved]
 
 
 def _probe(model: Model, name: str) -> Probe:

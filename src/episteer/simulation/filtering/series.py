@@ -21,6 +21,9 @@ COUNTING = ("poisson", "negbin", "binomial")
 # Times that differ by less than this share of their size are one time.
 _SAME_TIME = 1e-11
 
+# The number of a series, and a row of it.
+Report = tuple[int, int]
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -109,7 +112,7 @@ class Timetable:
             return (np.searchsorted(firsts, np.maximum(times, start), "right") - 1).tolist()
 
         self.begins, self.ends = list(map(stops, begins)), [stops(each.end) for each in series]
-        self.due: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        self.due: dict[int, list[Report]] = defaultdict(list)
         self.read_until: dict[int, int] = {}
         for number, formula in enumerate(self.formulas):
             for row, (begin, end) in enumerate(
@@ -121,6 +124,15 @@ class Timetable:
         self.due = dict(self.due)
 
     @property
+    def reported(self) -> np.ndarray:
+        """The stops' times at which some report has a value."""
+        return self.times[np.unique(np.concatenate([[], *self._known_ends()])).astype(int)]
+
+    def _known_ends(self) -> list[np.ndarray]:
+        both = zip(self.series, self.ends, strict=True)
+        return [np.array(ends, int)[~np.isnan(each.values)] for each, ends in both]
+
+    @property
     def last_report(self) -> float:
         """The time of the last that has a value."""
         known = (x.end[~np.isnan(x.values)].max(initial=-np.inf) for x in self.series)
@@ -128,8 +140,12 @@ class Timetable:
 
     @property
     def spacing(self) -> float | None:
-        """The usual time from one report to the next, in the series that has them most often."""
-        gaps = [np.diff(self.times[np.unique([0, *ends])]) for ends in self.ends]
+        """The usual time from one report to the next, in the series that has them most often.
+
+        Rows to come count only if there are no others, so a forecast moves as its fit did.
+        """
+        every = self._known_ends() if len(self.reported) else self.ends
+        gaps = [np.diff(self.times[np.unique([0, *ends])]) for ends in every]
         return min((float(np.sort(x)[(len(x) - 1) // 2]) for x in gaps if len(x)), default=None)
 
     def stops_by(self, time: float) -> int:

@@ -60,6 +60,14 @@ LOG_DENSITIES: dict[str, Callable[..., np.ndarray]] = {
     "negbin": _negbin,
     "binomial": _binomial,
 }
+# Their slopes by the expected report. They take the report, that, and the noise's last argument.
+SLOPES: dict[str, Callable[..., np.ndarray]] = {
+    "normal": lambda y, mean, sd: (y - mean) / sd**2,
+    "lognormal": lambda y, median, sdlog: np.log(y / median) / (median * sdlog**2),
+    "poisson": lambda y, mean, _: (y - mean) / mean,
+    "negbin": lambda y, mean, size: (y - mean) / (mean + mean**2 / size),
+    "binomial": lambda y, mean, p: (y - mean) / (mean * (1 - p)),
+}
 
 
 def log_mean(logs: np.ndarray, axis: int) -> np.ndarray:
