@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from episteer.analysis.r0.reproduction import r0, reproduction_of
 from episteer.errors import ModelError, NumericalError
 from episteer.fitting.likelihood.unknowns import values_at
 from episteer.fitting.setup import Setup
+from episteer.model.model import Model
 
 
 @dataclass(frozen=True)
@@ -22,17 +23,31 @@ class Period:
     setup: Setup
     time: float
 
+    @property
+    def model(self) -> Model:
+        """A drifting param has no cycle to average over, so it stays at its starting value."""
+        model = self.setup.model
+        drifting = {drift.target.name for drift in model.drifts}
+        kept = tuple(
+            event
+            for event in model.events
+            if drifting.isdisjoint(piece.target.name for piece in event.assignments)
+        )
+        if len(kept) == len(model.events):
+            return model
+        return model.memo("undisturbed", lambda: replace(model, events=kept))
+
     def r0(self, points: np.ndarray) -> np.ndarray:
         """R0 at each of `points`; NaN where there is none."""
         values = values_at(self.setup.likelihood.unknowns, points)
-        number = r0(self.setup.model, values_in_force(self.setup, values, self.time))
+        number = r0(self.model, values_in_force(self.setup, values, self.time))
         return np.broadcast_to(number, len(points))
 
     def checked(self, point: np.ndarray) -> tuple[bool, tuple[str, ...]]:
         """Whether there is an R0 that its second route confirms, and the warnings on it."""
         values = values_at(self.setup.likelihood.unknowns, point)
         try:
-            system = system_of(self.setup.model, values_in_force(self.setup, values, self.time))
+            system = system_of(self.model, values_in_force(self.setup, values, self.time))
             return True, reproduction_of(system, thresholds=False).warnings
         except Withheld as reason:
             return False, (reason.message,)

@@ -30,7 +30,7 @@ def exact(sd):
     return stats.multivariate_normal.logpdf(LOGS, cov=covariance) - LOGS.sum()
 
 
-def made(model, times, values, guide, **options):
+def made(model, times, values, guide, /, **options):
     begin = np.append(0, times[:-1])
     lines = zip(model.observations, values, strict=True)
     series = [Series(x.column, x.noise, x.args, begin, times, y) for x, y in lines]

@@ -74,6 +74,7 @@ class Invasion:
             flows=tuple(self._flows),
             events=tuple(filter(None, map(self._event, events))),
             infected=(),
+            observations=(),
             warnings=(),
         )
         self.traces = [v for v in self.model.of_kind(Kind.STATE) if v.name.endswith("'")]

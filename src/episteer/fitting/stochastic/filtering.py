@@ -35,8 +35,11 @@ class WithChance:
         count = min(count, len(self.points), max(1, _MOST_PARTICLES // self.particles))
         return rng.choice(self.points, count, replace=False)
 
-    def at_last_report(self, filter: Filter, count: int, rng: np.random.Generator) -> Particles:
-        points = self.plausible(SETS, rng)
+    def at_last_report(
+        self, filter: Filter, count: int, rng: np.random.Generator, sets: int = SETS
+    ) -> Particles:
+        """Those of one set of values are neighbours."""
+        points = self.plausible(sets, rng)
         each = max(self.particles, -(-count // len(points)))
         return mixed(filter, self.noisy.given(points), len(points), each, count, rng)
 

@@ -16,6 +16,8 @@ from episteer.simulation.filtering.filter import Filter
 from episteer.simulation.filtering.particles import Particles
 
 _FEWEST_EFFECTIVE = 50
+# A plan's risk is a far tail, so it takes more sets of values than a forecast.
+_SETS = 600
 
 
 class Present(NamedTuple):
@@ -35,7 +37,7 @@ def particles_now(fit: Fit, count: int, seed: int, *, ahead: int = 4, **options:
     wanted = next_rows(fit.setup, ahead) if ahead else []
     if isinstance(predictor, WithChance):
         filter = predictor.noisy.filter_with(wanted, **options)
-        return Present(filter, predictor.at_last_report(filter, count, rng), ())
+        return Present(filter, predictor.at_last_report(filter, count, rng, _SETS), ())
     assert isinstance(predictor, FixedEquations)
     posterior = Posterior(predictor.likelihood, {})
     own, spreads, effective = predictor.plausible(count, rng)

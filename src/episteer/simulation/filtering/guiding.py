@@ -24,7 +24,7 @@ from episteer.simulation.filtering.series import Report, Timetable, slack
 from episteer.simulation.filtering.weights import SLOPES
 
 # In standard deviations. A linear model that asks for more luck is far from where it was learned.
-_MOST_LUCK = 4.0
+_MOST_LUCK = 6.0
 _RIDGE = 1e-7
 # The work for each filter grows with the cube of this.
 _MOST_STATES = 40
