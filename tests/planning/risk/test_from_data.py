@@ -79,7 +79,7 @@ def test_a_mixed_cost_and_a_condition_at_the_end(fit):
 def test_the_most_is_made_of_a_budget(fit):
     asked = {"keep": ["x <= 2", "integral(u) <= 3"], "maximize": "-final(x)", "phases": 1}
     plan, _, (u,) = planned(fit, **asked)
-    assert 0.12 <= u <= 3 / 24
+    assert 0.122 <= u <= 3 / 24
     assert plan.cost == pytest.approx(24 * u - 30 * RATE.mean(), abs=0.05)
     assert "best plan found" in plan.to_dict()["verdict"]
 

@@ -20,7 +20,7 @@ from episteer.planning.problem.parameterization import Phases, Stepped
 from episteer.planning.problem.policies import Replanning
 from episteer.planning.problem.problem import Problem
 from episteer.planning.problem.rules import Timing
-from episteer.planning.risk.doubt import COMING_REPORTS, Doubt, levels_seen, no_limit
+from episteer.planning.risk.doubt import COMING_REPORTS, Doubt, levels_seen, runs_to_confirm
 from episteer.planning.risk.futures import (
     Futures,
     Lived,
@@ -43,7 +43,7 @@ from episteer.simulation.filtering.particles import Paths
 from episteer.simulation.run import LimitCheck
 from episteer.text import number, percent
 
-_RUNS_OF_A_RIVAL, _RUNS_OF_A_FIXED_PLAN = 4000, 4000
+_RUNS_OF_A_RIVAL = 4000
 
 
 def plan_at_risk(
@@ -57,8 +57,6 @@ def plan_at_risk(
     seed: int,
 ) -> RiskPlan:
     """`own` has the user's plan, and `stored` all but the schedule."""
-    if not problem.limits:
-        raise no_limit()
     rng = np.random.default_rng(seed)
     searched, _ = doubt.futures(problem, _seed(rng))
     fresh, doubts = doubt.futures(problem, _seed(rng))
@@ -109,13 +107,11 @@ def replan_on_reports(
     seed: int,
 ) -> RiskPlan:
     """The schedule shown is that of an outbreak of middling cost."""
-    if not problem.limits:
-        raise no_limit()
     rng = np.random.default_rng(seed)
     outbreaks = Outbreaks(problem, doubt, rule, truth or {}, _seed(rng))
     believed = outbreaks.believed()
     forms, _ = formulation.stepped_forms(problem, None, None, None, Timing())
-    fixed, _ = _confirmed(doubt, believed, believed, forms[-1], _RUNS_OF_A_FIXED_PLAN, rng)
+    fixed, _ = _confirmed(doubt, believed, believed, forms[-1], runs_to_confirm(doubt.risk), rng)
     ways = {IDLE: outbreaks.under(believed.idle), FIXED: outbreaks.under(fixed)}
     ways[FOUND], schedules = outbreaks.steered(fixed)
     found, prospects = ways[FOUND].outcomes, _prospects(problem, ways, doubt)

@@ -65,7 +65,6 @@ class Doubt:
     runs: int
     method: str
     dt: float | None
-    observe: bool = False
     fit: Fit | None = None
 
     def dated(self, model: Model, until: Any) -> tuple[Model, Any]:
@@ -121,9 +120,11 @@ def read_doubt(model: Model, given: Mapping[str, Any], fitting: Mapping[str, Any
     Fits to any data, once all is refused that can be without a fit.
     """
     doubt = _checked_doubt(model, given, fitting)
-    if doubt is None or given.get("data") is None:
-        return doubt
+    if doubt is None:
+        return None
     _pose(model, given)
+    if given.get("data") is None:
+        return doubt
     return replace(doubt, fit=fit_of(model, given["data"], given, fitting))
 
 
@@ -147,11 +148,14 @@ def _pose(model: Model, given: Mapping[str, Any]) -> None:
     model, values, ranges = formulation.with_inputs(model, get("as_input"), get("values"))
     until = model.start + (model.dt or 1.0)
     problem = formulation.fixed_problem(model, get("keep"), until, values, None, True, None)
+    if not problem.limits:
+        hint = 'give one, as in --keep "I <= 100"'
+        raise NothingToPlan(
+            "a risk is the chance that a limit breaks, and there is no limit", hint=hint
+        )
     problem = formulation.with_controls(
         problem, get("minimize"), get("move"), get("levels"), ranges, (), get("maximize")
     )
-    if not problem.limits:
-        raise no_limit()
     with_level_rules(problem, get("max_change"), get("round"))
     timing = formulation.read_timing(problem, get("dwell"), get("grid"))
     for name, rules in (("window", timing), ("hold", timing._replace(dwell=0.0))):
@@ -197,7 +201,7 @@ def _checked_doubt(
     if not (by_chance or model.drifts or "data" in asked):
         hint = "add --method exact or binomial, --data FILE, or a drift line in the model"
         raise UsageError("nothing is left to chance here, so there is no risk to weigh", hint=hint)
-    _refuse_clashes(model, asked, given.get("feedback"))
+    _refuse_clashes(asked, given.get("feedback"))
     risk = DEFAULT_RISK if given.get("risk") is None else one_number(given["risk"], "risk")
     if not 0 < risk < 1:
         raise UsageError(f"the risk is a share between 0 and 1, as in 0.05, not {number(risk)}")
@@ -211,11 +215,14 @@ def _checked_doubt(
             f"a risk of {percent(risk)} is too small to confirm in the {most:,} runs allowed",
             hint=f"the least is --risk {least:g}; or tighten the limit",
         )
-    runs = min(max(math.ceil(_BREAKS / risk), _FEWEST_RUNS), most)
-    return Doubt(risk, runs, method, dt, "observe" in asked)
+    return Doubt(risk, min(runs_to_confirm(risk), most), method, dt)
 
 
-def _refuse_clashes(model: Model, asked: set[str], feedback: Any) -> None:
+def runs_to_confirm(risk: float) -> int:
+    return max(math.ceil(_BREAKS / risk), _FEWEST_RUNS)
+
+
+def _refuse_clashes(asked: set[str], feedback: Any) -> None:
     if "observe" in asked and feedback != "mpc":
         raise UsageError("observe is for feedback", hint="add --feedback mpc")
     if feedback is not None and "observe" not in asked:
@@ -226,15 +233,6 @@ def _refuse_clashes(model: Model, asked: set[str], feedback: Any) -> None:
     for name, hint in _NOT_WITH_DATA.items():
         if {name, "data"} <= asked:
             raise UsageError(f"{name} does not go with data", hint=hint)
-    if not model.limits and "keep" not in asked:
-        raise no_limit()
-
-
-def no_limit() -> NothingToPlan:
-    hint = 'give one, as in --keep "I <= 100"'
-    return NothingToPlan(
-        "a risk is the chance that a limit breaks, and there is no limit", hint=hint
-    )
 
 
 def levels_seen(fitted: Fit, problem: Problem) -> dict[str, tuple[float, float]]:

@@ -29,6 +29,8 @@ from episteer.planning.risk.futures import (
     asked_of,
     watched,
 )
+from episteer.planning.risk.search import PLAIN
+from episteer.planning.search.sturdy import in_plain_steps
 from episteer.progress import announce
 from episteer.simulation.filtering.filter import Filter
 from episteer.simulation.filtering.particles import Particles, Paths
@@ -59,7 +61,8 @@ class Outbreaks:
         if len(times) > _MOST_DECISIONS:
             message = f"observe allows {_MOST_DECISIONS} decisions, not {len(times):,}"
             raise UsageError(message, hint="give a longer --hold")
-        self._form = Hold(problem.controls, problem.end, problem.model.dt, times)
+        controls = [in_plain_steps(control, PLAIN) for control in problem.controls]
+        self._form = Hold(controls, problem.end, problem.model.dt, times)
         self._series = _series(problem, rule.hold)
         self._filter = Filter(
             problem.model,

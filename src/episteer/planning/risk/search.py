@@ -31,9 +31,10 @@ _SPREADS = (0.1, 0.05, 0.025)
 _PHASES_OF_A_HOLD = 5
 _BISECTIONS = 8
 _NEARLY = 0.02
+_CUTS = np.linspace(0, 0.6, 31) ** 2
 # Levels are multiples of a step of at most such a share of their range: the coarser one, unless it
 # adds more than this share to what the plan costs.
-_FINE, _PLAIN, _PRICE_OF_PLAINNESS = 1 / 500, 1 / 50, 0.02
+_FINE, PLAIN, _PRICE_OF_PLAINNESS = 1 / 500, 1 / 50, 0.02
 _WHOLE_UNITS = 20
 _MOST_SECONDS = 1800
 
@@ -83,7 +84,7 @@ class Search:
         self, futures: Futures, form: Stepped, risk: float, runs: int, rng: np.random.Generator
     ) -> None:
         model = futures.problem.model
-        self._plainer, form = (_in_plain_numbers(form, model.time_unit, x) for x in (_PLAIN, _FINE))
+        self._plainer, form = (_in_plain_numbers(form, model.time_unit, x) for x in (PLAIN, _FINE))
         self._futures, self._form, self._risk, self._runs = futures, form, risk, runs
         self._rng, self._shape = rng, form
         if isinstance(form, Hold) and len(form.times) >= 2 * _PHASES_OF_A_HOLD:
@@ -111,7 +112,7 @@ class Search:
             extremes = [self._shape.constant(share) for share in (0.0, 1.0)]
             safest = self._least_risk([*(x.point for x in climbs), safest, *extremes])
             if self._breaks_often(safest, self._risk, self._runs, self._seed()):
-                plans = plainer._plan(safest), self._plan(safest)
+                plans = [each._plan(each._within_budget(safest)) for each in (plainer, self)]
                 risks = self._futures.judge(plans, self._runs // 4, 0).broken.mean(axis=1)
                 yield plans[bool(risks[0] > risks[1] * (1 + _PRICE_OF_PLAINNESS))]
                 return
@@ -234,11 +235,11 @@ class Search:
             climb.towards_safety = 0.7 * climb.towards_safety - 0.3 * slope / (over.std() or 1.0)
 
     def _least_risk(self, starts: Sequence[np.ndarray]) -> np.ndarray:
-        """Ties go to the safest up to the horizon, the least overshoot, and the least cost."""
+        """Ties go to one that holds up to the horizon, the least overshoot, and the least cost."""
 
         def ranked(points: Sequence[np.ndarray] | np.ndarray, runs: int) -> np.ndarray:
             found = self._look(points, runs)
-            during = np.maximum(found.broken_during.mean(axis=1), self._risk / 4)
+            during = found.broken_during.mean(axis=1) > self._risk / 2
             return np.lexsort((*self._scores(found), during, found.broken.mean(axis=1)))
 
         evolution = Evolution(starts[ranked(starts, self._closer)[0]], 0.1, self._rng)
@@ -266,6 +267,7 @@ class Search:
         known: dict[str, bool] = {}
 
         def breaks(point: np.ndarray) -> bool:
+            point = self._within_budget(point)
             if (key := repr(self._plan(point))) not in known:
                 known[key] = self._breaks_often(point, aim, runs, seed)
             return known[key]
@@ -278,9 +280,21 @@ class Search:
                 break
             near = far
         else:
-            return near if risky else centre
+            return self._within_budget(near if risky else centre)
         broken, safe = (near, far) if risky else (far, near)
         for _ in range(_BISECTIONS if far is safest else _BISECTIONS // 2):
             middle = (broken + safe) / 2
             broken, safe = (middle, safe) if breaks(middle) else (broken, middle)
-        return safe
+        return self._within_budget(safe)
+
+    def _within_budget(self, point: np.ndarray) -> np.ndarray:
+        """Weakened until any limits on the inputs alone hold. Those break in all runs or none."""
+        problem, shape = self._futures.problem, self._shape
+        if not any(certain := [not problem.on_states(limit) for limit in problem.limits]):
+            return point
+        rest = np.append(
+            shape.constant(shape.rest())[: shape.first_time], point[shape.first_time :]
+        )
+        points = point + _CUTS[:, None] * (rest - point)
+        kept = self._futures.judge(list(map(self._plan, points)), 1, 0).kept[:, 0, certain]
+        return np.asarray(points[kept.all(axis=1).argmax()])

@@ -94,7 +94,7 @@ def verdict(plan: RiskPlan) -> str:
     allowed, reached = percent(plan.allowed), _share(plan.risk.chance)
     if plan.feedback is not None:
         return (
-            f"Replanning on the reports fails to keep {limits} in {reached} of outbreaks, "
+            f"With replanning on the reports, {limits} breaks in {reached} of outbreaks, "
             f"{'within' if plan.feasible else 'above'} the {allowed} allowed. It {cost}."
         )
     if not plan.feasible:
