@@ -29,8 +29,9 @@ def server(tmp_path_factory):
         yield started
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def browser():
+    """Not for the session: while one Playwright is open, no other test can start its own."""
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if chromium is None:
         pytest.skip("there is no chromium on PATH")
@@ -39,9 +40,9 @@ def browser():
         yield driver.chromium.launch(executable_path=chromium)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def tab(browser, server):
-    """One page for all tests, as loading plotly.js is the slowest part of each."""
+    """One page for a file's tests, as loading plotly.js is the slowest part of each."""
     return Explorer(browser.new_page(viewport={"width": 1366, "height": 768}), server.address)
 
 

@@ -57,6 +57,7 @@ def fit(request: Request) -> dict[str, Any]:
     )
     return _shown(found, found, caption) | {
         "values": dict(found.values),
+        "drifting": list(dict.fromkeys(each.target.name for each in found.setup.model.drifts)),
         "undetermined": [name for name, each in found.estimates.items() if each.undetermined],
         "command": request.command("fit", found.setup.data.name, **_of_the_fit(request)),
     }

@@ -112,7 +112,7 @@ class Step {
   }
 }
 
-function toSliders({ values, undetermined }) {
+function toSliders({ values, undetermined, drifting }) {
   const said = el("p", { class: "note", role: "status" });
   const onclick = () => {
     const [known, unknown] = [true, false].map((wanted) =>
@@ -123,6 +123,7 @@ function toSliders({ values, undetermined }) {
     change({ values: { ...session.view.values, ...Object.fromEntries(moved.map((name) => [name, values[name]])) } });
     fill(said, moved.length && `The sliders now have ${moved.join(", ")}. `,
       undetermined.length && `The data do not determine ${undetermined.join(", ")}, so other values fit as well. `,
+      drifting.length && `Their curves leave out the drift of ${drifting.join(", ")}. `,
       left.length && `They do not have ${left.join(", ")}, so their curves are not the fit’s; the fitted model has all. `,
       el("button", { class: "quiet", onclick: () => goToTab("numbers") }, "See the curves"));
   };
