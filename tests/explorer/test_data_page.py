@@ -108,5 +108,10 @@ def test_a_tables_texts_stay_text_and_its_corrections_serve_next_week(explorer, 
     explorer.wait_for("#table-note", "larger than the explorer’s limit of 20 MB")
     assert explorer.text("#table-name") == "<i>two.tsv"
 
-    explorer.give_table("other.csv", "day,I\n1,0.1\n2,0.2\n")
+    explorer.give_table("other.csv", "day,ill\n" + "".join(f"{x},{x * x}\n" for x in range(6)))
     assert explorer.text("#table-result .command code") == "episteer data other.csv"
+    explorer.field("Measure of match 1").select_option("new(R)")
+    explorer.press("“Running totals”")
+    explorer.page.keyboard.press("Space")
+    explorer.page.wait_for_selector("#matching .caution", state="detached")
+    assert "\n1\t1\n2\t3\n3\t5\n" in explorer.text("#table-result")

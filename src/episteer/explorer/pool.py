@@ -18,7 +18,7 @@ from episteer.explorer.tasks import KEEPING, Served
 _MOST_BUSY = 6
 _MOST_IDLE_IN_A_LANE = 2
 _LONGEST_LINE = 100_000_000
-_SECONDS_TO_STOP = 5
+_SECONDS_TO_STOP = 10
 
 Worker = asyncio.subprocess.Process
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import base64
+import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,7 +42,7 @@ _READING = {
     **_OF_CELLS,
 }
 _EXAMPLE = "simulated-counts"
-_LONGEST_NAME = 200
+_LONGEST_NAME, _FEWEST_RISES = 200, 5
 # What the page shows,
 _ROWS, _COLUMNS, _CHARACTERS, _DRAWN, _POINTS = 6, 12, 40, 12, 1000
 # and what it offers in a list.
@@ -75,20 +77,23 @@ def read(request: Request) -> dict[str, Any]:
     file, keywords = table_of(request), reading_of(request)
     if columns := request.part("reading").texts("columns"):
         keywords["columns"] = list(dict.fromkeys([*columns, *keywords.get("cumulative", ())]))
-    answer = _cells(file, request) | {"command": command_line("data", file.name, **keywords)}
+    of_cells = json.dumps({name: keywords[name] for name in _OF_CELLS if name in keywords})
+    answer = _cells(file, of_cells) | {"command": command_line("data", file.name, **keywords)}
     try:
         return answer | _series(read_data(file, **keywords))
     except EpisteerError as error:
         return answer | {"problem": describe_error(error)}
 
 
-def _cells(file: Upload, request: Request) -> dict[str, Any]:
+@lru_cache(maxsize=1)
+def _cells(file: Upload, keywords: str) -> dict[str, Any]:
+    """Most corrections leave this as it is. `keywords` are JSON."""
     found: dict[str, Any] = {"sheets": [], "columns": [], "cells": ""}
     try:
         if file.content.startswith(b"PK"):
             with suppress(EpisteerError):
                 found["sheets"] = sheet_names(file.content, file.name)
-        table = read_table(file, **request.part("reading").options(_OF_CELLS))
+        table = read_table(file, **json.loads(keywords))
     except EpisteerError:
         with suppress(EpisteerError):
             lines = decode(file.content, file.name)[0].split("\n", 2 * _ROWS)[: 2 * _ROWS]
@@ -121,14 +126,11 @@ def _series(data: Data) -> dict[str, Any]:
     elapsed = (data.time - data.time[0]).astype(float)
     every, since = 1 + len(elapsed) // _POINTS, usual_backtest(data)
     return {
-        "series": [
-            {"name": x, "counts": _are_counts(data.values[x])} for x in names[:_MOST_SERIES]
-        ],
+        "series": [_kind(data, name) for name in names[:_MOST_SERIES]],
         "rows": _corner(header, rows, len(data.time)),
         "summary": as_html(summary(data)),
         "readAs": dict(data.read_as),
         "warnings": data.warnings,
-        "dated": data.dated,
         "times": [show(time) for time in np.unique(data.time)[-_MOST_TIMES:]],
         "replayed": 0 if since is None else int((np.unique(data.time) > since).sum()),
         "elapsed": elapsed[::every],
@@ -136,10 +138,15 @@ def _series(data: Data) -> dict[str, Any]:
     }
 
 
-def _are_counts(series: np.ndarray) -> bool:
-    """A running total's corrections are few and negative."""
-    present = series[~np.isnan(series)]
-    return bool(not (present % 1).any() and 5 * (present < 0).sum() <= len(present))
+def _kind(data: Data, name: str) -> dict[str, Any]:
+    """Whether a series looks like counts, a few corrections apart, and like a running total."""
+    present = data.values[name][~np.isnan(data.values[name])]
+    rises, differenced = np.diff(present), name in data.read_as.get("differenced", ())
+    return {
+        "name": name,
+        "counts": not (present % 1).any() and 5 * (present < 0).sum() <= len(present),
+        "rising": not differenced and (rises >= 0).all() and (rises > 0).sum() >= _FEWEST_RISES,
+    }
 
 
 def _corner(header: list[str], rows: list[Any], count: int) -> str:

@@ -5,7 +5,7 @@ import { written } from "../numbers.js";
 import { timeForm } from "../run/times.js";
 import { on, session } from "../session.js";
 import { goToTab } from "../tabs.js";
-import { at, drawn, field, folded, group, live, numberOf, rows, select, textBox, tick, when } from "./fields.js";
+import { at, drawn, field, folded, group, linked, live, numberOf, rows, select, textBox, tick, when } from "./fields.js";
 import { seriesNames } from "./table.js";
 import { work } from "./work.js";
 
@@ -41,6 +41,15 @@ const hasFactor = ({ what }) => model().measurable.some(({ name, kind }) => name
 const formulaOf = (row) =>
   row.what === FORMULA ? row.formula : row.factor && hasFactor(row) ? `${row.factor}*${row.what}` : row.what;
 
+/** The columns that are taken for new cases, and that look like their sum so far. */
+function possibleTotals() {
+  const pairs = usesOwnLines()
+    ? model().observed.map(({ line, columns }) => [line, columns[0]])
+    : work.choices.matches.map((row) => [formulaOf(row), row.column ?? ""]);
+  const isNew = (name) => pairs.some(([formula, column]) => /\bnew\(/.test(formula) && alike(column, name));
+  return work.series.filter(({ name, rising }) => rising && isNew(name)).map(({ name }) => name);
+}
+
 function match(row, number) {
   const label = (words) => ({ "aria-label": `${words} of match ${number}` });
   const needed = (box) => live(box, () => (box.required = !usesOwnLines()));
@@ -66,7 +75,9 @@ fill(byId("matching"),
       observed.map(({ line }) => el("code", {}, line)),
       lacking.length && note(`The table has no ${lacking.map((name) => `“${name}”`).join(" or ")}, which they read.`),
     ]))),
-  when(() => !usesOwnLines(), matches));
+  when(() => !usesOwnLines(), matches),
+  drawn(el("div"), possibleTotals, (names) => names.map((name) =>
+    el("p", { class: "caution" }, linked(`“${name}” never falls. If it is a running total, tick it under --cumulative.`)))));
 
 const isUsual = ({ kind, ranged }) => kind === "param" && ranged;
 const entryOf = (variable) => work.choices.free.find(({ name }) => name === variable.name) ?? {};

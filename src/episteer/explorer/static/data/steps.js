@@ -182,7 +182,7 @@ for (const form of ["reading", "matching"]) byId(form).addEventListener("submit"
 for (const part of document.querySelectorAll("#data .with-table")) when(() => work.table, part);
 for (const part of document.querySelectorAll("#data .with-model")) when(() => work.table && session.model, part);
 // A plan's risk is no better than the same model's forecasts have been.
-drawn(byId("distrust"), () => (forecast.holds() ? forecast.answer.distrust : []), (sentences) =>
+drawn(byId("distrust"), () => (advise.sent && forecast.holds() ? forecast.answer.distrust : []), (sentences) =>
   sentences.map((text) => el("p", { class: "caution" }, text)));
 when(canAct, byId("advise-form"));
 when(() => !canAct(), byId("no-advice"));

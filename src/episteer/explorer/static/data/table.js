@@ -181,7 +181,7 @@ function take({ name, content }) {
   emit("table");
 }
 
-export async function uploadTable(file) {
+async function uploadTable(file) {
   showTab("data");
   try {
     take({ name: file.name, content: await uploaded(file, LARGEST_TABLE) });
