@@ -9,17 +9,11 @@ from typing import TypeVar
 
 from episteer.dates import calendar_of
 from episteer.errors import ModelError, UsageError, did_you_mean
+from episteer.language.costs import Addend, addends, define_totals, has_total
 from episteer.language.forms.amounts import define_new
 from episteer.language.forms.functions import define_functions
 from episteer.language.indexing import Indexer, Scope, unbracketed
-from episteer.language.keeping import (
-    Addend,
-    addends,
-    define_totals,
-    has_total,
-    is_constant,
-    read_limits,
-)
+from episteer.language.keeping import is_constant, read_limits
 from episteer.language.lowering import Lowering, start_name
 from episteer.language.syntax.parser import parse_fragment, parse_text
 from episteer.language.syntax.source import Node, Source, plain_lines

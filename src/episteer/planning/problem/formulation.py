@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import UsageError
-from episteer.language.keeping import Addend
+from episteer.language.costs import Addend
 from episteer.language.reader import resized
 from episteer.model.arrays import ArrayEvaluator
 from episteer.model.expressions import Number, Time, call

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from episteer.errors import UsageError
+from episteer.language.costs import LINEAR, Addend, negated
 from episteer.language.fragments import parse_cost, parse_limits
-from episteer.language.keeping import LINEAR, Addend, negated
 from episteer.model.expressions import Call, Expr, Number, add_all, call, names_in, walk
 from episteer.model.functions import COMPARISONS
 from episteer.model.model import Model
