@@ -177,6 +177,9 @@ def _plan(stored: dict[str, Any]) -> StoredPlan:
 
 def _feedback(stored: Any) -> Rule | Replanning:
     get = _checked(stored, "feedback", dict).get
+    if get("kind") == "mpc on reports":
+        hint = "to test it on another system, run control again with --truth"
+        raise DataError("a rule that replans on reports has no schedule to replay", hint=hint)
     kind = _checked(get("kind"), "the kind of feedback", str, lambda x: x in ("mpc", "threshold"))
 
     def optional(name: str) -> float | None:
