@@ -1,6 +1,7 @@
-"""The weekly plan for covid-masks: `episteer control` against a plain CasADi Opti script.
+"""Plans for covid-masks: the weekly one against CasADi Opti scripts, and then other forms.
 
-Each is timed warm, and as a whole process from a cold start to the printed cost.
+The weekly plan is timed warm, and each as a whole process from a cold start to the printed cost.
+Usage: planning.py [warm] [cold] [forms].
 """
 
 import json
@@ -49,19 +50,24 @@ opti.set_initial(U, 0.5)
 opti.set_initial(X, ca.horzcat(ca.DM(start), step.mapaccum(steps)(start, 0.5)))
 opti.solver("ipopt", dict(print_time=False), dict(print_level=0, sb="yes"))
 cost = float(opti.solve().value(opti.f))
-began = time.process_time()
-{again}
-print(json.dumps(dict(cost=cost, warm=time.process_time() - began)))
+again = lambda turn: opti.solve()
 """
-WARM = """
+OURS = """
 import json, time
 import episteer as es
 
 model = es.load("covid-masks")
-es.control(model, hold=7, threads=1)
-began = time.process_time()
-cost = es.control(model, hold=7, threads=1, seed=1).cost
-print(json.dumps(dict(cost=cost, warm=time.process_time() - began)))
+again = lambda turn: es.control(model, hold=7, threads=1, seed=turn)
+cost = again(0).cost
+"""
+COLD = "print(json.dumps(dict(cost=cost)))"
+WARM = """
+seconds = []
+for turn in range(1, 8):
+    began = time.process_time()
+    again(turn)
+    seconds.append(time.process_time() - began)
+print(json.dumps(dict(cost=cost, warm=sorted(seconds)[3])))
 """
 LOOP = "for k in range(steps):\n    opti.subject_to(X[:, k + 1] == {}(X[:, k], levels[k]))"
 MAPPED = "opti.subject_to(X[:, 1:] == step.map(steps)(X[:, :-1], levels))"
@@ -82,34 +88,32 @@ def timed(arguments):
 
 
 def warm():
-    """A second solve in one process, so that neither side counts its imports or its set-up."""
-    scripts = {
-        "episteer": WARM,
-        "Opti, a step function mapped": OPTI.format(shooting=MAPPED, again="opti.solve()"),
-    }
-    rows = []
+    """The median of seven further solves in one process, with no imports or set-up on either side.
+
+    Ours is the whole of `control`, each time with a new seed. Opti's is `solve` alone.
+    """
+    scripts = {"episteer": OURS, "Opti, a step function mapped": OPTI.format(shooting=MAPPED)}
+    single, found = os.environ | {"OPENBLAS_NUM_THREADS": "1"}, {}
     for name, script in scripts.items():
-        done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
-        found = json.loads(done.stdout)
-        rows.append([name, f"{found['cost']:.3f}", figure(found["warm"])])
-    print_table("The weekly plan for covid-masks, warm", ["", "cost", "processor seconds"], rows)
+        line = [sys.executable, "-c", script + WARM]
+        found[name] = json.loads(subprocess.check_output(line, env=single))
+    ours = found["episteer"]["warm"]
+    rows = [
+        [name, f"{x['cost']:.3f}", figure(x["warm"]), figure(x["warm"] / ours)]
+        for name, x in found.items()
+    ]
+    header = ["", "cost", "processor seconds", "times as long"]
+    print_table("The weekly plan for covid-masks, warm", header, rows)
 
 
-def main():
-    print_machine()
-    warm()
-    rivals = {
-        "episteer control --hold 7": [*CONTROL, "--hold", "7"],
-        "Opti, RK4 written out in a loop": [
-            "-c",
-            OPTI.format(shooting=LOOP.format("rk4"), again=""),
-        ],
-        "Opti, a step function in a loop": [
-            "-c",
-            OPTI.format(shooting=LOOP.format("step"), again=""),
-        ],
-        "Opti, a step function mapped": ["-c", OPTI.format(shooting=MAPPED, again="")],
+def cold():
+    ways = {
+        "RK4 written out in a loop": LOOP.format("rk4"),
+        "a step function in a loop": LOOP.format("step"),
+        "a step function mapped": MAPPED,
     }
+    rivals = {"episteer control --hold 7": [*CONTROL, "--hold", "7"]}
+    rivals |= {f"Opti, {x}": ["-c", OPTI.format(shooting=way) + COLD] for x, way in ways.items()}
     rounds = [{name: timed(line) for name, line in rivals.items()} for _ in range(ROUNDS)]
     best = {name: min((each[name] for each in rounds), key=lambda x: x[1]) for name in rivals}
     ours = next(iter(best.values()))[1]
@@ -119,14 +123,22 @@ def main():
     ]
     header = ["", "cost", "seconds", "processor seconds", "times as long"]
     print_table("The weekly plan for covid-masks, end to end", header, rows)
+
+
+def forms():
     rows = []
     robust = "--hold 7 --vary E=0.045..0.245 --balance S"
     daily = robust.replace("7", "1", 1)
     for flags in ("--phases 3", "--phases 4", "--hold 1", robust, daily, "--feedback mpc"):
-        cost, seconds, _ = timed([*CONTROL, *flags.split()])
-        rows.append([f"`{flags}`", f"{cost:.2f}", figure(seconds)])
-    print_table("Other plans for covid-masks", ["flags", "cost", "seconds"], rows)
+        cost, seconds, processor = timed([*CONTROL, *flags.split()])
+        rows.append([f"`{flags}`", f"{cost:.2f}", figure(seconds), figure(processor)])
+    print_table(
+        "Other plans for covid-masks", ["flags", "cost", "seconds", "processor seconds"], rows
+    )
 
 
 if __name__ == "__main__":
-    main()
+    print_machine()
+    parts = {"warm": warm, "cold": cold, "forms": forms}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
