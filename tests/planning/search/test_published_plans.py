@@ -29,10 +29,11 @@ def test_masks_cost_no_more_than_the_best_known(form, most):
     assert all(time % form["hold"] == 0 for time, _ in steps if "hold" in form)
 
 
-def test_one_weekly_plan_for_every_start():
-    plan = es.control(MASKS, hold=7, **EXPOSED)
+@pytest.mark.parametrize(("hold", "most"), [(7, 72.3), (1, 70.4)], ids=["weekly", "daily"])
+def test_one_plan_for_every_start(hold, most):
+    plan = es.control(MASKS, hold=hold, **EXPOSED)
     assert plan.feasible
-    assert area(plan.schedule["u"], 200) <= 73.0
+    assert area(plan.schedule["u"], 200) <= most
     assert "a sample is not a proof" in plan.checked
     for exposed in (0.045, 0.0817, 0.1203, 0.145, 0.1931, 0.245):
         assert masks_peak(plan.schedule["u"], exposed) <= CAP
