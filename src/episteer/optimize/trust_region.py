@@ -243,7 +243,7 @@ class _Linearised:
         matter = np.maximum(slopes * low, slopes * high).sum(axis=1) > room
         matrix = np.column_stack([slopes, -1.0 * lowered, lowered - 1.0])[matter]
         most = room[matter]
-        if self.program.linear is not None:
+        if self.program.linear is not None and len(self.program.linear[1]):
             linear, limits = self.program.linear
             matrix = np.vstack([matrix, np.pad(linear, [(0, 0), (0, 2)])])
             most = np.append(most, (limits - linear @ point).clip(settings.LEAST_GAP) / radius)

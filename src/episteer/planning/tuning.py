@@ -90,6 +90,8 @@ MARGIN_WEIGHT, EFFORT_WEIGHT, CORNER = 0.05, 0.01, 1e-2
 MOST_LEVEL_RUNS, LEVELS_BUDGET = 300_000, 3.0
 # With more choices in each interval, the tree is too wide to rule anything out.
 MOST_CHOICES = 64
+# Before a climb, so many islands evolve from points about so many whole steps away.
+NEARBY_ISLANDS, NEARBY_RUNGS = 8, 1.5
 # The climb's moves are tried as one batch.
 MOVES_PER_ROUND, MOVES_PER_COORDINATE = 1500, 80
 # Scores that agree to this many digits differ only by the solver's error.

@@ -116,11 +116,12 @@ class Stepped(Form):
         return any(control.change < np.inf for control in self.controls)
 
     def admitted(self, point: np.ndarray) -> np.ndarray:
-        """The same plan, at a point where no level needs to be cut back."""
+        """The same plan, at a point whose times are in order, and whose levels need no cutting."""
+        times = np.sort(point[self.first_time :])
         if not self.paced:
-            return point
+            return np.append(point[: self.first_time], times)
         shares = map(Control.share, self.controls, self.levels(point[None]))
-        return np.concatenate([*(x[0] for x in shares), point[self.first_time :]])
+        return np.concatenate([*(x[0] for x in shares), times])
 
     def change_limits(self) -> tuple[Any, np.ndarray]:
         """A sparse A and b, such that no smooth level is cut back where A @ point <= b."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from episteer.model.expressions import Time, names_in, walk
 from episteer.model.parts import COMPUTED, Kind, Reduction
+from episteer.optimize.differential_evolution import evolve
 from episteer.optimize.goal import Goal
 from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Hold, Stepped
@@ -70,8 +71,21 @@ def climbed(
     shooting: Shooting, goal: Goal, point: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The best that is found by whole steps from `point`, in a form with few coordinates."""
-    best = _Best(shooting, goal)
-    best.offer(point[None])
+    form, best = shooting.form, _Best(shooting, goal)
+    assert isinstance(form, Stepped)
+    # A step in one coordinate may take many in another to make up for, which evolution finds.
+    shape = (tuning.NEARBY_ISLANDS, tuning.MEMBERS, form.size)
+    spread = np.maximum(form.rungs, np.median(form.rungs)) * tuning.NEARBY_RUNGS
+    moves = spread * rng.normal(size=shape)
+    # Most islands keep to one choice of nearby times, since few levels may suit the best choice.
+    times = slice(form.first_time, None)
+    moves[2:, :, times] = (form.rungs * rng.uniform(-0.7, 0.7, (shape[0] - 2, 1, form.size)))[
+        ..., times
+    ]
+    population = np.clip(point + moves, 0, 1)
+    generations = min(tuning.GENERATIONS, _runs(shooting) // (4 * shape[0] * shape[1]))
+    last = evolve(lambda points, _: shooting.scores(points), goal, population, generations, rng)
+    best.offer(np.vstack([point, last.best(goal)]))
     _climb(shooting, best, rng)
     return best.point
 

@@ -58,6 +58,8 @@ def robust_plan(
     # Quick searches find the cases that matter, and a full one then makes the most of them.
     share, searched_fully = quick, effort <= tuning.QUICK_EFFORT
     margin, many = 0.0, isinstance(form, Hold) and form.size > tuning.FEW_LEVELS
+    # Whole steps that suited fewer cases are hard to retrace, so there the first seed stays.
+    kept = [] if form.smooth.all() else list(seeds[:1])
     for done in range(tuning.ROBUST_ROUNDS):
         shooting = Shooting(problem, form, uncertainty.cases(chosen), reach)
         shooting.margin = margin
@@ -67,7 +69,7 @@ def robust_plan(
         judge = _WorstCaseSearch(shooting, best, uncertainty)
         worst, added = judge.worst_cases(rng)
         binding = judge.telling(chosen, tuning.BINDING)
-        seeds, reach, share = [best.point], shooting.reach, quick
+        seeds, reach, share = [best.point, *kept], shooting.reach, quick
         # Many short steps leave few local optima, so there any plan that holds will do.
         enough = searched_fully or (isinstance(form, Hold) and search.keeps(best))
         if best.scores.max() >= FAILED or (added is None and enough):

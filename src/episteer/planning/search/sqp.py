@@ -102,6 +102,7 @@ class Sqp:
         assert isinstance(shooting.form, Stepped)
         self._grace, self.form, self.gave_up = grace, shooting.form, False
         self.shooting, self.moments = shooting, Moments(shooting, shooting.form)
+        self._free_times = self.form.smooth & (np.arange(self.form.size) >= self.form.first_time)
         self._descents: dict[tuple[int, ...], Descent] = {}
         # The peak itself is imposed if it comes right before a jump, or keeps eluding the moments.
         self._looks_left = (
@@ -169,6 +170,8 @@ class Sqp:
     def _whole(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         whole = point.copy()
         whole[self.form.smooth] = free
+        # Round-off must not swap two switches that meet.
+        whole[self._free_times] = np.maximum.accumulate(whole[self._free_times])
         return whole
 
     def _program(self, point: np.ndarray, goal: Goal) -> Program:
@@ -198,13 +201,16 @@ class Sqp:
             whole = self._whole(point, free)
             return self.slopes(whole, used[at]) * measured(whole)[1][at, None]
 
-        return Program(values, slopes, lowers, 2 * self._groups[used] + lowers, self._pacing(point))
+        return Program(values, slopes, lowers, 2 * self._groups[used] + lowers, self._linear(point))
 
-    def _pacing(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        if not self.form.paced:
-            return None
-        rows, most = self.form.change_limits()
-        return rows.toarray()[:, self.form.smooth], most - rows @ (point * ~self.form.smooth)
+    def _linear(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The largest changes, and the order of the switches: there is a corner where two cross."""
+        form, order = self.form, -np.diff(np.eye(self.form.size)[self._free_times], axis=0)
+        if not form.paced:
+            return order[:, form.smooth], np.zeros(len(order))
+        rows, most = form.change_limits()
+        most = np.append(most - rows @ (point * ~form.smooth), np.zeros(len(order)))
+        return np.vstack([rows.toarray(), order])[:, form.smooth], most
 
     def least_harm(self, point: np.ndarray, goal: Goal) -> np.ndarray:
         """Make the excess small at all moments together; the effort only breaks ties.
@@ -233,7 +239,7 @@ class Sqp:
             return pull[None, rows] @ self.slopes(self._whole(point, free), rows)
 
         only = np.ones(1, bool), np.zeros(1, int)
-        program = Program(lambda x: np.array([harm(x)[0]]), slopes, *only, self._pacing(point))
+        program = Program(lambda x: np.array([harm(x)[0]]), slopes, *only, self._linear(point))
         found = Descent().solve(program, point[self.form.smooth], tuning.ITERATIONS)
         return self._whole(point, found)
 

@@ -74,7 +74,8 @@ def _at_cost(plan: Plan) -> str:
 
 def is_idle(plan: Plan) -> bool:
     defaults = {
-        control.name: ((plan.model.start, control.default),) for control in plan._problem.controls
+        control.name: ((plan._problem.start, control.default),)
+        for control in plan._problem.controls
     }
     return plan.feedback is None and plan.schedule == defaults
 
