@@ -11,6 +11,7 @@ import numpy as np
 from episteer.dates import calendar_of
 from episteer.explorer.controls import starts
 from episteer.explorer.view import Request
+from episteer.kernels.llvm.jit import briefly
 from episteer.model.values import starting_values
 from episteer.planning.problem.controls import NothingToPlan
 from episteer.planning.problem.problem import default_cost
@@ -23,6 +24,7 @@ from episteer.views.words import runs as summary
 _DIGITS = 4
 
 
+@briefly()  # else the third move of a slider waits for the optimiser
 def run(request: Request) -> dict[str, Any]:
     result = smooth_run(request.model, **request.keywords)
     rows, remark = summary.rows(result)
