@@ -1,6 +1,7 @@
 """What the report says, and that its page stands alone."""
 
 import html
+import math
 import pickle
 import re
 import shutil
@@ -8,7 +9,7 @@ from functools import partial
 from html.parser import HTMLParser
 
 import pytest
-from planning.references import ONE_IN_A_MILLION, area, masks_peak
+from planning.references import ONE_IN_A_MILLION, WEEKLY, area, following, masks_peak, weekly_peak
 from pytest import approx
 
 import episteer as es
@@ -190,3 +191,25 @@ def test_a_system_that_blows_up_when_left_alone_is_reported_under_its_schedule()
 def test_what_cannot_be_done_as_asked_is_refused(name, keywords, cause):
     with pytest.raises(es.UsageError, match=cause):
         es.report(es.load(name), **keywords)
+
+
+def test_a_set_of_cases_gets_a_plan_in_plain_numbers():
+    page = es.report(
+        es.parse(FAST.replace("a - u", "a - u - x")),
+        vary={"a": (1, 2.013)},
+        phases=1,
+        aftermath=False,
+    )
+    least = 2.013 - 1 / (1 - math.exp(-4))
+    assert page.plan.schedule["u"][0][1] == approx(least, rel=1e-4)
+    assert page.sturdy.schedule["u"] == ((0, 1.0),)
+    assert "in every case checked" in page.findings[1]
+
+
+def test_a_sturdy_threshold_rule_holds_when_a_param_is_off():
+    page = es.report(es.parse(WEEKLY), feedback="threshold", dwell=3)
+    assert not page.plan.fragility.ok
+    for b in (0.99, 1.1, 1.21):
+        steps = es.simulate(es.parse(WEEKLY + "\n".join(page.sturdy.rule)), values={"b": b})["u"]
+        assert weekly_peak(following(list(enumerate(steps))), b) <= 1000 * ONE_IN_A_MILLION
+    assert "price of safety" in " ".join(page.findings)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import episteer as es
 from episteer.cli.main import run
+from episteer.planning.verify.replay import replay_plan
 
 # The rate is all that is in doubt, and its posterior is normal.
 GROWTH = """
@@ -90,6 +91,17 @@ def test_a_change_counts_from_the_measures_in_force():
     assert np.abs(np.diff([0.2, *levels])).max() <= 0.05 + 1e-12
     with pytest.raises(es.UsageError, match=r"is at 0\.2 now"):
         es.control(MODEL, data=past, phases=1, max_change=0.05)
+
+
+@pytest.mark.parametrize("drift", ["", "drift r = 0.01"])
+def test_the_one_run_goes_on_from_the_last_report(drift):
+    model, inputs = es.parse(GROWTH.replace("-0.1", "0.01") + drift), {"u": {0: 0.05}}
+    asked = {"risk": 0.25, "phases": 1, "aftermath": False, "until": "2024-01-21"}
+    plan = es.control(model, data=DATA, inputs=inputs, keep="x <= 1.5", **asked)
+    ((_, u),) = plan.schedule["u"]
+    assert plan.run["x"][-1] == pytest.approx(20 * RATE.mean() - 14 * (u - 0.05), abs=0.25)
+    one = plan._one_run
+    assert replay_plan(one).costs(one)[0] == pytest.approx(14 * u)
 
 
 def test_the_report_tells_its_story_in_order(fit):

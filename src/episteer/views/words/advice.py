@@ -106,7 +106,7 @@ def changes(plan: Plan, worst: Sequence[Any], totals: Mapping[str, Sequence[Any]
     gathered = [
         (f"the total {'of ' * (name != INFECTED)}{described(plan, name)}", x[-1], y[-1], True)
         for name, (x, y) in totals.items()
-        if gathers(x, y)
+        if gathers(x, y) and all(limit.label != name for limit in problem.limits)
     ]
     changed, same = [], []
     for what, without, under, counted in (*extremes[:MOST_LISTED], *gathered[:MOST_LISTED]):

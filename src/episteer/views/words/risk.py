@@ -76,11 +76,6 @@ def _breaks(risk: Risk) -> str:
     return f"{_share(risk.chance)} (95% interval: {_share(risk.low)} to {_share(risk.high)})"
 
 
-def _is_idle(plan: RiskPlan) -> bool:
-    steps = [(x.default, plan.schedule[x.name]) for x in plan._problem.controls]
-    return not plan.feedback and all(level == rest for rest, own in steps for _, level in own)
-
-
 def _as_now(plan: RiskPlan) -> str:
     """The way of acting that changes nothing."""
     return AS_NOW if AS_NOW in plan.prospects else IDLE
@@ -105,7 +100,7 @@ def verdict(plan: RiskPlan) -> str:
             )
         return f"{refusal} The least risk reached is {reached}, by a plan that {cost}."
     sure = f"with a chance of at least {percent(1 - plan.allowed)}"
-    if _is_idle(plan):
+    if plans.is_idle(plan):
         lifted = ", so the measures in force can be lifted" * (_as_now(plan) == AS_NOW)
         return f"No action is needed to keep {limits} {sure}{lifted}."
     return f"The {'best' if raises else 'cheapest'} plan found that keeps {limits} {sure} {cost}."
@@ -125,7 +120,7 @@ def rule(plan: RiskPlan) -> str:
 
 def steps(plan: RiskPlan) -> str:
     """A short schedule in words."""
-    if plan.feedback or _is_idle(plan):
+    if plan.feedback or plans.is_idle(plan):
         return ""
     if sum(map(len, plan.schedule.values())) > _MOST_SPOKEN_STEPS:
         return "Its steps are listed below."
@@ -155,7 +150,7 @@ def evidence(plan: RiskPlan) -> list[str]:
         f"{_share(each.risk.chance)} with {way}"
         + f" ({plan.objective} = {short(each.cost)})" * (way != IDLE)
         for way, each in plan.prospects.items()
-        if way != FOUND and not (way == IDLE and _is_idle(plan))
+        if way != FOUND and not (way == IDLE and plans.is_idle(plan))
     ]:
         found.append(f"That compares with {listed(others)}.")
     return found + ([] if plan.feasible else [*_obstacles(plan)])
@@ -179,7 +174,7 @@ def _obstacles(plan: RiskPlan) -> Iterator[str]:
 
 def effects(plan: RiskPlan) -> str:
     """What the plan changes in the middle future, and what it does not."""
-    if _is_idle(plan) or not plan.feasible:
+    if plans.is_idle(plan) or not plan.feasible:
         return ""
     ways = [plan.prospects[way] for way in (_as_now(plan), FOUND)]
     totals = {name: [way.totals[name] for way in ways] for name in ways[0].totals}
@@ -267,7 +262,7 @@ def sign(plan: RiskPlan) -> str:
     )
     said += f": the risk would then be about {percent(risk, 0)}." if alarming else "."
     for other, better in others:
-        milder = alarming and other < plan.risk.chance and not _is_idle(plan)
+        milder = alarming and other < plan.risk.chance and not plans.is_idle(plan)
         said += f" If it is {better}, a milder plan may do." if milder else f" So too if {better}."
     return said
 
