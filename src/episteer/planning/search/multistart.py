@@ -89,13 +89,14 @@ class PlanSearch:
         """The best for a further goal that `best` already meets."""
         if best.scores.max() >= FAILED:
             return best
-        seeds, smooth = [best.point], self.shooting.form.smooth
-        if smooth.all():
+        seeds, form = [best.point], self.shooting.form
+        if form.smooth.all():
             further, value = self._descended(goal, seeds)[0], goal.value(best.scores)
             if further.key[1] > value - tuning.NO_TIE * abs(value):
                 return best
             seeds.append(further.point)
-        found = self.best(goal, seeds, 0.0 if smooth.any() else 0.3)
+        local = form.smooth.any() or (isinstance(form, Stepped) and _is_rounded(form))
+        found = self.best(goal, seeds, 0.0 if local else 0.3)
         return replace(
             _first(goal, [best, found]), exhaustive=best.exhaustive, gave_up=best.gave_up
         )
