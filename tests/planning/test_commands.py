@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -156,3 +158,13 @@ def test_a_plan_pickles_and_shows_its_text_as_text():
     assert "fragile" in stress_section(plan.fragility).findings[0]
     drawn = es.plot(plan).axes[0].lines
     assert [max(line.get_ydata()) for line in drawn[1:]] == pytest.approx([plan.worst, 1000])
+
+
+def test_a_plain_plan_loads_neither_fitting_nor_casadi():
+    script = (
+        "import sys; from episteer.cli.main import run;"
+        "run(['control', 'sir', '--hold', '30', '--json']);"
+        "sys.exit(len({'episteer.fitting.fit', 'scipy.optimize', 'casadi'} & set(sys.modules)))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert json.loads(done.stdout)["feasible"]

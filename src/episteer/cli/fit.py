@@ -11,10 +11,6 @@ from episteer.cli.data import File, reading
 from episteer.cli.options import flag
 from episteer.errors import UsageError
 from episteer.files import TABLE_SUFFIXES
-from episteer.fitting.bayes.inference_data import require_netcdf
-from episteer.fitting.fit import DEFAULT_DRAWS, fit
-from episteer.fitting.observations.observe import read_matched
-from episteer.fitting.result import check_destination
 from episteer.sheets import write_table
 
 Outs = Annotated[
@@ -87,7 +83,7 @@ def fitting(
         flag("--prior", "PRIOR", 'Such as "beta ~ normal(2, 1)". Default: flat. Repeatable.'),
     ] = None,
     draws: Annotated[
-        int | None, flag("--draws", "N", f"How many draws to write. Default: {DEFAULT_DRAWS}.")
+        int | None, flag("--draws", "N", "How many draws to write. Default: 200.")
     ] = None,
     iterations: Annotated[
         int | None, flag("--iterations", "N", "Stop the sampler after so many, converged or not.")
@@ -129,6 +125,10 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Estimate params and starting values from data, with 95% intervals."""
+    # `control` shares the flags above, and starts sooner without these.
+    from episteer.fitting.fit import fit
+    from episteer.fitting.observations.observe import read_matched
+
     settings = options.read_settings(model, sets, inputs)
     data = read_matched(file, keywords["match"], settings.model, **read_with)
     _check_outputs(outs or [], curves, plot, keywords["bayes"])
@@ -148,6 +148,9 @@ def command(
 
 
 def _check_outputs(outs: list[Path], curves: Path | None, plot: Path | None, bayes: bool) -> None:
+    from episteer.fitting.bayes.inference_data import require_netcdf
+    from episteer.fitting.result import check_destination
+
     for path in outs:
         if check_destination(path, bayes) == ".nc":
             require_netcdf()

@@ -27,8 +27,6 @@ from episteer.planning.problem.uncertainty import (
     nearby_scenarios,
     read_uncertainty,
 )
-from episteer.planning.risk.advice import plan_at_risk, replan_on_reports
-from episteer.planning.risk.doubt import read_doubt
 from episteer.planning.risk.small_counts import chance_warnings
 from episteer.planning.search.robust import robust_plan
 from episteer.planning.search.search import Proposal, search_plan
@@ -126,7 +124,14 @@ def control(
     form_name = _form_name(feedback, shapes, feedback_flags)
     seed = whole_number(0 if seed is None else seed, "seed", least=0)
     points = _trade_off_points(trade_off)
-    if doubt := read_doubt(model, arguments, fitting):
+    doubt = None
+    if observe or fitting or any(x is not None for x in (risk, method, dt, data)):
+        # They bring in all of fitting, which takes longer to load than a plain plan to find.
+        from episteer.planning.risk.advice import plan_at_risk, replan_on_reports
+        from episteer.planning.risk.doubt import read_doubt
+
+        doubt = read_doubt(model, arguments, fitting)
+    if doubt:
         model, until = doubt.dated(model, until)
     model, others, ranges = formulation.with_inputs(model, as_input, values)
     defaults = {name: x for name, x in (values or {}).items() if name not in others}
