@@ -39,7 +39,9 @@ def test_the_example_recovers_what_its_counts_were_drawn_from(capsys):
     found = answer(capsys, "fit", *EXAMPLE, "--out", "town.epi", "--curves", "curves.csv")
     for name, truth in {"beta": 0.45, "I0": 15, "share": 0.3}.items():
         assert found["estimates"][name]["low"] < truth < found["estimates"][name]["high"]
-    assert found["warnings"] == []
+    # It starts from 15 cases. Fits to 40 of its runs with chance scatter 2.1 times as widely.
+    (warning,) = found["warnings"]
+    assert "the interval of beta should be about 2 times as wide" in warning
     beds = es.simulate(es.load("town.epi"), times=range(1, 43))["H"]
     assert beds == pytest.approx(found["series"]["in_hospital"]["expected"], rel=1e-6)
     table = es.read_data("curves.csv", where="series=in_hospital")

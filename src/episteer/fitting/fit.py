@@ -96,7 +96,7 @@ def fit(
     request = Request(
         match, free, noise, start, steps, reporting, values, inputs, threads, read_priors(priors)
     )
-    setup = set_up(model, _read(model, data, match, time, where, cumulative), request)
+    setup = set_up(model, read_for_fit(model, data, match, time, where, cumulative), request)
     rows, rng = rows_to_report(setup, until), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         likelihood = rescaled(setup.likelihood, rng)
@@ -129,7 +129,9 @@ def _sampler_sizes(bayes: bool, priors: Any, draws: Any, iterations: Any) -> tup
     return draws, int(iterations)
 
 
-def _read(model: Model, data: Any, match: Any, time: Any, where: Any, cumulative: Any) -> Data:
+def read_for_fit(
+    model: Model, data: Any, match: Any, time: Any, where: Any, cumulative: Any
+) -> Data:
     if isinstance(data, Data) and (time or where or cumulative):
         raise UsageError("the data is already read; give time, where and cumulative to read_data")
     return read_matched(data, match, model, time=time, where=where, cumulative=cumulative)

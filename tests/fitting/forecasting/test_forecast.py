@@ -74,6 +74,7 @@ def test_a_backtest_never_looks_ahead(tmp_path):
     ("options", "cause"),
     [
         ({"backtest": "2024-04-06"}, "0 forecasts"),
+        ({"backtest": "2023-04-06"}, "before the first row"),
         ({"ahead": 0}, "ahead"),
         ({"until": 9}, "no keyword 'until'"),
         ({"scheduler": "x"}, "serves a backtest"),
@@ -82,6 +83,15 @@ def test_a_backtest_never_looks_ahead(tmp_path):
 def test_refusals(options, cause):
     with pytest.raises(es.UsageError, match=cause):
         forecast(COUNTS, **options)
+
+
+@pytest.mark.parametrize(
+    ("step", "words"), [(7, "last week"), (1, "last week"), (365, "the report before")]
+)
+def test_the_baseline_is_named_for_the_spacing(step, words):
+    data = {"day": step * np.arange(1, 19), "n": [70] * 18}
+    found = es.forecast(STEADY, data, **OPTIONS, ahead=1, backtest=17 * step)
+    assert f"same as {words}" in found._repr_html_()
 
 
 def test_a_finished_fit_serves_with_its_own_keywords():

@@ -98,7 +98,8 @@ def test_doubts_are_voiced(options, words):
     assert warned(es.fit(SIR, COUNTS, **{"match": "I=ill"} | options), words)
 
 
-def test_a_sound_fit_has_no_warning_and_repeats():
+def test_a_sound_fit_warns_only_of_chance_and_repeats():
     fit = es.fit(SIR, COUNTS, match="I=ill", noise="negbin")
-    assert fit.warnings == ()
+    # Its outbreak starts from two people.
+    assert ["chance in the course" in text for text in fit.warnings] == [True]
     assert fit.to_dict() == es.fit(SIR, COUNTS, match="I=ill", noise="negbin", threads=1).to_dict()

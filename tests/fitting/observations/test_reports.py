@@ -62,11 +62,35 @@ def test_a_downward_correction_is_reported_and_counts_nobody_twice():
 
 
 @pytest.mark.parametrize(
+    ("counts", "kept", "words"),
+    [
+        ([900, 900, 4000, -2200, 900], [900, 900, 1800, 900], "pooled"),
+        ([900, 900, 900, -1000, 900], [900] * 4, "negative at 4, by more"),
+        ([900, 900, 900, 900, -5], [900] * 4, "left out"),
+        ([900, -5000, 900, -3, 900], [900] * 3, "negative at 2 and 4"),
+    ],
+)
+def test_a_correction_is_pooled_only_if_the_reports_before_it_had_too_many(counts, kept, words):
+    fit = fit_cases(range(1, 6), counts, free="k=1..5000")
+    assert fit.series["n"].observed.tolist() == kept
+    assert fit["k"].value == pytest.approx(900) and warned(fit, words)
+
+
+def test_a_running_total_is_known_by_its_name_and_a_rolling_sum_by_its_rows():
+    data = {"t": range(1, 7), "Total": [1, 3, 8, 20, 45, 99]}
+    assert warned(es.fit(STEADY, data, match="new(case)=Total"), "give --cumulative")
+    weekly = es.parse(f"{STEADY.text}\nobserve n = poisson(new(case)) over 7")
+    assert warned(es.fit(weekly, {"t": [7, 8, 9], "n": [70] * 3}), "rolling sum")
+    assert not es.fit(weekly, {"t": [7, 14, 28], "n": [70] * 3}).warnings
+
+
+@pytest.mark.parametrize(
     ("name", "times", "counts", "words"),
     [
         ("t", [1, 2, 5, 6], [10] * 4, "unevenly spaced"),
         ("t", range(1, 11), [1, 9, 30, 60, 80, 90, 95, 97, 98, 98], "give --cumulative"),
         ("t", range(1, 21), [10] * 19 + [60], "is 60 at 20, where the fit expects 12.5"),
+        ("t", range(1, 11), [90] * 5 + [0, 180] + [90] * 3, "is 0 at 6, among large counts"),
         ("week", [1, 2, 3], [10] * 3, "'week' was read as days"),
         ("t", [1990, 1991, 1992], [10] * 3, "give --start 1990"),
     ],

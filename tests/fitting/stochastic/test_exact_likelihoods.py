@@ -134,8 +134,21 @@ def test_the_effective_r_is_that_of_the_filtered_state():
     assert es.simulate(fit.model_at_end, until=1)["S"][0] == pytest.approx(left[0.5][-1], rel=0.1)
 
 
+def test_a_forecast_from_fixed_equations_has_the_effective_r_of_its_run():
+    found = es.forecast(SIR, CASES)
+    beta, bands = found.fit["beta"], found.effective_r.quantiles
+    assert [bands[x][0] for x in (0.025, 0.975)] == pytest.approx(
+        4 * 295 / 300 * np.array([beta.low, beta.high]), rel=0.03
+    )
+    left = es.simulate(found.fit.model, times=[0, 30])["S"][-1]
+    assert bands[0.5][-1] == pytest.approx(4 * beta.value * left / 300, rel=0.02)
+
+
 def test_fixed_equations_say_when_chance_matters():
     assert warned(es.fit(SIR, CASES), "chance in the course of the outbreak matters")
+    large = es.parse(SIR.text.replace("295", "29995").replace("300", "30000"))
+    cases = np.diff(es.simulate(large, times=3 * np.arange(16))["S"]) / -2
+    assert warned(es.fit(large, {"day": 3 * TIMES[:15], "cases": cases.round()}), "--method exact")
     assert not warned(fit_cases(TIMES, np.tile([4, 7], 10)), "chance")
 
 
@@ -152,12 +165,15 @@ def test_a_collapse_names_its_report():
     assert warned(fit, "collapsed at the report of 'n' for")
 
 
-def test_a_series_that_lags_is_forecast_from_its_own_last_report():
+def test_a_series_that_lags_is_filled_in_and_forecast_beside_the_others():
     model = es.parse(LEVEL.text + "observe z = lognormal(x, 0.3)")
     late = np.where(TIMES <= 3, 1.0, np.nan)
-    found = es.forecast(model, WALK | {"z": late}, free="none", particles=200, ahead=18)["z"]
-    assert found.time.tolist() == list(range(4, 22))
-    assert np.log(found.quantiles[0.5][-2]) == pytest.approx(kalman(1, 0.2)[1], abs=0.06)
+    fit = es.fit(model, WALK | {"z": late}, free="none", particles=200, until=21)
+    filled, coming = fit.series["z"].forecast, es.forecast(model, fit, ahead=2)["z"]
+    assert filled.time.tolist() == list(range(4, 22))
+    assert (coming.origin, coming.time.tolist()) == (20, [21, 22])
+    medians = np.log([filled.expected[-2], coming.quantiles[0.5][0]])
+    assert medians == pytest.approx(kalman(1, 0.2)[1], abs=0.06)
 
 
 @pytest.mark.parametrize(

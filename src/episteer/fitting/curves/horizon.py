@@ -38,13 +38,18 @@ def rows_to_report(setup: Setup, until: Any) -> list[tuple[int, Rows]]:
 
 
 def next_rows(setup: Setup, count: int) -> list[tuple[int, Rows]]:
-    """For each series, its next `count` rows."""
+    """For each series, its first `count` rows after the last report of any."""
     step = setup.model.dt or 0
     # Months differ in length, so the horizon is put well past the last of them.
     return [
-        (at, _coming(setup, x, x.rows.end[-1] + 1.2 * count * max(x.spacing, step), count))
+        (at, _coming(setup, x, setup.end + 1.2 * count * max(x.spacing, step), count))
         for at, x in enumerate(setup.likelihood.series)
     ]
+
+
+def latest_row(setup: Setup, reports: Reports) -> float:
+    """The time of the one before `next_rows`. A series that lags has no value there."""
+    return float(np.append(reports.rows.at, _coming(setup, reports, setup.end).at)[-1])
 
 
 def assumptions(wanted: Sequence[tuple[int, Rows]]) -> tuple[str, ...]:
@@ -57,7 +62,8 @@ def _coming(setup: Setup, reports: Reports, horizon: float, most: int | None = N
         rows = _future_months(reports, horizon, setup.clock, MONTHS_IN[setup.data.period])
     else:
         rows = _future_rows(reports, horizon, setup.model.dt)
-    return _with_columns(setup, reports, rows[:most])
+    rows = rows if most is None else rows[rows.end > setup.end + _CLOSE][:most]
+    return _with_columns(setup, reports, rows)
 
 
 def _with_columns(setup: Setup, reports: Reports, rows: Rows) -> Rows:

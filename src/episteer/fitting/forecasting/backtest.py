@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,17 +24,24 @@ from episteer.tables.times import read_moment, show
 
 MAX_ORIGINS = 500
 _CLOSE = 1e-6
+_DAYS_IN = {"hour": 1 / 24, "day": 1, "week": 7}
 
 
 @dataclass(frozen=True)
 class Score(Record):
-    """Means over `count` forecast reports. The baseline says "the same as last week"."""
+    """Means over `count` forecast reports.
+
+    The baseline says "the same as last week" if `weekly`, and else "as the report before".
+    """
+
+    _hidden: ClassVar[tuple[str, ...]] = ("weekly",)
 
     wis: float
     baseline_wis: float
     coverage_50: float
     coverage_95: float
     count: int
+    weekly: bool
 
 
 @dataclass(frozen=True)
@@ -73,13 +80,15 @@ def origins_from(data: Data, first: Any) -> list[Any]:
     """The times of the rows from `first` on that have a later row to be scored on."""
     since = read_moment(first, data.dated, "the backtest's start")
     origins = np.unique(data.time)[:-1]
-    origins = origins[origins >= since]
-    if not 0 < len(origins) <= MAX_ORIGINS:
-        raise UsageError(
-            f"a backtest from {show(since)} has {len(origins):,} forecasts to score; it takes from "
-            f"1 to {MAX_ORIGINS}",
-            hint=f"the rows run from {show(data.time[0])} to {show(data.time[-1])}",
-        )
+    origins, start = origins[origins >= since], f"a backtest from {show(since)}"
+    hint = f"the rows run from {show(data.time[0])} to {show(data.time[-1])}"
+    if since < data.time[0]:
+        raise UsageError(f"{start} begins before the first row", hint=hint)
+    if not len(origins):
+        raise UsageError(f"{start} has 0 forecasts to score, as no later row follows", hint=hint)
+    if len(origins) > MAX_ORIGINS:
+        problem = f"{start} has {len(origins):,} forecasts to score; the limit is {MAX_ORIGINS}"
+        raise UsageError(problem, hint="begin it later")
     return list(origins)
 
 
@@ -92,9 +101,9 @@ def replayed(
     found: dict[str, dict[Any, Outlook]] = {x.column: {} for x in setup.likelihood.series}
     for done, part in enumerate(in_order(task, stretches(len(origins), 1), scheduler), 1):
         announce("replaying the past", done / len(origins))
-        # A series with no report in a row has no new forecast from it.
+        # A series with longer intervals than the file's has no new forecast from each row.
         for column, outlook in part.items():
-            found[column][outlook.origin] = outlook
+            found[column].setdefault(outlook.origin, outlook)
     return {column: tuple(each.values()) for column, each in found.items()}
 
 
@@ -102,15 +111,19 @@ def scored(whole: Fit, past: Mapping[str, Sequence[Outlook]]) -> dict[str, Score
     setup, scores = whole.setup, {}
     rng = np.random.default_rng(whole.seed)
     for reports in setup.likelihood.series:
-        daily = singular(setup.model.time_unit) == "day" and reports.spacing == 1
-        pairs = list(_outcomes(reports, past[reports.column], 7 if daily else 1, rng))
+        days = reports.spacing * _DAYS_IN.get(singular(setup.model.time_unit), np.nan)
+        known = (reports.rows.end < past[reports.column][0].rows.end[0] - _CLOSE).sum()
+        # Daily reports have a weekly rhythm, once there are enough to show its changes.
+        season = 7 if abs(days - 1) < _CLOSE and known > 14 else 1
+        pairs = list(_outcomes(reports, past[reports.column], season, rng))
         if pairs:
             ours, theirs, observed = (np.array(each).T for each in zip(*pairs, strict=True))
             wis, naive = (
                 float(weighted_interval_score(x, observed).mean()) for x in (ours, theirs)
             )
             half, most = (float(covers(ours, observed, share).mean()) for share in (0.5, 0.95))
-            scores[reports.column] = Score(wis, naive, half, most, len(observed))
+            weekly = bool(abs(season * days - 7) < _CLOSE)
+            scores[reports.column] = Score(wis, naive, half, most, len(observed), weekly)
     return scores
 
 

@@ -6,11 +6,12 @@ import inspect
 from typing import Any
 
 from episteer.errors import UsageError, did_you_mean
-from episteer.fitting.fit import fit
+from episteer.fitting.fit import fit, read_for_fit
 from episteer.fitting.forecasting.backtest import origins_from, replayed, scored
 from episteer.fitting.forecasting.outlook import outlooks
 from episteer.fitting.forecasting.result import Forecast
 from episteer.fitting.result import Fit
+from episteer.fitting.stochastic.noisy import Chance
 from episteer.language.reader import resized
 from episteer.model.model import Model, require_model
 from episteer.simulation.experiment import whole_number
@@ -33,19 +34,28 @@ def forecast(
     `fitting` takes the keywords of `fit`; or `data` is a finished fit, which is then not repeated.
     With `backtest`, a time or date of the data, it also forecasts from that row and every later
     one, each time from the rows up to it alone, and scores those forecasts. `scheduler` sends them
-    to a Dask cluster. `location` names the place in a file for a forecast hub.
+    to a Dask cluster, or else the filters of a fit with chance.
+    `location` names the place in a file for a forecast hub.
     """
     known = inspect.signature(fit).parameters.keys() - {"until"}
     for name in fitting.keys() - known:
         hint = did_you_mean(name, known) or "it takes those of fit, with ahead in place of until"
         raise UsageError(f"forecast has no keyword '{name}'", hint=hint)
     ahead = whole_number(ahead, "ahead")
-    if scheduler is not None and backtest is None:
-        raise UsageError("a scheduler serves a backtest", hint="add --backtest DATE")
-    whole = (
-        _finished(model, data, fitting) if isinstance(data, Fit) else fit(model, data, **fitting)
-    )
-    origins = [] if backtest is None else origins_from(whole.setup.data, backtest)
+    require_model(model)
+    if isinstance(data, Fit):
+        _require_finished(model, data, fitting)
+        rows = data.setup.data
+    else:
+        reading = {name: fitting.pop(name, None) for name in ("time", "where", "cumulative")}
+        rows = read_for_fit(model, data, fitting.get("match"), **reading)
+    origins = [] if backtest is None else origins_from(rows, backtest)
+    if scheduler is not None and not origins:
+        if isinstance(data, Fit) or not Chance(fitting.get("method") or "ode").moves(model):
+            problem = "a scheduler serves a backtest, or a fit with chance"
+            raise UsageError(problem, hint="add --backtest DATE")
+        fitting["scheduler"] = scheduler
+    whole = data if isinstance(data, Fit) else fit(model, rows, **fitting)
     coming, doubts = outlooks(whole, ahead)
     warnings = [*whole.warnings, *doubts]
     past, scores = {}, {}
@@ -60,10 +70,8 @@ def forecast(
     return Forecast(coming, scores, past, whole, str(location or ""), tuple(warnings))
 
 
-def _finished(model: Model, whole: Fit, fitting: dict[str, Any]) -> Fit:
+def _require_finished(model: Model, whole: Fit, fitting: dict[str, Any]) -> None:
     if fitting:
         raise UsageError(f"the fit is finished, so it is too late for '{next(iter(fitting))}'")
-    require_model(model)
     if resized(model, whole.setup.likelihood.values).text != whole.setup.model.text:
         raise UsageError("the fit is of another model")
-    return whole

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from episteer.fitting.curves.horizon import next_rows
+from episteer.fitting.curves.horizon import latest_row, next_rows
 from episteer.fitting.forecasting.scoring import LEVELS
 from episteer.fitting.observations.reports import Rows
 from episteer.fitting.result import Fit
@@ -17,7 +17,7 @@ from episteer.tables.times import written
 
 @dataclass(frozen=True)
 class Outlook(Record):
-    """One series from the report of `origin` on. `quantiles` maps a level to an array over `time`.
+    """One series from its row of `origin` on. `quantiles` maps a level to an array over `time`.
 
     Times are the data's, and `rows` has them in the model's.
     """
@@ -55,6 +55,6 @@ def outlooks(fit: Fit, ahead: int) -> tuple[dict[str, Outlook], tuple[str, ...]]
         quantiles = dict(
             zip(LEVELS, np.quantile(draws, LEVELS, axis=0, method=method), strict=True)
         )
-        origin = setup.clock.to_data(reports.rows.at[-1])[()]
+        origin = setup.clock.to_data(latest_row(setup, reports))[()]
         found[reports.column] = Outlook(origin, setup.clock.to_data(rows.at), quantiles, rows)
     return found, predicted.warnings

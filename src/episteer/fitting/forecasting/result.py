@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from episteer.fitting.forecasting.backtest import Score
 from episteer.fitting.forecasting.outlook import Outlook
-from episteer.fitting.result import Fit
+from episteer.fitting.result import Bands, Fit
+from episteer.fitting.stochastic.present import effective_r_of
 from episteer.results import Record, Result, plain
 from episteer.tables.data import find_series
 from episteer.tables.times import DAY, period_end, written
@@ -34,8 +36,13 @@ class Forecast(Record, Result):
     def __getitem__(self, column: str) -> Outlook:
         return self.forecast[find_series(column, list(self.forecast), "the forecast")]
 
+    @cached_property
+    def effective_r(self) -> Bands | None:
+        """Up to the last report, if the model has one."""
+        return effective_r_of(self.fit)
+
     def to_dict(self) -> dict[str, Any]:
-        names = ("forecast", "scores", "backtest", "warnings")
+        names = ("forecast", "effective_r", "scores", "backtest", "warnings")
         return {"fit": self.fit.to_dict()} | {name: plain(getattr(self, name)) for name in names}
 
     def to_columns(self) -> dict[str, list[Any]]:

@@ -25,7 +25,6 @@ def covers(quantiles: np.ndarray, observed: np.ndarray, share: float) -> np.ndar
 
 def baseline(past: np.ndarray, ahead: int, season: int, rng: np.random.Generator) -> np.ndarray:
     """The quantiles of "the same as `season` reports ago", with past changes of either sign."""
-    season = season if len(past) > 2 * season else 1
     changes = past[season:] - past[:-season] if len(past) > 1 else np.zeros(1)
     steps = np.arange(ahead)
     shares = rng.random((_BASELINE_DRAWS, steps[-1] // season + 1))

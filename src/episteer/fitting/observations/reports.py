@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -255,14 +256,25 @@ def _interval_warnings(
         found.append(
             f"the first report of {name} reaches back before the start, {clock.show(clock.first)}"
         )
-    if not differenced and _looks_cumulative(observed):
+    apart = _usual(np.diff(np.unique(rows.at)))
+    if match.line and match.line.over is not None and 0 < apart < (1 - _EVEN) * _usual(lengths):
+        found.append(
+            f"{name} is observed over {_usual(lengths):g} {clock.unit}s, but its rows are "
+            f"{apart:g} apart, so each was taken for a rolling sum; if they are not, add them up"
+        )
+    if not differenced and _looks_cumulative(match.column, observed):
         found.append(f"{name} never falls; if it is a running total, give --cumulative")
     return found
 
 
-def _looks_cumulative(observed: np.ndarray) -> bool:
-    """Whether the series keeps rising while its rises die down, as new cases seldom do."""
+def _looks_cumulative(column: str, observed: np.ndarray) -> bool:
+    """Whether the series keeps rising while its rises die down, as new cases seldom do.
+
+    If its name says so, it need only keep rising.
+    """
     rises = np.diff(observed)
+    if re.search("total|cum", column, re.IGNORECASE):
+        return len(rises) >= 4 and bool(rises.min() >= 0 < rises.max())
     return len(rises) >= 8 and bool(rises.min() >= 0 and rises[-3:].mean() < rises.max() / 3)
 
 

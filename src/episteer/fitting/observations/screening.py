@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,18 +13,20 @@ from episteer.fitting.observations.matching import evaluate
 from episteer.fitting.observations.reports import Reports
 from episteer.model.expressions import names_in
 from episteer.tables.cells import quoted
+from episteer.text import abridged
 
 _CLOSE = 1e-9
+# Of what its neighbours suggest, a pooled report has at least this share, but for chance.
+_LEAST_SHARE = 0.75
+# Zeros that come more often, as at weekends, are a pattern that a model can have.
+_LARGE, _RARE = 50, 0.125
 
 
 def screened(reports: Reports, clock: Clock, warnings: list[str]) -> Reports:
     noise, match = reports.noise, reports.match
-    if (count := int((reports.observed < 0).sum())) and _can_pool(reports):
-        reports = _pool_corrections(reports)
-        warnings.append(
-            f"{quoted(reports.column)} has {count} negative {'count' if count == 1 else 'counts'}; "
-            "each was pooled with as many reports before it as it takes back"
-        )
+    if _can_pool(reports):
+        reports = _corrected(reports, clock, warnings) if reports.observed.min() < 0 else reports
+        warnings += _missed(reports, clock)
     observed, rows = reports.observed, reports.rows
 
     def refuse(wrong: np.ndarray, rule: str, hint: str) -> None:
@@ -67,18 +70,58 @@ def _can_pool(reports: Reports) -> bool:
     return bool(reports.match.rises) and single and reports.noise.name in ("poisson", "negbin")
 
 
-def _pool_corrections(reports: Reports) -> Reports:
-    """Join each negative count to the reports before it, so that no case is counted twice."""
-    rows = reports.rows
-    pooled: list[tuple[int, float, float]] = []
-    for row, (begin, count) in enumerate(zip(rows.begin, reports.observed, strict=True)):
-        while count < 0 and pooled and abs(rows.end[pooled[-1][0]] - begin) < _CLOSE:
-            _, begin, earlier = pooled.pop()
-            count += earlier
-        # What is still negative corrects reports that the fit does not have.
-        if count >= 0:
-            pooled.append((row, begin, count))
-    if not pooled:
-        raise DataError(f"{quoted(reports.column)} only falls, so it is not a count of new cases")
-    kept, begins, observed = map(np.array, zip(*pooled, strict=True))
-    return replace(reports, rows=replace(rows[kept], begin=begins), observed=observed)
+def _corrected(reports: Reports, clock: Clock, warnings: list[str]) -> Reports:
+    """Join a negative count to the reports before it, so that no case is counted twice.
+
+    If that leaves far too few beside its neighbours, it must correct older reports, and hides its
+    own new cases. Then it is left out.
+    """
+    rows, observed, name = reports.rows, reports.observed, quoted(reports.column)
+    kept: list[tuple[int, float, float]] = []
+    left_out = []
+    for row, (begin, count) in enumerate(zip(rows.begin, observed, strict=True)):
+        first = len(kept)
+        while count < 0 and first and abs(rows.end[kept[first - 1][0]] - begin) < _CLOSE:
+            first -= 1
+            begin, count = kept[first][1], count + kept[first][2]
+        if observed[row] < 0:
+            later = row + np.flatnonzero(observed[row:] >= 0)[:1]
+            beside = [*kept[first - 1 : first], *((x, rows.begin[x], observed[x]) for x in later)]
+            rate = min((n / (rows.end[x] - since) for x, since, n in beside), default=0.0)
+            usual = rate * (rows.end[row] - begin)
+            if count < max(0, _LEAST_SHARE * usual - 3 * np.sqrt(usual)):
+                left_out.append(row)
+                continue
+        kept[first:] = [(row, begin, count)]
+    if not kept:
+        raise DataError(f"{name} only falls, so it is not a count of new cases")
+    if pooled := int((observed < 0).sum()) - len(left_out):
+        warnings.append(
+            f"{name} has {pooled} negative {'count' if pooled == 1 else 'counts'}; "
+            "each was pooled with as many reports before it as it takes back"
+        )
+    if left_out:
+        warnings.append(
+            f"{name} is negative at {_times(reports, left_out, clock)}, by more than the reports "
+            "just before can have had too many; it was taken to correct older ones, and left out"
+        )
+    places, begins, counts = map(np.array, zip(*kept, strict=True))
+    return replace(reports, rows=replace(rows[places], begin=begins), observed=counts)
+
+
+def _missed(reports: Reports, clock: Clock) -> Iterator[str]:
+    """Rare zeros among large counts. A fit would take them for noise, and widen every band."""
+    observed = reports.observed
+    beside = np.minimum(np.append(np.inf, observed[:-1]), np.append(observed[1:], np.inf))
+    lone = np.flatnonzero((observed == 0) & (beside >= _LARGE))
+    lone = lone[lone > 0].tolist()
+    if 0 < len(lone) <= _RARE * len(observed):
+        yield (
+            f"{quoted(reports.column)} is 0 at {_times(reports, lone, clock)}, among large counts; "
+            "if no report was made, this distorts the fit: leave the cell empty, and give --gaps "
+            "carry if the next report includes its cases"
+        )
+
+
+def _times(reports: Reports, rows: Sequence[int], clock: Clock) -> str:
+    return abridged(map(clock.show, reports.rows.at[rows]))

@@ -7,8 +7,11 @@ import numpy as np
 from episteer.errors import EpisteerError
 from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.likelihood.maximum import Optimum
+from episteer.fitting.likelihood.unknowns import values_at
 from episteer.fitting.setup import Setup
 from episteer.fitting.stochastic.noisy import Chance, Noisy, require_counts
+from episteer.model.parts import Kind
+from episteer.model.values import starting_values
 
 _SMALL_COUNT = 100
 _RUNS, _STEPS_A_REPORT = 200, 8
@@ -19,20 +22,39 @@ _TELLING = 2.0
 def chance_matters(setup: Setup, best: Optimum) -> list[str]:
     observed, unknowns = setup.likelihood.observed, setup.likelihood.unknowns
     counts = ((observed >= 0) & (observed == observed.round())).all()
-    if not (unknowns and counts and observed.max() < _SMALL_COUNT):
+    if not (unknowns and counts and (observed.max() < _SMALL_COUNT or _starts_small(setup, best))):
         return []
     try:
-        factors = _widening(setup, best)
+        factors = _widening(setup, best) * _acting(setup)
     except EpisteerError:
         # The model does not count individuals, so it has no runs with chance.
         return []
     if not factors.max() >= _TELLING:
         return []
     return [
-        "with counts this small, chance in the course of the outbreak matters: the interval of "
-        f"{unknowns[factors.argmax()].name} should be about {factors.max():.0f} times as wide; "
+        "with so few individuals, chance in the course of the outbreak matters: the interval "
+        f"of {unknowns[factors.argmax()].name} should be about {factors.max():.0f} times as wide; "
         f"fit with --method {'binomial' if setup.model.discrete else 'exact'}"
     ]
+
+
+def _starts_small(setup: Setup, best: Optimum) -> bool:
+    """The luck of the first few cases shapes an outbreak, however large it grows."""
+    values = {**setup.likelihood.values, **values_at(setup.likelihood.unknowns, best.point)}
+    arrays = starting_values(setup.stepped, values).arrays
+    totals = (arrays[state.name].sum() for state in setup.stepped.of_kind(Kind.STATE))
+    return any(1 <= total < _SMALL_COUNT for total in totals)
+
+
+def _acting(setup: Setup) -> np.ndarray:
+    """False for an unknown that only sets the start, and so stands for the early luck too."""
+    model, passed = setup.stepped, tuple(set(Kind) - {Kind.STATE})
+    acting = model.needs((flow.name for flow in model.flows), passed)
+    starting = model.needs((state.name for state in model.of_kind(Kind.STATE)), tuple(Kind))
+    variables = [model.locate(unknown.name)[0] for unknown in setup.likelihood.unknowns]
+    return np.array(
+        [x.kind is not Kind.STATE and x.name not in starting - acting for x in variables]
+    )
 
 
 def _widening(setup: Setup, best: Optimum) -> np.ndarray:

@@ -30,6 +30,7 @@ from episteer.fitting.stochastic.maximum import maximum_near
 from episteer.fitting.stochastic.noisy import Chance, Noisy, new_seed, require_counts
 from episteer.simulation.filtering.particles import Paths
 from episteer.simulation.filtering.smoothing import run_filter
+from episteer.text import listed
 
 MAX_UNKNOWNS = 20
 _REPEATS, _TO_EVALUATE, _DRAWS_KEPT = 10, 2000, 1000
@@ -189,12 +190,17 @@ def _at_bounds(
     setup: Setup, estimates: Mapping[str, Estimate], middles: np.ndarray
 ) -> Iterator[str]:
     """A bound matters if the plausible values, whose medians are `middles`, crowd against it."""
+    if vague := [name for name, estimate in estimates.items() if estimate.undetermined]:
+        yield f"these data do not determine {listed(vague)}: any value in the range fits"
     for unknown, middle in zip(setup.likelihood.unknowns, middles, strict=False):
         estimate = estimates[unknown.name]
         from_bound = [0.5 - abs(x - 0.5) for x in (unknown.position(estimate.value), middle)]
-        if estimate.undetermined:
-            yield f"{unknown.name} is not determined by these data: its whole range fits"
-        elif estimate.value and from_bound[0] < 1e-3 and from_bound[1] < _CROWDED:
+        if (
+            estimate.value
+            and unknown.name not in vague
+            and from_bound[0] < 1e-3
+            and from_bound[1] < _CROWDED
+        ):
             yield (
                 f"{unknown.name} is at the bound of its range, {estimate.value:.4g}; if values "
                 "beyond it make sense, widen it"

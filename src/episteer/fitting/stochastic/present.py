@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from episteer.errors import UsageError
 from episteer.fitting.bayes.posterior import Posterior
 from episteer.fitting.curves.horizon import next_rows
 from episteer.fitting.curves.predictive import FixedEquations
-from episteer.fitting.result import Fit
+from episteer.fitting.result import Bands, Fit
+from episteer.fitting.stochastic import states
 from episteer.fitting.stochastic.filtering import WithChance, mixed
 from episteer.fitting.stochastic.noisy import Chance, Noisy
 from episteer.simulation.filtering.filter import Filter
@@ -18,6 +20,7 @@ from episteer.simulation.filtering.particles import Particles
 _FEWEST_EFFECTIVE = 50
 # A plan's risk is a far tail, so it takes more sets of values than a forecast.
 _SETS = 600
+_RUNS_FOR_R = 400
 
 
 class Present(NamedTuple):
@@ -38,13 +41,7 @@ def particles_now(fit: Fit, count: int, seed: int, *, ahead: int = 4, **options:
     if isinstance(predictor, WithChance):
         filter = predictor.noisy.filter_with(wanted, **options)
         return Present(filter, predictor.at_last_report(filter, count, rng, _SETS), ())
-    assert isinstance(predictor, FixedEquations)
-    posterior = Posterior(predictor.likelihood, {})
-    own, spreads, effective = predictor.plausible(count, rng)
-    kept = [at for at, name in enumerate(predictor.likelihood.spread_names) if name]
-    unknowns = zip(posterior.unknowns[own.shape[1] :], kept, strict=True)
-    points = np.column_stack([own, *(each.position(spreads[:, at]) for each, at in unknowns)])
-    noisy = Noisy(posterior, Chance())
+    noisy, points, effective = _plausible(fit, count, rng)
     filter = noisy.filter_with(wanted, **options)
     particles = mixed(filter, noisy.given(points), len(points), 1, count, rng)
     rough = (
@@ -52,3 +49,31 @@ def particles_now(fit: Fit, count: int, seed: int, *, ahead: int = 4, **options:
         "--bayes samples it with more care"
     )
     return Present(filter, particles, (rough,) * (effective < _FEWEST_EFFECTIVE))
+
+
+@np.errstate(all="ignore")
+def effective_r_of(fit: Fit) -> Bands | None:
+    """A fit with chance has its own. That of fixed equations is from runs at plausible values."""
+    if fit.filtering or not fit.r0 or fit.setup.model.delays:
+        return fit.effective_r
+    setup, rng = fit.setup, np.random.default_rng(fit.seed)
+    noisy, points, _ = _plausible(fit, _RUNS_FOR_R, rng)
+    filter = noisy.filter_with(watch=states.to_watch(setup))
+    try:
+        first = filter.start(1, filters=len(points), seed=0, **noisy.given(points))
+        paths = filter.ahead(first, setup.end)
+    except UsageError:  # The runs would pass the limit on memory.
+        return None
+    return states.cases_of(setup, fit.values, paths, rng).effective_r()
+
+
+def _plausible(fit: Fit, count: int, rng: np.random.Generator) -> tuple[Noisy, np.ndarray, float]:
+    """Of fixed equations: points as a filter takes them, and how many draws they are worth."""
+    predictor = fit.predictor
+    assert isinstance(predictor, FixedEquations)
+    posterior = Posterior(predictor.likelihood, {})
+    own, spreads, effective = predictor.plausible(count, rng)
+    kept = [at for at, name in enumerate(predictor.likelihood.spread_names) if name]
+    unknowns = zip(posterior.unknowns[own.shape[1] :], kept, strict=True)
+    points = np.column_stack([own, *(each.position(spreads[:, at]) for each, at in unknowns)])
+    return Noisy(posterior, Chance()), points, effective

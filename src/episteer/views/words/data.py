@@ -20,7 +20,9 @@ def caption(data: Data) -> str:
 
 
 def _span(data: Data) -> str:
-    return f"{len(data.time):,} times from {show(data.time[0])} to {show(data.time[-1])}"
+    rows, times = len(data.time), len(set(data.time.tolist()))
+    replicated = f"{rows:,} rows at " * (rows > times)
+    return f"{replicated}{times:,} times from {show(data.time[0])} to {show(data.time[-1])}"
 
 
 def summary(data: Data) -> list[Block]:

@@ -56,6 +56,9 @@ def rows(fit: Fit) -> Iterator[tuple[str, ...]]:
         meanings[name] = f"{meanings[name]} at the start".strip()
     yield "", "median" if fit.bayes else "estimate", "95% interval", ""
     for name, estimate in _reported(fit):
+        if not fit.estimates:
+            yield name, short(estimate.value), "", ""
+            continue
         value = "-" if estimate.undetermined else short(estimate.value, estimate.digits())
         yield name, value, estimate.interval(), meanings.get(name, "")
 

@@ -33,7 +33,7 @@ def summary(forecast: Forecast) -> Iterator[Block]:
 
 def findings(forecast: Forecast) -> list[str]:
     found = [_coming(column, outlook) for column, outlook in forecast.forecast.items()]
-    if bands := forecast.fit.effective_r:
+    if bands := forecast.effective_r:
         low, median, high = (bands.quantiles[level][-1] for level in (0.025, 0.5, 0.975))
         found.append(
             f"At the last report, the effective R is about {median:.2f} "
@@ -89,9 +89,10 @@ def _coming(column: str, outlook: Outlook) -> str:
 
 def trust(column: str, score: Score) -> str:
     better = score.wis < score.baseline_wis
+    naive = "same as last week" if score.weekly else "same as the report before"
     record = (
-        f'its error was {_short(score.wis)} against {_short(score.baseline_wis)} for "same as last '
-        f'week", and its 95% bands held {percent(score.coverage_95, 0)} of {score.count:,} '
+        f'its error was {_short(score.wis)} against {_short(score.baseline_wis)} for "{naive}", '
+        f"and its 95% bands held {percent(score.coverage_95, 0)} of {score.count:,} "
         f"report{'s' * (score.count > 1)}."
     )
     if score.count < _FEWEST_SCORED:
