@@ -7,7 +7,6 @@ One process does them all, as an emulated one takes long to import its libraries
 
 import base64
 import ctypes
-import hashlib
 import html
 import io
 import itertools
@@ -84,7 +83,7 @@ def advice():
     page = Path("my page.html").read_text("utf-8")
     binary = base64.b64decode(re.search('"binary":"(.*?)"', page)[1])
     assert shell.command(["episteer", "report", TOWN]) in html.unescape(page)
-    return found | {"WebAssembly": hashlib.sha256(binary).hexdigest()}
+    return found | {"WebAssembly": [binary[:8].hex(), float(len(binary))]}
 
 
 def likelihood():

@@ -4,13 +4,13 @@
 
 `wheels`: every requirement has a wheel for each platform and each supported Python.
 `lowest`: the tests pass with the lowest version that is allowed of each direct requirement.
+That environment stays in .platforms/lowest, to run failed tests again.
 """
 
 import itertools
 import os
 import subprocess
 import sys
-import tempfile
 import tomllib
 from pathlib import Path
 
@@ -26,8 +26,7 @@ PLATFORMS = (
 )
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 PYTHONS = [each.rpartition(" ")[2] for each in PROJECT["classifiers"] if ":: 3." in each]
-# The tools for testing have no bounds, and come in whatever version fits.
-TOOLS = [each for each in PROJECT["optional-dependencies"]["dev"] if "episteer" not in each]
+LOWEST = ROOT / ".platforms" / "lowest"
 
 
 def uv(*arguments):
@@ -48,22 +47,19 @@ def wheels():
 
 
 def lowest():
-    with tempfile.TemporaryDirectory() as folder:
-        pins = Path(folder, "lowest.txt")
-        python = Path(folder, "venv", "Scripts" if os.name == "nt" else "bin", "python")
-        steps = [
-            resolved("--resolution=lowest-direct", f"--output-file={pins}"),
-            uv("venv", f"--python={sys.executable}", python.parent.parent),
-            uv("pip", "install", f"--python={python}", f"--constraint={pins}", "-e.[all]", *TOOLS),
-        ]
-        problems = "".join(step.stderr for step in steps if step.returncode)
-        yield same("what stops the lowest versions from installing", problems, "")
-        if not problems:
-            direct = "".join(itertools.chain(*PROJECT["optional-dependencies"].values()))
-            direct += "".join(PROJECT["dependencies"])
-            print(*(x for x in pins.read_text().split() if x.partition("=")[0] in direct))
-            tests = subprocess.run([python, "-m", "pytest", "-q", "-n", "auto"], cwd=ROOT)
-            yield same("the exit status of the tests", tests.returncode, 0)
+    python = LOWEST / ("Scripts" if os.name == "nt" else "bin") / "python"
+    pins = LOWEST / "pins.txt"
+    steps = [
+        uv("venv", "--clear", f"--python={sys.executable}", LOWEST),
+        resolved("--resolution=lowest-direct", f"--output-file={pins}"),
+        uv("pip", "install", f"--python={python}", f"--constraint={pins}", "-e.[dev]"),
+    ]
+    problems = "".join(step.stderr for step in steps if step.returncode)
+    yield same("what stops the lowest versions from installing", problems, "")
+    if not problems:
+        print(*pins.read_text().split(), flush=True)
+        tests = subprocess.run([python, "-m", "pytest", "-q", "-n", "auto"], cwd=ROOT)
+        yield same("the exit status of the tests", tests.returncode, 0)
 
 
 if __name__ == "__main__":
