@@ -31,7 +31,7 @@ function verdicts(outcome) {
   return [...ranked.slice(0, MOST_VERDICTS - 1).map(verdict), note(`${kept} of the ${all.length} limits hold.`)];
 }
 
-function outOfRange(setting, { start }) {
+function outOfRange(setting, { start = [] }) {
   const levels = [
     ...data.variables.flatMap(({ allowed, elements }) => elements.map(({ name, shown }) => [name, allowed, [start[shown]]])),
     ...setting.schedules.map(({ name, levels }) => [name, data.scheduled[name]?.allowed ?? [], levels]),
