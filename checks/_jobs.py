@@ -25,6 +25,8 @@ from episteer.cli.main import run
 
 # As a share of the number, or of the largest in its list. Searches amplify round-off.
 RUN, SEARCH = 1e-9, 1e-3
+# QEMU takes minutes for a second's work in vectors, so the searches are short.
+_SMALL = "--phases 1"
 
 
 def all_pairs(count):
@@ -78,7 +80,8 @@ def answer(keys, line, *words):
 
 
 def advice():
-    flags = ("--data", WEEK, "--risk", "0.1", "--live", "--out", "my page.html")
+    flags = ("--data", WEEK, "--risk", "0.1", "--live", "--out", "my page.html", *_SMALL.split())
+    flags += ("--until", "2024-02-15", "--no-aftermath")
     found = answer("title plan.cost plan.risk plan.schedule", "report", TOWN, *flags)
     page = Path("my page.html").read_text("utf-8")
     binary = base64.b64decode(re.search('"binary":"(.*?)"', page)[1])
@@ -135,9 +138,7 @@ JOBS = ENGINE | {
     "4,830 flows": job(RUN, "summary", f"sweep widest.epi {_WIDE}"),
     "an analysis": job(RUN, "r0 equilibria", "analyze sir --budget 600"),
     "a fit": job(SEARCH, "estimates", f"fit outbreak simulated-counts {_FIT}"),
-    "a report": job(
-        SEARCH, "plan.cost plan.worst sturdy.cost", "report covid-masks --out page.html"
-    ),
+    "a report": job(SEARCH, "plan.cost plan.worst sturdy.cost", f"report covid-masks {_SMALL}"),
     "a live report from data": (SEARCH, advice),
     "the explorer": (RUN, explorer),
     "a pasted command": (0, pasted),

@@ -6,14 +6,11 @@ from dataclasses import replace
 
 from episteer.errors import ModelError
 from episteer.language.forms.stays import check_values
-from episteer.model.expressions import Number, Time, call
-from episteer.model.model import Model
 from episteer.model.moving import set_by_events
-from episteer.model.parts import COMPUTED, Kind, Limit, Variable
+from episteer.model.parts import COMPUTED, Kind, Variable
 from episteer.model.stays import completes
 from episteer.planning.feedback.threshold import with_rule
 from episteer.planning.plan import Plan
-from episteer.planning.problem.formulation import fixed_problem, with_inputs
 from episteer.planning.problem.policies import Rule
 from episteer.planning.problem.problem import Problem
 from episteer.planning.risk.result import RiskPlan
@@ -27,7 +24,8 @@ _REPLANNED = (
 _NO_CHANCE = (
     "The sliders show one run without chance, so a limit that holds here may still be at risk."
 )
-_FITTED = "It has the fitted values, and its limits count from the start of the plan, {}."
+_FITTED = "It has the fitted values, and its limits and cost count from the plan's start, {}."
+_FROM_NOW = "It starts from a typical state at the last report, {}, and counts its time from then."
 
 
 def posed(subject: Plan | Problem) -> tuple[Problem, dict[str, Variable], set[str], list[str]]:
@@ -38,8 +36,9 @@ def posed(subject: Plan | Problem) -> tuple[Problem, dict[str, Variable], set[st
     if isinstance(subject, RiskPlan):
         notes = [_NO_CHANCE]
         if subject.fit is not None:
-            notes.append(_FITTED.format(moment(problem.model.time_unit, problem.start)))
-            problem = _fitted(subject, subject.fit.model)
+            said = _FITTED if subject.fit.filtering is None else _FROM_NOW
+            notes.append(said.format(moment(problem.model.time_unit, problem.start)))
+            return subject._one_run, {}, set(), notes
     if not isinstance(rule, Rule):
         return problem.given(inputs=subject.schedule), {}, set(), notes + [_REPLANNED] * bool(rule)
     ruled, model = with_rule(rule, problem, {}), problem.model
@@ -53,24 +52,6 @@ def posed(subject: Plan | Problem) -> tuple[Problem, dict[str, Variable], set[st
         for variable, (meaning, bounds) in zip(added, meanings, strict=True)
     }
     return ruled, tuned, set_by_events(ruled.model) - set_by_events(model), notes
-
-
-def _fitted(plan: RiskPlan, model: Model) -> Problem:
-    """The run begins where the fit does, but what came before the plan breaks no limit."""
-    problem = plan._problem
-    model = with_inputs(model, plan._stored.as_input or None, None)[0]
-    model = replace(model, limits=problem.model.limits, text="")
-
-    def from_now(limit: Limit) -> Limit:
-        room = call("max", call("abs", limit.bound), 1.0)
-        kept = call("sub" if limit.upper else "add", limit.bound, room)
-        past = Number(0.0) if limit.at_horizon else kept
-        return replace(
-            limit, value=call("if", call("lt", Time(), problem.start), past, limit.value)
-        )
-
-    whole = fixed_problem(model, None, problem.end, {}, None, problem.aftermath, problem.threads)
-    return replace(whole, limits=tuple(map(from_now, problem.limits)))
 
 
 def rigid_shares(problem: Problem) -> set[str]:
