@@ -113,8 +113,8 @@ def _set_up_arm(folder):
 
 def arm(folder):
     _set_up_once(folder := folder / "arm", _set_up_arm)
-    # QEMU's default processor has features that are slow to emulate.
-    return [str(folder / "python")], {"QEMU_CPU": "neoverse-n1"}
+    # Without the features that are slow to emulate, but with those that Apple's code uses.
+    return [str(folder / "python")], {"QEMU_CPU": "max,sve=off,pauth=off"}
 
 
 def native(folder=None):

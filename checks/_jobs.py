@@ -97,11 +97,26 @@ def likelihood():
     return built.assimilate(built.start(200, seed=1)).log_likelihood.tolist()
 
 
-def explorer():
-    from explorer.serving import example, serving, unpacked
+# An emulator on a busy machine needs longer than the explorer allows.
+_PATIENT_SERVER = """
+from episteer.__main__ import main
+from episteer.explorer.tasks import TASKS
+TASKS.update({name: task._replace(seconds=400) for name, task in TASKS.items()})
+main()
+"""
 
-    with serving(".") as server:
-        shown, dynamics = (server.answer(task, **example("sir")) for task in ("run", "dynamics"))
+
+def explorer():
+    from explorer.serving import Server, example, unpacked
+
+    command = [sys.executable, "-c", _PATIENT_SERVER, "serve", "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            server = Server(process, process.stdout.readline().split()[-1], ".")
+            server.client.timeout = None
+            shown, dynamics = (server.answer(x, **example("sir")) for x in ("run", "dynamics"))
+        finally:
+            process.terminate()
     curve = shown["panels"][0]["curves"][0]
     return [shown["rows"], unpacked(curve["y"]).tolist(), sorted(dynamics)]
 

@@ -1,10 +1,10 @@
 """The main job, a fit, the explorer and the engine's tests, on Windows and on ARM64.
 
-    python checks/platforms.py [windows] [arm] [intel-mac] [arm-mac] [--folder FOLDER]
+    python checks/platforms.py [windows] [arm] [intel-mac] [arm-mac] [--folder FOLDER] [--only JOB]
 
-Both are emulated (see `_emulation.py`), in FOLDER, which takes 3 GB. The numbers of each job in
-`_jobs.py` must be those of this machine, to its tolerance. Of the Macs only the machine code is
-tried: the engine compiles as it would there, and runs on Linux.
+Windows and ARM are emulated (see `_emulation.py`), in FOLDER, which takes 3 GB. The numbers of each
+job in `_jobs.py` must be those of this machine, to its tolerance. Of the Macs only the machine code
+is tried: the engine compiles as it would there, and runs on Linux.
 """
 
 import argparse
@@ -89,8 +89,7 @@ def distance(found, known, size=0.0):
     return 0.0 if found == known else math.inf
 
 
-def compare(name, folder, known):
-    platform = PLATFORMS[name]
+def compare(name, platform, folder, known):
     python, began = platform.python(folder), time.monotonic()
     for job, found in answers(python, platform.jobs, platform.flags).items():
         apart, tolerance = distance(found, known[job]), JOBS[job][0]
@@ -109,14 +108,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("platforms", nargs="*", default=[*PLATFORMS])
     parser.add_argument("--folder", type=Path, default=ROOT / ".platforms")
+    parser.add_argument("--only", action="append", choices=JOBS, help="this job, and no tests")
     asked = parser.parse_args()
     if unknown := set(asked.platforms) - PLATFORMS.keys():
         parser.error(f"there is no platform {min(unknown)}")
     if missing := _emulation.missing_tools():
         sys.exit(f"{', '.join(missing)} not found: install wine, wine64, qemu-user and binutils")
-    needed = {job for name in asked.platforms for job in PLATFORMS[name].jobs}
+    narrowed = {"jobs": asked.only, "tests": []} if asked.only else {}
+    chosen = {name: PLATFORMS[name]._replace(**narrowed) for name in asked.platforms}
+    needed = {job for platform in chosen.values() for job in platform.jobs}
     known = answers(_emulation.native(), [job for job in JOBS if job in needed])
-    return tally(compare(name, asked.folder.resolve(), known) for name in asked.platforms)
+    return tally(compare(*each, asked.folder.resolve(), known) for each in chosen.items())
 
 
 if __name__ == "__main__":
