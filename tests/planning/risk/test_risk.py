@@ -10,6 +10,7 @@ import episteer as es
 from episteer.cli.main import run
 from episteer.planning.risk.evolution import Evolution
 from episteer.planning.risk.futures import Risk
+from episteer.views.words.risk import as_known
 
 VILLAGE = """
 until 100
@@ -148,3 +149,16 @@ def test_the_evolution_finds_the_floor_of_a_slanted_valley():
         x, y, z = evolution.ask().T
         evolution.tell(np.argsort(100 * (x - y) ** 2 + (x + y - 0.6) ** 2 + (z - 0.5) ** 2))
     assert evolution.mean == pytest.approx([0.3, 0.3, 0.5], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("band", "shown"),
+    [
+        ((19.5, 21.7, 24.3), ["20", "22", "24"]),
+        ((0, 12, 34), ["0", "12", "34"]),
+        ((882, 1283, 1840), ["880", "1300", "1800"]),
+        ((0.00912, 0.00934, 0.00951), ["0.0091", "0.0093", "0.0095"]),
+    ],
+)
+def test_a_range_has_the_digits_that_its_width_leaves(band, shown):
+    assert as_known(band) == shown

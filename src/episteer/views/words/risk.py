@@ -46,12 +46,10 @@ def steps_title(plan: RiskPlan) -> str:
 def as_known(values: Iterable[float]) -> list[str]:
     """The ends and the middle of a range, with no more digits than its width leaves meaning."""
     values = list(values)
-    width, least = max(values) - min(values), min(map(abs, values))
+    width, least = max(values) - min(values), min((abs(x) for x in values if x), default=0.0)
     if not 0 < width < math.inf:
         return list(map(short, values))
-    place = math.floor(math.log10(width / 2))
-    if least:
-        place = min(place, math.floor(math.log10(least)) - 1)
+    place = math.floor(math.log10(min(width / 2, least / 10)))
     return [number(float(f"{round(x, -place):.{3 if width < least else 2}g}")) for x in values]
 
 
@@ -284,7 +282,9 @@ def prospect_table(plan: RiskPlan) -> Table:
         ["chance that a limit breaks", *(_share(each.risk.chance) for each in ways)],
     ]
     if any(each.risk.chance > _MARKEDLY * each.during for each in ways):
-        rows.append(["of that, before the plan ends", *(_share(each.during) for each in ways)])
+        rows.append(
+            ["chance that it does before the plan ends", *(_share(each.during) for each in ways)]
+        )
     for at, limit in enumerate(plan._problem.limits[:_MOST_LIMITS]):
         which = "" if limit.at_horizon else "highest " if limit.upper else "lowest "
         spreads = (as_known(each.worst[:, at]) for each in ways)
