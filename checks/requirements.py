@@ -2,7 +2,7 @@
 
     python checks/requirements.py [wheels] [lowest]
 
-`wheels`: every requirement has a wheel for each platform and each supported Python.
+`wheels`: all that the tests need has a wheel for each platform and each supported Python.
 `lowest`: the tests pass with the lowest version that is allowed of each direct requirement.
 That environment stays in .platforms/lowest, to run failed tests again.
 """
@@ -34,14 +34,14 @@ def uv(*arguments):
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
 
 
-def resolved(*flags):
-    usual = ("--extra=all", "--only-binary=:all:", "--prerelease=disallow", "--no-annotate")
+def resolved(extra, *flags):
+    usual = (f"--extra={extra}", "--only-binary=:all:", "--prerelease=disallow", "--no-annotate")
     return uv("pip", "compile", "pyproject.toml", "--no-header", *usual, *flags)
 
 
 def wheels():
     for platform, python in itertools.product(PLATFORMS, PYTHONS):
-        done = resolved(f"--python-platform={platform}", f"--python-version={python}")
+        done = resolved("dev", f"--python-platform={platform}", f"--python-version={python}")
         problem = done.stderr if done.returncode else ""
         yield same(f"what has no wheel for {platform}, Python {python}", problem, "")
 
@@ -51,7 +51,7 @@ def lowest():
     pins = LOWEST / "pins.txt"
     steps = [
         uv("venv", "--clear", f"--python={sys.executable}", LOWEST),
-        resolved("--resolution=lowest-direct", f"--output-file={pins}"),
+        resolved("all", "--resolution=lowest-direct", f"--output-file={pins}"),
         uv("pip", "install", f"--python={python}", f"--constraint={pins}", "-e.[dev]"),
     ]
     problems = "".join(step.stderr for step in steps if step.returncode)

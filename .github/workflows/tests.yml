@@ -27,4 +27,6 @@ jobs:
         with: { python-version: "${{ matrix.python }}" }
       - run: python -m pip install ".[dev]"
       - run: python -m episteer report covid-masks --out demo.html
-      - run: python -m pytest -q -n auto
+      # The tests read and write their own files as UTF-8.
+      - run: python -m pytest -q -n auto --dist worksteal
+        env: { PYTHONUTF8: "1" }
