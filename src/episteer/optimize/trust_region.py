@@ -49,7 +49,7 @@ class Descent:
 
     def __init__(self) -> None:
         self._hessian: np.ndarray | None = None
-        self._radius, self.gave_up = settings.FIRST_RADIUS, False
+        self._radius, self._penalty, self.gave_up = settings.FIRST_RADIUS, 0.0, False
 
     def solve(
         self, program: Program, start: np.ndarray, iterations: int, rough: bool = False
@@ -100,12 +100,8 @@ class Descent:
                 share = (merit - reached - self._penalty * broken) / hoped
                 if share > settings.FAIR_GAIN and broken <= max(excess, settings.MOST_EXCESS):
                     longest, there = np.abs(step.move).max(), here.moved(point, values)
-                    error = abs(reached - step.value) + self._penalty * broken
-                    slight = settings.ROUGHLY_FORESEEN * abs(value) if rough else 0.0
-                    foreseen = error < max(settings.FORESEEN * here.unit, slight)
                     short = longest < 0.9 * self._radius and hoped < 0.01 * abs(reached)
-                    excess = values[~here.program.lowered].max(initial=0)
-                    if foreseen and short and excess < settings.ROUGHLY_KEPT:
+                    if short and self._foreseen(here, step, values, rough):
                         return there, True
                     if share > settings.GOOD_GAIN and worst == np.inf:
                         self._radius = min(1.0, max(self._radius, 2 * longest))
@@ -113,7 +109,7 @@ class Descent:
                 if not (left and values.max() < settings.FAILED and broken < worst / 2):
                     break
                 # The rows bend, or one was overlooked: aim again, from the values that were met.
-                worst, added = broken, here.include(here.overlooked(values))
+                worst, added = broken, here.include(here.leading(values, 0.0))
                 if not added and broken <= first.excess and here.lowers_one:
                     break
                 bent = values[here.rows] - here.jacobian @ step.move
@@ -121,6 +117,13 @@ class Descent:
                 step = here.step(self._hessian, self._radius, bent)
             self._radius = settings.SHRINK * np.abs(first.move).max()
         return here, True
+
+    def _foreseen(self, here: _Linearised, step: _Step, values: np.ndarray, rough: bool) -> bool:
+        """Whether `values` are so nearly what `step` expected that another step would not gain."""
+        reached, broken = here.standing(values)
+        error = abs(reached - step.value) + self._penalty * broken
+        most = max(settings.FORESEEN * here.unit, rough * settings.ROUGHLY_FORESEEN * abs(reached))
+        return error < most and values[~here.program.lowered].max(initial=0) < settings.ROUGHLY_KEPT
 
     def _learnt(self, here: _Linearised, step: _Step, there: _Linearised) -> _Linearised:
         """`there`, after Powell's damped BFGS update of the Lagrangian's curvature."""
@@ -198,9 +201,6 @@ class _Linearised:
         rows = np.append(rows[firsts], others[heights[others] > -settings.NEARLY_BINDING])
         top = np.where(self.program.lowered, values, -np.inf).argmax()
         return np.union1d(rows[: settings.MOST_ROWS + len(self.point)], top)
-
-    def overlooked(self, values: np.ndarray) -> np.ndarray:
-        return self.leading(values, 0.0)
 
     def include(self, rows: np.ndarray) -> list[int]:
         """Add `rows` to the working set, and give those that were not in it."""

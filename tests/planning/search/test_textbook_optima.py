@@ -60,6 +60,12 @@ PROBLEMS = {
         {"hold": 0.5, "maximize": "final(x)"},
         np.sqrt(50 * (1 - np.exp(-4))),
     ),
+    "an endless slope at the top of the range, in the worse of two cases": (
+        "until 8\nparam k = 1\ninput a = 3 in [0, 3]\nstate x = 0\n"
+        "deriv x = k*sqrt(3 - a)*exp(-t)\nkeep integral(3 - a) <= 1",
+        {"hold": 0.1, "maximize": "final(x)", "scenarios": {"k": [1, 2]}},
+        np.sqrt(0.5),
+    ),
     "Luus's reactor, with a second optimum at 0.244": (
         "until 0.78\ninput u = 0 in [0, 5]\nstate x = 0.09\nstate y = 0.09\n"
         "let r = (y + 0.5)*exp(25*x/(x + 2))\n"

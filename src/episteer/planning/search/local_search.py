@@ -50,10 +50,7 @@ def local_search(shooting: Shooting) -> LocalSearch:
 
 
 def suits_collocation(shooting: Shooting) -> bool:
-    """Whether IPOPT is worth a try where SQP is in doubt.
-
-    It knows the curvature and keeps off the bounds, so it also copes with the likes of sqrt(u).
-    """
+    """Whether IPOPT, which knows the curvature, is worth a try where SQP is in doubt."""
     form, problem = shooting.form, shooting.problem
     if not isinstance(form, Hold) or not form.smooth.all() or case_count(shooting.cases) > 1:
         return False

@@ -94,7 +94,7 @@ class PlanSearch:
             further, value = self._descended(goal, seeds)[0], goal.value(best.scores)
             if further.key[1] > value - tuning.NO_TIE * abs(value):
                 return best
-            seeds.append(further.point)
+            seeds = [further.point]
         local = form.smooth.any() or (isinstance(form, Stepped) and _is_rounded(form))
         found = self.best(goal, seeds, 0.0 if local else 0.3)
         return replace(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from episteer.optimize.settings import FAILED
 from episteer.planning import tuning
 from episteer.planning.problem.parameterization import Form, Settings, Stepped
 from episteer.planning.problem.problem import Cases, Problem, case_count, pick_cases
+from episteer.planning.search.stretching import Stretching
 from episteer.planning.verify.replay import Replay, bounds_of, replay_plan, signs, worst_measure
 from episteer.progress import checkpoint
 from episteer.simulation.aftermath import released
@@ -58,13 +60,14 @@ class Shooting:
         bounds = problem.model.needs(set().union(*(names_in(x.bound) for x in problem.limits)))
         # Whether the first levels count for more than the schedules. A delay sees them early.
         self._moves_start = bool(moved & (starts | bounds) or problem.model.delays)
+        self._stretching: Stretching | None = None
         self.scales = np.ones(len(self.measures))
         self.price = self._pilot()
 
     def on(self, form: Form) -> Shooting:
         """The same runs, with the same scales, for plans of another form."""
         other = copy.copy(self)
-        other.form = form
+        other.form, other._stretching = form, None
         return other
 
     def up_to(self, time: float) -> Shooting:
@@ -72,6 +75,13 @@ class Shooting:
         other = copy.copy(self)
         other.problem, other.reach = replace(self.problem, end=time, aftermath=False), time
         return other
+
+    @property
+    def stretching(self) -> Stretching:
+        if self._stretching is None:
+            assert isinstance(self.form, Stepped)
+            self._stretching = Stretching(self.form, partial(self.scores, exact=True))
+        return self._stretching
 
     @property
     def full_reach(self) -> float:

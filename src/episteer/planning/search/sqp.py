@@ -134,11 +134,12 @@ class Sqp:
             self._latest = point.tobytes(), scores[self._kept]
         return self._latest[1]
 
-    def slopes(self, point: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Shape (rows, smooth coordinates)."""
+    def _slopes(self, point: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Shape (rows, free coordinates)."""
         times, moves = self.moments.times(point), self.moments.moves(point)
         which = self.owners[rows], self._cases[rows], self._columns[rows]
-        return self.shooting.slopes(point, times, moves, *which)
+        slopes = self.shooting.slopes(point, times, moves, *which)
+        return slopes * self.shooting.stretching.slopes(self._free(point))
 
     def look_closer(self, point: np.ndarray, peak_times: np.ndarray, goal: Goal) -> bool:
         self.moments.add_summits(point, peak_times, goal)
@@ -163,13 +164,16 @@ class Sqp:
         iterations = min(iterations, max(tuning.FEW_ITERATIONS, affordable))
         descent = self._descents.setdefault(goal.lowered, Descent())
         program = self._program(point, goal)
-        found = descent.solve(program, point[self.form.smooth], iterations, rough)
+        found = descent.solve(program, self._free(point), iterations, rough)
         self.gave_up = descent.gave_up
         return self._whole(point, found)
 
+    def _free(self, point: np.ndarray) -> np.ndarray:
+        return self.shooting.stretching.free(point[self.form.smooth])
+
     def _whole(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         whole = point.copy()
-        whole[self.form.smooth] = free
+        whole[self.form.smooth] = self.shooting.stretching.shares(free)
         # Round-off must not swap two switches that meet.
         whole[self._free_times] = np.maximum.accumulate(whole[self._free_times])
         return whole
@@ -199,7 +203,7 @@ class Sqp:
 
         def slopes(free: np.ndarray, at: np.ndarray) -> np.ndarray:
             whole = self._whole(point, free)
-            return self.slopes(whole, used[at]) * measured(whole)[1][at, None]
+            return self._slopes(whole, used[at]) * measured(whole)[1][at, None]
 
         return Program(values, slopes, lowers, 2 * self._groups[used] + lowers, self._linear(point))
 
@@ -236,11 +240,11 @@ class Sqp:
 
         def slopes(free: np.ndarray, _: np.ndarray) -> np.ndarray:
             rows = np.flatnonzero(pull := harm(free)[1])
-            return pull[None, rows] @ self.slopes(self._whole(point, free), rows)
+            return pull[None, rows] @ self._slopes(self._whole(point, free), rows)
 
         only = np.ones(1, bool), np.zeros(1, int)
         program = Program(lambda x: np.array([harm(x)[0]]), slopes, *only, self._linear(point))
-        found = Descent().solve(program, point[self.form.smooth], tuning.ITERATIONS)
+        found = Descent().solve(program, self._free(point), tuning.ITERATIONS)
         return self._whole(point, found)
 
 
