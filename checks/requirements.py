@@ -52,7 +52,8 @@ def lowest():
     steps = [
         uv("venv", "--clear", f"--python={sys.executable}", LOWEST),
         resolved("all", "--resolution=lowest-direct", f"--output-file={pins}"),
-        uv("pip", "install", f"--python={python}", f"--constraint={pins}", "-e.[dev]"),
+        # Without bytecode, SymPy's first import would use up a test's budget.
+        uv("pip", "install", f"-p{python}", f"-c{pins}", "--compile-bytecode", "-e.[dev]"),
     ]
     problems = "".join(step.stderr for step in steps if step.returncode)
     yield same("what stops the lowest versions from installing", problems, "")

@@ -86,7 +86,7 @@ def _on_workers(client: Any, task: Callable[[range], T], parts: Iterator[range])
     waiting: deque[Any] = deque()
     try:
         while True:
-            with _reporting_failures():
+            with _reporting_failures(client):
                 threads = sum(client.nthreads().values())
                 for part in islice(parts, max(0, _AHEAD * max(1, threads) - len(waiting))):
                     key = f"{name}-{part.start}"
@@ -114,7 +114,7 @@ def _finished(waiting: deque[Any]) -> list[Any]:
 
 
 @contextmanager
-def _reporting_failures() -> Iterator[None]:
+def _reporting_failures(client: Any) -> Iterator[None]:
     from concurrent.futures import CancelledError
 
     import distributed
@@ -129,7 +129,11 @@ def _reporting_failures() -> Iterator[None]:
     except ImportError as error:
         hint = f"install episteer {__version__} on every worker and on the scheduler"
         raise UsageError(f"the cluster lacks a package ({error})", hint=hint) from None
-    except (OSError, CancelledError, RuntimeError, distributed.client.ClosedClientError) as error:
+    except Exception as error:
+        # What a closed client raises depends on Dask's version.
+        lost = isinstance(error, OSError | CancelledError | RuntimeError)
+        if client.status == "running" and not lost:
+            raise
         reason = getattr(error, "reason", None) or str(error).partition("\n")[0] or repr(error)
         hint = "run it again; a sweep to a .parquet folder resumes"
         raise NumericalError(f"the cluster failed ({reason})", hint=hint) from None
