@@ -55,7 +55,7 @@ def main(folder):
         observed = np.array([deaths[key[:2]] for key in forecasts])
         score = weighted_interval_score(table, observed).mean()
         half, most = (covers(table, observed, share).mean() for share in (0.5, 0.95))
-        print(f"{name:24}{len(observed):9}{score:8.1f}{half:9.0%}{most:9.0%}")
+        print(f"{name:24}{len(observed):9}{score:8.1f}{half:9.1%}{most:9.1%}")
     print(f"A forecast took {np.median(seconds):.1f} s of CPU, and at most {max(seconds):.1f} s.")
     return 0 if score <= MOST_SCORE and COVERAGE[0] <= most <= COVERAGE[1] else 1
 

@@ -53,7 +53,9 @@ def boarding_school(folder):
     for name, stated in (("beta", (1.74, 1.64, 1.85)), ("gamma", (0.54, 0.45, 0.64))):
         found = sampled[name]
         yield close(f"school, Bayesian: {name}", [found.value, found.low, found.high], stated, 0.01)
-    yield same("school, Bayesian: warnings", sampled.warnings, ())
+    # The outbreak starts from one boy, so its course was much a matter of luck.
+    of_chance = ["chance in the course" in text for text in sampled.warnings]
+    yield same("school, Bayesian: warns only of chance", of_chance, [True])
 
 
 def eyam(folder):

@@ -75,6 +75,7 @@ def test_a_backtest_never_looks_ahead(tmp_path):
     [
         ({"backtest": "2024-04-06"}, "0 forecasts"),
         ({"backtest": "2023-04-06"}, "before the first row"),
+        ({"ahead": 1001}, "1,000 rows ahead"),
         ({"ahead": 0}, "ahead"),
         ({"until": 9}, "no keyword 'until'"),
         ({"scheduler": "x"}, "serves a backtest"),

@@ -16,7 +16,7 @@ from episteer.language.reader import resized
 from episteer.model.model import Model, require_model
 from episteer.simulation.experiment import whole_number
 
-DEFAULT_AHEAD = 4
+DEFAULT_AHEAD, MAX_AHEAD = 4, 1000
 
 
 def forecast(
@@ -42,6 +42,8 @@ def forecast(
         hint = did_you_mean(name, known) or "it takes those of fit, with ahead in place of until"
         raise UsageError(f"forecast has no keyword '{name}'", hint=hint)
     ahead = whole_number(ahead, "ahead")
+    if ahead > MAX_AHEAD:
+        raise UsageError(f"a forecast can look {MAX_AHEAD:,} rows ahead, not {ahead:,}")
     require_model(model)
     if isinstance(data, Fit):
         _require_finished(model, data, fitting)

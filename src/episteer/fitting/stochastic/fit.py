@@ -33,7 +33,8 @@ from episteer.simulation.filtering.smoothing import run_filter
 from episteer.text import listed
 
 MAX_UNKNOWNS = 20
-_REPEATS, _TO_EVALUATE, _DRAWS_KEPT = 10, 2000, 1000
+_REPEATS, _DRAWS_KEPT = 10, 1000
+_TO_EVALUATE, _TO_EVALUATE_GUIDED = 2000, 200
 # Past this standard error, the log-likelihood is also biased low.
 _ROUGH = 1.0
 _CROWDED = 0.05  # of a range
@@ -150,7 +151,8 @@ def _estimated(setup: Setup, target: Target, sampling: Sampling | None) -> _Foun
         nothing, count = np.empty((SETS, 0)), target.particles
         if target.noisy.with_first_guide().guide:
             climbing.try_guide(target, nothing)
-            target.particles = count
+            guided = target.noisy.guide and not target.noisy.chance.particles
+            target.particles = _TO_EVALUATE_GUIDED if guided else count
         return _Found(nothing[0], {}, *_with_r0(setup, nothing[:1]), nothing, [])
     posterior, best = target.noisy.posterior, None
     if setup.likelihood.unknowns:

@@ -52,14 +52,15 @@ def maximum_near(target: Target, mode: Mode, further: Sequence[tuple[str, Quanti
     ]
     named += further
     directions = np.array([x * _direction(sample, each) for _, each in named for x in (-1, 1)])
-    unsure = list(map(Metamodel(sample.points, sample.heights).farthest, directions))
+    metamodel = Metamodel(sample.points, sample.heights)
+    unsure = [metamodel.farthest(direction) for direction in directions]
     for _ in range(_MOST_REFITS):
         announce("finding the intervals")
         # Few of the draws so far lie as far out as an interval's end.
         root = _NEAR_AN_END * sample.proposal.each[sample.proposal.shares.argmax()].root
         sample.grow(target.batch, Modes([Mode(end.point, root) for end in unsure], True))
         metamodel = Metamodel(sample.points, sample.heights)
-        ends = list(map(metamodel.farthest, directions))
+        ends = [metamodel.farthest(direction) for direction in directions]
         top, shortfalls = _checked(target, metamodel, sample.weights @ sample.points, ends)
         unsure = [x for x, by in zip(ends, shortfalls, strict=True) if x.lost or abs(by) > _MISFIT]
         if not unsure:

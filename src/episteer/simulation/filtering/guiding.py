@@ -18,6 +18,7 @@ from episteer.kernels.stochastic.drift import MOST_QUEUED
 from episteer.kernels.system import Probe
 from episteer.model.model import Model
 from episteer.model.stays import with_stages
+from episteer.progress import checkpoint
 from episteer.simulation.filtering.population import Population
 from episteer.simulation.filtering.readings import Readings, moving_names
 from episteer.simulation.filtering.series import Report, Timetable, slack
@@ -148,12 +149,12 @@ class Pilot:
         if self._lessons is not None:
             formulas = self._timetable.formulas
             expected = [formulas[number].expected(x) for (number, _), x in arguments.items()]
-            columns = (
+            means, last = (
                 np.stack([np.broadcast_to(x, population.shape) for x in each], axis=-1)
                 for each in (expected, [x[-1] for x in arguments.values()])
             )
             steps = self._luck * self._sds_of(self._leg)
-            self._lessons.append(_Lesson(self._raw, steps, raw, *columns, tuple(arguments)))
+            self._lessons.append(_Lesson(self._raw, steps, raw, means, last, tuple(arguments)))
         self._raw, self._promise = raw, np.zeros(population.shape)
         if self._advice:
             *_, slope, bend = self._advice[self._leg]
@@ -181,6 +182,7 @@ class Pilot:
         some = slice(max(2, _MOST_LESSONS // len(best)))
         known = _with_one(traits(self._traits[best])).repeat(len(self._owed[0, some]), axis=0)
         for lesson in self._lessons:
+            checkpoint()
             parts = [x[best, some].reshape(len(known), x.shape[-1]) for x in lesson[:-1]]
             sound = np.isfinite(np.hstack(parts)).all(axis=1)
             before, steps, after, expected, last = (x[sound] for x in parts)
@@ -204,6 +206,7 @@ class Pilot:
         filters, size = len(traits), len(self._guide.legs[-1].state.centre)
         slope, bend = np.zeros((filters, size)), np.zeros((filters, size, size))
         for number, leg in reversed(list(enumerate(self._guide.legs))):
+            checkpoint()
             aims, weights = self._as_normal(leg, traits)
             inputs, outputs = len(leg.slopes) - traits.shape[1], np.arange(len(leg.scatter))
             # The quadratic and linear terms side by side, in the outputs less their offsets.
