@@ -45,20 +45,24 @@ class FixedEquations:
 
     def plausible(
         self, count: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Points and their spreads, and how many independent draws they are worth."""
+    ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+        """Points and their spreads, and a warning if they are worth few independent draws."""
         if self.sampled is not None:
             posterior, chains = self.sampled
-            return *posterior.split(chains.draws(count)), np.inf
+            return *posterior.split(chains.draws(count)), ()
         if not self.likelihood.unknowns:
-            return np.zeros((count, 0)), np.tile(self.best.spreads, (count, 1)), np.inf
+            return np.zeros((count, 0)), np.tile(self.best.spreads, (count, 1)), ()
         posterior = Posterior(self.likelihood, {})
         points, effective = importance_sample(posterior, self.best, count, rng)
-        return *posterior.split(points), effective
+        rough = (
+            f"the doubt about the values rests on only about {effective:.0f} independent draws; "
+            "--bayes samples it with more care"
+        )
+        return *posterior.split(points), (rough,) * (effective < _FEWEST_EFFECTIVE)
 
     def predict(self, wanted: Sequence[tuple[int, Rows]], rng: np.random.Generator) -> Predicted:
         likelihood = self.likelihood
-        points, spreads, effective = self.plausible(_DRAWS, rng)
+        points, spreads, warnings = self.plausible(_DRAWS, rng)
         means = likelihood.predict(points, likelihood.timetable(wanted))
         if failed := count_failed(likelihood, means, spreads, wanted):
             problem = f"{failed:,} of {len(means):,} plausible sets of values cannot be run so far"
@@ -66,8 +70,4 @@ class FixedEquations:
         means, spreads = (np.tile(each, (_REPORTS_A_DRAW, 1)) for each in (means, spreads))
         parts = likelihood.scatter(means, spreads, wanted)
         reports = [r.noise.draw(r.noise.admit(mean), spread, rng) for r, mean, spread in parts]
-        rough = (
-            f"the doubt about the values rests on only about {effective:.0f} independent draws, so "
-            "the bands are rough; --bayes samples it with more care"
-        )
-        return Predicted(reports, assumptions(wanted) + (rough,) * (effective < _FEWEST_EFFECTIVE))
+        return Predicted(reports, assumptions(wanted) + warnings)

@@ -57,7 +57,7 @@ def maximum_near(target: Target, mode: Mode, further: Sequence[tuple[str, Quanti
     for _ in range(_MOST_REFITS):
         announce("finding the intervals")
         # Few of the draws so far lie as far out as an interval's end.
-        root = _NEAR_AN_END * sample.proposal.each[sample.proposal.shares.argmax()].root
+        root = _NEAR_AN_END * sample.proposal.each[int(sample.proposal.shares.argmax())].root
         sample.grow(target.batch, Modes([Mode(end.point, root) for end in unsure], True))
         metamodel = Metamodel(sample.points, sample.heights)
         ends = [metamodel.farthest(direction) for direction in directions]

@@ -17,7 +17,6 @@ from episteer.fitting.stochastic.noisy import Chance, Noisy
 from episteer.simulation.filtering.filter import Filter
 from episteer.simulation.filtering.particles import Particles
 
-_FEWEST_EFFECTIVE = 50
 # A plan's risk is a far tail, so it takes more sets of values than a forecast.
 _SETS = 600
 _RUNS_FOR_R = 400
@@ -41,14 +40,10 @@ def particles_now(fit: Fit, count: int, seed: int, *, ahead: int = 4, **options:
     if isinstance(predictor, WithChance):
         filter = predictor.noisy.filter_with(wanted, **options)
         return Present(filter, predictor.at_last_report(filter, count, rng, _SETS), ())
-    noisy, points, effective = _plausible(fit, count, rng)
+    noisy, points, warnings = _plausible(fit, count, rng)
     filter = noisy.filter_with(wanted, **options)
     particles = mixed(filter, noisy.given(points), len(points), 1, count, rng)
-    rough = (
-        f"the doubt about the values rests on only about {effective:.0f} independent draws; "
-        "--bayes samples it with more care"
-    )
-    return Present(filter, particles, (rough,) * (effective < _FEWEST_EFFECTIVE))
+    return Present(filter, particles, warnings)
 
 
 @np.errstate(all="ignore")
@@ -67,13 +62,15 @@ def effective_r_of(fit: Fit) -> Bands | None:
     return states.cases_of(setup, fit.values, paths, rng).effective_r()
 
 
-def _plausible(fit: Fit, count: int, rng: np.random.Generator) -> tuple[Noisy, np.ndarray, float]:
-    """Of fixed equations: points as a filter takes them, and how many draws they are worth."""
+def _plausible(
+    fit: Fit, count: int, rng: np.random.Generator
+) -> tuple[Noisy, np.ndarray, tuple[str, ...]]:
+    """Of fixed equations: points as a filter takes them, and any warning."""
     predictor = fit.predictor
     assert isinstance(predictor, FixedEquations)
     posterior = Posterior(predictor.likelihood, {})
-    own, spreads, effective = predictor.plausible(count, rng)
+    own, spreads, warnings = predictor.plausible(count, rng)
     kept = [at for at, name in enumerate(predictor.likelihood.spread_names) if name]
     unknowns = zip(posterior.unknowns[own.shape[1] :], kept, strict=True)
     points = np.column_stack([own, *(each.position(spreads[:, at]) for each, at in unknowns)])
-    return Noisy(posterior, Chance()), points, effective
+    return Noisy(posterior, Chance()), points, warnings
