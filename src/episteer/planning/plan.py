@@ -20,7 +20,7 @@ from episteer.planning.storage import StoredPlan
 from episteer.planning.stress.result import Stress
 from episteer.planning.stress.stress import stress
 from episteer.planning.verify.replay import replay_plan
-from episteer.planning.verify.rivals import IDLE, OWN
+from episteer.planning.verify.rivals import IDLE, OWN, schedule_of
 from episteer.results import Result, plain
 from episteer.simulation.exports import columns, plain_checks
 from episteer.simulation.run import LimitCheck, Run
@@ -118,8 +118,12 @@ class Plan(Result):
     @cached_property
     def comparison(self) -> Mapping[str, Outcome]:
         """No action, the user's own plan if there is one, and this plan, in the case of `run`."""
+        idle = self._problem
+        if not idle.model.events:
+            # As a schedule, no action runs on the kernels that the plan has compiled.
+            idle = idle.given(inputs=schedule_of(idle))
         ways = {
-            IDLE: self._problem,
+            IDLE: idle,
             OWN: self._own,
             FOUND: self._problem.given(inputs=self.schedule),
         }

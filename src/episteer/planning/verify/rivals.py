@@ -45,14 +45,14 @@ def _holding(
 ) -> Iterator[Rival]:
     for name, way in ways.items():
         if way is not None:
-            schedule = _schedule(way)
+            schedule = schedule_of(way)
             replay = replay_plan(problem.given(cases, schedule))
             cost = float(replay.costs(problem).max())
             if replay.judged(problem.aftermath).holds.all() and np.isfinite(cost):
                 yield Rival(name, schedule, replay, cost, _admissible(schedule, form))
 
 
-def _schedule(way: Problem) -> dict[str, Steps]:
+def schedule_of(way: Problem) -> dict[str, Steps]:
     """The controls' levels from the start up to the horizon."""
     experiment, found = way.experiment(), {}
     for control in way.controls:
