@@ -1,6 +1,6 @@
 """The example cases-and-deaths against the European Forecast Hub's teams, on weekly deaths.
 
-    python benchmarks/forecasts.py FOLDER
+    python benchmarks/forecasts.py FOLDER [SEED]
 
 FOLDER has weekly-2021.csv and hub-deaths-2021.csv, from the R package scoringutils. Each forecast
 is made from the rows up to its week alone. The teams saw the data before it was revised, so the
@@ -27,7 +27,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-def main(folder):
+def main(folder, seed=0):
     weekly, teams = rows_of(folder / "weekly-2021.csv"), defaultdict(lambda: defaultdict(dict))
     deaths = {(row["location"], row["week_ending"]): float(row["deaths"]) for row in weekly}
     for row in rows_of(folder / "hub-deaths-2021.csv"):
@@ -42,7 +42,7 @@ def main(folder):
             known = [x for x in weekly if x["location"] == place and x["week_ending"] <= origin]
             table = {name: [x[name] for x in known] for name in ("week_ending", "cases", "deaths")}
             began = time.process_time()
-            made[place, origin] = found = es.forecast(model, table, ahead=3, threads=1)
+            made[place, origin] = found = es.forecast(model, table, ahead=3, seed=seed, threads=1)
             seconds.append(time.process_time() - began)
             medians = found["deaths"].quantiles[0.5]
             print(place, origin, medians, f"{seconds[-1]:.1f} s", *found.warnings, flush=True)
@@ -61,4 +61,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1])) if len(sys.argv) == 2 else __doc__)
+    sys.exit(
+        main(Path(sys.argv[1]), *map(int, sys.argv[2:])) if len(sys.argv) in (2, 3) else __doc__
+    )
