@@ -86,7 +86,9 @@ def advice():
     page = Path("my page.html").read_text("utf-8")
     binary = base64.b64decode(re.search('"binary":"(.*?)"', page)[1])
     assert shell.command(["episteer", "report", TOWN]) in html.unescape(page)
-    return found | {"WebAssembly": [binary[:8].hex(), float(len(binary))]}
+    # Its bytes depend on this processor's width of vectors.
+    assert binary.startswith(b"\0asm") and b"stiff_step" in binary
+    return found
 
 
 def likelihood():

@@ -56,6 +56,7 @@ def run(python, *arguments):
             "PYTHONPATH": separator.join(str(ROOT / each) for each in ("src", "tests")),
             "EPISTEER_CACHE": str(Path(folder, "cache")),
             "OPENBLAS_NUM_THREADS": "1",
+            "PYTHONDONTWRITEBYTECODE": "",  # or each emulated process compiles Python anew
         }
         options = {"cwd": folder, "env": os.environ | environment | own, "errors": "replace"}
         return subprocess.run([*command, *arguments], input="", capture_output=True, **options)

@@ -8,6 +8,7 @@ import pytest
 
 import episteer as es
 from episteer.errors import UsageError
+from episteer.kernels.llvm import jit
 from episteer.language import examples
 from episteer.planning.feedback.threshold import with_rule
 from episteer.planning.problem.formulation import fixed_problem, with_controls
@@ -110,6 +111,13 @@ def test_every_example_agrees_with_simulate_as_its_sliders_move(reader, name):
             values[each] = (reader.number(each) or 0.2) * random.uniform(0.85, 1.0)
             reader.type(each, values[each])
         reader.agrees(posed(model, values))
+
+
+def test_a_page_made_on_a_processor_with_narrow_vectors(reader, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(jit.Processor, "vector_width", 2)
+        reader.show(es.parse(SIR))
+    reader.agrees(posed(es.parse(SIR)))
 
 
 def test_what_is_derived_follows_through_delays_series_and_tables(reader):
