@@ -51,11 +51,17 @@ def test_the_generator_is_philox(counter, key, answer):
 @pytest.mark.parametrize(
     ("trials", "chance"),
     [(1, 0.3), (20, 0.9), (59, 0.5), (61, 0.5), (400, 0.08), (1000, 0.97), (10**12, 2e-11)]
-    + [(10**power, 0.37) for power in (4, 9, 14)],
+    + [(10**power, 0.37) for power in (4, 9)],
 )
 def test_a_step_is_binomial(trials, chance):
     moved = last(STEP, "B", 1, 100_000, method="binomial", values={"A": trials, "p": chance})
     assert_follows(moved, stats.binom(trials, chance))
+
+
+def test_a_step_of_very_many_is_normal():
+    """To 1e-7, which is closer than SciPy 1.15 computes this binomial law."""
+    moved = last(STEP, "B", 1, 100_000, method="binomial", values={"A": 1e14, "p": 0.37})
+    assert_follows(moved, stats.norm(0.37e14, np.sqrt(0.37e14 * 0.63)))
 
 
 @pytest.mark.parametrize("mean", [0.02, 3, 29.9, 30, 45, 1e4, 1e9])
