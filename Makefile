@@ -4,17 +4,21 @@ MODEL ?= covid-masks
 BIN := .venv/bin
 BENCH := .venv-bench/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST := $(BIN)/python -m compileall -q src && $(BIN)/python -m pytest -q -n auto --dist worksteal
 CHECKS := $(filter-out checks/platforms.py checks/requirements.py,$(wildcard checks/[a-z]*.py))
 # These two take files that the repository does not hold, and are run by name.
 BENCHMARKS := $(filter-out benchmarks/forecasts.py benchmarks/optima.py,$(wildcard benchmarks/[a-z]*.py))
 
-.PHONY: demo test lint docs checks platforms requirements bench clean
+.PHONY: demo test slow lint docs checks platforms requirements bench clean
 
 demo: .venv/.core
 	$(BIN)/episteer report "$(MODEL)" --out demo.html
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+slow: .venv/.dev
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

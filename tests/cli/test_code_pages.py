@@ -29,6 +29,7 @@ def test_every_route_warns_once(episteer, line):
     assert sum("Windows-1252" in each for each in episteer(f"{line} --json").json["warnings"]) == 1
 
 
+@pytest.mark.slow
 def test_the_page_of_a_report_has_the_warnings_of_its_schedule(episteer):
     Path("t.csv").write_bytes(SCHEDULE.format(a="备注", b="成人").encode("gbk"))
     assert episteer("report sir --no-plan --input t.csv --out r.html").err.count("1252") == 1

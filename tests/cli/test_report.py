@@ -20,6 +20,7 @@ deriv x = sum(k) - u - loss*x
 """
 
 
+@pytest.mark.slow
 def test_the_command_on_the_page_makes_the_same_page(episteer, monkeypatch):
     # Whether the analysis finishes its proofs in time depends on the load.
     monkeypatch.setattr(report_evidence, "analyze", partial(es.analyze, budget=0))

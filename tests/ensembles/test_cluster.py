@@ -53,6 +53,7 @@ def once_begun(action):
 
 
 # One test, since starting a cluster takes longer than all that is done on it.
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_results_whatever_happens_to_it(tmp_path, monkeypatch):
     cluster, local = Cluster(tmp_path), swept()
     try:

@@ -56,6 +56,7 @@ def test_the_page_says_what_its_command_says(server, typed, task):
     assert printed.err.count("warning:") == len(answer["warnings"]) + answer.get("inherited", 0)
 
 
+@pytest.mark.slow
 def test_the_report_is_that_of_its_command_and_repeats_no_work(server, typed, tmp_path):
     server.answer("forecast", **JOB)
     server.answer("advise", **JOB)

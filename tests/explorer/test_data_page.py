@@ -9,6 +9,8 @@ from explorer.serving import MARKUP
 
 from episteer.explorer.tasks import MOST_TABLE_BYTES
 
+pytestmark = pytest.mark.slow
+
 
 def test_from_an_uploaded_file_to_a_downloaded_report_by_keyboard_alone(explorer, tmp_path):
     page, key_to, table = explorer.page, explorer.key_to, tmp_path / "this week.csv"

@@ -6,6 +6,8 @@ import re
 import pytest
 from explorer.serving import MARKED_UP, MARKUP, RUNAWAY
 
+pytestmark = pytest.mark.slow
+
 
 def sir_peak(r0, susceptible=0.999):
     return 1 - (1 + math.log(r0 * susceptible)) / r0

@@ -55,6 +55,7 @@ def test_the_summary_has_intervals_and_a_forecast(capsys):
     assert Path("fit.svg").stat().st_size
 
 
+@pytest.mark.slow
 def test_data_fit_and_robust_plan_are_three_commands(capsys):
     assert run(["data", "simulated-counts", "--out", "clean.csv"]) == 0
     sampling = ["--bayes", "--iterations", "50", "--draws", "6", "--at-end"]

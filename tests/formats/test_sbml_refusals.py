@@ -169,6 +169,7 @@ def test_entities_are_never_resolved(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(EFFORT))
+@pytest.mark.slow
 def test_mutants_are_refused_or_converted_faithfully(seed):
     chance, text, models = random.Random(seed), everything(), []
     extras = ("0", "-1", "NaN", "INF", "1e999", "<sep/>", "<apply/>", "<true/>", "<pi/>", "&", "S")

@@ -132,6 +132,7 @@ def test_a_long_run_leaves_its_draft_on_the_way(translated, monkeypatch):
     assert [optimised for _, optimised in translated] == [False, True]
 
 
+@pytest.mark.slow
 def test_thousands_of_flows_run_on_a_small_stack():
     outcome = python("""
     import threading

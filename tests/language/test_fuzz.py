@@ -36,6 +36,7 @@ def survivors(texts, seed, count):
 
 
 @pytest.mark.parametrize("seed", range(EFFORT))
+@pytest.mark.slow
 def test_mutants_are_refused_or_written_faithfully(seed):
     texts = [path.read_text("utf-8") for path in sorted(FROZEN.glob("*.epi"))]
     models = list(survivors([*texts, examples.text("sir-ages")], seed, 700))

@@ -33,6 +33,7 @@ def drawn(analysis, show):
     return ax
 
 
+@pytest.mark.slow
 def test_every_picture_can_be_drawn(epidemic, population):
     stepped = analysed("sird-chain", to_continuous=True, transfer="S(0):I")
     seen = set()

@@ -46,6 +46,7 @@ def masks():
     return es.report(es.load("covid-masks"))
 
 
+@pytest.mark.slow
 def test_the_sturdy_plan_is_plain_and_holds_when_a_param_is_off(masks):
     steps = masks.sturdy.schedule["u"]
     assert all(time == round(time) and level == round(level, 3) for time, level in steps)
@@ -146,6 +147,7 @@ def test_tables_are_written_out_so_that_the_page_alone_reproduces_the_run():
     assert es.simulate(es.parse(text), until=10)["people"][-1] == approx(322.346178)
 
 
+@pytest.mark.slow
 def test_the_user_s_own_schedule_has_its_cost_and_its_safe_range():
     schedule, start = {"u": {0: 0.8, 65: 0.7, 90: 0}}, {"E": (0.045, 0.245)}
     found = es.report(es.load("covid-masks"), inputs=schedule, vary=start, balance="S", plan=False)
@@ -193,6 +195,7 @@ def test_what_cannot_be_done_as_asked_is_refused(name, keywords, cause):
         es.report(es.load(name), **keywords)
 
 
+@pytest.mark.slow
 def test_a_set_of_cases_gets_a_plan_in_plain_numbers():
     page = es.report(
         es.parse(FAST.replace("a - u", "a - u - x")),
@@ -206,6 +209,7 @@ def test_a_set_of_cases_gets_a_plan_in_plain_numbers():
     assert "in every case checked" in page.findings[1]
 
 
+@pytest.mark.slow
 def test_a_sturdy_threshold_rule_holds_when_a_param_is_off():
     page = es.report(es.parse(WEEKLY), feedback="threshold", dwell=3)
     assert not page.plan.fragility.ok

@@ -24,6 +24,7 @@ def value(model, text, values=None, **symbols):
     return es.simulate(extended, times=[0], values=values)[text][0]
 
 
+@pytest.mark.slow
 def test_covid_masks_in_symbols():
     found, texts = formulas("covid-masks", transfer="J(0):J")
     values = {"beta2": 0.07, "sigma1": 0.5, "u": 0.3, "q": 0.02}

@@ -34,6 +34,7 @@ def test_a_yearly_campaign_keeps_the_vaccinated_cycling():
     assert (fate.low, fate.high) == pytest.approx((775_363, 851_845), rel=2e-5)
 
 
+@pytest.mark.slow
 def test_pulses_give_the_least_period():
     fates = analysed(PULSES).long_run.fates
     assert [fates[name].period for name in "SIR"] == pytest.approx([2, 2, 2])

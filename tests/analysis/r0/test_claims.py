@@ -104,6 +104,7 @@ def test_no_outbreak_is_said_to_fade_in_a_growing_population():
     assert "fades" not in finding and "it rises" in finding
 
 
+@pytest.mark.slow
 def test_a_fit_has_the_caveats_of_its_r0(tmp_path):
     model = model_of(
         """param beta = 3; param N = 100000; state S = 10000; state I = 10; flow -> S = 5

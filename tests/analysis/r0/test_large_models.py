@@ -33,6 +33,7 @@ def test_ages_doses_and_regions():
     assert "R0 = 2.02" in str(found)
 
 
+@pytest.mark.slow
 def test_a_long_row_of_regions():
     size = 25_000
     found, _, _ = large_parts(

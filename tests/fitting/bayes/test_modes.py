@@ -18,6 +18,7 @@ flow I -> = gamma*I
 ILL = [12, 173, 202, 188, 162, 136, 112, 92, 76, 62, 51, 42, 34, 28, 23, 19]
 
 
+@pytest.mark.slow
 def test_priors_can_favour_another_mode_than_the_likelihood_does():
     priors = {"sigma": "lognormal(-0.693147, 0.4)", "gamma": "lognormal(-2.302585, 0.4)"}
     data, match = {"day": np.arange(0, 32, 2), "ill": ILL}, "share*I=ill"
@@ -26,6 +27,7 @@ def test_priors_can_favour_another_mode_than_the_likelihood_does():
     assert [sigma.value, sigma.low, sigma.high] == pytest.approx([0.484, 0.328, 0.661], rel=0.03)
 
 
+@pytest.mark.slow
 def test_modes_are_weighed_as_quadrature_weighs_them():
     model = es.parse("param a = 1 in [-4, 4]\nstate X = 0\nflow case: -> X = 100*a^2")
     counts = [410, 391, 395, 404]

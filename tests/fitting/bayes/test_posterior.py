@@ -22,6 +22,7 @@ def conjugate():
     return es.fit(STEADY, FEW, match="new(case)=n", bayes=True, **options)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_the_conjugate_one(conjugate):
     exact = stats.gamma(8, scale=1 / 5)
     assert ends(conjugate["k"]) == pytest.approx(exact.ppf(TAILS), rel=0.03)
@@ -53,6 +54,7 @@ def test_arviz_gets_the_chains_and_agrees(conjugate, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_normal_noise_under_the_default_priors_gives_students_t():
     model = es.parse("param a = 1 in [-50, 50]\nstate x = a")
     x = np.random.default_rng(0).normal(3, 1, 8)
@@ -65,6 +67,7 @@ def test_normal_noise_under_the_default_priors_gives_students_t():
     )
 
 
+@pytest.mark.slow
 def test_a_ridge_is_sampled_from_end_to_end():
     model = es.parse("param a = 1 in [0.01, 9]\nparam b = 1 in [0.01, 2]\nstate x = a - b")
     x = np.random.default_rng(0).normal(0.4, 0.01, 20)
@@ -75,6 +78,7 @@ def test_a_ridge_is_sampled_from_end_to_end():
     assert warned(fit, "the posterior of b is cut off by the upper bound")
 
 
+@pytest.mark.slow
 def test_a_short_run_warns_and_a_seed_repeats():
     one, two, other = (
         es.fit(SIR, COUNTS, match="I=ill", noise="negbin", bayes=True, iterations=20, seed=seed)

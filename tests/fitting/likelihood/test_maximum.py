@@ -72,6 +72,7 @@ def test_a_range_from_zero_is_searched_over_all_magnitudes():
     assert es.fit(model, data, match="x=x")["k"].value == pytest.approx(2e-8, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_among_many_optima_the_best_is_found_or_the_fit_says_that_it_may_not_be():
     model = es.parse(
         "param a = 1 in [0.5, 9]\nparam b = 2 in [0.5, 9]\nstate x = 0\n"

@@ -94,6 +94,7 @@ def test_a_change_counts_from_the_measures_in_force():
 
 
 @pytest.mark.parametrize("drift", ["", "drift r = 0.01"])
+@pytest.mark.slow
 def test_the_one_run_goes_on_from_the_last_report(drift):
     model, inputs = es.parse(GROWTH.replace("-0.1", "0.01") + drift), {"u": {0: 0.05}}
     asked = {"risk": 0.25, "phases": 1, "aftermath": False, "until": "2024-01-21"}

@@ -42,6 +42,7 @@ def peaks(steps, runs, seed):
     return peak
 
 
+@pytest.mark.slow
 def test_the_village_keeps_its_limit_at_the_stated_risk():
     plan = es.control(es.parse(VILLAGE), method="exact", risk=0.05)
     chance = (peaks(plan.schedule["u"], 10_000, 1) > 100).mean()
@@ -87,6 +88,7 @@ def test_out_of_reach_gives_the_least_risk_and_its_plan(tmp_path, capsys):
     assert "least risk" in answer["verdict"]
 
 
+@pytest.mark.slow
 def test_replanning_on_reports_beats_a_fixed_plan_when_the_model_is_wrong(monkeypatch):
     monkeypatch.setattr("episteer.planning.risk.doubt._OUTBREAKS", 50)
     model = es.parse(

@@ -65,6 +65,7 @@ def hospital_peak(plan):
     return highest(rates, start, schedules, 364, lambda state: state[6:].sum(axis=0))
 
 
+@pytest.mark.slow
 def test_millions_in_age_groups_with_two_inputs():
     model = es.parse(AGES)
     both = es.control(model, hold=28, minimize="integral(cut + doses/1e6)")
@@ -133,6 +134,7 @@ def test_listed_levels_match_trying_every_plan(cap, b):
         assert plan.lowest_cap == pytest.approx(peaks.min(), rel=2e-5)
 
 
+@pytest.mark.slow
 def test_too_many_choices_of_levels_are_only_the_best_found():
     plan = es.control(DISCRETE, hold=1, levels=np.linspace(0, 0.7, 8), minimize="final(-S)")
     assert not plan.exact

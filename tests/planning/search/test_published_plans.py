@@ -30,6 +30,7 @@ def test_masks_cost_no_more_than_the_best_known(form, most):
 
 
 @pytest.mark.parametrize(("hold", "most"), [(7, 72.3), (1, 70.4)], ids=["weekly", "daily"])
+@pytest.mark.slow
 def test_one_plan_for_every_start(hold, most):
     plan = es.control(MASKS, hold=hold, **EXPOSED)
     assert plan.feasible

@@ -55,12 +55,14 @@ def test_no_limit_is_tested_on_a_level_that_no_step_uses(years, aftermath):
     assert plan.stress(nearby=True).ok
 
 
+@pytest.mark.slow
 def test_the_aftermath_is_named_when_it_alone_is_in_the_way():
     plan = es.control(es.parse(ROCKET), hold=0.02, minimize="final(-h)")
     assert not plan.feasible and "Only the aftermath" in plan.to_dict()["verdict"]
     assert es.control(es.parse(ROCKET), hold=0.02, minimize="final(-h)", aftermath=False).feasible
 
 
+@pytest.mark.slow
 def test_a_spent_budget_has_no_room_and_the_report_says_what_it_buys():
     findings = " ".join(es.report(es.parse(BUDGET), minimize="final(C)").findings)
     assert "has room" not in findings and "to the full" in findings

@@ -16,6 +16,8 @@ from episteer.planning.verify.replay import replay_plan
 from episteer.views.live.page import MOST_BYTES, describe, with_sliders
 from episteer.views.report.report import report
 
+pytestmark = pytest.mark.slow
+
 BARE = """<!DOCTYPE html><meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <nav aria-label="Contents"></nav>"""
