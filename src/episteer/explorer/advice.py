@@ -33,6 +33,7 @@ from episteer.views.plots.style import illustration
 from episteer.views.registry import summary
 from episteer.views.report.outlook import distrust, usual_backtest
 from episteer.views.report.report import report_on
+from episteer.views.words.risk import FUTURES
 
 T = TypeVar("T")
 
@@ -76,8 +77,7 @@ def forecast(request: Request) -> dict[str, Any]:
 def advise(request: Request) -> dict[str, Any]:
     found, fitted = _plan(request), _fit(request)
     keywords = {"data": fitted.setup.data} | _of_the_fit(request) | _planning(request)
-    caption = "The middle future under each way of acting, with a band that holds 90% of them."
-    return _shown(found, fitted, caption, title="") | {
+    return _shown(found, fitted, FUTURES, title="") | {
         "ok": found.feasible,
         "command": request.command("control", **keywords),
     }

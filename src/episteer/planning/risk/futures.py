@@ -18,12 +18,13 @@ from episteer.simulation.aftermath import is_kept, released
 from episteer.simulation.filtering.filter import Filter
 from episteer.simulation.filtering.particles import Particles
 from episteer.simulation.schedules import Schedule
+from episteer.simulation.stochastic.chances import chance_of
 from episteer.simulation.stochastic.trial import DEFAULT_DT
 
 Schedules = Mapping[str, Steps]
 _PLOTTED_TIMES = 80
 _RUNS_AT_ONCE = 20_000
-_Z, _BATCHES = 1.959964, 25
+_BATCHES = 25
 _FAR_BROKEN = 1e6
 
 
@@ -43,10 +44,8 @@ class Risk(NamedTuple):
             means = [each.mean() for each in np.array_split(broken, _BATCHES)]
             if variance := float(np.var(means, ddof=1)) / _BATCHES:
                 worth = min(worth, chance * (1 - chance) / variance)
-        spread = _Z**2 / worth
-        half = (spread * chance * (1 - chance) + spread**2 / 4) ** 0.5
-        low, high = ((chance + spread / 2 + x) / (1 + spread) for x in (-half, half))
-        return Risk(chance, min(max(low, 0.0), chance), max(min(high, 1.0), chance), broken.size)
+        _, low, high = chance_of(chance * worth, worth)
+        return Risk(chance, low, high, broken.size)
 
 
 class Outcomes(NamedTuple):

@@ -16,9 +16,9 @@ class Chance(NamedTuple):
     high: float
 
 
-def chance_of(count: int, runs: int) -> Chance:
+def chance_of(count: float, runs: float) -> Chance:
     """With Wilson's interval, which is still honest when no run had it, or all did."""
-    count, runs = int(count), int(runs)
+    count, runs = float(count), float(runs)
     centre = count + Z_95**2 / 2
     reach = Z_95 * math.sqrt(count * (runs - count) / runs + Z_95**2 / 4)
     low, high = ((centre + side * reach) / (runs + Z_95**2) for side in (-1, 1))

@@ -40,7 +40,6 @@ from episteer.views.words.advice import when
 
 # Unless told, the backtest replays so many rows, if there are three times as many.
 _REPLAYED = 4
-_LEAST_COVERAGE = 0.85
 _MOST_SPOKEN_SERIES = 3
 _NO_RECORD = "The forecast has no track record; --backtest DATE replays the past for one."
 _NO_PLAN = "No plan was looked for. That takes a limit, and an input with a range."
@@ -158,13 +157,12 @@ def _plan(plan: RiskPlan, coming: Forecast | None) -> Section:
     what = " ".join(filter(None, (words.verdict(plan), words.rule(plan), words.steps(plan))))
     evidence, effects = " ".join(words.evidence(plan)), words.effects(plan)
     assumed = [*distrust(coming), *words.assumptions(plan)]
-    caption = "The middle future under each way of acting, with a band that holds 90% of them."
     blocks: list[Block] = [
         paragraph(what),
         paragraph(evidence, *words.scope(plan)),
         paragraph(effects),
         paragraph(*assumed),
-        illustration(plot_risk(plan, title=""), caption),
+        illustration(plot_risk(plan, title=""), words.FUTURES),
         Heading(words.steps_title(plan) if plan.feedback else "The steps", level=3),
         plans.schedule_table(plan),
         Heading("Compared", level=3),
@@ -179,7 +177,7 @@ def _plan(plan: RiskPlan, coming: Forecast | None) -> Section:
 def distrust(coming: Forecast | None) -> list[str]:
     """The risk comes from the same model as the forecasts, and is no better than they are."""
     scores = list(coming.scores.values()) if coming else []
-    if coming is None or all(x.coverage_95 >= _LEAST_COVERAGE for x in scores):
+    if coming is None or all(x.coverage_95 >= forecasts.LEAST_COVERAGE for x in scores):
         return []
     held = percent(min(x.coverage_95 for x in scores), 0)
     remedy = " A drift line lets a rate wander, and often helps." * (

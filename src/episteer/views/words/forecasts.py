@@ -16,7 +16,7 @@ _MOST_ROWS = 30
 # With fewer scored reports, luck decides.
 _FEWEST_SCORED = 8
 # Forecast errors come in runs, so sound 95% bands can hold this few in one backtest.
-_LEAST_COVERAGE = 0.85
+LEAST_COVERAGE = 0.85
 
 
 def caption(forecast: Forecast) -> str:
@@ -99,6 +99,6 @@ def trust(column: str, score: Score) -> str:
         return f"For {column}, the backtest is too short to earn trust: {record}"
     if not better:
         return f"For {column}, this model has not earned trust: {record}"
-    if score.coverage_95 < _LEAST_COVERAGE:
+    if score.coverage_95 < LEAST_COVERAGE:
         return f"For {column}, this model beats a naive guess but is too sure of itself: {record}"
     return f"For {column}, this model has earned trust so far: {record}"

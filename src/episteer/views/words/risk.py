@@ -20,6 +20,7 @@ from episteer.views.words.advice import changes, cost_in_words, described, short
 from episteer.views.words.limits import stated
 from episteer.views.words.stress import WIDTH, few
 
+FUTURES = "The middle future under each way of acting, with a band that holds 90% of them."
 _MOST_LIMITS, _MOST_SPOKEN_STEPS = 6, 8
 # A risk that differs by less than this factor is no news.
 _MARKEDLY = 1.5
